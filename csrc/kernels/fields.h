@@ -1,0 +1,60 @@
+// Moving between lanes and the strided tensors that Python passes.
+#pragma once
+
+#include "job.h"
+#include "lanes.h"
+
+namespace rdsmc {
+namespace {
+
+template <class T>
+RDSMC_INLINE T* pointer(u64 address) {
+  return reinterpret_cast<T*>(address);
+}
+
+template <class T>
+RDSMC_INLINE T& element(const Field& field, i64 row, i64 column) {
+  return pointer<T>(field.address)[row * field.row_stride + column * field.column_stride];
+}
+
+// The items that one pack of lanes works on. Lanes past the end repeat the last item.
+template <class V>
+struct Items {
+  using Real = typename V::Scalar;
+  i64 row[V::kWidth];
+  int live;
+
+  RDSMC_INLINE Items(i64 first, i64 count, i64 per_row) {
+    live = count - first < V::kWidth ? static_cast<int>(count - first) : V::kWidth;
+    for (int lane = 0; lane < V::kWidth; ++lane) {
+      const i64 item = first + (lane < live ? lane : live - 1);
+      row[lane] = per_row == 1 ? item : item / per_row;
+    }
+  }
+
+  RDSMC_INLINE V read(const Field& field, i64 column) const {
+    if (field.address == 0) return V(0);
+    if (field.row_stride == 0) return V(element<Real>(field, 0, column));
+    return by_lane<V>([&](int lane) { return element<Real>(field, row[lane], column); });
+  }
+
+  template <class R>
+  RDSMC_INLINE void read_row(const Field& field, int columns, R out) const {
+    RDSMC_OVER_ROW
+    for (int i = 0; i < columns; ++i) out[i] = read(field, i);
+  }
+
+  RDSMC_INLINE void write(const Field& field, i64 column, const V& value) const {
+    for (int lane = 0; lane < live; ++lane)
+      element<Real>(field, row[lane], column) = value.get(lane);
+  }
+
+  template <class R>
+  RDSMC_INLINE void write_row(const Field& field, int columns, R in) const {
+    RDSMC_OVER_ROW
+    for (int i = 0; i < columns; ++i) write(field, i, in[i]);
+  }
+};
+
+}  // namespace
+}  // namespace rdsmc

@@ -1,0 +1,181 @@
+// The lane type that all the maths is written over: one chain a lane.
+//
+// On the CPU it is RDSMC_INTERLEAVE SIMD registers, so that every dependent chain of instructions
+// has an independent twin to overlap with. On CUDA it is one scalar.
+#pragma once
+
+#include "native.h"
+
+#if defined(RDSMC_SCALAR_LANES)
+#undef RDSMC_INTERLEAVE
+#define RDSMC_INTERLEAVE 1
+#elif !defined(RDSMC_INTERLEAVE)
+#define RDSMC_INTERLEAVE 2
+#endif
+
+// Spelt out, not looped: the optimiser then sees plain registers from its first pass.
+#if RDSMC_INTERLEAVE == 1
+#define RDSMC_EACH_PART(...) \
+  {                          \
+    constexpr int k = 0;     \
+    __VA_ARGS__;             \
+  }
+#else
+#define RDSMC_EACH_PART(...) \
+  {                          \
+    constexpr int k = 0;     \
+    __VA_ARGS__;             \
+  }                          \
+  {                          \
+    constexpr int k = 1;     \
+    __VA_ARGS__;             \
+  }
+#endif
+
+namespace rdsmc {
+namespace {
+
+template <int Bytes>
+struct SignedOfSize {
+  using Type = i32;
+};
+template <>
+struct SignedOfSize<8> {
+  using Type = i64;
+};
+
+template <class T, int N>
+struct Pack {
+  using Scalar = T;
+  using Register = typename native::Register<T, N>::Type;
+  using Mask = Pack<typename SignedOfSize<sizeof(T)>::Type, N>;
+  template <class Other>
+  using With = Pack<Other, N>;
+  static constexpr int kWidth = N * RDSMC_INTERLEAVE;
+
+  Register part[RDSMC_INTERLEAVE];
+
+  Pack() = default;
+  RDSMC_INLINE Pack(T value) { RDSMC_EACH_PART(part[k] = value - Register{}) }
+
+  RDSMC_INLINE T get(int lane) const { return native::get(part[lane / N], lane % N); }
+  RDSMC_INLINE void set(int lane, T value) { native::set(part[lane / N], lane % N, value); }
+
+#define RDSMC_OPERATOR(symbol)                                             \
+  friend RDSMC_INLINE Pack operator symbol(const Pack& a, const Pack& b) { \
+    Pack y;                                                                \
+    RDSMC_EACH_PART(y.part[k] = a.part[k] symbol b.part[k])                \
+    return y;                                                              \
+  }                                                                        \
+  RDSMC_INLINE void operator symbol## = (const Pack& b) { *this = *this symbol b; }
+  RDSMC_OPERATOR(+)
+  RDSMC_OPERATOR(-)
+  RDSMC_OPERATOR(*)
+  RDSMC_OPERATOR(/)
+  RDSMC_OPERATOR(&)
+  RDSMC_OPERATOR(|)
+  RDSMC_OPERATOR(^)
+
+#define RDSMC_COMPARISON(symbol)                                                       \
+  friend RDSMC_INLINE Mask operator symbol(const Pack& a, const Pack& b) {             \
+    Mask y;                                                                            \
+    RDSMC_EACH_PART(y.part[k] = (typename Mask::Register)(a.part[k] symbol b.part[k])) \
+    return y;                                                                          \
+  }
+  RDSMC_COMPARISON(<)
+  RDSMC_COMPARISON(<=)
+  RDSMC_COMPARISON(>)
+  RDSMC_COMPARISON(>=)
+  RDSMC_COMPARISON(==)
+  RDSMC_COMPARISON(!=)
+
+#define RDSMC_SHIFT(symbol)                                           \
+  friend RDSMC_INLINE Pack operator symbol(const Pack& a, int bits) { \
+    Pack y;                                                           \
+    RDSMC_EACH_PART(y.part[k] = a.part[k] symbol bits)                \
+    return y;                                                         \
+  }
+  RDSMC_SHIFT(<<)
+  RDSMC_SHIFT(>>)
+
+#define RDSMC_PAIRWISE(name)                                        \
+  friend RDSMC_INLINE Pack name(const Pack& a, const Pack& b) {     \
+    Pack y;                                                         \
+    RDSMC_EACH_PART(y.part[k] = native::name(a.part[k], b.part[k])) \
+    return y;                                                       \
+  }
+  RDSMC_PAIRWISE(lesser)
+  RDSMC_PAIRWISE(greater)
+
+  friend RDSMC_INLINE Pack operator-(const Pack& a) {
+    Pack y;
+    RDSMC_EACH_PART(y.part[k] = -a.part[k])
+    return y;
+  }
+  friend RDSMC_INLINE Mask operator!(const Pack& a) { return a == Pack(0); }
+};
+
+template <class Real>
+using Lanes = Pack<Real, RDSMC_VECTOR_BYTES ? RDSMC_VECTOR_BYTES / sizeof(Real) : 1>;
+template <class V>
+using MaskOf = typename V::Mask;
+template <class V>
+using FormatOf = Format<typename V::Scalar>;
+template <class V>
+using BitsOf = typename V::template With<typename FormatOf<V>::Bits>;
+template <class V>
+using WordsOf = typename V::template With<u32>;
+template <class V>
+constexpr bool kSingle = sizeof(typename V::Scalar) == 4;
+
+template <class V>
+RDSMC_INLINE V select(const MaskOf<V>& mask, const V& yes, const V& no) {
+  V y;
+  RDSMC_EACH_PART(y.part[k] = mask.part[k] != 0 ? yes.part[k] : no.part[k])
+  return y;
+}
+
+template <class M>
+RDSMC_INLINE bool any(const M& mask) {
+  return native::any(mask.part[0] | mask.part[RDSMC_INTERLEAVE - 1]);
+}
+
+template <class To, class From>
+RDSMC_INLINE To convert(const From& x) {
+  To y;
+  RDSMC_EACH_PART(y.part[k] = native::convert<typename To::Register>(x.part[k]))
+  return y;
+}
+
+template <class To, class From>
+RDSMC_INLINE To reinterpret(const From& x) {
+  To y;
+#if defined(RDSMC_SCALAR_LANES)
+  y.part[0] = bit_cast<typename To::Register>(x.part[0]);
+#else
+  RDSMC_EACH_PART(y.part[k] = (typename To::Register)x.part[k])
+#endif
+  return y;
+}
+
+// Fills the lanes one by one from `value(lane)`.
+template <class V, class Function>
+RDSMC_INLINE V by_lane(Function value) {
+  struct {
+    typename V::Scalar lane[V::kWidth];
+  } values;
+  for (int lane = 0; lane < V::kWidth; ++lane) values.lane[lane] = value(lane);
+  return bit_cast<V>(values);
+}
+
+// An array of lanes. On CUDA a stride of 32 interleaves the threads of a warp, so that their
+// accesses coalesce.
+template <class V, int Stride>
+struct Row {
+  V* base;
+  RDSMC_INLINE V& operator[](i64 i) const { return base[i * Stride]; }
+  RDSMC_INLINE Row operator+(i64 i) const { return {base + i * Stride}; }
+};
+
+}  // namespace
+}  // namespace rdsmc

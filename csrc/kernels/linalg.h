@@ -1,0 +1,54 @@
+// Building blocks that generated targets call: small factorisations and compensated sums.
+// Matrices are row-major and contiguous.
+#pragma once
+
+#include "elementary.h"
+
+namespace rdsmc {
+namespace {
+
+// Reads the lower triangle. A matrix that is not positive definite gives NaN from there on.
+template <class V, class In, class Out>
+RDSMC_OUTLINE void cholesky(int size, In matrix, Out factor) {
+  for (int j = 0; j < size; ++j) {
+    V inverse(0);
+    for (int i = 0; i < j; ++i) factor[i * size + j] = V(0);
+    for (int i = j; i < size; ++i) {
+      V rest = matrix[i * size + j];
+      for (int k = 0; k < j; ++k) rest -= factor[i * size + k] * factor[j * size + k];
+      if (i == j) {
+        const V pivot = select(rest > 0, sqrt(rest), not_a_number<V>());
+        factor[i * size + j] = pivot;
+        inverse = V(1) / pivot;
+      } else {
+        factor[i * size + j] = rest * inverse;
+      }
+    }
+  }
+}
+
+// Solves `lower solution = right` for a (size, columns) right-hand side.
+template <class V, class Lower, class Right, class Out>
+RDSMC_OUTLINE void solve_lower(int size, int columns, Lower lower, Right right, Out solution) {
+  for (int i = 0; i < size; ++i) {
+    const V inverse = V(1) / V(lower[i * size + i]);
+    for (int column = 0; column < columns; ++column) {
+      V rest = right[i * columns + column];
+      for (int k = 0; k < i; ++k) rest -= solution[k * columns + column] * V(lower[i * size + k]);
+      solution[i * columns + column] = rest * inverse;
+    }
+  }
+}
+
+// Kahan's sum. A plain float32 sum over many rows would lose the digits that a Metropolis test
+// needs.
+template <class V>
+RDSMC_INLINE void add_compensated(V& sum, V& lost, const V& term) {
+  const V corrected = term - lost, next = sum + corrected;
+  const V error = (next - sum) - corrected;
+  lost = select(is_finite(error), error, V(0));
+  sum = next;
+}
+
+}  // namespace
+}  // namespace rdsmc

@@ -1,0 +1,133 @@
+// The Gaussian-mixture reference: mapping whitened points to the target's space, and its density.
+#pragma once
+
+#include "elementary.h"
+#include "fields.h"
+
+namespace rdsmc {
+namespace {
+
+enum class Fill { kFull, kLower };
+
+// Calls `use(i, (A x)[i])` for each i, where A is a diagonal, `matrix` or its transpose.
+template <class V, Fill Shape, bool Transposed, class R, class Function>
+RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, int dim, R x,
+                           Function use) {
+  if (!dense) {
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim; ++i) use(i, x[i] * matrix[i]);
+    return;
+  }
+  constexpr int kBlock = 4;  // rows that share each load of x
+  const i64 down = Transposed ? 1 : dim, across = Transposed ? dim : 1;
+  RDSMC_OVER_ROW
+  for (int top = 0; top < dim; top += kBlock) {
+    const int rows = dim - top < kBlock ? dim - top : kBlock;
+    const int begin = Shape == Fill::kLower && Transposed ? top : 0;
+    const int end = Shape == Fill::kLower && !Transposed ? top + rows : dim;
+    V sums[kBlock] = {V(0), V(0), V(0), V(0)};
+    RDSMC_OVER_ROW
+    for (int j = begin; j < end; ++j) {
+      const V value = x[j];
+      RDSMC_UNROLL
+      for (int i = 0; i < kBlock; ++i) {
+        sums[i] += value * matrix[(top + (i < rows ? i : 0)) * down + j * across];
+      }
+    }
+    RDSMC_UNROLL
+    for (int i = 0; i < kBlock; ++i) {
+      if (i < rows) use(top + i, sums[i]);
+    }
+  }
+}
+
+template <class V>
+struct Mixture {
+  using Real = typename V::Scalar;
+  const Reference& reference;
+  int dim;
+
+  RDSMC_INLINE const Real* mean(int shape) const {
+    return pointer<Real>(reference.means) + i64{shape} * dim;
+  }
+  RDSMC_INLINE const Real* factor(u64 address, int shape) const {
+    return pointer<Real>(address) + i64{shape} * dim * (reference.dense ? dim : 1);
+  }
+
+  // out = colour[label] x, or with its transpose. The lanes' labels lie in [lowest, highest].
+  template <bool Transposed, class R>
+  RDSMC_INLINE void colour(const V& label, int lowest, int highest, R x, R out) const {
+    for (int shape = lowest; shape <= highest; ++shape) {
+      const MaskOf<V> mine = shape == lowest ? label == label : label == shape;
+      if (!any(mine)) continue;
+      const Real* centre = mean(shape);
+      multiply<V, Fill::kFull, Transposed>(factor(reference.colour, shape), reference.dense, dim, x,
+                                           [&](int i, const V& y) RDSMC_LAMBDA {
+                                             const V moved = Transposed ? y : y + centre[i];
+                                             out[i] = shape == lowest ? moved
+                                                                      : select(mine, moved, out[i]);
+                                           });
+    }
+  }
+
+  // One shape's log density at squared whitened distance `square`. Its gradient in whitened
+  // coordinates is minus `pull` times the point.
+  RDSMC_INLINE V radial(int shape, const V& square, V& pull) const {
+    const Real* log_weights = pointer<Real>(reference.log_weights) + shape * reference.radii;
+    const Real* precisions = pointer<Real>(reference.precisions);
+    const auto term = [&](i64 j) RDSMC_LAMBDA {
+      return square * (precisions[j] * Real(-0.5)) + log_weights[j];
+    };
+    V top = term(0), total(0);
+    pull = V(precisions[0]);
+    if (reference.radii == 1) return top;
+    for (i64 j = 1; j < reference.radii; ++j) top = greater(term(j), top);
+    pull = V(0);
+    for (i64 j = 0; j < reference.radii; ++j) {
+      const V share = exp(term(j) - top);
+      total += share;
+      pull += share * precisions[j];
+    }
+    pull /= total;
+    return top + log_positive(total);
+  }
+
+  // Returns log r(point) and subtracts its gradient from `gradient`. The last three are scratch.
+  template <class R>
+  RDSMC_INLINE V divide(R point, R gradient, R offset, R white, R slope) const {
+    V top(-FormatOf<V>::kLargest), total(0);
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim; ++i) slope[i] = V(0);
+    for (int shape = 0; shape < reference.shapes; ++shape) {
+      const Real *centre = mean(shape), *whiten = factor(reference.whiten, shape);
+      V square(0), pull;
+      RDSMC_OVER_ROW
+      for (int i = 0; i < dim; ++i) offset[i] = point[i] - centre[i];
+      multiply<V, Fill::kLower, false>(whiten, reference.dense, dim, offset,
+                                       [&](int i, const V& y) RDSMC_LAMBDA {
+                                         white[i] = y;
+                                         square += y * y;
+                                       });
+      const V term = radial(shape, square, pull), gap = term - top;
+      // A share below rounding error is exactly zero, so skipping it changes no lane's bits.
+      const MaskOf<V> counts = gap > (kSingle<V> ? -18 : -38), leads = gap > 0;
+      if (!any(counts)) continue;
+      const V ratio = exp(-abs(gap));
+      const V keep = select(leads, ratio, V(1)), share = select(leads, V(1), ratio);
+      top = select(leads, term, top);
+      total = select(counts, total * keep + share, total);
+      pull *= share;
+      multiply<V, Fill::kLower, true>(
+          whiten, reference.dense, dim, white, [&](int i, const V& y) RDSMC_LAMBDA {
+            slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
+          });
+    }
+    const V inverse = V(1) / total;
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim; ++i) gradient[i] += slope[i] * inverse;
+    return top + log(total);
+  }
+};
+
+}  // namespace
+}  // namespace rdsmc
