@@ -31,13 +31,52 @@ RDSMC_OUTLINE void cholesky(int size, In matrix, Out factor) {
 template <class V, class Lower, class Right, class Out>
 RDSMC_OUTLINE void solve_lower(int size, int columns, Lower lower, Right right, Out solution) {
   for (int i = 0; i < size; ++i) {
-    const V inverse = V(1) / V(lower[i * size + i]);
+    const V inverse = V(1) / lower[i * size + i];
     for (int column = 0; column < columns; ++column) {
       V rest = right[i * columns + column];
-      for (int k = 0; k < i; ++k) rest -= solution[k * columns + column] * V(lower[i * size + k]);
+      for (int k = 0; k < i; ++k) rest -= solution[k * columns + column] * lower[i * size + k];
       solution[i * columns + column] = rest * inverse;
     }
   }
+}
+
+// Gauss-Jordan elimination with partial pivoting, where each lane swaps its own rows. `out` is
+// (size + 1, 2 size): the inverse ends in its right half, and the last row begins with the sign
+// and the log of the determinant.
+template <class V, class In, class Out>
+RDSMC_OUTLINE void invert(int size, In matrix, Out out) {
+  const int width = 2 * size;
+  for (int i = 0; i <= size; ++i) {
+    for (int j = 0; j < width; ++j) {
+      out[i * width + j] = i < size && j < size ? matrix[i * size + j] : V(j == i + size);
+    }
+  }
+  V sign(1), log_size(0);
+  for (int top = 0; top < size; ++top) {
+    const Out leader = out + top * width;
+    for (int i = top + 1; i < size; ++i) {
+      const Out row = out + i * width;
+      const MaskOf<V> swap = abs(row[top]) > abs(leader[top]);
+      if (!any(swap)) continue;
+      sign = select(swap, -sign, sign);
+      for (int j = top; j < width; ++j) {
+        const V upper = leader[j];
+        leader[j] = select(swap, row[j], upper);
+        row[j] = select(swap, upper, row[j]);
+      }
+    }
+    const V pivot = leader[top], inverse = V(1) / pivot;
+    sign = select(pivot == 0, V(0), times_sign(sign, pivot));
+    log_size = select(sign == 0, -infinity<V>(), log_size + log(abs(pivot)));
+    for (int j = top; j < width; ++j) leader[j] *= inverse;
+    for (int i = 0; i < size; ++i) {
+      if (i == top) continue;
+      const V factor = out[i * width + top];
+      for (int j = top; j < width; ++j) out[i * width + j] -= factor * leader[j];
+    }
+  }
+  out[size * width] = sign;
+  out[size * width + 1] = log_size;
 }
 
 // Kahan's sum. A plain float32 sum over many rows would lose the digits that a Metropolis test

@@ -1,0 +1,1 @@
+"""The inner annealing loop: fused, stepwise and eager, behind one narrow interface."""

@@ -1,0 +1,111 @@
+"""An NVIDIA GPU as a machine. Kernels go onto torch's current stream, and nothing here waits for them."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable
+
+import torch
+
+from .. import _core
+from .._compiler import nvrtc
+from .._compiler.program import INCLUDE, self_contained
+from .machine import Compiled, resampling_job
+
+WARP = 32
+BLOCK = 128  # csrc/cuda/fused.cuh bounds its launches by this
+_SCAN_BLOCK = 256
+
+
+def prebuilt_source() -> str:
+    return self_contained('#include "cuda/kernels.cu"\n')
+
+
+def _blocks(threads: int, block: int) -> int:
+    return -(-threads // block)
+
+
+class Cuda:
+    kind = "cuda"
+    items_wanted = 1 << 16
+    launch_limit = 2e11
+    memory_limit = 1 << 30
+
+    def __init__(self, gpu: _core.Gpu, stream: Callable[[], int]) -> None:
+        self._gpu, self._stream = gpu, stream
+        self._architecture = gpu.architecture()
+        self._modules = functools.lru_cache(maxsize=32)(self._module)
+
+    def _module(self, source: str) -> _core.GpuModule:
+        return _core.GpuModule(self._gpu, nvrtc.build_image(source, self._architecture))
+
+    @functools.cached_property
+    def _prebuilt(self) -> _core.GpuModule:
+        """From nvcc's cubin for this GPU's family if the package has one, else through NVRTC."""
+        for architecture in range(self._architecture, self._architecture // 10 * 10 - 1, -1):
+            if (cubin := INCLUDE.parent / "cubins" / f"sm_{architecture}.cubin").exists():
+                try:
+                    return _core.GpuModule(self._gpu, cubin.read_bytes())
+                except RuntimeError:  # built by a toolkit newer than the driver
+                    break
+        return self._module(prebuilt_source())
+
+    def launch(
+        self,
+        module: _core.GpuModule,
+        kernel: str,
+        job: _core.Job | _core.Reduction | _core.Resampling,
+        threads: int,
+        block: int = BLOCK,
+    ) -> None:
+        module.launch(f"rdsmc_{kernel}", _blocks(threads, block), block, self._stream(), job)
+
+    def width(self, float64: bool) -> int:
+        return WARP
+
+    def load(self, source: str) -> Compiled:
+        return _CudaCompiled(self, self._modules(source))
+
+    def advance(self, job: _core.Job, float64: bool) -> None:
+        self.launch(
+            self._prebuilt, f"advance_float{64 if float64 else 32}", job, job.particles * job.slots
+        )
+
+    def reduce(self, job: _core.Reduction, float64: bool) -> None:
+        self.launch(
+            self._prebuilt, f"reduce_float{64 if float64 else 32}", job, job.particles * WARP
+        )
+
+    def resample(self, log_weights: torch.Tensor, draws: int, uniform: float) -> torch.Tensor:
+        count = len(log_weights)
+        job, out, _scratch = resampling_job(
+            log_weights, draws, uniform, 2 * _blocks(count, _SCAN_BLOCK) + 2
+        )
+        for kernel, threads in (
+            ("largest_in_tiles", count),
+            ("largest_of_tiles", 1),
+            ("scan_in_tiles", count),
+            ("scan_of_tiles", 1),
+            ("search", draws),
+        ):
+            self.launch(self._prebuilt, kernel, job, threads, _SCAN_BLOCK)
+        return out
+
+    def pause(self) -> None:
+        while not self._gpu.idle(self._stream()):
+            time.sleep(0.001)
+
+
+class _CudaCompiled:
+    width = WARP
+
+    def __init__(self, machine: Cuda, module: _core.GpuModule) -> None:
+        self._machine, self._module = machine, module
+
+    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
+        # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
+        items = job.particles * job.slots
+        workspace = like.new_empty(_blocks(items, WARP) * WARP * memory)
+        job.workspace = workspace.data_ptr()
+        self._machine.launch(self._module, kernel, job, items)

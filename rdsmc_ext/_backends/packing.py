@@ -1,0 +1,103 @@
+"""Packs a problem into jobs of bounded memory, and reduces their records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+
+from .. import _core
+from .._target.density import Density
+from .machine import Machine
+from .problem import PER_PARTICLE, Outcome, Problem, record_size
+
+
+def field(tensor: torch.Tensor) -> _core.Field:
+    """Of a (rows, columns) or (rows,) tensor, which the caller keeps alive."""
+    return _core.Field(
+        tensor.data_ptr(), tensor.stride(0), tensor.stride(1) if tensor.dim() == 2 else 0
+    )
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+class Packer:
+    """Runs `kernel(job)` on slices of a problem, for a kernel that fills `job.records`."""
+
+    def __init__(
+        self, density: Density, machine: Machine, width: int, items_wanted: int, most_items: int
+    ) -> None:
+        self._density, self._machine, self._width = density, machine, width
+        self._items_wanted, self.most_items = items_wanted, most_items
+        self.like = torch.empty(0, dtype=density.dtype, device=density.device)
+
+    def run(
+        self, problem: Problem, kernel: Callable[[_core.Job], None], most_items: int | None = None
+    ) -> Outcome:
+        # The slots decide the order of a particle's sums, so they must not depend on the slicing.
+        wanted = -(-self._items_wanted // (problem.population or problem.particles))
+        rounds = -(-problem.chains // wanted)
+        slots = -(-problem.chains // rounds)
+        size = max(1, min(self.most_items, most_items or self.most_items) // slots)
+        table = self.like.new_empty(problem.particles, record_size(self._density.dim))
+        reference, _factors = self._reference(problem)
+        for begin in range(0, problem.particles, size):
+            if begin:
+                self._machine.pause()
+            job, _inputs = self._job(problem.slice(begin, begin + size))
+            records = self.like.new_empty(
+                round_up(job.particles * slots, self._width) * table.shape[1]
+            )
+            job.slots, job.end_round, job.reference, job.records = (
+                slots,
+                rounds,
+                reference,
+                records.data_ptr(),
+            )
+            kernel(job)
+            reduction = _core.Reduction(
+                dim=job.dim,
+                particles=job.particles,
+                slots=slots,
+                width=self._width,
+                records=job.records,
+                out=table[begin].data_ptr(),
+            )
+            self._machine.reduce(reduction, table.dtype == torch.float64)
+        return Outcome(table, problem.chains)
+
+    def _job(self, problem: Problem) -> tuple[_core.Job, list[torch.Tensor]]:
+        plain = ("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed")
+        plain += ("stream", "beta_from", "beta_to", "jitter", "bare")  # type: ignore[assignment]
+        job = _core.Job(**{name: getattr(problem, name) for name in plain})
+        job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
+        tensors = []
+        for name in PER_PARTICLE:
+            if (value := getattr(problem, name)) is not None:
+                tensor = (
+                    value.to(self.like)
+                    if isinstance(value, torch.Tensor)
+                    else self.like.new_full((), value)
+                )
+                tensors.append(
+                    tensor.expand(problem.particles, 1 if name in ("spread", "label") else job.dim)
+                )
+                setattr(job, name, field(tensors[-1]))
+        return job, tensors
+
+    def _reference(self, problem: Problem) -> tuple[_core.Reference, dict[str, torch.Tensor]]:
+        if (mixture := problem.reference) is None:
+            return _core.Reference(), {}
+        arrays = {
+            "means": mixture.means,
+            "colour": mixture.colour,
+            "whiten": mixture.whiten,
+            "log_weights": mixture.log_constants(),
+            "precisions": mixture.radii**-2,
+        }
+        arrays = {name: tensor.to(self.like).contiguous() for name, tensor in arrays.items()}
+        addresses = {name: tensor.data_ptr() for name, tensor in arrays.items()}
+        shapes, radii = mixture.log_weights.shape
+        return _core.Reference(shapes=shapes, radii=radii, dense=mixture.dense, **addresses), arrays

@@ -1,0 +1,146 @@
+"""What a sampler asks of a back end, and what it gets back. csrc/kernels/job.h has the maths."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+
+from .. import _core
+from .mixture import Mixture
+
+Tensor = torch.Tensor
+
+# The columns of a record, as in csrc/kernels/job.h.
+(
+    LARGEST,
+    SUM,
+    SQUARES,
+    ACCEPTED,
+    LIVE,
+    NAN_VALUES,
+    BAD_GRADIENTS,
+    INFINITE_VALUES,
+    KEY,
+    PICK_LOG_H,
+) = range(_core.RECORD_SCALARS)
+PER_PARTICLE = ("centre", "spread", "step", "start", "tilt", "label")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """For each particle, anneal `chains` points e from N(0, I) to N(0, I) h(e).
+
+    The per-particle members broadcast to (particles, d), or to (particles, 1) for `spread` and
+    `label`. `step` is the leapfrog step in units of e.
+    """
+
+    particles: int
+    chains: int = 1
+    levels: int = 1
+    moves: int = 1
+    leapfrogs: int = 1
+    step: Tensor | float = 0.0
+    centre: Tensor | None = None
+    spread: Tensor | float = 1.0
+    start: Tensor | None = None
+    tilt: Tensor | None = None
+    reference: Mixture | None = None
+    label: Tensor | None = None
+    beta_from: float = 0.0
+    beta_to: float = 1.0
+    jitter: float = 0.0
+    bare: bool = False
+    seed: int = 0
+    stream: int = 0
+    # Set on a slice of a larger problem, which then gives the bits that the whole would.
+    first_particle: int = 0
+    population: int = 0
+
+    @property
+    def evaluations(self) -> int:
+        """Of the target, by one chain."""
+        return 1 + self.levels * self.moves * self.leapfrogs
+
+    def slice(self, begin: int, end: int) -> Problem:
+        rows = {
+            name: value[begin:end]
+            for name in PER_PARTICLE
+            if isinstance(value := getattr(self, name), Tensor)
+            and value.dim() == 2
+            and len(value) > 1
+        }
+        return replace(
+            self,
+            particles=min(end, self.particles) - begin,
+            first_particle=self.first_particle + begin,
+            population=self.population or self.particles,
+            **rows,  # type: ignore[arg-type]
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One record for each particle."""
+
+    table: Tensor
+    chains: int
+
+    def _row(self, number: int) -> Tensor:
+        dim = (self.table.shape[1] - _core.RECORD_SCALARS) // _core.RECORD_ROWS
+        return self.table.narrow(1, _core.RECORD_SCALARS + number * dim, dim)
+
+    @property
+    def log_mean(self) -> Tensor:
+        """The log of the chains' mean weight, in float64."""
+        return (
+            self.table[:, LARGEST].double()
+            + self.table[:, SUM].double().log()
+            - math.log(self.chains)
+        )
+
+    @property
+    def acceptance(self) -> Tensor:
+        """Over all chains that are inside the support; NaN if none is."""
+        return self.table[:, ACCEPTED].double().sum() / self.table[:, LIVE].double().sum()
+
+    @property
+    def mean_draw(self) -> Tensor:
+        return self._row(0)
+
+    @property
+    def mean_force(self) -> Tensor:
+        """The weighted mean of the gradient of log h in e."""
+        return self._row(1)
+
+    @property
+    def pick(self) -> Tensor:
+        """One chain's last point, drawn in proportion to weight."""
+        return self._row(2)
+
+    @property
+    def pick_log_h(self) -> Tensor:
+        return self.table[:, PICK_LOG_H].double()
+
+    @property
+    def witness(self) -> Tensor:
+        """Where the target was NaN or +inf, for particles that count any such."""
+        return self._row(3)
+
+
+class Backend(Protocol):
+    name: str
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def anneal(self, problem: Problem) -> Outcome: ...
+
+    def granule(self, problem: Problem) -> int:
+        """Slices that begin at multiples of this draw the random numbers that the whole would."""
+        ...
+
+
+def record_size(dim: int) -> int:
+    return _core.RECORD_SCALARS + _core.RECORD_ROWS * dim

@@ -1,0 +1,93 @@
+"""The compiler's one representation: statements that fill flat arrays, for a single point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import torch
+
+MOST_STATEMENTS = 20_000
+MOST_ELEMENTS = 1 << 24
+
+# Each operation's C++. An operand {m0} is read as a mask, and {0} as a number.
+OPERATIONS = {
+    "copy": "{0}",
+    "neg": "-{0}",
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "div": "{0} / {1}",
+    "where": "select({m0}, {1}, {2})",
+    "lt": "{0} < {1}",
+    "le": "{0} <= {1}",
+    "eq": "{0} == {1}",
+    "ne": "{0} != {1}",
+    "and": "{m0} & {m1}",
+    "or": "{m0} | {m1}",
+    "not": "!{m0}",
+    **{
+        name: name + "({0})"
+        for name in (
+            *("abs", "sqrt", "floor", "round", "exp", "expm1", "log", "log1p", "log1p_unit"),
+            *("tanh", "sin", "cos", "atan", "erf", "erfc", "erfcx", "log_ndtr"),
+            *("lgamma", "digamma", "trigamma"),
+        )
+    },
+    **{
+        name: name + "({0}, {1})"
+        for name in ("maximum", "minimum", "greater", "lesser", "pow", "atan2", "times_sign")
+    },
+}
+GIVES_MASK = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
+# Routines of csrc/kernels/linalg.h. Their accesses point at the start of whole matrices.
+ROUTINES = frozenset({"cholesky", "solve_lower", "invert"})
+
+
+class Unsupported(Exception):
+    """The target cannot be compiled. The message says what stands in the way."""
+
+
+@dataclass(eq=False)
+class Node:
+    """A flat array. Its elements carry the graph-wide ids `first_id`, `first_id + 1`, ..."""
+
+    kind: Literal["input", "literal", "data", "table", "computed"]
+    size: int
+    first_id: int
+    literal: float = 0.0
+    contents: torch.Tensor | None = None
+    writers: list[Statement] = field(default_factory=list)
+    # Whether each writer covers the whole array in row-major order of its kept axes.
+    regular: bool = True
+
+
+@dataclass(frozen=True)
+class Access:
+    """Element `offset + strides . index` of a node, or of a table that points into the node."""
+
+    node: Node
+    offset: int
+    strides: tuple[int, ...]
+    table: Node | None = None
+
+
+@dataclass(eq=False)
+class Statement:
+    """For each index in `extents`: dest = op(args), or dest = combine(dest, op(args))."""
+
+    op: str
+    extents: tuple[int, ...]
+    dest: Access
+    args: tuple[Access, ...]
+    combine: str | None = None
+    sizes: tuple[int, ...] = ()  # a routine's matrix sizes
+    after: tuple[Statement, ...] = ()  # earlier writers of `dest` that must come first
+
+
+def row_major(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The strides of a contiguous array."""
+    strides = [1] * len(shape)
+    for axis in range(len(shape) - 1, 0, -1):
+        strides[axis - 1] = strides[axis] * shape[axis]
+    return tuple(strides)

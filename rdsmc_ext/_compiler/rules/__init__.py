@@ -1,0 +1,12 @@
+"""How each ATen op becomes statements."""
+
+from . import elementwise, linalg, networks, reductions
+from .indexing import ACCUMULATES, MOVES
+from .table import RULES
+
+__all__ = ["RULES", "elementwise", "linalg", "networks", "reductions", "supported_ops"]
+
+
+def supported_ops() -> list[str]:
+    """Every op that the compiler lowers itself. Views and in-place forms come with them."""
+    return sorted({*RULES, *MOVES, *ACCUMULATES, *networks.DECOMPOSED})

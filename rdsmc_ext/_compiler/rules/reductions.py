@@ -1,0 +1,124 @@
+"""Rules for sums, extremes, norms and scans. Reduced axes keep size 1; the tracer reshapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from ..value import Value
+from .elementwise import exp, isinf, isnan, log, power, sqrt
+from .table import RULES, rule
+
+Axes = int | Sequence[int] | None
+
+
+def _axes(x: Value, dim: Axes) -> list[int]:
+    named = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
+    return [axis % len(x.shape) for axis in named] if x.shape else []
+
+
+def _count(x: Value, dim: Axes) -> int:
+    return math.prod(x.shape[axis] for axis in _axes(x, dim))
+
+
+def _reducer(combine: str) -> Callable[..., Value]:
+    def lower(x: Value, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Value:
+        return x.graph.reduce(combine, _axes(x, dim), x)
+
+    return lower
+
+
+total, largest, smallest = _reducer("add"), _reducer("maximum"), _reducer("minimum")
+
+
+def positions(x: Value, axis: int, count: int | None = None) -> Value:
+    """0, 1, 2, ... along one axis of `x`."""
+    shape = [1] * len(x.shape)
+    shape[axis] = x.shape[axis] if count is None else count
+    return x.graph.data(torch.arange(shape[axis]).reshape(shape))
+
+
+def _extreme(reduce: Callable[..., Value]) -> Callable[..., Any]:
+    def lower(x: Value, dim: int | None = None, keepdim: bool = False) -> Any:
+        best = reduce(x, dim)
+        if dim is None:
+            return best
+        index = positions(x, dim) if x.shape else 0
+        return best, smallest((x.equals(best) | isnan(x)).choose(index, math.inf), dim)
+
+    return lower
+
+
+def _shifted(x: Value, dim: Axes) -> tuple[Value, Value]:
+    top = largest(x, dim)
+    shift = isinf(top).choose(0, top)
+    return shift, exp(x - shift)
+
+
+@rule("logsumexp")
+def _logsumexp(x: Value, dim: Axes, keepdim: bool = False) -> Value:
+    shift, terms = _shifted(x, dim)
+    result = log(total(terms, dim)) + shift
+    x.graph.prefer(exp(x - result), terms / total(terms, dim))  # what the gradient will ask for
+    return result
+
+
+@rule("_softmax")
+def _softmax(x: Value, dim: int, half_to_float: bool = False) -> Value:
+    terms = exp(x - largest(x, dim))
+    return terms / total(terms, dim)
+
+
+@rule("_log_softmax")
+def _log_softmax(x: Value, dim: int, half_to_float: bool = False) -> Value:
+    centred = x - largest(x, dim)
+    result = centred - log(total(exp(centred), dim))
+    x.graph.prefer(exp(result), _softmax(x, dim))
+    return result
+
+
+@rule("mean")
+def _mean(x: Value, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Value:
+    return total(x, dim) / _count(x, dim)
+
+
+@rule("var")
+def _var(
+    x: Value, dim: Axes = None, correction: float | None = None, keepdim: bool = False
+) -> Value:
+    centred = x - _mean(x, dim)
+    freedom = _count(x, dim) - (1 if correction is None else correction)
+    return total(centred * centred, dim) / max(freedom, 0)
+
+
+@rule("linalg_vector_norm")
+def norm(
+    x: Value, ord: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None
+) -> Value:
+    if math.isinf(ord):
+        return (largest if ord > 0 else smallest)(abs(x), dim)
+    if ord == 0:
+        return total(x.differs(0), dim)
+    return power(total(power(x if ord == 2 else abs(x), ord), dim), 1 / ord)
+
+
+RULES.update(
+    sum=total,
+    prod=_reducer("mul"),
+    amax=largest,
+    amin=smallest,
+    max=_extreme(largest),
+    min=_extreme(smallest),
+    nansum=lambda x, *args, **options: total(isnan(x).choose(0, x), *args, **options),
+    all=lambda x, dim=None, keepdim=False: total(~x, dim).equals(0),
+    any=lambda x, dim=None, keepdim=False: total(x.differs(0), dim) > 0,
+    std=lambda *args, **options: sqrt(_var(*args, **options)),
+    trace=lambda x: total(x.narrow(0, 0, min(x.shape)).diagonal()),
+    cumsum=lambda x, dim, dtype=None: x.graph.scan("add", x, dim),
+    cumprod=lambda x, dim, dtype=None: x.graph.scan("mul", x, dim),
+    _softmax_backward_data=lambda grad, y, dim, _: y * (grad - total(grad * y, dim)),
+    _log_softmax_backward_data=lambda grad, y, dim, _: grad - exp(y) * total(grad, dim),
+)

@@ -1,0 +1,140 @@
+"""Fuses statements into loop nests.
+
+Each statement loops over its longest axis outermost. Statements whose loops are equally long share
+one, if each iteration reads only what that same iteration wrote. The same is then done inside
+each loop. So `X @ w`, a link function and `X.T @ r` become one pass over the rows of X.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from .ir import ROUTINES, Access, Node, Statement
+
+
+@dataclass(eq=False)
+class Loop:
+    extent: int
+    axes: dict[Statement, int]  # which axis of each statement inside it runs over
+    body: list[Loop | Statement]
+
+
+def needed(outputs: list[Node]) -> list[Statement]:
+    """The statements that the outputs depend on, producers first."""
+    seen, waiting = set(outputs), list(outputs)
+    while waiting:
+        for statement in waiting.pop().writers:
+            fresh = {arg.node for arg in statement.args} - seen
+            seen |= fresh
+            waiting += fresh
+    return [s for node in sorted(seen, key=lambda node: node.first_id) for s in node.writers]
+
+
+def statements_in(item: Loop | Statement) -> list[Statement]:
+    return list(item.axes) if isinstance(item, Loop) else [item]
+
+
+def schedule(statements: list[Statement]) -> list[Loop | Statement]:
+    return _Level(statements, {s: _loop_order(s) for s in statements}, 0).run()
+
+
+def _loop_order(statement: Statement) -> list[int]:
+    """Longest first. Between equals, the order in which the largest operand is stored."""
+    largest = max((statement.dest, *statement.args), key=lambda access: access.node.size)
+    axes = range(len(statement.extents))
+    return sorted(axes, key=lambda axis: (-statement.extents[axis], -abs(largest.strides[axis])))
+
+
+def _inputs(statement: Statement) -> Iterator[tuple[Statement, Access]]:
+    """Each statement that must run first, with the access through which it matters."""
+    for earlier in statement.after:
+        yield earlier, statement.dest
+    for arg in statement.args:
+        if arg.node is not statement.dest.node:
+            for writer in arg.node.writers:
+                yield writer, arg
+
+
+def _same_iteration(
+    writer: Statement, writer_axis: int, reader: Statement, axis: int, access: Access
+) -> bool:
+    """Whether iteration i of the reader touches only elements that the writer's iteration i wrote."""
+    stride = writer.dest.strides[writer_axis]
+    if not access.node.regular or access.table or reader.op in ROUTINES or not stride:
+        return False
+    if access.strides[axis] != stride or min(access.strides) < 0:
+        return False
+    period = stride * writer.extents[writer_axis]
+    reach = access.offset % period + sum(
+        step * (extent - 1)
+        for other, (extent, step) in enumerate(zip(reader.extents, access.strides, strict=True))
+        if other != axis and step % period
+    )
+    return reach < stride
+
+
+class _Level:
+    """Orders the statements inside `depth` shared loops.
+
+    It runs the shortest loop that is ready, so that long loops wait until most can join them.
+    """
+
+    def __init__(
+        self, statements: list[Statement], orders: dict[Statement, list[int]], depth: int
+    ) -> None:
+        self._statements, self._orders, self._depth = statements, orders, depth
+        self._rank = {statement: rank for rank, statement in enumerate(statements)}
+        self._users: dict[Statement, list[tuple[Statement, Access]]] = {s: [] for s in statements}
+        self._waits = dict.fromkeys(statements, 0)
+        for statement in statements:
+            for writer, access in _inputs(statement):
+                if writer in self._rank:
+                    self._users[writer].append((statement, access))
+                    self._waits[statement] += 1
+        self._ready = [self._entry(s) for s in statements if not self._waits[s]]
+        heapq.heapify(self._ready)
+
+    def run(self) -> list[Loop | Statement]:
+        items: list[Loop | Statement] = []
+        while self._ready:
+            extent = self._ready[0][0]
+            if extent == 0:
+                items.append(statement := self._statements[heapq.heappop(self._ready)[1]])
+                self._release(statement, set())
+            else:
+                group = self._grow(extent)
+                body = _Level(group, self._orders, self._depth + 1).run()
+                items.append(Loop(extent, {s: self._axis(s) for s in group}, body))
+        return items
+
+    def _axis(self, statement: Statement) -> int:
+        return self._orders[statement][self._depth]
+
+    def _entry(self, statement: Statement) -> tuple[int, int]:
+        loops = len(statement.extents) > self._depth
+        return statement.extents[self._axis(statement)] if loops else 0, self._rank[statement]
+
+    def _release(self, statement: Statement, barred: set[Statement]) -> None:
+        for user, _ in self._users[statement]:
+            self._waits[user] -= 1
+            if not self._waits[user] and user not in barred:
+                heapq.heappush(self._ready, self._entry(user))
+
+    def _grow(self, extent: int) -> list[Statement]:
+        """Takes every statement that can share a loop of this length."""
+        group: list[Statement] = []
+        barred: set[Statement] = set()
+        while self._ready and self._ready[0][0] == extent:
+            group.append(statement := self._statements[heapq.heappop(self._ready)[1]])
+            for user, access in self._users[statement]:
+                if self._entry(user)[0] != extent or not _same_iteration(
+                    statement, self._axis(statement), user, self._axis(user), access
+                ):
+                    barred.add(user)
+            self._release(statement, barred)
+        for user in barred:
+            if not self._waits[user]:
+                heapq.heappush(self._ready, self._entry(user))
+        return sorted(group, key=self._rank.__getitem__)

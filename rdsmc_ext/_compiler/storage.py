@@ -1,0 +1,89 @@
+"""Decides where each computed array lives, and shrinks those that a loop consumes as it goes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from .ir import GIVES_MASK, ROUTINES, Access, Node, Statement
+from .schedule import Loop
+
+_LONGEST_LOCAL = 64
+_LOCAL_BUDGET = 2048  # values on the stack, for all arrays together
+_COMPENSATE_FROM = 2048  # terms in one sum
+
+
+@dataclass
+class Place:
+    """A node's storage. Inside its enclosing `loops`, only one iteration's slice exists."""
+
+    name: str
+    size: int
+    loops: tuple[Loop, ...]
+    part: int | None  # None if several functions use it
+    dropped: list[tuple[int, int]] = field(default_factory=list)  # (stride, extent) of each loop
+    scratch: int | None = None  # its offset in scratch memory, or None for a local variable
+    indexed: bool = False
+    mask: bool = False
+    compensated: bool = False
+
+    def shrink(self, position: int) -> int:
+        """An offset or a stride, in the array without its dropped axes."""
+        for stride, extent in self.dropped:
+            position = position % stride + position // (stride * extent) * stride
+        return position
+
+
+class Storage:
+    def __init__(
+        self, parts: list[list[Loop | Statement]], copies: dict[Loop, int], given: set[Node]
+    ) -> None:
+        """`copies` says how many iterations of a loop run at once. `given` nodes have a home."""
+        self.places: dict[Node, Place] = {}
+        self.scratch = 0
+        self.local = 0
+        self._given = given
+        for number, part in enumerate(parts):
+            self._visit(part, (), number)
+        for node, place in self.places.items():
+            self._settle(node, place, max((copies.get(loop, 1) for loop in place.loops), default=1))
+
+    def _visit(self, items: list[Loop | Statement], loops: tuple[Loop, ...], part: int) -> None:
+        for item in items:
+            if isinstance(item, Loop):
+                self._visit(item.body, (*loops, item), part)
+                continue
+            for access in (item.dest, *item.args):
+                if access.node.kind == "computed" and access.node not in self._given:
+                    self._touch(access, item, loops if access.node.regular else (), part)
+
+    def _touch(
+        self, access: Access, statement: Statement, loops: tuple[Loop, ...], part: int
+    ) -> None:
+        node = access.node
+        place = self.places.setdefault(node, Place(f"v{len(self.places)}", node.size, loops, part))
+        shared = 0
+        while shared < min(len(loops), len(place.loops)) and loops[shared] is place.loops[shared]:
+            shared += 1
+        place.loops = loops[:shared]
+        place.part = part if place.part == part else None
+        place.indexed |= statement.op in ROUTINES or access.table is not None
+
+    def _settle(self, node: Node, place: Place, copies: int) -> None:
+        last = node.writers[-1]
+        for loop in place.loops:
+            place.dropped.append((last.dest.strides[loop.axes[last]], loop.extent))
+            place.size //= loop.extent
+        place.dropped.sort(reverse=True)
+        place.indexed |= place.size > 1
+        needs = place.size * copies * place.indexed
+        if place.part is None or place.size > _LONGEST_LOCAL or self.local + needs > _LOCAL_BUDGET:
+            place.scratch, place.indexed = self.scratch, True
+            self.scratch += place.size * copies
+        else:
+            self.local += needs
+        if not place.indexed and node.regular:
+            place.mask = last.op in GIVES_MASK
+            terms = [
+                n for n, stride in zip(last.extents, last.dest.strides, strict=True) if not stride
+            ]
+            place.compensated = last.combine == "add" and max(terms) >= _COMPENSATE_FROM

@@ -1,0 +1,83 @@
+"""Builds generated source with the system's C++ compiler."""
+
+from __future__ import annotations
+
+import functools
+import os
+import platform
+import shlex
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+from .cache import cached
+from .ir import Unsupported
+
+_TIME_LIMIT = 600
+_FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-exceptions", "-w")
+# Never -ffast-math: minus infinity and NaN carry meaning.
+_MATHS = ("-ffp-contract=fast", "-fno-math-errno")
+_NATIVE = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
+
+
+def _command() -> tuple[str, ...]:
+    remedy = "install g++ or clang++, or name a compiler in CXX"
+    try:
+        named, extra = (shlex.split(os.environ.get(name, "")) for name in ("CXX", "RDSMC_CXXFLAGS"))
+    except ValueError as error:
+        raise Unsupported(
+            f"CXX or RDSMC_CXXFLAGS cannot be read ({error}); mend its quotes"
+        ) from None
+    for name in named[:1] or ("g++", "clang++", "c++"):
+        if path := shutil.which(name):
+            return (path, *named[1:], *_FLAGS, *_MATHS, _NATIVE, *extra)
+    raise Unsupported(
+        f"no C++ compiler was found{f' at CXX={named[0]}' if named else ''}; {remedy}"
+    )
+
+
+def _run(*command: str) -> str:
+    try:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise Unsupported(
+            f"the C++ compiler {command[0]} does not start ({error.strerror})"
+        ) from None
+    with process:
+        try:
+            output = process.communicate(timeout=_TIME_LIMIT)[0]
+        except subprocess.TimeoutExpired:
+            raise Unsupported(f"the C++ compiler took over {_TIME_LIMIT} s") from None
+        finally:
+            if process.poll() is None:  # Ctrl-C or the time limit: stop the compiler's children too
+                os.killpg(process.pid, signal.SIGKILL)
+    if process.returncode:
+        errors = [line for line in output.splitlines() if "error" in line] or [output.strip()]
+        raise Unsupported(f"the C++ compiler {command[0]} failed: {errors[0][-300:]}")
+    return output
+
+
+@functools.cache
+def _identity(command: tuple[str, ...]) -> str:
+    """The compiler's predefined macros, which name its version and this CPU's instruction sets."""
+    return "\n".join(sorted(_run(*command, "-E", "-dM", "-x", "c++", os.devnull).splitlines()))
+
+
+def build_library(source: str) -> Path:
+    command = _command()
+
+    def build(text: Path, binary: Path) -> None:
+        _run(*command, str(text), "-o", str(binary))
+        if not binary.exists():
+            raise Unsupported(f"the C++ compiler {command[0]} wrote no library")
+
+    return cached(source, f"{command}\n{_identity(command)}", (".cpp", ".so"), build)

@@ -1,0 +1,195 @@
+"""Runs a target's value and gradient at one real point, and records them as a graph.
+
+Torch differentiates; the tracer sees the forward and backward ops alike. Whatever does not depend
+on the point is simply computed by torch, which folds the constants.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch._ops import OpOverload
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .._target.modes import DispatchMode
+from .graph import Graph
+from .ir import Unsupported
+from .lower import Call, functional_name, has_rule
+from .rules.networks import DECOMPOSED
+from .shadow import Shadows, storage_key
+from .value import Value
+
+Evaluate = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
+
+MOST_PATHS = 32
+_FILLS = frozenset(
+    {"scalar_tensor", "zero"}
+    | {
+        form.format(fill)
+        for fill in ("zeros", "ones", "full", "empty")
+        for form in ("{}", "{}_like", "new_{}")
+    }
+    | {"empty_strided", "new_empty_strided"}
+)
+_CHECKS = frozenset({"_linalg_check_errors", "_assert_tensor_metadata", "_assert_async"})
+_LEAKS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"})
+_BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+
+
+def _tensors(tree: Any) -> list[torch.Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+
+
+@functools.cache
+def _decomposition(op: OpOverload) -> Callable[..., Any] | None:
+    from torch._decomp import core_aten_decompositions, decomposition_table
+
+    if op.overloadpacket.__name__ in DECOMPOSED or op in core_aten_decompositions():
+        return decomposition_table.get(op)
+    return None
+
+
+class _Tracer(DispatchMode):
+    """Follows one path through the target's Python branches: first `choices`, then all False."""
+
+    def __init__(self, graph: Graph, choices: tuple[bool, ...]) -> None:
+        super().__init__()
+        self.graph, self.shadows = graph, Shadows(graph)
+        self.choices = choices
+        self.conditions: list[Value] = []
+        self.refusal: Unsupported | None = None  # TorchScript would wrap it, and a target catch it
+        self.busy = False
+
+    def refuse(self, refusal: Unsupported) -> Unsupported:
+        self.refusal = self.refusal or refusal
+        return refusal
+
+    def __torch_dispatch__(
+        self, op: OpOverload, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        busy, self.busy = self.busy, True
+        try:
+            return self._dispatch(op, args, kwargs or {})
+        except Unsupported as refusal:
+            raise self.refuse(refusal) from None
+        finally:
+            self.busy = busy
+
+    def _dispatch(self, op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, inputs = functional_name(op), _tensors((args, kwargs))
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            raise Unsupported(f"the op {op} draws random numbers")
+        if not any(map(self.shadows.depends, inputs)) or (name in _FILLS and name != "zero"):
+            return self._constant(op, args, kwargs, inputs)
+        if name in _CHECKS:
+            return None
+        if name == "_local_scalar_dense":
+            return self._branch(args[0])
+        if op is torch.ops.aten.view.dtype:
+            raise Unsupported("it reinterprets the bits of a tensor")
+        if (
+            op.is_view
+            or name in ("_unsafe_view", "unsafe_split")
+            or torch.Tag.inplace_view in op.tags
+        ):
+            return op(*args, **kwargs)
+        if name == "zero":
+            return self._dispatch(torch.ops.aten.fill_.Scalar, (args[0], 0), {})
+        if not has_rule(op):
+            if (decompose := _decomposition(op)) is None:
+                raise Unsupported(f"the op {op} has no lowering")
+            with self:
+                return decompose(*args, **kwargs)
+        call = Call(self.graph, self.shadows, op, args, kwargs)
+        if op._schema.is_mutable:
+            self.shadows.adopt(args[0])
+            (ids,) = call.lower([args[0]])
+            assert ids is not None
+            self.shadows.overwrite(args[0], ids)
+            return op(*args, **kwargs)
+        result = op(*args, **kwargs)
+        shared = {storage_key(t) for t in inputs if t.layout == torch.strided}
+        result = tree_map_only(
+            torch.Tensor, lambda t: t.clone() if storage_key(t) in shared else t, result
+        )
+        outputs = _tensors(result)
+        for out, ids in zip(outputs, call.lower(outputs), strict=True):
+            if ids is not None:
+                self.shadows.define(out, ids)
+        return result
+
+    def _constant(self, op: OpOverload, args: Any, kwargs: Any, inputs: list[torch.Tensor]) -> Any:
+        name, result = functional_name(op), op(*args, **kwargs)
+        if op.is_view or name == "_unsafe_view":
+            return result
+        if "empty" in name:
+            result.zero_()
+        spreads = torch.Tag.pointwise in op.tags or name in ("sum", "_to_copy")
+        uniform = name in _FILLS or (spreads and all(map(self.shadows.is_uniform, inputs)))
+        for out in _tensors(result):
+            self.shadows.set_uniform(out, uniform and not op._schema.is_mutable)
+        return result
+
+    def _branch(self, condition: torch.Tensor) -> bool:
+        if condition.dtype != torch.bool:
+            raise Unsupported("it turns a value into a Python number (item, float or math.*)")
+        if len(self.conditions) >= MOST_PATHS:
+            raise Unsupported(f"its Python branches on the point have over {MOST_PATHS} paths")
+        self.conditions.append(self.shadows.value(condition).pick_axes([]))
+        return len(self.conditions) <= len(self.choices) and self.choices[len(self.conditions) - 1]
+
+
+class _LeakWatch(TorchFunctionMode):
+    """Refuses the ways out of torch that the dispatcher does not see, which would freeze a value."""
+
+    def __init__(self, tracer: _Tracer) -> None:
+        super().__init__()
+        self._tracer = tracer
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(function, "__name__", "")
+        watched = (
+            args
+            if name in _LEAKS
+            else [a for a in args if isinstance(a, list | tuple) and name in _BUILDERS]
+        )
+        if not self._tracer.busy and any(map(self._tracer.shadows.depends, _tensors(watched))):
+            raise self._tracer.refuse(Unsupported(f"values leave torch through {name}()"))
+        return function(*args, **(kwargs or {}))
+
+
+def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Graph, Value, Value]:
+    """The graph, value and gradient of `evaluate`. Python branches on the point become selects."""
+    graph = Graph(len(point), point.dtype)
+    paths = 0
+
+    def explore(choices: tuple[bool, ...]) -> list[Value]:
+        nonlocal paths
+        if (paths := paths + 1) > MOST_PATHS:
+            raise Unsupported(f"its Python branches on the point have over {MOST_PATHS} paths")
+        tracer, x = _Tracer(graph, choices), point.clone()
+        tracer.shadows.define(x, graph.input.ids())
+        try:
+            with _LeakWatch(tracer), tracer:
+                outputs = evaluate(x)
+        except Exception as error:
+            cause = f"tracing it raised {type(error).__name__}: {str(error).strip()[:200]}"
+            raise tracer.refusal or Unsupported(cause) from error
+        if tracer.refusal:
+            raise tracer.refusal
+        results = [tracer.shadows.value(output) for output in outputs]
+        for depth in reversed(range(len(choices), len(tracer.conditions))):
+            taken = explore((*choices, *[False] * (depth - len(choices)), True))
+            results = [
+                tracer.conditions[depth].choose(*pair) for pair in zip(taken, results, strict=True)
+            ]
+        return results
+
+    value, gradient = explore(())
+    return graph, value, gradient

@@ -1,0 +1,89 @@
+"""The binary module. csrc/kernels/job.h documents the structs' members."""
+
+RECORD_SCALARS: int
+RECORD_ROWS: int
+CHAIN_SCALARS: int
+CHAIN_ROWS: int
+
+class Field:
+    def __init__(self, address: int, row_stride: int, column_stride: int, /) -> None: ...
+
+class Reference:
+    def __init__(self, **members: int) -> None: ...
+
+class Job:
+    dim: int
+    particles: int
+    first_particle: int
+    chains: int
+    slots: int
+    first_round: int
+    end_round: int
+    levels: int
+    moves: int
+    leapfrogs: int
+    seed: int
+    stream: int
+    beta_from: float
+    beta_to: float
+    jitter: float
+    bare: int
+    gradient_free: int
+    centre: Field
+    spread: Field
+    step: Field
+    start: Field
+    tilt: Field
+    label: Field
+    reference: Reference
+    data: int
+    indices: int
+    records: int
+    workspace: int
+    points: Field
+    values: Field
+    gradients: Field
+    tick: int
+    def __init__(self, **members: float | Field | Reference) -> None: ...
+
+class Reduction:
+    particles: int
+    def __init__(self, **members: int) -> None: ...
+
+class Resampling:
+    def __init__(self, **members: float) -> None: ...
+
+class Prebuilt:
+    @property
+    def name(self) -> str: ...
+    def width(self, float64: bool, /) -> int: ...
+    def advance(self, job: Job, float64: bool, threads: int, /) -> None: ...
+    def resample(self, job: Resampling, threads: int, /) -> float: ...
+
+class Library:
+    def __init__(self, path: str, /) -> None: ...
+    @property
+    def width(self) -> int: ...
+    def anneal(self, job: Job, threads: int, /) -> None: ...
+    def evaluate(self, job: Job, threads: int, /) -> None: ...
+
+class Gpu:
+    def __init__(self, driver_library: str, ordinal: int, /) -> None: ...
+    def architecture(self) -> int: ...
+    def idle(self, stream: int, /) -> bool: ...
+
+class GpuModule:
+    def __init__(self, gpu: Gpu, image: bytes, /) -> None: ...
+    def launch(
+        self,
+        kernel: str,
+        blocks: int,
+        threads: int,
+        stream: int,
+        job: Job | Reduction | Resampling,
+        /,
+    ) -> None: ...
+
+def supported_kernels() -> list[Prebuilt]: ...
+def reduce(job: Reduction, float64: bool, threads: int, /) -> None: ...
+def flush_subnormals(flush: bool, /) -> bool: ...

@@ -1,0 +1,149 @@
+"""The user's target as one batched log density, evaluated by torch."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from .._messages import TargetError, describe
+from .forms import Function
+from .modes import AmbiguousRows, Cast, Guard
+from .params import Layout
+
+_ELEMENTS_AT_ONCE = 1 << 22  # of the target's intermediate results, in one call
+
+
+class WrongShape(TargetError):
+    pass
+
+
+def as_values(output: Any, rows: int | None, like: torch.Tensor) -> torch.Tensor:
+    """The target's output as (rows,), or as a scalar when `rows` is None."""
+    wanted = "one number" if rows is None else f"shape ({rows},) or ({rows}, 1)"
+    if isinstance(output, float | int | np.ndarray | np.floating):
+        output = torch.tensor(
+            np.asarray(output, dtype=np.float64), dtype=like.dtype, device=like.device
+        )
+    if not isinstance(output, torch.Tensor) or output.is_complex() or output.dtype == torch.bool:
+        found = output.dtype if isinstance(output, torch.Tensor) else type(output).__name__
+        raise WrongShape(f"The target returned {found}. It must return a real tensor of {wanted}.")
+    if output.shape not in ((rows,), (rows, 1)) and not (rows in (None, 1) and output.numel() == 1):
+        raise WrongShape(
+            f"The target returned shape {tuple(output.shape)} for an input of shape {tuple(like.shape)}. "
+            "It must map a batch (B, d) to (B,) or (B, 1), or one point (d,) to a scalar; sum the "
+            "log density over coordinates and data."
+        )
+    return output.reshape(() if rows is None else (rows,)).to(like)
+
+
+@dataclass(frozen=True)
+class Density:
+    function: Function
+    batching: Literal["native", "vmap", "loop"]
+    dim: int
+    dtype: torch.dtype
+    device: torch.device
+    layout: Layout | None = None
+    guarded: bool = True
+    cast: bool = True
+    autograd: bool = True  # whether it accepts an input that requires a gradient
+    gradient_free: bool = False
+    elements: int = 1  # intermediate values for one point
+
+    def values(self, x: torch.Tensor) -> torch.Tensor:
+        return self._in_chunks(x, False)[0]
+
+    def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return self._in_chunks(x, True)
+
+    def at_point(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The value and gradient at one point (d,), as the compiler traces them."""
+        if self.batching != "native":
+            return self.evaluate(x, True)
+        value, gradient = self.evaluate(x[None], True)
+        return value[0], gradient[0]
+
+    def constrain(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
+        if self.layout is None:
+            return {"x": x}
+        with Cast(x.dtype, x.device):
+            return self.layout.constrain(x)
+
+    def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        """One call of the target, whose errors pass through as they are."""
+        differentiate = differentiate and self.autograd
+        with self._modes(differentiate):
+            leaf = x.detach().requires_grad_(differentiate)
+            value, valid = self._forward(leaf.clone())  # the target may change its input
+            gradient = None
+            if value.requires_grad and differentiate:
+                (gradient,) = torch.autograd.grad(
+                    value.sum(), leaf, allow_unused=True, retain_graph=True
+                )
+        value = value.detach() if valid is None else torch.where(valid, value.detach(), -math.inf)
+        return value, torch.zeros_like(x) if gradient is None else gradient
+
+    def has_gradient(self, x: torch.Tensor) -> bool:
+        with self._modes(True):
+            leaf = x.detach().requires_grad_()
+            value = self._forward(leaf.clone())[0]
+            if not value.requires_grad:
+                return not value.isfinite().any()  # outside the support nothing can be told
+            return (
+                torch.autograd.grad(value.sum(), leaf, allow_unused=True, retain_graph=True)[0]
+                is not None
+            )
+
+    @contextlib.contextmanager
+    def _modes(self, differentiate: bool) -> Iterator[None]:
+        # TorchScript's optimiser rewrites a warm module, and hides its ops from dispatch modes.
+        with (
+            torch.set_grad_enabled(differentiate),
+            torch.jit.optimized_execution(False),
+            Cast(self.dtype, self.device) if self.cast else contextlib.nullcontext(),
+        ):
+            yield
+
+    def _forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        if x.dim() == 1 or self.batching == "native":
+            return self._call(x)
+        if self.batching == "vmap" and self.guarded:
+            return torch.vmap(self._call)(x)
+        if self.batching == "vmap":
+            return torch.vmap(lambda point: self._call(point)[0])(x), None
+        values, valid = zip(*(self._call(point.clone()) for point in x.unbind()), strict=True)
+        return torch.stack(values), torch.stack(valid) if self.guarded else None
+
+    def _call(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        rows = len(x) if x.dim() == 2 else None
+        if not self.guarded:
+            return as_values(self.function(x), rows, x), None
+        with Guard(rows) as guard:
+            output = self.function(x)
+        value = as_values(output, rows, x)
+        return value, guard.valid(value)
+
+    def _in_chunks(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        size = max(1, _ELEMENTS_AT_ONCE * (16 if x.is_cuda else 1) // self.elements)
+        if len(x) <= size:
+            try:
+                return self.evaluate(x, differentiate)
+            except AmbiguousRows:
+                size = (len(x) + 1) // 2
+            except TargetError:
+                raise
+            except Exception as error:
+                raise TargetError(
+                    f"The target raised {describe(error)}. It is called at points of any size and "
+                    "sign, and must return -inf, not raise, where the density is zero."
+                ) from error
+        values, gradients = zip(
+            *(self._in_chunks(c, differentiate) for c in x.split(size)), strict=True
+        )
+        return torch.cat(values), torch.cat(gradients)

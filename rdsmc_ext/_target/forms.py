@@ -1,0 +1,131 @@
+"""The kinds of object that can be a target, each reduced to a function."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.distributions import Distribution, biject_to
+
+from .._messages import TargetError, check_count, describe
+from .params import Layout, Param
+
+Function = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Form:
+    function: Function
+    dim: int | None = None
+    layout: Layout | None = None
+    batched: bool | None = None  # None until a probe has told
+    rows: int | None = None  # a batch size that is known to work
+    module: torch.nn.Module | None = None
+
+
+def unwrap(target: Any, dim: int | None, params: Mapping[str, Param] | None) -> Form:
+    if isinstance(target, str | os.PathLike):
+        target = _load(Path(target))
+    if params is None and isinstance(own := getattr(target, "params", None), Mapping):
+        params = own if own and all(isinstance(p, Param) for p in own.values()) else None
+    if isinstance(target, Distribution):
+        if params is not None:
+            raise ValueError("a distribution brings its own support, so leave out params=")
+        form = _from_distribution(target)
+    elif type(target).__name__ == "ExportedProgram":
+        form = _from_program(target) if params is None else _with_params(target.module(), params)
+    elif isinstance(target, torch.Tensor | type) or not callable(target):
+        raise TypeError(
+            "target must be a function, a module, a torch distribution, an exported program or the "
+            f"path of a saved one, not {target.__name__ if isinstance(target, type) else type(target).__name__}"
+        )
+    elif params is not None:
+        form = _with_params(target, params)
+    else:
+        module = target if isinstance(target, torch.nn.Module) else None
+        return Form(target, _declared_dim(target) if dim is None else dim, module=module)
+    if dim is not None and form.dim not in (None, dim):
+        raise ValueError(f"dim={dim}, but the target has {form.dim} free dimensions; leave dim out")
+    return form
+
+
+def _load(path: Path) -> Any:
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"no saved target at {path}; pass a file from torch.jit.save or torch.export.save"
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.export.load(path) if path.suffix == ".pt2" else torch.jit.load(path)
+    except Exception as error:
+        raise TargetError(
+            f"{path} is not a saved target ({describe(error)}). Write it with torch.jit.save, or "
+            "with torch.export.save under a name that ends in .pt2."
+        ) from error
+
+
+def _declared_dim(target: Any) -> int | None:
+    dim = getattr(target, "dim", None)
+    if dim is None or callable(dim):
+        shape = getattr(target, "event_shape", None)
+        return math.prod(shape) if isinstance(shape, tuple | list) else None
+    return check_count(
+        "the target's dim attribute", dim.item() if isinstance(dim, torch.Tensor) else dim
+    )
+
+
+def _with_params(model: Callable[..., Any], params: Mapping[str, Param]) -> Form:
+    layout = Layout(params)
+    module = model if isinstance(model, torch.nn.Module) else None
+    return Form(layout.with_jacobian(model), layout.dim, layout, batched=False, module=module)
+
+
+def _from_distribution(distribution: Distribution) -> Form:
+    """A batch of distributions counts as their product."""
+    shape = (*distribution.batch_shape, *distribution.event_shape)
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        support = None
+    if support is not None and support.is_discrete:
+        raise TargetError(
+            f"{type(distribution).__name__} is discrete; a target must be a continuous density"
+        )
+    try:
+        thin = support is not None and tuple(biject_to(support).inverse_shape(shape)) != shape
+    except NotImplementedError:
+        thin = support is not None and support.event_dim == 2
+    if (
+        thin and support is not None
+    ):  # such as a simplex, which has no volume in its own coordinates
+        return _with_params(lambda x: distribution.log_prob(x).sum(), {"x": Param(shape, support)})
+
+    def log_density(x: torch.Tensor) -> torch.Tensor:
+        value = x.reshape(-1, *shape)
+        if support is not None:
+            torch._is_all_true(support.check(value))  # the guard makes this a mask
+        return distribution.log_prob(value).reshape(len(x), -1).sum(1)
+
+    return Form(log_density, math.prod(shape), batched=True)
+
+
+def _from_program(program: Any) -> Form:
+    inputs = set(program.graph_signature.user_inputs)
+    shapes = [node.meta["val"].shape for node in program.graph.nodes if node.name in inputs]
+    if len(shapes) != 1 or len(shapes[0]) not in (1, 2):
+        raise TargetError(
+            "an exported target must take one tensor, (B, d) or (d,), or come with params="
+        )
+    *batch, dim = (size if isinstance(size, int) else None for size in shapes[0])
+    return Form(
+        program.module(check_guards=False),
+        dim,
+        batched=bool(batch),
+        rows=batch[0] if batch else None,
+    )

@@ -1,0 +1,163 @@
+"""Torch modes that adapt a target's behaviour without touching the target."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch._ops import OpOverload
+from torch.distributions import Geometric, constraints
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+
+class DispatchMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the whole of torch.compile, which takes seconds
+
+
+class Cast(DispatchMode):
+    """Runs every op in one dtype and on one device, and notes what it met."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__()
+        self._dtype, self._device = dtype, device
+        self._copies: dict[tuple[int, int], tuple[torch.Tensor, torch.Tensor]] = {}
+        self.dtypes: set[torch.dtype] = set()
+        self.devices: set[torch.device] = set()
+        self.sizes: set[int] = set()
+        self.elements = 0
+
+    @property
+    def was_needed(self) -> bool:
+        return bool(self.dtypes - {self._dtype} or self.devices - {self._device})
+
+    def __torch_dispatch__(
+        self, op: OpOverload, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = dict(kwargs or {})
+        if op is torch.ops.aten._assert_tensor_metadata.default:
+            return None
+        if (
+            op.is_view
+            or torch.Tag.inplace_view in op.tags
+            or op is torch.ops.aten._local_scalar_dense.default
+        ):
+            return op(*args, **kwargs)
+        if kwargs.get("dtype") in (torch.float32, torch.float64):
+            self.dtypes.add(kwargs["dtype"])
+            kwargs["dtype"] = self._dtype
+        kept = int(op._schema.is_mutable)
+        result = op(
+            *args[:kept], *tree_map_only(torch.Tensor, self._convert, args[kept:]), **kwargs
+        )
+        self.elements += sum(t.numel() for t in tree_leaves(result) if isinstance(t, torch.Tensor))
+        if kept or op is torch.ops.aten._to_copy.default:
+            return result
+        return tree_map_only(torch.Tensor, self._convert, result)
+
+    def _convert(self, tensor: torch.Tensor) -> torch.Tensor:
+        self.sizes.update(tensor.shape)
+        dtype = self._dtype if tensor.is_floating_point() else tensor.dtype
+        device = self._device if tensor.dim() or tensor.device.type != "cpu" else tensor.device
+        if (tensor.dtype, tensor.device) == (dtype, device):
+            return tensor
+        self.dtypes.update({tensor.dtype} if tensor.is_floating_point() else ())
+        self.devices.update({tensor.device} if tensor.device != device else ())
+        if tensor.layout != torch.strided or tensor.is_inference():
+            return tensor.to(device, dtype)
+        # Whole storages are converted, once, so that X and X.T stay one matrix.
+        storage = tensor.untyped_storage()
+        key = (storage._cdata, tensor._version)
+        if key not in self._copies:
+            whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
+            self._copies[key] = tensor, whole.to(device, dtype)
+        return self._copies[key][1].as_strided(
+            tensor.shape, tensor.stride(), tensor.storage_offset()
+        )
+
+
+class AmbiguousRows(Exception):
+    """A failed validity check cannot be traced to rows of a batch of this size."""
+
+
+# Checks in torch.distributions that branch in Python on their way to a mask.
+_SHORTCUTS = frozenset(
+    function.__code__
+    for function in (
+        type(constraints.positive_definite).check,
+        type(constraints.positive_semidefinite).check,
+        Geometric.__init__,
+    )
+)
+
+
+class Guard(TorchFunctionMode):
+    """Turns torch's validity checks from errors into a mask.
+
+    A point at which a distribution's arguments or value are out of bounds, or a matrix is not
+    positive definite, has zero density. A sampler must be able to try such points.
+    """
+
+    def __init__(self, rows: int | None) -> None:
+        super().__init__()
+        self._rows = rows
+        self._masks: list[torch.Tensor] = []
+        self.used = False
+
+    def valid(self, value: torch.Tensor) -> torch.Tensor:
+        valid = torch.ones_like(value, dtype=torch.bool)
+        for mask in self._masks:
+            valid = valid & mask
+        return valid
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch._is_all_true:
+            self._require(args[0])
+            return True
+        if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
+            upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
+            factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)
+            self._require(failed == 0)
+            return factor
+        if function is torch.Tensor.__bool__ and self._called_from_shortcut():
+            return True
+        return function(*args, **(kwargs or {}))
+
+    @staticmethod
+    def _called_from_shortcut() -> bool:
+        return any(sys._getframe(depth).f_code in _SHORTCUTS for depth in (2, 3, 4))
+
+    def _require(self, valid: torch.Tensor) -> None:
+        self.used = True
+        if self._rows in (None, 1):
+            self._masks.append(valid.all())
+        elif valid.shape.count(self._rows) == 1:
+            rows = valid.movedim(valid.shape.index(self._rows), 0)
+            self._masks.append(rows.reshape(self._rows, math.prod(rows.shape[1:])).all(1))
+        elif not valid.all():
+            raise AmbiguousRows
+
+
+def _accepting_arrays(name: str) -> Any:
+    def operate(self: torch.Tensor, other: Any) -> Any:
+        other = torch.tensor(other) if isinstance(other, np.ndarray) else other
+        return getattr(torch.Tensor, name)(self, other)
+
+    return operate
+
+
+class MixesWithNumpy(torch.Tensor):
+    """A tensor whose operators take NumPy arrays as constants, and keep their gradient."""
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(MixesWithNumpy, _method, _accepting_arrays(_method))

@@ -1,0 +1,143 @@
+"""Named, constrained parameters, and their place in one unconstrained vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.distributions import Transform, biject_to, constraints
+
+from .._messages import check_count
+
+
+class _Ordered(constraints.Constraint):
+    """Vectors whose elements strictly increase along the last axis."""
+
+    event_dim = 1
+
+    def check(self, value: torch.Tensor) -> torch.Tensor:
+        return (value[..., 1:] > value[..., :-1]).all(-1)
+
+
+ordered = _Ordered()
+
+
+class _OrderedTransform(Transform):
+    domain, codomain, bijective = constraints.real_vector, ordered, True
+
+    def _call(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([x[..., :1], x[..., 1:].exp()], -1).cumsum(-1)
+
+    def _inverse(self, y: torch.Tensor) -> torch.Tensor:
+        return torch.cat([y[..., :1], y.diff().log()], -1)
+
+    def log_abs_det_jacobian(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return x[..., 1:].sum(-1)
+
+
+biject_to.register(_Ordered, lambda _: _OrderedTransform())
+
+
+@dataclass(frozen=True)
+class Param:
+    """One named parameter of a model.
+
+    Args:
+        shape: Its shape as the model sees it. An integer means a vector.
+        constraint: A constraint of `torch.distributions.constraints` that torch can map to
+            (real, positive, interval, simplex, corr_cholesky and others), or `rdsmc_ext.ordered`.
+    """
+
+    shape: Sequence[int] | int = ()
+    constraint: constraints.Constraint = constraints.real
+
+    def __post_init__(self) -> None:
+        sizes = self.shape if isinstance(self.shape, Sequence) else (self.shape,)
+        shape = tuple(check_count("each size in a Param's shape", size) for size in sizes)
+        object.__setattr__(self, "shape", shape)
+        if not isinstance(self.constraint, constraints.Constraint):
+            raise TypeError(
+                f"constraint must be like constraints.positive, not {self.constraint!r}"
+            )
+        try:
+            transform = biject_to(self.constraint)
+        except NotImplementedError:
+            raise ValueError(
+                f"torch has no one-to-one map onto {self.constraint}. Parameters must be continuous; "
+                "build a covariance from positive scales and a corr_cholesky factor."
+            ) from None
+        if len(shape) < self.constraint.event_dim:
+            raise ValueError(
+                f"{self.constraint} needs a shape of {self.constraint.event_dim} axes, not {shape}"
+            )
+        try:
+            image = transform(torch.zeros(transform.inverse_shape(shape))).shape
+        except (RuntimeError, ValueError) as error:
+            raise ValueError(f"the shape {shape} does not fit {self.constraint}: {error}") from None
+        if image != shape:
+            raise ValueError(f"the bounds of {self.constraint} do not fit the shape {shape}")
+
+
+class Layout:
+    """Parameters in the order given, each flattened in its unconstrained form."""
+
+    def __init__(self, params: Mapping[str, Param]) -> None:
+        if not (
+            isinstance(params, Mapping)
+            and params
+            and all(isinstance(k, str) and isinstance(v, Param) for k, v in params.items())
+        ):
+            raise TypeError(
+                f'params must map names to Param, like {{"mu": Param()}}, not {params!r}'
+            )
+        self._transforms = {name: biject_to(param.constraint) for name, param in params.items()}
+        self._shapes = {
+            name: tuple(self._transforms[name].inverse_shape(param.shape))
+            for name, param in params.items()
+        }
+        self.dim = sum(map(math.prod, self._shapes.values()))
+        if not self.dim:
+            raise ValueError("params leaves nothing free to sample; a simplex needs two elements")
+
+    def _split(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
+        pieces, start = {}, 0
+        for name, shape in self._shapes.items():
+            size = math.prod(shape)
+            pieces[name] = x[..., start : start + size].reshape((*x.shape[:-1], *shape))
+            start += size
+        return pieces
+
+    def constrain(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
+        return {name: self._transforms[name](free).clone() for name, free in self._split(x).items()}
+
+    def unconstrain(self, values: Mapping[str, Any], like: torch.Tensor) -> torch.Tensor:
+        """A batch of points from each parameter's values, with or without a leading batch axis."""
+        if set(values) != set(self._shapes):
+            raise ValueError(
+                f"init must name the parameters {list(self._shapes)}, not {list(values)}"
+            )
+        pieces = [
+            self._transforms[name]
+            .inv(torch.as_tensor(values[name]).to(like))
+            .reshape(-1, math.prod(shape))
+            for name, shape in self._shapes.items()
+        ]
+        rows = max(map(len, pieces))
+        return torch.cat([piece.expand(rows, -1) for piece in pieces], 1)
+
+    def with_jacobian(self, model: Callable[..., Any]) -> Callable[[torch.Tensor], Any]:
+        """The log density of one unconstrained point."""
+
+        def log_density(x: torch.Tensor) -> Any:
+            values, jacobian = {}, x.new_zeros(())
+            for name, free in self._split(x).items():
+                value = self._transforms[name](free)
+                jacobian = jacobian + self._transforms[name].log_abs_det_jacobian(free, value).sum()
+                values[name] = value.clone()  # the model may change it in place
+            result = model(**values)
+            return result if result is None else torch.as_tensor(result) + jacobian
+
+        return log_density

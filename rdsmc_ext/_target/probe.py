@@ -1,0 +1,240 @@
+"""Finds out, by calling a target, how it wants to be called: dimension, batching, dtype, gradient."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .._messages import TargetError, describe
+from .density import Density, WrongShape
+from .forms import Form, Function
+from .modes import Cast, Guard, MixesWithNumpy
+
+_WIDTHS_TRIED = 128
+_WIDEST = 20_000
+
+
+def trial_points(
+    rows: int, density: Density, scales: tuple[float, ...] = (1.0, 0.3)
+) -> torch.Tensor:
+    """Fixed points at several scales. Every third is positive, as many supports are."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(rows, density.dim, generator=generator, dtype=torch.float64, device="cpu")
+    x[::3] = x[::3].abs()
+    sizes = x.new_tensor(scales)[torch.arange(rows, device="cpu") % len(scales), None]
+    return (x * sizes).to(density.device, density.dtype)
+
+
+def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) -> Density:
+    with _buffers_restored(form.module), warnings.catch_warnings(action="ignore"):
+        held = [] if form.module is None else [*form.module.parameters(), *form.module.buffers()]
+        start = Density(
+            form.function,
+            "native",
+            form.dim or 0,
+            dtype
+            or (torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32),
+            device or next((t.device for t in held if t.device.type != "cpu"), torch.device("cpu")),
+            form.layout,
+        )
+        density = _first_that_runs(start, form)
+        spy = _watch(density)
+        if device is None and (others := spy.devices - {torch.device("cpu")}):
+            density = replace(density, device=min(others, key=str))
+        density = _with_gradient(density)
+        if dtype is None and torch.float64 in spy.dtypes | _watch(density).dtypes:
+            density = replace(density, dtype=torch.float64)
+        return in_dtype(_vectorised(density), density.dtype)
+
+
+def in_dtype(density: Density, dtype: torch.dtype) -> Density:
+    """The density in this dtype, with only the modes that it needs."""
+    density = replace(density, dtype=dtype, cast=True, guarded=True)
+    spy, x = _watch(density), trial_points(1, density)
+    with (
+        Cast(dtype, density.device),
+        Guard(None) as guard,
+        torch.no_grad(),
+        torch.jit.optimized_execution(False),
+    ):
+        density.function(x if density.batching == "native" else x[0])
+    branches = density.batching == "loop"  # an untried branch may need either mode
+    return replace(
+        density,
+        cast=spy.was_needed or branches,
+        guarded=guard.used or branches,
+        elements=spy.elements + density.dim,
+    )
+
+
+def check_rows(density: Density, x: torch.Tensor) -> None:
+    """Raises unless each point's value is the same whatever else is in the batch."""
+    cut = 2 if density.dim != 2 else 3
+    whole, again = density.values(x), density.values(x)
+    apart = torch.cat([density.values(part) for part in (x[:cut], x[cut:]) if len(part)])
+    for other, fault in (
+        (
+            again,
+            "gives different values for the same point. Call .eval() on it, and draw no random numbers in it",
+        ),
+        (apart, "mixes the rows of its batch. Reduce over the last axis only, as in x.sum(-1)"),
+    ):
+        if (
+            not torch.isclose(whole, other, rtol=1e-3, atol=1e-2, equal_nan=True).double().mean()
+            > 0.8
+        ):
+            raise TargetError(f"The target {fault}.")
+
+
+@contextlib.contextmanager
+def _buffers_restored(module: torch.nn.Module | None) -> Iterator[None]:
+    """A module in training mode updates its running statistics before we can refuse it."""
+    training = module is not None and getattr(module, "training", False)
+    saved = [(b, b.clone()) for b in module.buffers()] if module is not None and training else []
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        for buffer, before in saved:
+            if buffer.layout == torch.strided and not torch.allclose(
+                buffer, before, 0, 0, equal_nan=True
+            ):
+                buffer.data.copy_(before)
+
+
+def _batch(density: Density) -> torch.Tensor:
+    """Never square, so that rows cannot pass for coordinates."""
+    return trial_points(11 if density.dim == 7 else 7, density)
+
+
+def _watch(density: Density) -> Cast:
+    x = trial_points(1, density)
+    with Cast(density.dtype, density.device) as spy:
+        replace(density, cast=False).evaluate(x if density.batching == "native" else x[0], False)
+    return spy
+
+
+def _failure(density: Density, sizes: set[int]) -> Exception | None:
+    x = _batch(density)
+    with Cast(density.dtype, density.device) as spy:
+        try:
+            replace(density, cast=False).evaluate(
+                x if density.batching == "native" else x[0], False
+            )
+        except Exception as error:
+            return error
+        finally:
+            sizes |= spy.sizes - {density.dim, len(x)}
+    return None
+
+
+def _first_that_runs(start: Density, form: Form) -> Density:
+    """Tries the target on tensors, then on tensors that mix with arrays, then on NumPy arrays."""
+    errors: list[Exception] = []
+    functions = [form.function, _mixing(form.function)]
+    functions += (
+        [_padded(form.function, form.rows)]
+        if form.rows
+        else [lambda x: form.function(x.cpu().numpy())]
+    )
+    for function in functions:
+        batchings: list[Any] = {None: ["native", "loop"], True: ["native"], False: ["loop"]}[
+            form.batched
+        ]
+        for batching in batchings:
+            density = replace(start, function=function, batching=batching)
+            if dim := _dimension(density, errors):
+                return _checked(replace(density, dim=dim), form)
+    error = next((e for e in errors if isinstance(e, WrongShape)), errors[0])
+    if isinstance(error, WrongShape):
+        raise error
+    if start.dim:
+        tried = f"points of dimension {start.dim}. Mend it, or check dim= and params="
+    else:
+        tried = "points of every dimension tried. Mend it, or pass dim= to see its error at the right one"
+    raise TargetError(f"The target raised {describe(error)}. It fails on {tried}.") from error
+
+
+def _dimension(density: Density, errors: list[Exception]) -> int | None:
+    sizes: set[int] = set()
+
+    def widths() -> Iterator[int]:
+        yield from range(1, _WIDTHS_TRIED + 1)
+        near = {size * k + extra for size in sizes for k in (1, 2) for extra in range(4)}
+        yield from sorted(width for width in near if _WIDTHS_TRIED < width <= _WIDEST)
+
+    accepted: list[int] = []
+    for width in [density.dim] if density.dim else widths():
+        if error := _failure(replace(density, dim=width), sizes):
+            errors += [error] if not errors or isinstance(error, WrongShape) else []
+            continue
+        accepted.append(width)
+        if len(accepted) - (accepted[0] == 1) > 1:  # width 1 often passes only by broadcasting
+            raise TargetError(
+                f"The target's dimension is ambiguous: it takes points of width {accepted[-2]}, "
+                f"{accepted[-1]} and perhaps more. Pass dim=."
+            )
+    return accepted[-1] if accepted else None
+
+
+def _checked(density: Density, form: Form) -> Density:
+    if density.batching == "loop":
+        check_rows(density, _batch(density)[:2])
+        return density
+    try:
+        density.values(trial_points(1, density))
+    except TargetError:  # a squeeze() in it drops a batch of one
+        whole, padded = density.function, _padded(density.function, len(_batch(density)))
+        density = replace(density, function=lambda x: whole(x) if len(x) > 1 else padded(x))
+    try:
+        check_rows(density, _batch(density))
+    except TargetError:
+        by_point = replace(density, batching="loop")
+        if form.batched or _failure(by_point, set()):
+            raise
+        return _checked(by_point, form)
+    return density
+
+
+def _with_gradient(density: Density) -> Density:
+    x = _batch(density)[: None if density.batching == "native" else 3]
+    for function in (density.function, _mixing(density.function)):
+        with contextlib.suppress(Exception):
+            candidate = replace(density, function=function)
+            return replace(candidate, gradient_free=not candidate.has_gradient(x))
+    return replace(density, autograd=False, gradient_free=True)
+
+
+def _vectorised(density: Density) -> Density:
+    if density.batching == "loop":
+        with contextlib.suppress(Exception):
+            mapped, x = replace(density, batching="vmap"), _batch(density)[:2]
+            values = mapped.evaluate(x, True)[0]
+            if torch.allclose(values, density.values(x), rtol=1e-3, atol=1e-3, equal_nan=True):
+                return mapped
+    return density
+
+
+def _mixing(function: Function) -> Function:
+    def call(x: torch.Tensor) -> Any:
+        output = function(x.as_subclass(MixesWithNumpy))
+        return output.as_subclass(torch.Tensor) if isinstance(output, MixesWithNumpy) else output
+
+    return call
+
+
+def _padded(function: Function, rows: int) -> Function:
+    """A batched function from one that takes exactly `rows` rows."""
+
+    def call(x: torch.Tensor) -> torch.Tensor:
+        if len(x) == 1:  # the compiler computes identical rows once
+            return function(x.expand(rows, -1).clone()).mean().reshape(1)
+        full = torch.cat([x, x[:1].expand(-len(x) % rows, -1)])
+        return torch.cat([function(chunk) for chunk in full.split(rows)])[: len(x)]
+
+    return call
