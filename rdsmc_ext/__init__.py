@@ -1,3 +1,40 @@
-import pkgutil
+"""Samples and the normalising constant of a PyTorch log density, by Reverse Diffusion SMC.
 
-__path__ = pkgutil.extend_path(__path__, __name__)
+    result = rdsmc_ext.sample(target, N=4096)
+
+Only the names in `__all__` are public.
+"""
+
+import importlib.util as _util
+import pkgutil as _pkgutil
+
+# Python started in the checkout finds this source folder first. The binary is in the installed copy.
+if _util.find_spec(f"{__name__}._core") is None:
+    __path__ = _pkgutil.extend_path(__path__, __name__)
+if _util.find_spec(f"{__name__}._core") is None:
+    raise ImportError("rdsmc_ext has not been built. Run `pip install .` in its checkout.")
+
+from ._api import Estimate, compile_target, estimate, resample, sample
+from ._backends.compiled import Target
+from ._results.result import Result, load
+from ._samplers.settings import AIS, RDSMC, TemperedSMC
+from ._target.params import Param, ordered
+from ._target.pyro import from_pyro
+
+__version__ = "0.1.0"
+__all__ = [
+    "AIS",
+    "RDSMC",
+    "Estimate",
+    "Param",
+    "Result",
+    "Target",
+    "TemperedSMC",
+    "compile_target",
+    "estimate",
+    "from_pyro",
+    "load",
+    "ordered",
+    "resample",
+    "sample",
+]

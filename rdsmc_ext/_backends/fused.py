@@ -22,7 +22,7 @@ class Fused:
         self._machine, self._memory = machine, unit.memory
         self._compiled = machine.load(unit.source)
         self._data, self._indices = unit.data.to(density.device), unit.indices.to(density.device)
-        self._cost = program.cost + _INSTRUCTIONS_A_COORDINATE * density.dim
+        self.cost = program.cost + _INSTRUCTIONS_A_COORDINATE * density.dim
         values = record_size(density.dim) + unit.memory * (machine.kind == "cuda")
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(
@@ -42,7 +42,7 @@ class Fused:
         return values, gradients
 
     def anneal(self, problem: Problem) -> Outcome:
-        cost = self._cost + (
+        cost = self.cost + (
             0 if problem.reference is None else 2 * problem.reference.colour.numel()
         )
         chains = int(

@@ -7,9 +7,12 @@ from dataclasses import dataclass, fields
 
 import torch
 
+from .._results.trees import storable
+
 Tensor = torch.Tensor
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """K shapes, each a mean and a covariance, in J sizes. All tensors are float64.

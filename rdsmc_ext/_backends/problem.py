@@ -107,6 +107,11 @@ class Outcome:
         return self.table[:, ACCEPTED].double().sum() / self.table[:, LIVE].double().sum()
 
     @property
+    def chances(self) -> Tensor:
+        """Each particle's own mean acceptance probability, where it has one chain."""
+        return self.table[:, ACCEPTED].double()
+
+    @property
     def mean_draw(self) -> Tensor:
         return self._row(0)
 

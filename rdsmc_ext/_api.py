@@ -1,0 +1,261 @@
+"""The public functions: they check their arguments and put the parts together."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from . import _threads
+from ._backends import devices
+from ._backends.compiled import Target, bind
+from ._backends.noise import generator
+from ._messages import check_choice, check_count, check_number, notify
+from ._results.result import Result
+from ._samplers import verdict
+from ._samplers.drive import bound_violation, with_bound
+from ._samplers.estimators import Estimator
+from ._samplers.paper import denoise
+from ._samplers.ranks import Ranks
+from ._samplers.run import Run
+from ._samplers.session import carry_out, fresh_seed
+from ._samplers.settings import RDSMC, Method
+from ._samplers.weights import systematic
+from ._target.params import Param
+
+Tensor = torch.Tensor
+
+
+@contextlib.contextmanager
+def _own_settings() -> Iterator[None]:
+    """Shields a call from the caller's grad mode, autocast and thread count."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch._C._DisableAutocast(),
+        _threads.reproducible(),
+    ):
+        yield
+
+
+def _check_seed(seed: int | None) -> int | None:
+    return None if seed is None else check_count("seed", seed, 0, 2**64 - 1)
+
+
+def sample(
+    target: Any,
+    N: int = 4096,
+    *,
+    dim: int | None = None,
+    params: Mapping[str, Param] | None = None,
+    method: Method | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    device: Any = None,
+    dtype: torch.dtype | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    group: Any = None,
+) -> Result:
+    """Draws weighted samples from a log density, and estimates its normalising constant.
+
+    Args:
+        target: The log density, which need not be normalised. It maps a batch (B, d) to (B,) or
+            (B, 1), or one point (d,) to a scalar. It may be a function, a module, TorchScript, an
+            exported program, the path of a saved one, a torch distribution, or a `Target`.
+        N: The number of particles.
+        dim: The dimension, where the target's `dim`, its `event_shape` or probing cannot tell.
+        params: Named parameters. The target then takes one point as keyword arguments, and the
+            Jacobian of their constraints is added for it.
+        method: `RDSMC()` by default, `RDSMC.paper()`, `TemperedSMC()` or `AIS()`.
+        seed: Repeats a run, and leaves torch's global generator alone. By default one is drawn
+            from that generator.
+        backend: "fused", "stepwise" or "eager" is used or refused. "auto" takes the first that
+            works, and warns if that is not "fused".
+        device: Where to run. By default, where the target's tensors are.
+        dtype: float32 or float64. By default the target's own, or float64 where float32 cannot
+            resolve the density.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        checkpoint: A file that keeps the run's progress. The same call resumes from it.
+        group: A `torch.distributed` process group whose ranks all make this call and share the work.
+
+    Returns:
+        The result. If it is not `reliable`, a warning also says why and what to try next.
+    """
+    ranks = None if group is None else Ranks(group)
+    with _own_settings(), ranks.together() if ranks else contextlib.nullcontext():
+        count, seed = check_count("N", N), _check_seed(seed)
+        method = RDSMC() if method is None else method
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"method must be RDSMC(), RDSMC.paper(), TemperedSMC() or AIS(), not {method!r}"
+            )
+        if progress is not None and not isinstance(progress, bool):
+            raise TypeError(f"progress must be True, False or None, not {progress!r}")
+        bound = bind(target, dim, params, backend, device, dtype, retrace=True)
+        result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
+    for message in result.warnings:
+        notify(message)
+    return result
+
+
+def compile_target(
+    target: Any,
+    dim: int | None = None,
+    *,
+    params: Mapping[str, Param] | None = None,
+    backend: str = "auto",
+    device: Any = None,
+    dtype: torch.dtype | None = None,
+) -> Target:
+    """Binds a target to a back end, building and checking its kernel. The arguments are `sample`'s."""
+    with _own_settings():
+        return bind(target, dim, params, backend, device, dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What the inner chains say about the noised density.
+
+    Attributes:
+        log_marginal: (N,), float64. Its exponential is unbiased for the density at each x_t.
+        score: (N, d), the gradient of that log density.
+        acceptance: The MCMC moves' acceptance rate, or NaN if none was made.
+    """
+
+    log_marginal: Tensor
+    score: Tensor
+    acceptance: float
+
+
+def estimate(
+    target: Any,
+    x_t: Any,
+    alpha: float,
+    sigma: float,
+    *,
+    M: int,
+    n: int | None = None,
+    step_size: float | None = None,
+    estimator: str = "ais",
+    kernel: str = "mala",
+    identity: str = "dsi",
+    seed: int | None = None,
+    backend: str = "auto",
+    proposal: str = "reversed",
+    moves: int | None = None,
+    leapfrogs: int | None = None,
+    clip: float | None = None,
+    log_bound: float | None = None,
+    max_tries: int | None = None,
+    params: Mapping[str, Param] | None = None,
+    device: Any = None,
+    dtype: torch.dtype | None = None,
+) -> Estimate:
+    """One inner step: the density and score of x_t = alpha x_0 + sigma noise, for x_0 from the target.
+
+    Args:
+        target: As in `sample`.
+        x_t: The points, (N, d).
+        alpha: The scale of the signal.
+        sigma: The scale of the noise.
+        M: Chains for each point.
+        n: Annealing levels. "is" and "rejection" make no moves, and ignore it and `step_size`.
+        step_size: MALA's h, which proposes `x + h grad + sqrt(2 h) noise`, or HMC's leapfrog step.
+        proposal: "reversed" starts chains from N(x_t / alpha, sigma^2 / alpha^2), "centred" at x_t.
+        clip: The largest norm of a score. By default there is none.
+
+    The other arguments are those of `RDSMC` and `sample`. The device and dtype follow `x_t` unless
+    the target is a `Target`.
+    """
+    alpha, sigma, seed = (
+        check_number("alpha", alpha),
+        check_number("sigma", sigma),
+        _check_seed(seed),
+    )
+    check_choice("proposal", proposal, ("reversed", "centred"))
+    moving = {
+        "n": n,
+        "step_size": step_size,
+        "kernel": kernel,
+        "moves": moves,
+        "leapfrogs": leapfrogs,
+    }
+    if estimator in ("is", "rejection"):
+        RDSMC(**moving)  # type: ignore[arg-type]
+        moving = {"moves": moves, "leapfrogs": leapfrogs}
+    elif estimator in ("ais", "smc") and (n is None or step_size is None):
+        raise TypeError(f'estimator="{estimator}" needs n and step_size')
+    choices = {
+        "estimator": estimator,
+        "identity": identity,
+        "proposal": proposal,
+        "log_bound": log_bound,
+    }
+    settings = RDSMC.paper(
+        M=check_count("M", M),
+        clip=math.inf if clip is None else clip,
+        max_tries=max_tries,
+        **choices,
+        **moving,
+    )
+    if getattr(x_t, "ndim", None) != 2 or not len(x_t):
+        raise ValueError(
+            f"x_t must be a tensor of shape (N, d) with N > 0, not {getattr(x_t, 'shape', type(x_t).__name__)}"
+        )
+    with _own_settings():
+        x, raw = torch.as_tensor(x_t).detach(), not isinstance(target, Target)
+        dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)
+        device = device or (x.device if raw and not x.is_cpu else None)
+        bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
+        if not (x := bound._points(x, "x_t")).isfinite().all():
+            raise ValueError("x_t holds NaN or infinity")
+        run = Run(bound, fresh_seed() if seed is None else seed, may_restart=False)
+        settings = with_bound(run, settings)
+        run.begin("sampling")
+        step = run.faults.new_tensor(settings.step_size or 0.0)
+        log_marginal, score, acceptance = denoise(
+            Estimator(run, settings), settings, x.double(), alpha, sigma, step
+        )
+        for message in (*verdict.faults(run), *bound_violation(settings, run.excess)):
+            notify(message)
+    return Estimate(log_marginal, score.to(x.dtype), float(acceptance))
+
+
+def resample(log_weights: Any, *, seed: int | None = None) -> Tensor:
+    """Systematic resampling.
+
+    Args:
+        log_weights: (N,), not necessarily normalised. Minus infinity means zero weight.
+        seed: As in `sample`.
+
+    Returns:
+        N indices in ascending order. None has zero weight.
+    """
+    seed = _check_seed(seed)
+    try:
+        values = torch.as_tensor(log_weights, dtype=torch.float64).detach()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"log_weights must be a tensor of numbers, not {type(log_weights).__name__}"
+        ) from None
+    if values.dim() != 1 or not len(values):
+        raise ValueError(f"log_weights must have shape (N,) with N > 0, not {tuple(values.shape)}")
+    if not math.isfinite(largest := float(values.max())):
+        fault = "are all minus infinity" if largest < 0 else "hold NaN or plus infinity"
+        raise ValueError(
+            f"log_weights {fault}; at least one must be finite, and the rest finite or -inf"
+        )
+    cpu = torch.device("cpu")
+    uniform = torch.rand(
+        (),
+        generator=None if seed is None else generator(cpu, seed),
+        dtype=torch.float64,
+        device=cpu,
+    )
+    return systematic(devices.machine_for(values.device), values, len(values), float(uniform))

@@ -1,0 +1,1 @@
+"""Results: reading them, plotting them and keeping them."""

@@ -1,0 +1,66 @@
+"""A run's saved progress. Every draw is keyed by the seed, so resuming repeats the same bits."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import files
+from .trees import flatten, unflatten
+
+
+def digest(value: Any) -> str:
+    arrays: dict[str, np.ndarray] = {}
+    hasher = hashlib.sha256(json.dumps(flatten(value, arrays, ""), sort_keys=True).encode())
+    for array in arrays.values():
+        hasher.update(array.tobytes())
+    return hasher.hexdigest()
+
+
+class Checkpoint:
+    def __init__(self, path: Path, content: bytes | None, writes: bool) -> None:
+        """`content` is the file's, if it exists. Only one rank of a group `writes`."""
+        self._path, self._writes = path, writes
+        self._stored: dict[str, Any] = (
+            {} if content is None else files.decode("checkpoint", content, path)
+        )
+
+    @property
+    def seed(self) -> int | None:
+        return self._stored.get("identity", {}).get("seed")
+
+    def claim(self, identity: dict[str, Any]) -> None:
+        """Ties the file to this run, or refuses a file that belongs to another."""
+        for name, stored in self._stored.get("identity", {}).items():
+            if not _same(stored, identity[name]):
+                raise ValueError(
+                    f"The checkpoint {self._path} belongs to a run with another {name}. It is left as it "
+                    "is. Repeat that run's call to resume it, or choose another path."
+                )
+        if "identity" not in self._stored:
+            self.put("identity", identity)
+
+    def get(self, name: str, device: torch.device) -> Any:
+        arrays: dict[str, np.ndarray] = {}
+        return unflatten(flatten(self._stored.get(name), arrays, name), arrays, device)
+
+    def put(self, name: str, value: Any) -> None:
+        self._stored[name] = value
+        if self._writes:
+            files.write(self._path, files.encode("checkpoint", self._stored))
+
+    def restart_in_float64(self) -> None:
+        self._stored = {"identity": self._stored["identity"]}
+        self.put("float64", True)
+
+
+def _same(stored: Any, value: Any) -> bool:
+    """A target's values may differ in their last bits between machines and versions of torch."""
+    if isinstance(stored, torch.Tensor):
+        return stored.shape == value.shape and torch.allclose(stored, value, rtol=1e-9, atol=1e-9)
+    return bool(stored == value)

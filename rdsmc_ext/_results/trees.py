@@ -1,0 +1,60 @@
+"""Nested values as JSON plus a list of arrays. Only classes that are registered here come back."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+Class = TypeVar("Class", bound=type)
+_CLASSES: dict[str, type] = {}
+
+
+def storable(cls: Class) -> Class:
+    """Marks a dataclass as part of the file format. Its name and fields may then change only with a migration."""
+    _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def flatten(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
+    """The JSON form of a value. Its tensors go into `arrays`, named by where they stand."""
+    if isinstance(value, torch.Tensor):
+        arrays[path] = value.detach().cpu().contiguous().numpy()
+        return {"array": path}
+    if dataclasses.is_dataclass(value):
+        members = {
+            f.name: flatten(getattr(value, f.name), arrays, f"{path}.{f.name}")
+            for f in dataclasses.fields(value)
+        }
+        return {"class": type(value).__name__, "fields": members}
+    if isinstance(value, dict):  # keys may be a user's text, so arrays are named by position
+        return {
+            "items": [
+                [key, flatten(item, arrays, f"{path}.{i}")]
+                for i, (key, item) in enumerate(value.items())
+            ]
+        }
+    if isinstance(value, list | tuple):
+        return [flatten(item, arrays, f"{path}.{i}") for i, item in enumerate(value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    return value
+
+
+def unflatten(tree: Any, arrays: dict[str, np.ndarray], device: torch.device) -> Any:
+    if isinstance(tree, list):
+        return [unflatten(item, arrays, device) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return torch.from_numpy(arrays[tree["array"]]).to(device, copy=True)
+    if "class" in tree:
+        return _CLASSES[tree["class"]](
+            **{name: unflatten(item, arrays, device) for name, item in tree["fields"].items()}
+        )
+    if "items" in tree:
+        return {key: unflatten(item, arrays, device) for key, item in tree["items"]}
+    return float(tree["float"])

@@ -1,0 +1,1 @@
+"""The samplers. They know a back end only through its narrow interface, and no device."""

@@ -1,0 +1,196 @@
+"""Groups scouts into basins, gives each a fair share of chains, and lets them settle there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._backends.mixture import Mixture
+from .budget import population
+from .gaussians import Gaussian, best_fit, fit, mixture_of
+from .lifted import allocate, around, in_target_space
+from .precision import check_precision
+from .run import Run
+from .scouts import LEAPFROGS, Scouts, at, explore, hmc, launch, next_pace, typical_drop
+
+Tensor = torch.Tensor
+
+MOST_BASINS = 64
+_SLACK = 2.5  # how far below a chord the log density may sag within one basin
+_FIRST_ROUNDS, _RECRUIT_ROUNDS = 40, 20
+_MOST_SETTLINGS = 8
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Scouts, sorted by basin, and a Gaussian for each basin."""
+
+    scouts: Scouts
+    basin: Tensor
+    parts: list[Gaussian]
+    crowded: bool  # there were too many basins to tell apart, so all count as one
+
+    def mixture(self, radii: Tensor | None = None, radius_weights: Tensor | None = None) -> Mixture:
+        weights = self.scouts.value.new_ones(1) if radius_weights is None else radius_weights
+        return mixture_of(self.parts, weights.expand(len(self.parts), -1), radii)
+
+    def log_mass_bounds(self) -> Tensor:
+        """For each basin, the mean of log(target / fit), which by Gibbs' inequality bounds its mass."""
+        members = (self.scouts[self.basin == k] for k in range(len(self.parts)))
+        return torch.stack(
+            [(s.value - p.log_prob(s.x)).mean() for s, p in zip(members, self.parts, strict=True)]
+        )
+
+
+def survey(run: Run, init: Tensor | None, effort: float | None) -> Survey:
+    run.begin("scouting")
+    count = population(run, effort, 80 * LEAPFROGS, max(256, min(3 * run.dim, 2048)), 2048)
+    scouts = explore(run, launch(run, count, init), _FIRST_ROUNDS)
+    found = _settle(run, scouts, count)
+    check_precision(run, found.scouts.x[found.basin == found.log_mass_bounds().argmax()])
+    recruits = _recruit(run, found, population(run, effort, 8, 2048, 1 << 15))
+    return _settle(run, found.scouts + recruits, count) if len(recruits) else found
+
+
+def _recruit(run: Run, found: Survey, count: int) -> Scouts:
+    """A second wave, from the draws that the fits explain worst. It finds narrow modes near broad ones."""
+    radii = found.scouts.x.new_tensor([1.0, 1 + 2 / math.sqrt(run.dim)])
+    mixture = found.mixture(radii, torch.ones_like(radii))
+    bounds = found.log_mass_bounds()
+    mixture = replace(
+        mixture, log_weights=mixture.log_weights + (bounds - bounds.max()).clamp(min=-5)[:, None]
+    )
+    label = allocate(run, mixture, count)
+    outcome = run.anneal(around(replace(hmc(run, count), moves=0, bare=False), mixture, label))
+    log_h, rows = outcome.pick_log_h.topk(64)
+    rows = rows[log_h.isfinite()]
+    if not len(rows):
+        return found.scouts[:0]
+    x = in_target_space(mixture, label[rows], outcome.pick[rows])
+    recruits = explore(
+        run,
+        at(run, x, found.scouts.width.median(0).values.min().expand(len(x), 1) / 4),
+        _RECRUIT_ROUNDS,
+    )
+    usual = (found.scouts.value - mixture.log_prob(found.scouts.x)).quantile(0.99)
+    return recruits[recruits.value - mixture.log_prob(recruits.x) > usual + 2]
+
+
+def _settle(run: Run, scouts: Scouts, count: int) -> Survey:
+    """Alternates grouping with moves in each basin's own dense metric, until no basin is climbing."""
+    for settling in range(_MOST_SETTLINGS):
+        basin, crowded = _partition(run, scouts)
+        scouts, basin = _rebalance(scouts, basin, crowded, count)
+        before = _by_basin(scouts.value, basin)
+        scouts = _mix(run, scouts, basin, crowded)
+        rise = _by_basin(scouts.value, basin) - before
+        noise = 4 * (run.dim / torch.bincount(basin)).sqrt()
+        log_mass = before + rise + _by_basin(scouts.width.log().sum(1), basin)
+        climbing = (rise.abs() > 0.5 + noise) & (log_mass + 10 * rise.abs() > log_mass.max() - 20)
+        if settling and not climbing.any():
+            break
+    members = [scouts[basin == k] for k in range(int(basin.max()) + 1)]
+    parts = [
+        best_fit(s.x, _gradients(run, s), torch.ones_like(s.value), s.width.median(0).values)
+        for s in members
+    ]
+    return Survey(scouts, basin, parts, crowded)
+
+
+def _gradients(run: Run, scouts: Scouts) -> Tensor | None:
+    return None if run.density.gradient_free else scouts.gradient
+
+
+def _by_basin(values: Tensor, basin: Tensor) -> Tensor:
+    return torch.stack([part.median() for part in values.split(torch.bincount(basin).tolist())])
+
+
+def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
+    """The highest chain not yet placed leads a basin: all that the density is concave toward.
+
+    Chains left over are -1.
+    """
+    basin = torch.full_like(scouts.value, -1, dtype=torch.long)
+    left = scouts.value.argsort(descending=True, stable=True)
+    along = scouts.x.new_tensor([0.15, 0.5, 0.85])[:, None]
+    for number in range(MOST_BASINS):
+        x, value = scouts.x[left], scouts.value[left]
+        between = run.evaluate(x[0].lerp(x, along[..., None]).flatten(0, 1))[0].view(3, -1)
+        joins = (between >= value[0].lerp(value, along) - _SLACK - 1e-5 * value.abs()).all(0)
+        joins[0] = True
+        basin[left[joins]], left = number, left[~joins]
+        if not len(left):
+            return basin, False
+    log_mass = scouts.value + scouts.width.log().sum(1)
+    real = log_mass > log_mass.quantile(0.75) - typical_drop(run.dim)
+    crowded = bool(real[left].sum() > 0.02 * real.sum())
+    return (real.long() - 1 if crowded else basin), crowded
+
+
+def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tuple[Scouts, Tensor]:
+    """Drops each basin's stragglers, and copies the rest until the basins are about equally full."""
+    groups = []
+    for number in range(int(basin.max()) + 1):
+        rows = (basin == number).nonzero()[:, 0]
+        value = scouts.value[rows]
+        groups.append(
+            rows
+            if crowded
+            else rows[value >= value.max() - typical_drop(scouts.x.shape[1])]
+            if len(rows) > 1
+            else rows
+        )
+        enough = (
+            min(len(rows), 4 * scouts.x.shape[1] + 8) if len(groups[-1]) < len(rows) // 8 else 0
+        )
+        if len(groups[-1]) < enough:  # all are still on their way in, and a metric needs several
+            groups[-1] = rows[value.topk(enough).indices]
+    log_mass = scouts.value + scouts.width.log().sum(1)
+    heights = torch.stack([log_mass[rows].median() for rows in groups])
+    claims = torch.where(heights > heights.max() - typical_drop(scouts.x.shape[1]), 1.0, 0.1)
+    sizes = (count * claims / claims.sum()).long().clamp(min=4).tolist()
+    picks = [
+        rows[torch.arange(size, device=rows.device) % len(rows)]
+        for rows, size in zip(groups, sizes, strict=True)
+    ]
+    numbers = torch.arange(len(sizes), device=basin.device)
+    return scouts[torch.cat(picks)], numbers.repeat_interleave(
+        torch.tensor(sizes, device=basin.device)
+    )
+
+
+def _mix(run: Run, scouts: Scouts, basin: Tensor, crowded: bool) -> Scouts:
+    if crowded:  # one metric cannot suit many modes
+        return explore(run, scouts, 15)
+    sizes = torch.bincount(basin).tolist()
+    scouts = explore(run, scouts, 3)  # so that copies part ways
+    pace = torch.full_like(scouts.x[:, :1], run.dim**-0.25)
+    for _ in range(2):
+        parts = []
+        for rows in torch.arange(len(scouts), device=run.device).split(sizes):
+            own = scouts[rows]
+            metric = fit(
+                own.x,
+                _gradients(run, own),
+                torch.ones_like(own.value),
+                True,
+                own.width.median(0).values,
+            )
+            parts.append(replace(metric, mean=own.x.mean(0)))
+        metrics = mixture_of(parts, scouts.value.new_ones(len(parts)))
+        z = metrics.locate(basin, scouts.x)
+        for _ in range(5):
+            problem = replace(
+                hmc(run, len(z)), start=z, step=pace, reference=metrics, label=basin[:, None]
+            )
+            outcome = run.anneal(problem)
+            z, pace = outcome.pick, next_pace(pace, outcome).clamp(max=1.2)
+        x = metrics.place(basin, z.double())
+        value, gradient = run.evaluate(x)
+        moved = value.isfinite()  # rounding can carry a point over a boundary
+        x = torch.where(moved[:, None], x, scouts.x)
+        gradient = torch.where(moved[:, None], gradient, scouts.gradient)
+        scouts = Scouts(x, torch.where(moved, value, scouts.value), gradient, scouts.width)
+    return scouts

@@ -1,0 +1,22 @@
+"""How much work a pilot may spend. It counts instructions, never seconds, so runs repeat."""
+
+from __future__ import annotations
+
+from .run import Run
+
+# The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
+_INSTRUCTIONS = 2e11
+_FEWEST, _MOST = 1e6, 1e8
+
+
+def gradient_cap(run: Run, effort: float | None, dense: bool = True) -> float:
+    density, backend = run.density, run.target._backend
+    cost = getattr(backend, "cost", None) or 40 * (density.elements + 20 * run.dim)
+    cost += 1e6 * (density.batching == "loop" and backend.name != "fused") + 2 * run.dim**2 * dense
+    return (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
+
+
+def population(run: Run, effort: float | None, evaluations: int, fewest: int, most: int) -> int:
+    """How many chains of this length an eighth of the cap pays for."""
+    most = int(most * max(1, effort or 1))
+    return int(min(most, max(fewest, gradient_cap(run, effort) / 8 / evaluations)))

@@ -1,0 +1,148 @@
+"""Chooses what the user left unset, by short runs from the frozen reference."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._backends.problem import Problem
+from .._results.trees import storable
+from .basins import Survey, survey
+from .budget import gradient_cap, population
+from .lifted import around, lift
+from .reference import Trial, attempt, fit_reference
+from .run import Run
+from .scouts import hmc
+from .settings import RDSMC
+from .steps import leapfrog_step, step_size_of
+from .tempering import cross_check
+from .weights import log_mean, standard_error, tail_index
+
+Tensor = torch.Tensor
+
+_STEPS = 4
+_LEVELS = (4, 12, 36, 108, 324)
+_EFFECTIVE_CHAINS = 12  # for each particle at each step
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
+_TRUSTED = 0.1  # the ESS fraction at which a trial's own figure can be believed
+
+
+@storable
+@dataclass(frozen=True)
+class Evidence:
+    """What was learnt apart from the final run, to check it against."""
+
+    # For scouts that the final run never saw: the log weight that a chain ending there would
+    # carry, and how much of the mass each may stand for.
+    scout_log_weights: Tensor | None = None
+    scout_shares: Tensor | None = None
+    chains: int = 0
+    # An estimate of log Z by another method.
+    other_log_z: float | None = None
+    other_se: float = 0.0
+
+
+def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
+    found = survey(run, settings.init, settings.effort)
+    if settings.reference is None:
+        settings = replace(settings, reference=fit_reference(run, found, settings.effort))
+    run.begin("tuning")
+    settings = settings._filled(
+        proposal="reference", T=_STEPS, identity="blend", grid="logsnr", clip=math.inf
+    )
+    cap = gradient_cap(run, settings.effort, settings.reference.dense) / 2 * max(1, count / 4096)
+    settings, problem, trial = _choose_chains(run, settings, cap / (count * (settings.T or 1)))
+    if settings.estimator == "rejection":
+        scouts = found.scouts
+        highest = max(
+            trial.log_weights.max(),
+            (scouts.value - settings.reference.log_prob(scouts.x)).quantile(0.99),
+        )
+        settings = settings._filled(log_bound=float(highest) + 1)
+    settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
+    evidence = _look_back(run, found, settings, replace(problem, step=trial.step), count)
+    if found.crowded or trial.efficiency < _TRUSTED or problem.levels > _LEVELS[1]:
+        other_log_z, other_se = cross_check(run, found, settings.effort)
+        evidence = replace(evidence, other_log_z=other_log_z, other_se=other_se)
+    return settings, evidence
+
+
+def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, Problem, Trial]:
+    """The shortest chains whose weights can be trusted, and enough of them.
+
+    `allowance` is the gradients for one particle at one step.
+    """
+    asks_for_moves = any(
+        getattr(settings, name) is not None
+        for name in ("n", "moves", "kernel", "leapfrogs", "step_size", "adapt")
+    )
+    candidates = []
+    if not (settings._makes_moves or asks_for_moves):
+        candidates.append(settings._filled(estimator="is"))
+    if settings.estimator not in ("is", "rejection"):
+        moving = settings._filled(estimator="ais", moves=1)
+        moving = moving._with_kernel("mala" if run.density.gradient_free else "hmc", 3)
+        candidates += [moving._filled(n=n) for n in _LEVELS[: 1 if settings.n else None]]
+    step = torch.tensor(run.dim**-0.25, dtype=torch.float64, device=run.device)
+    if settings.step_size:
+        step = leapfrog_step(candidates[0].kernel, step.new_tensor(settings.step_size))
+    best = None
+    for candidate in candidates:
+        problem = Problem(
+            1,
+            levels=candidate.n or 1,
+            moves=candidate.moves or 0,
+            leapfrogs=candidate.leapfrogs or 1,
+        )
+        if best and problem.evaluations * (settings.M or _FEWEST_CHAINS) > allowance:
+            break
+        chains = population(
+            run, settings.effort, 2 * problem.evaluations, 512, 4096 if problem.moves else 16384
+        )
+        problem = replace(problem, particles=chains, step=step, jitter=0.5)
+        trial = attempt(run, settings.reference, problem, adapt=settings.step_size is None)
+        step, best = trial.step, (candidate, problem, trial)
+        if trial.efficiency > _TRUSTED and (
+            tail_index(trial.log_weights) < 0.6 or trial.efficiency > 0.5
+        ):
+            break
+    assert best is not None
+    settings, problem, trial = best
+    wanted = _EFFECTIVE_CHAINS / max(trial.efficiency, 1e-3)
+    chains = int(max(_FEWEST_CHAINS, min(wanted, _MOST_CHAINS, allowance / problem.evaluations)))
+    settings = settings._filled(M=min(chains, settings.max_tries or chains))
+    if settings._makes_moves:
+        settings = settings._filled(step_size=float(step_size_of(settings.kernel, trial.step)))
+    return settings, problem, trial
+
+
+def _look_back(run: Run, found: Survey, settings: RDSMC, problem: Problem, count: int) -> Evidence:
+    """Anneals scouts backward to the reference, which gives the weight of arriving where they are."""
+    scouts = found.scouts
+    label, z = lift(run, settings.reference, scouts.x)
+    backward = replace(problem, particles=len(z), start=z, beta_from=1, beta_to=0)
+    log_weights = -run.anneal(around(backward, settings.reference, label)).log_mean
+    shares = (found.log_mass_bounds().softmax(0) / torch.bincount(found.basin))[found.basin]
+    return Evidence(log_weights, shares, count * (settings.M or 1))
+
+
+def second_opinion(run: Run) -> Evidence:
+    """The pilot's own estimate of log Z, for a run that had no pilot."""
+    settings = RDSMC(reference=fit_reference(run, survey(run, None, None), None))
+    run.begin("checking")
+    trial = _choose_chains(run, settings, gradient_cap(run, None) / 8192)[2]
+    error = standard_error(trial.log_weights, torch.arange(len(trial.label)), None)
+    return Evidence(other_log_z=float(log_mean(trial.log_weights)), other_se=error)
+
+
+def highest_value(run: Run) -> float:
+    """A bound on the log density, by cooling scouts onto its peaks."""
+    scouts = survey(run, None, None).scouts
+    x, highest = scouts.x, scouts.value.max()
+    for beta in (4, 16, 64, 256, 1024):
+        cold = replace(hmc(run, len(x), 4), beta_from=beta, beta_to=beta)
+        outcome = run.anneal(replace(cold, start=x, step=scouts.width / (2 * math.sqrt(beta))))
+        x, highest = outcome.pick, torch.maximum(highest, outcome.pick_log_h.max())
+    return float(highest) + 0.05 + run.dim / 512

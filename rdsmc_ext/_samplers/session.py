@@ -1,0 +1,80 @@
+"""Sets up a run: its seed, checkpoint and ranks, and a second start in float64 if that is needed."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import torch
+
+from .._backends.compiled import Target
+from .._results.checkpoint import Checkpoint, digest
+from .._results.files import as_path
+from .._results.result import Result
+from .._target.identity import fingerprint
+from .drive import drive
+from .given import normalised
+from .precision import NeedsFloat64
+from .ranks import Ranks
+from .run import Run
+from .settings import Method
+
+
+def fresh_seed() -> int:
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
+def carry_out(
+    target: Target,
+    count: int,
+    method: Method,
+    seed: int | None,
+    progress: bool | None,
+    path: Any,
+    ranks: Ranks | None,
+) -> Result:
+    method = normalised(method, target)
+    checkpoint = None if path is None else _open(path, ranks)
+    if seed is None:
+        seed = fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
+        seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
+    if checkpoint or ranks:
+        identity = _identity(target, count, method, seed)
+        if ranks and (own := digest(identity).encode()) != ranks.from_first(own):
+            raise ValueError(
+                "This rank's target, data or arguments differ from rank 0's. All must make the same call."
+            )
+        if checkpoint:
+            checkpoint.claim(identity)
+    progress = False if ranks and ranks.rank else progress
+
+    def attempt(target: Target) -> Result:
+        with contextlib.closing(Run(target, seed, progress, ranks, checkpoint)) as run:
+            return drive(run, method, count)
+
+    if checkpoint is None or not checkpoint.get("float64", torch.device("cpu")):
+        with contextlib.suppress(NeedsFloat64):
+            return attempt(target)
+        if checkpoint:
+            checkpoint.restart_in_float64()
+    return attempt(target._in_float64())
+
+
+def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
+    file, first = as_path(path, "checkpoint"), ranks is None or ranks.rank == 0
+    message = b"+" + file.read_bytes() if first and file.exists() else b""
+    message = message if ranks is None else ranks.from_first(message)
+    return Checkpoint(file, message[1:] if message else None, first)
+
+
+def _identity(target: Target, count: int, method: Method, seed: int) -> dict[str, Any]:
+    density = target._density
+    values, data = fingerprint(density)
+    return {
+        "N": count,
+        "seed": seed,
+        "method": digest([type(method).__name__, method._given()]),
+        "back end, device or dtype": f"{target.backend} {density.device.type} {density.dtype}",
+        "target or other data": values,
+        "set of data": data,
+    }

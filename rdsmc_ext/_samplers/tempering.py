@@ -1,0 +1,173 @@
+"""Classical annealing from a broad Gaussian to the target, with or without resampling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._backends.mixture import Mixture
+from .._backends.problem import Problem
+from .._results.trees import storable
+from .basins import Survey
+from .budget import population
+from .gaussians import fit, mixture_of
+from .lifted import allocate, around, in_target_space
+from .outer import history_row
+from .run import Run
+from .settings import AIS, TemperedSMC
+from .steps import adapted, leapfrog_step, step_size_of
+from .weights import draw, ess, log_mean, shares, standard_error
+
+Tensor = torch.Tensor
+
+
+@storable
+@dataclass(frozen=True)
+class Population:
+    z: Tensor
+    label: Tensor
+    ancestor: Tensor
+    log_h: Tensor
+    force: Tensor
+    log_weights: Tensor
+    beta: float
+    step: Tensor
+    acceptance: Tensor
+    rows: Tensor
+
+
+def broad_start(found: Survey) -> Mixture:
+    """One Gaussian over every basin that may matter, coloured along its principal axes."""
+    bounds, scouts = found.log_mass_bounds(), found.scouts
+    claims = (bounds - bounds.max() + 3).clamp(max=0).exp() / torch.bincount(found.basin)
+    weights, width = claims[found.basin], scouts.width.median(0).values
+    part = fit(scouts.x, None, weights, len(scouts) > 4 * scouts.x.shape[1], width)
+    start = mixture_of(
+        [replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(width))))], width.new_ones(1)
+    )
+    if not start.dense:
+        return start
+    # The particles narrow unevenly. In these axes a step size for each coordinate can follow them.
+    turned = (scouts.gradient @ start.colour[0]).clamp(-1e12, 1e12)
+    axes = torch.linalg.eigh((turned.T * weights) @ turned).eigenvectors
+    return replace(start, colour=start.colour @ axes)
+
+
+def completed(run: Run, settings: TemperedSMC | AIS) -> TemperedSMC | AIS:
+    free = run.density.gradient_free
+    settings = settings._with_kernel("mala" if free else "hmc", 5)
+    settings = settings._filled(
+        moves=2 if settings.kernel == "hmc" else 10, adapt=True, max_stages=2000
+    )
+    step = torch.tensor(run.dim**-0.25)
+    settings = settings._filled(step_size=float(step_size_of(settings.kernel, step)))
+    if isinstance(settings, AIS):
+        return settings._filled(stage_ess=0.998)
+    return settings._filled(stage_ess=0.99, resampling="systematic", ess_threshold=0.8)
+
+
+def temper(
+    run: Run, settings: TemperedSMC | AIS, count: int, resumable: bool = True
+) -> tuple[Tensor, Population]:
+    """The samples and their final state."""
+    state = (
+        run.recall("particles", lambda: _start(run, settings, count))
+        if resumable
+        else _start(run, settings, count)
+    )
+    while state.beta < 1 and state.log_weights.isfinite().any():
+        state = _stage(run, settings, state)
+        if resumable:
+            run.keep("particles", state)
+        run.show(len(state.rows))
+    return in_target_space(settings.reference, state.label, state.z), state
+
+
+def cross_check(run: Run, found: Survey, effort: float | None) -> tuple[float, float]:
+    """log Z and its error by a small tempered SMC, which does not use the fitted reference."""
+    settings = completed(
+        run, TemperedSMC(reference=broad_start(found), stage_ess=0.95, max_stages=200)
+    )
+    state = temper(run, settings, population(run, effort, 1000, 256, 1024), resumable=False)[1]
+    return float(log_mean(state.log_weights)), standard_error(
+        state.log_weights, state.ancestor, None
+    )
+
+
+def _start(run: Run, settings: TemperedSMC | AIS, count: int) -> Population:
+    label = allocate(run, settings.reference, count)
+    outcome = run.anneal(around(Problem(count, moves=0, beta_to=0), settings.reference, label))
+    log_h = outcome.pick_log_h
+    step = leapfrog_step(settings.kernel, log_h.new_tensor(settings.step_size))
+    log_weights, unknown = torch.zeros_like(log_h), log_h.new_tensor(math.nan)
+    rows = history_row(run, 0.0, log_weights, False, unknown, step_size_of(settings.kernel, step))
+    ancestor = torch.arange(count, device=run.device)
+    return Population(
+        outcome.pick,
+        label,
+        ancestor,
+        log_h,
+        outcome.mean_force,
+        log_weights,
+        0.0,
+        step,
+        unknown,
+        rows,
+    )
+
+
+def _stage(run: Run, settings: TemperedSMC | AIS, state: Population) -> Population:
+    assert settings.stage_ess and settings.max_stages and settings.moves and settings.leapfrogs
+    count, stages_left = len(state.z), settings.max_stages - len(state.rows) + 1
+    beta = 1.0 if stages_left <= 1 else min(1.0, state.beta + _rise(state, settings.stage_ess))
+    if (
+        stages_left <= settings.max_stages // 2 and state.beta
+    ):  # behind time: spread out what is left
+        beta = max(beta, state.beta ** (1 - 1 / stages_left))
+    log_weights = weighed = state.log_weights + (beta - state.beta) * state.log_h
+    threshold = settings.ess_threshold if isinstance(settings, TemperedSMC) else 0
+    if resample := bool(0 < ess(log_weights) < count * (threshold or 0)):
+        parents = draw(run, log_weights, count, getattr(settings, "resampling", None))
+        state = replace(
+            state,
+            **{name: getattr(state, name)[parents] for name in ("z", "label", "ancestor", "force")},
+        )
+        log_weights = log_mean(log_weights).expand(count)
+    step = adapted(state.step, state.acceptance).clamp(max=1.5) if settings.adapt else state.step
+    # The mean size of the gradient gives each coordinate's width within a mode.
+    pull = (beta * state.force - state.z).abs().clamp(max=1e6)
+    width = (0.8 / (shares(log_weights).to(pull) @ pull)).clamp(max=1.5) if count >= 32 else 1.0
+    problem = Problem(
+        count, moves=settings.moves, leapfrogs=settings.leapfrogs, start=state.z, jitter=0.6
+    )
+    problem = replace(problem, step=step * width, beta_from=beta, beta_to=beta)
+    outcome = run.anneal(around(problem, settings.reference, state.label))
+    acceptance = shares(log_weights) @ outcome.chances
+    row = history_row(run, beta, weighed, resample, acceptance, step_size_of(settings.kernel, step))
+    moved = replace(
+        state, z=outcome.pick, log_h=outcome.pick_log_h, force=outcome.mean_force, beta=beta
+    )
+    return replace(
+        moved,
+        log_weights=log_weights,
+        step=step,
+        acceptance=acceptance,
+        rows=torch.cat([state.rows, row]),
+    )
+
+
+def _rise(state: Population, kept: float) -> float:
+    """The rise in beta that keeps this fraction of the ESS, among particles inside the support."""
+    inside = (state.log_h > -1e20) & state.log_weights.isfinite()
+    if inside.sum() < 2:
+        return 0.1
+    log_h, weights = state.log_h[inside], shares(state.log_weights[inside])
+    log_h, low, high = log_h - log_h.max(), math.log(max(1e-20, 1e-4 * state.beta)), 0.0
+    for _ in range(10 if state.beta else 14):
+        middle = (low + high) / 2
+        factors = (log_h * math.exp(middle)).exp()
+        enough = (weights @ factors) ** 2 >= kept * (weights @ factors.square())
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(high)

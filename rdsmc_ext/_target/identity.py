@@ -1,0 +1,57 @@
+"""Tells one target from another, for checkpoints and process groups."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_leaves
+
+from .._messages import TargetError
+from .density import Density
+from .modes import DispatchMode
+from .probe import trial_points
+
+
+class _Reader(DispatchMode):
+    """Hashes every tensor that the target reads and did not compute itself."""
+
+    def __init__(self, point: torch.Tensor) -> None:
+        super().__init__()
+        self._known = dict(_by_storage(point))
+        self.digests: set[bytes] = set()
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        outside = {key: t for key, t in _by_storage((args, kwargs)) if key not in self._known}
+        for tensor in outside.values():
+            self.digests.add(
+                hashlib.sha256(tensor.detach().cpu().double().numpy().tobytes()).digest()
+            )
+        result = op(*args, **(kwargs or {}))
+        self._known.update(_by_storage(result))  # a view of the data is covered by the data's hash
+        return result
+
+
+def _by_storage(tree: Any) -> list[tuple[int, torch.Tensor]]:
+    tensors = (
+        t for t in tree_leaves(tree) if isinstance(t, torch.Tensor) and t.layout == torch.strided
+    )
+    return [(tensor.untyped_storage()._cdata, tensor) for tensor in tensors]
+
+
+def _precise_values(density: Density, x: torch.Tensor) -> torch.Tensor:
+    try:
+        return replace(density, dtype=torch.float64, cast=True).values(x.double())
+    except TargetError:  # it runs in float32 only
+        return density.values(x).double()
+
+
+def fingerprint(density: Density) -> tuple[torch.Tensor, str]:
+    """Its values at fixed points, and a hash of its tensors, which also covers regions far from those."""
+    x = trial_points(32, density, (1.0, 0.1, 10.0, 100.0))
+    values = _precise_values(density, x).cpu().nan_to_num(-1e300, 1e300, -1e300)
+    with _Reader(x) as reader:
+        density.evaluate(x[:1] if density.batching == "native" else x[0], False)
+    return values, hashlib.sha256(b"".join(sorted(reader.digests))).hexdigest()
