@@ -31,6 +31,7 @@ class Survey:
     basin: Tensor
     parts: list[Gaussian]
     crowded: bool  # there were too many basins to tell apart, so all count as one
+    rising: bool  # the best basin was still gaining height when scouting ended
 
     def mixture(self, radii: Tensor | None = None, radius_weights: Tensor | None = None) -> Mixture:
         weights = self.scouts.value.new_ones(1) if radius_weights is None else radius_weights
@@ -88,7 +89,7 @@ def _settle(run: Run, scouts: Scouts, count: int) -> Survey:
         rise = _by_basin(scouts.value, basin) - before
         noise = 4 * (run.dim / torch.bincount(basin)).sqrt()
         log_mass = before + rise + _by_basin(scouts.width.log().sum(1), basin)
-        climbing = (rise.abs() > 0.5 + noise) & (log_mass + 10 * rise.abs() > log_mass.max() - 20)
+        climbing = (rise > 1 + noise) & (log_mass + 4 * rise > log_mass.max() - 10)
         if settling and not climbing.any():
             break
     members = [scouts[basin == k] for k in range(int(basin.max()) + 1)]
@@ -96,7 +97,8 @@ def _settle(run: Run, scouts: Scouts, count: int) -> Survey:
         best_fit(s.x, _gradients(run, s), torch.ones_like(s.value), s.width.median(0).values)
         for s in members
     ]
-    return Survey(scouts, basin, parts, crowded)
+    rising = bool(rise[log_mass.argmax()] > typical_drop(run.dim))
+    return Survey(scouts, basin, parts, crowded, rising)
 
 
 def _gradients(run: Run, scouts: Scouts) -> Tensor | None:
@@ -131,22 +133,9 @@ def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
 
 def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tuple[Scouts, Tensor]:
     """Drops each basin's stragglers, and copies the rest until the basins are about equally full."""
-    groups = []
-    for number in range(int(basin.max()) + 1):
-        rows = (basin == number).nonzero()[:, 0]
-        value = scouts.value[rows]
-        groups.append(
-            rows
-            if crowded
-            else rows[value >= value.max() - typical_drop(scouts.x.shape[1])]
-            if len(rows) > 1
-            else rows
-        )
-        enough = (
-            min(len(rows), 4 * scouts.x.shape[1] + 8) if len(groups[-1]) < len(rows) // 8 else 0
-        )
-        if len(groups[-1]) < enough:  # all are still on their way in, and a metric needs several
-            groups[-1] = rows[value.topk(enough).indices]
+    groups = [(basin == number).nonzero()[:, 0] for number in range(int(basin.max()) + 1)]
+    if not crowded:
+        groups = [rows[_leading(scouts[rows])] for rows in groups]
     log_mass = scouts.value + scouts.width.log().sum(1)
     heights = torch.stack([log_mass[rows].median() for rows in groups])
     claims = torch.where(heights > heights.max() - typical_drop(scouts.x.shape[1]), 1.0, 0.1)
@@ -159,6 +148,14 @@ def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tupl
     return scouts[torch.cat(picks)], numbers.repeat_interleave(
         torch.tensor(sizes, device=basin.device)
     )
+
+
+def _leading(scouts: Scouts) -> Tensor:
+    """The chains that are level with the best. While all are still on their way in, the first few."""
+    dim = scouts.x.shape[1]
+    level = (scouts.value >= scouts.value.max() - typical_drop(dim)).nonzero()[:, 0]
+    few = min(len(scouts) // 2, 4 * dim + 8)
+    return scouts.value.topk(few).indices if len(level) < min(few, len(scouts) // 8) else level
 
 
 def _mix(run: Run, scouts: Scouts, basin: Tensor, crowded: bool) -> Scouts:

@@ -63,7 +63,7 @@ def _by_diffusion(run: Run, method: RDSMC, count: int) -> Result:
     doubts = bound_violation(method, run.excess)
     if not informed and run.gradients >= _WORTH_CHECKING and method.variant != "proposal":
         try:
-            evidence = second_opinion(run)
+            evidence = second_opinion(run, survey(run, None, None), None)
         except TargetError as error:
             doubts.append(f"The check by scouts failed. {error}")
     return _result(
@@ -72,14 +72,16 @@ def _by_diffusion(run: Run, method: RDSMC, count: int) -> Result:
 
 
 def _by_tempering(run: Run, method: TemperedSMC | AIS, count: int) -> Result:
-    def prepare() -> TemperedSMC | AIS:
-        start = method.reference or broad_start(survey(run, method.init, method.effort))
-        return completed(run, replace(method, reference=start))
+    def prepare() -> tuple[TemperedSMC | AIS, Evidence]:
+        found = survey(run, method.init, method.effort)
+        settings = completed(run, replace(method, reference=method.reference or broad_start(found)))
+        # No small mixture covers a crowd of modes, so its opinion would be worth nothing there.
+        return settings, Evidence() if found.crowded else second_opinion(run, found, method.effort)
 
-    method = run.recall("plan", prepare)
+    method, evidence = run.recall("plan", prepare)
     run.begin("sampling")
     x, state = temper(run, method, count)
-    return _result(run, method, x, state.log_weights, state.ancestor, state.rows, Evidence(), [])
+    return _result(run, method, x, state.log_weights, state.ancestor, state.rows, evidence, [])
 
 
 def _result(
@@ -136,7 +138,7 @@ def _result(
             'variant="proposal" drops the weights, so its samples are biased and it has no log Z.',
         ]
     else:
-        doubts = [*doubts, *verdict.doubts(log_weights, log_z, error, evidence)]
+        doubts = [*doubts, *verdict.doubts(x[typical], log_weights, log_z, error, evidence)]
         x = torch.where(log_weights.isfinite()[:, None], x, x[typical[0]])  # keep every sum finite
     return Result(
         samples=x,

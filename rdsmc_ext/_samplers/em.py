@@ -45,8 +45,8 @@ def refit(
             parts.append(
                 best_fit(x[rows], None if gradient is None else gradient[rows], own[rows], width)
             )
-            masses.append(own.sum())
-    return parts, torch.stack(masses)
+            masses.append(float(own.sum()))
+    return parts, x.new_tensor(masses)
 
 
 def _whitened(x: Tensor, own: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,6 +42,7 @@ class Evidence:
     # An estimate of log Z by another method.
     other_log_z: float | None = None
     other_se: float = 0.0
+    rising: bool = False  # the scouts never stopped climbing
 
 
 def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
@@ -125,16 +126,19 @@ def _look_back(run: Run, found: Survey, settings: RDSMC, problem: Problem, count
     backward = replace(problem, particles=len(z), start=z, beta_from=1, beta_to=0)
     log_weights = -run.anneal(around(backward, settings.reference, label)).log_mean
     shares = (found.log_mass_bounds().softmax(0) / torch.bincount(found.basin))[found.basin]
-    return Evidence(log_weights, shares, count * (settings.M or 1))
+    return Evidence(log_weights, shares, count * (settings.M or 1), rising=found.rising)
 
 
-def second_opinion(run: Run) -> Evidence:
-    """The pilot's own estimate of log Z, for a run that had no pilot."""
-    settings = RDSMC(reference=fit_reference(run, survey(run, None, None), None))
-    run.begin("checking")
-    trial = _choose_chains(run, settings, gradient_cap(run, None) / 8192)[2]
+def second_opinion(run: Run, found: Survey, effort: float | None) -> Evidence:
+    """The pilot's own estimate of log Z, to check a run of another method."""
+    settings = RDSMC(reference=fit_reference(run, found, effort), effort=effort)
+    run.begin("tuning")
+    allowance = min(40, gradient_cap(run, effort) / 8192) * _FEWEST_CHAINS
+    trial = _choose_chains(run, settings, allowance)[2]
     error = standard_error(trial.log_weights, torch.arange(len(trial.label)), None)
-    return Evidence(other_log_z=float(log_mean(trial.log_weights)), other_se=error)
+    return Evidence(
+        other_log_z=float(log_mean(trial.log_weights)), other_se=error, rising=found.rising
+    )
 
 
 def highest_value(run: Run) -> float:

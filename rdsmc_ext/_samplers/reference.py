@@ -128,7 +128,8 @@ def _improved(run: Run, reference: Mixture, trial: Trial, most: int) -> tuple[Mi
     order = run.uniform(len(live)).argsort()  # the fit holds out by position
     x, weights = in_target_space(reference, label, trial.outcome.pick[live])[order], weights[order]
     gradient = None if run.density.gradient_free else run.evaluate(x)[1]
-    refitted = with_tails(
-        *refit(reference, x, gradient, weights / weights.sum(), max(most, len(masses)))
-    )
+    parts, masses = refit(reference, x, gradient, weights / weights.sum(), max(most, len(masses)))
+    if not parts:
+        return reference, 0.0
+    refitted = with_tails(parts, masses)
     return refitted, float(weights @ (refitted.log_prob(x) - reference.log_prob(x)) / weights.sum())

@@ -19,7 +19,7 @@ Tensor = torch.Tensor
 
 _START_SCALES = (-1.5, 3.0)  # powers of ten
 _REDRAWS = 32
-_FAR, _HUGE = 1e12, 1e30
+FAR, _HUGE = 1e12, 1e30
 LEAPFROGS = 5
 
 
@@ -196,12 +196,12 @@ def _complaint(run: Run, x: Tensor) -> str:
 
 def _check_proper(x: Tensor, value: Tensor, width: Tensor) -> None:
     log_mass = value + width.double().log().sum(1)
-    escaped = ((x.abs().amax(1) > _FAR) | (value > _HUGE)) & (log_mass >= log_mass.median())
+    escaped = ((x.abs().amax(1) > FAR) | (value > _HUGE)) & (log_mass >= log_mass.median())
     if escaped.sum() > max(1, len(x) // 100):
         point = x[escaped][0]
         raise TargetError(
             f"The density may be improper: it does not fall off as far out as x = {show(point)}. Give "
-            f"every parameter a proper prior, or rescale any that is really larger than {_FAR:g}."
+            f"every parameter a proper prior, or rescale any that is really larger than {FAR:g}."
         )
 
 

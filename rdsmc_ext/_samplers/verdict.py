@@ -9,7 +9,7 @@ import torch
 from .pilot import Evidence
 from .precision import ask_for_float64
 from .run import Run
-from .scouts import infinite_at, show
+from .scouts import FAR, infinite_at, show
 from .settings import AIS, RDSMC, Method
 from .weights import ess, shares, tail_index
 
@@ -26,11 +26,15 @@ def advice(method: Method, count: int) -> str:
         return "Try the default method: sample(target)."
     if isinstance(method, RDSMC):
         return "Try sample(target, method=TemperedSMC()), or method=RDSMC(effort=10)."
-    other = "TemperedSMC()" if isinstance(method, AIS) else "RDSMC()"
-    return f"Try sample(target, N={4 * max(count, 1024)}), or method={other}."
+    other = (
+        "TemperedSMC()" if isinstance(method, AIS) else f"TemperedSMC(), N={4 * max(count, 1024)}"
+    )
+    return f"Try the default method, sample(target), or sample(target, method={other})."
 
 
-def doubts(log_weights: Tensor, log_z: float, error: float, evidence: Evidence) -> list[str]:
+def doubts(
+    typical: Tensor, log_weights: Tensor, log_z: float, error: float, evidence: Evidence
+) -> list[str]:
     """Everything seen that makes the result unreliable."""
     found, effective = [], float(ess(log_weights))
     if effective < _FEWEST_EFFECTIVE or not error <= _LARGEST_ERROR:
@@ -45,6 +49,13 @@ def doubts(log_weights: Tensor, log_z: float, error: float, evidence: Evidence) 
         found.append(
             f"The weights have a heavy tail (Pareto index {index:.2f}), so mass may be missing."
         )
+    if evidence.rising or typical.abs().max() > FAR:
+        seen = (
+            "The scouts never stopped climbing"
+            if evidence.rising
+            else f"Samples lie beyond {FAR:g}"
+        )
+        found.append(f"{seen}, so the target may be improper.")
     if evidence.scout_log_weights is not None and evidence.scout_shares is not None:
         beyond = evidence.scout_log_weights - log_z > max(3, math.log(evidence.chains) - 2)
         if (share := float(evidence.scout_shares @ beyond.double())) > _UNREACHED:
@@ -59,7 +70,8 @@ def doubts(log_weights: Tensor, log_z: float, error: float, evidence: Evidence) 
         if counts and abs(gap) > max(_LARGEST_GAP, 4 * math.hypot(error, evidence.other_se)):
             found.append(
                 f"An independent estimate gives log Z = {evidence.other_log_z:.2f} ± "
-                f"{evidence.other_se:.2f}, against this run's {log_z:.2f}."
+                f"{evidence.other_se:.2f}, against this run's {log_z:.2f}. One of them misses "
+                "mass, or the target is improper."
             )
     return found
 
