@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 
-from .._backends.mixture import Mixture
-from .budget import population
 from .gaussians import Gaussian, best_fit, fit, mixture_of
-from .lifted import allocate, around, in_target_space
-from .precision import check_precision
 from .run import Run
-from .scouts import LEAPFROGS, Scouts, at, explore, hmc, launch, next_pace, typical_drop
+from .scouts import Scouts, explore, hmc, next_pace, typical_drop
 
 Tensor = torch.Tensor
 
 MOST_BASINS = 64
 _SLACK = 2.5  # how far below a chord the log density may sag within one basin
-_FIRST_ROUNDS, _RECRUIT_ROUNDS = 40, 20
-_MOST_SETTLINGS = 8
 
 
 @dataclass(frozen=True)
@@ -30,58 +23,19 @@ class Survey:
     scouts: Scouts
     basin: Tensor
     parts: list[Gaussian]
+    log_mass_bounds: Tensor  # from above, for each basin
     crowded: bool  # there were too many basins to tell apart, so all count as one
     rising: bool  # the best basin was still gaining height when scouting ended
 
-    def mixture(self, radii: Tensor | None = None, radius_weights: Tensor | None = None) -> Mixture:
-        weights = self.scouts.value.new_ones(1) if radius_weights is None else radius_weights
-        return mixture_of(self.parts, weights.expand(len(self.parts), -1), radii)
-
-    def log_mass_bounds(self) -> Tensor:
-        """For each basin, the mean of log(target / fit), which by Gibbs' inequality bounds its mass."""
-        members = (self.scouts[self.basin == k] for k in range(len(self.parts)))
-        return torch.stack(
-            [(s.value - p.log_prob(s.x)).mean() for s, p in zip(members, self.parts, strict=True)]
-        )
+    def shares(self, tolerance: float = 0.0) -> Tensor:
+        """How much mass each scout may stand for. Basins this near the best count as equal to it."""
+        claims = (self.log_mass_bounds - self.log_mass_bounds.max() + tolerance).clamp(max=0).exp()
+        return (claims / claims.sum() / torch.bincount(self.basin))[self.basin]
 
 
-def survey(run: Run, init: Tensor | None, effort: float | None) -> Survey:
-    run.begin("scouting")
-    count = population(run, effort, 80 * LEAPFROGS, max(256, min(3 * run.dim, 2048)), 2048)
-    scouts = explore(run, launch(run, count, init), _FIRST_ROUNDS)
-    found = _settle(run, scouts, count)
-    check_precision(run, found.scouts.x[found.basin == found.log_mass_bounds().argmax()])
-    recruits = _recruit(run, found, population(run, effort, 8, 2048, 1 << 15))
-    return _settle(run, found.scouts + recruits, count) if len(recruits) else found
-
-
-def _recruit(run: Run, found: Survey, count: int) -> Scouts:
-    """A second wave, from the draws that the fits explain worst. It finds narrow modes near broad ones."""
-    radii = found.scouts.x.new_tensor([1.0, 1 + 2 / math.sqrt(run.dim)])
-    mixture = found.mixture(radii, torch.ones_like(radii))
-    bounds = found.log_mass_bounds()
-    mixture = replace(
-        mixture, log_weights=mixture.log_weights + (bounds - bounds.max()).clamp(min=-5)[:, None]
-    )
-    label = allocate(run, mixture, count)
-    outcome = run.anneal(around(replace(hmc(run, count), moves=0, bare=False), mixture, label))
-    log_h, rows = outcome.pick_log_h.topk(64)
-    rows = rows[log_h.isfinite()]
-    if not len(rows):
-        return found.scouts[:0]
-    x = in_target_space(mixture, label[rows], outcome.pick[rows])
-    recruits = explore(
-        run,
-        at(run, x, found.scouts.width.median(0).values.min().expand(len(x), 1) / 4),
-        _RECRUIT_ROUNDS,
-    )
-    usual = (found.scouts.value - mixture.log_prob(found.scouts.x)).quantile(0.99)
-    return recruits[recruits.value - mixture.log_prob(recruits.x) > usual + 2]
-
-
-def _settle(run: Run, scouts: Scouts, count: int) -> Survey:
+def settle(run: Run, scouts: Scouts, count: int, most: int) -> Survey:
     """Alternates grouping with moves in each basin's own dense metric, until no basin is climbing."""
-    for settling in range(_MOST_SETTLINGS):
+    for settling in range(most):
         basin, crowded = _partition(run, scouts)
         scouts, basin = _rebalance(scouts, basin, crowded, count)
         before = _by_basin(scouts.value, basin)
@@ -89,16 +43,20 @@ def _settle(run: Run, scouts: Scouts, count: int) -> Survey:
         rise = _by_basin(scouts.value, basin) - before
         noise = 4 * (run.dim / torch.bincount(basin)).sqrt()
         log_mass = before + rise + _by_basin(scouts.width.log().sum(1), basin)
-        climbing = (rise > 1 + noise) & (log_mass + 4 * rise > log_mass.max() - 10)
+        # At first, a basin far below counts if it climbs fast. Later it is only a straggler.
+        promise = log_mass + 2 * rise * (settling < 2)
+        climbing = (rise > 1 + 2 * noise) & (promise > log_mass.max() - 3)
         if settling and not climbing.any():
             break
-    members = [scouts[basin == k] for k in range(int(basin.max()) + 1)]
-    parts = [
-        best_fit(s.x, _gradients(run, s), torch.ones_like(s.value), s.width.median(0).values)
-        for s in members
-    ]
+    parts, bounds = [], []
+    for own in (scouts[basin == k] for k in range(int(basin.max()) + 1)):
+        even, width = torch.ones_like(own.value), own.width.median(0).values
+        parts.append(best_fit(own.x, _gradients(run, own), even, width))
+        # By Gibbs' inequality, the mean of log(target / q) bounds the log mass for any Gaussian q.
+        fits = (parts[-1], fit(own.x, None, even, False, width))
+        bounds.append(min((own.value - q.log_prob(own.x)).mean() for q in fits))
     rising = bool(rise[log_mass.argmax()] > typical_drop(run.dim))
-    return Survey(scouts, basin, parts, crowded, rising)
+    return Survey(scouts, basin, parts, torch.stack(bounds), crowded, rising)
 
 
 def _gradients(run: Run, scouts: Scouts) -> Tensor | None:
@@ -125,8 +83,7 @@ def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
         basin[left[joins]], left = number, left[~joins]
         if not len(left):
             return basin, False
-    log_mass = scouts.value + scouts.width.log().sum(1)
-    real = log_mass > log_mass.quantile(0.75) - typical_drop(run.dim)
+    real = scouts.log_mass > scouts.log_mass.quantile(0.75) - typical_drop(run.dim)
     crowded = bool(real[left].sum() > 0.02 * real.sum())
     return (real.long() - 1 if crowded else basin), crowded
 
@@ -136,7 +93,7 @@ def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tupl
     groups = [(basin == number).nonzero()[:, 0] for number in range(int(basin.max()) + 1)]
     if not crowded:
         groups = [rows[_leading(scouts[rows])] for rows in groups]
-    log_mass = scouts.value + scouts.width.log().sum(1)
+    log_mass = scouts.log_mass
     heights = torch.stack([log_mass[rows].median() for rows in groups])
     claims = torch.where(heights > heights.max() - typical_drop(scouts.x.shape[1]), 1.0, 0.1)
     sizes = (count * claims / claims.sum()).long().clamp(min=4).tolist()

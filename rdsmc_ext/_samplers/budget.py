@@ -18,5 +18,5 @@ def gradient_cap(run: Run, effort: float | None, dense: bool = True) -> float:
 
 def population(run: Run, effort: float | None, evaluations: int, fewest: int, most: int) -> int:
     """How many chains of this length an eighth of the cap pays for."""
-    most = int(most * max(1, effort or 1))
+    most = int(most * min(max(1, effort or 1), 16))
     return int(min(most, max(fewest, gradient_cap(run, effort) / 8 / evaluations)))

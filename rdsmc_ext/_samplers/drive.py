@@ -10,7 +10,6 @@ import torch
 from .._messages import TargetError
 from .._results.result import Result
 from . import verdict
-from .basins import survey
 from .informed import InformedGuide
 from .outer import HISTORY, diffuse
 from .paper import PaperGuide
@@ -18,6 +17,7 @@ from .pilot import Evidence, highest_value, plan, second_opinion
 from .precision import check_precision
 from .run import Run
 from .settings import AIS, RDSMC, Method, TemperedSMC
+from .survey import survey
 from .tempering import broad_start, completed, temper
 from .weights import draw, log_mean, standard_error
 

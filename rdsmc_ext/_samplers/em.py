@@ -12,13 +12,16 @@ from .gaussians import Gaussian, best_fit
 Tensor = torch.Tensor
 
 _ITERATIONS = 5
+_VALUES_AT_ONCE = 400_000  # beyond this, a large mixture is fitted to fewer points
 _WORTHWHILE_GAIN = 0.04  # in nats for each point
 
 
 def refit(
     mixture: Mixture, x: Tensor, gradient: Tensor | None, weights: Tensor, most: int
 ) -> tuple[list[Gaussian], Tensor]:
-    """Components and their weights, starting from those of `mixture`."""
+    """Components and their weights, starting from those of `mixture`. The points are in random order."""
+    kept = max(3072, _VALUES_AT_ONCE // (len(mixture.means) * x.shape[1]))
+    x, weights, gradient = x[:kept], weights[:kept], None if gradient is None else gradient[:kept]
     held = torch.arange(len(x), device=x.device) % 4 == 0
     seen = weights * ~held
     memberships = mixture.log_terms(x).logsumexp(2).softmax(1).nan_to_num(0).T

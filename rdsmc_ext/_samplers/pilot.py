@@ -9,7 +9,7 @@ import torch
 
 from .._backends.problem import Problem
 from .._results.trees import storable
-from .basins import Survey, survey
+from .basins import Survey
 from .budget import gradient_cap, population
 from .lifted import around, lift
 from .reference import Trial, attempt, fit_reference
@@ -17,6 +17,7 @@ from .run import Run
 from .scouts import hmc
 from .settings import RDSMC
 from .steps import leapfrog_step, step_size_of
+from .survey import survey
 from .tempering import cross_check
 from .weights import log_mean, standard_error, tail_index
 
@@ -125,8 +126,7 @@ def _look_back(run: Run, found: Survey, settings: RDSMC, problem: Problem, count
     label, z = lift(run, settings.reference, scouts.x)
     backward = replace(problem, particles=len(z), start=z, beta_from=1, beta_to=0)
     log_weights = -run.anneal(around(backward, settings.reference, label)).log_mean
-    shares = (found.log_mass_bounds().softmax(0) / torch.bincount(found.basin))[found.basin]
-    return Evidence(log_weights, shares, count * (settings.M or 1), rising=found.rising)
+    return Evidence(log_weights, found.shares(), count * (settings.M or 1), rising=found.rising)
 
 
 def second_opinion(run: Run, found: Survey, effort: float | None) -> Evidence:

@@ -66,7 +66,7 @@ def fit_reference(run: Run, found: Survey, effort: float | None) -> Mixture:
     count = population(
         run, effort, 40, max(1024, min(4 * run.dim, 4096)), 8192 if run.dim < 24 else 4096
     )
-    bounds = found.log_mass_bounds()
+    bounds = found.log_mass_bounds
     reference = with_tails(found.parts, (bounds - bounds.max()).clamp(min=-3).exp())
     most = max(1, min(MOST_BASINS, int(400 / run.dim**1.2)))
     leapfrogs = 1 if run.density.gradient_free else 3

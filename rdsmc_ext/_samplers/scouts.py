@@ -30,6 +30,11 @@ class Scouts:
     gradient: Tensor
     width: Tensor  # (B, d): how far the density is flat around each chain
 
+    @property
+    def log_mass(self) -> Tensor:
+        """A rough measure of the mass around each chain."""
+        return self.value + self.width.log().sum(1)
+
     def __len__(self) -> int:
         return len(self.x)
 

@@ -40,9 +40,8 @@ class Population:
 
 def broad_start(found: Survey) -> Mixture:
     """One Gaussian over every basin that may matter, coloured along its principal axes."""
-    bounds, scouts = found.log_mass_bounds(), found.scouts
-    claims = (bounds - bounds.max() + 3).clamp(max=0).exp() / torch.bincount(found.basin)
-    weights, width = claims[found.basin], scouts.width.median(0).values
+    scouts, weights = found.scouts, found.shares(tolerance=3)
+    width = scouts.width.median(0).values
     part = fit(scouts.x, None, weights, len(scouts) > 4 * scouts.x.shape[1], width)
     start = mixture_of(
         [replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(width))))], width.new_ones(1)

@@ -42,13 +42,12 @@ def doubts(
             f"Too few particles carry the weight: the ESS is {effective:.1f} of {len(log_weights)}, and the "
             f"standard error of log Z is {error:.2g}. N may be too small, or the target hard or improper."
         )
-    elif (
-        float(shares(log_weights).max()) > max(0.01, 20 / len(log_weights))
-        and (index := tail_index(log_weights)) > 0.7
-    ):
-        found.append(
-            f"The weights have a heavy tail (Pareto index {index:.2f}), so mass may be missing."
-        )
+    elif float(shares(log_weights).max()) > max(0.01, 20 / len(log_weights)):
+        top = log_weights.topk(math.isqrt(len(log_weights))).values
+        if (index := tail_index(log_weights)) > 0.7 or top[0] - top[-1] > math.log(20):
+            found.append(
+                f"A few weights stand far above the rest (Pareto index {index:.2f}), so mass may be missing."
+            )
     if evidence.rising or typical.abs().max() > FAR:
         seen = (
             "The scouts never stopped climbing"

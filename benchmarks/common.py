@@ -1,0 +1,103 @@
+"""What the benchmark scripts share: arguments, timing and tables."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import math
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+from unittest import mock
+
+import torch
+
+T = TypeVar("T")
+
+
+def parser(
+    description: str | None, seeds: int = 0, needs_data: bool = False
+) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    made.add_argument(
+        "data",
+        type=Path,
+        nargs=None if needs_data else "?",
+        help="a folder of data sets; see docs/performance.md",
+    )
+    made.add_argument("--only", nargs="+", metavar="NAME", help="run these targets only")
+    made.add_argument("--device", default="cpu")
+    if seeds:
+        made.add_argument("--seeds", type=int, default=seeds)
+    # The tables count unreliable runs, so their warnings would only be noise.
+    warnings.filterwarnings(
+        "ignore", "Unreliable result|The (log density|gradient) was NaN|.*torch.jit"
+    )
+    return made
+
+
+def arguments(
+    description: str | None, seeds: int = 0, needs_data: bool = False
+) -> argparse.Namespace:
+    return parser(description, seeds, needs_data).parse_args()
+
+
+def chosen(cases: dict[str, T], only: Sequence[str] | None) -> dict[str, T]:
+    if unknown := set(only or ()) - set(cases):
+        raise SystemExit(f"No target {sorted(unknown)}. There are: {', '.join(cases)}")
+    return {name: case for name, case in cases.items() if not only or name in only}
+
+
+def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def best_times(functions: Sequence[Callable[[], Any]], repeats: int = 5) -> list[float]:
+    """Each function's shortest time. They take turns, so that a busy spell falls on all alike."""
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def rms(values: Iterable[float]) -> float:
+    squares = [value**2 for value in values]
+    return math.sqrt(sum(squares) / len(squares))
+
+
+@contextlib.contextmanager
+def cold_cache() -> Iterator[None]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, RDSMC_CACHE_DIR=folder),
+    ):
+        yield
+
+
+def cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if not math.isfinite(value):
+        return "-"
+    return (
+        f"{value:,.0f}"
+        if abs(value) >= 99.5
+        else f"{value:.1f}"
+        if abs(value) >= 1
+        else f"{value:.2g}"
+    )
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Prints Markdown, a row at a time."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(cell, row)) + " |", flush=True)

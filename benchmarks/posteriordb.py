@@ -1,0 +1,177 @@
+"""Five models of posteriordb (stan-dev/posteriordb) in natural PyTorch, against its reference draws.
+
+python -m benchmarks.posteriordb DATA    # DATA/posteriordb/NAME.json holds "data" and "reference"
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as D
+from torch.distributions import constraints
+
+import rdsmc_ext
+from rdsmc_ext import Param
+
+from .common import arguments, cold_cache, table, timed
+
+Data = dict[str, Any]
+Model = tuple[Callable[..., Tensor], dict[str, Param] | None]
+POSITIVE, UNIT = Param((), constraints.positive), Param((), constraints.unit_interval)
+
+
+def eight_schools(data: Data) -> Model:
+    def model(mu: Tensor, tau: Tensor, z: Tensor) -> Tensor:
+        prior = (
+            D.Normal(0, 5).log_prob(mu)
+            + D.HalfCauchy(5).log_prob(tau)
+            + D.Normal(0, 1).log_prob(z).sum()
+        )
+        return prior + D.Normal(mu + tau * z, data["sigma"]).log_prob(data["y"]).sum()
+
+    return model, {"mu": Param(), "tau": POSITIVE, "z": Param(8)}
+
+
+def eight_schools_pyro(data: Data) -> Model:
+    import pyro
+    import pyro.distributions as dist
+
+    def model(y: Tensor, sigma: Tensor) -> None:
+        mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("tau", dist.HalfCauchy(5.0))
+        with pyro.plate("schools", len(y)):
+            pyro.sample(
+                "y", dist.Normal(mu + tau * pyro.sample("z", dist.Normal(0.0, 1.0)), sigma), obs=y
+            )
+
+    return rdsmc_ext.from_pyro(model, data["y"], data["sigma"]), None
+
+
+def low_dim_gauss_mix(data: Data) -> Model:
+    def model(mu: Tensor, sigma: Tensor, theta: Tensor) -> Tensor:
+        mixture = D.MixtureSameFamily(
+            D.Categorical(torch.stack([theta, 1 - theta])), D.Normal(mu, sigma)
+        )
+        prior = (D.Normal(0, 2).log_prob(mu) + D.HalfNormal(2).log_prob(sigma)).sum()
+        return prior + D.Beta(5.0, 5.0).log_prob(theta) + mixture.log_prob(data["y"]).sum()
+
+    return model, {
+        "mu": Param(2, rdsmc_ext.ordered),
+        "sigma": Param(2, constraints.positive),
+        "theta": UNIT,
+    }
+
+
+def garch(data: Data) -> Model:
+    y = data["y"]
+
+    def model(mu: Tensor, alpha0: Tensor, alpha1: Tensor, beta1: Tensor) -> Tensor:
+        sigma = [torch.tensor(data["sigma1"])]
+        for t in range(1, len(y)):
+            sigma.append(
+                torch.sqrt(alpha0 + alpha1 * (y[t - 1] - mu) ** 2 + beta1 * sigma[-1] ** 2)
+            )
+        return torch.where(
+            beta1 < 1 - alpha1, D.Normal(mu, torch.stack(sigma)).log_prob(y).sum(), -math.inf
+        )
+
+    return model, {"mu": Param(), "alpha0": POSITIVE, "alpha1": UNIT, "beta1": UNIT}
+
+
+def gp_pois_regr(data: Data) -> Model:
+    x, y = data["x"], data["y"]
+
+    def model(rho: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
+        kernel = alpha**2 * torch.exp(-((x[:, None] - x) ** 2) / (2 * rho**2)) + sigma * torch.eye(
+            len(x)
+        )
+        prior = (
+            D.Gamma(25.0, 4.0).log_prob(rho)
+            + D.HalfNormal(2).log_prob(alpha)
+            + D.HalfNormal(1).log_prob(sigma)
+        )
+        return prior + D.MultivariateNormal(torch.zeros(len(x)), kernel).log_prob(y)
+
+    return model, {"rho": POSITIVE, "alpha": POSITIVE, "sigma": POSITIVE}
+
+
+def kidiq(data: Data) -> Model:
+    def model(beta: Tensor, sigma: Tensor) -> Tensor:
+        scores = D.Normal(beta[0] + beta[1] * data["mom_iq"], sigma).log_prob(data["kid_score"])
+        return scores.sum() + D.HalfCauchy(2.5).log_prob(sigma)
+
+    return model, {"beta": Param(2), "sigma": POSITIVE}
+
+
+def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
+    """The worst error of a mean in reference sds, and the worst relative error of an sd."""
+    values, weights = dict(result.params), result.log_weights.exp()
+    if "z" in values:
+        values["theta"] = values["mu"][:, None] + values["tau"][:, None] * values["z"]
+    means, sds = [], []
+    for label, truth in reference.items():
+        name, *index = re.findall(r"\w+", label)
+        draws = values[name][(slice(None), *(int(i) - 1 for i in index))].double()
+        means.append(abs(float(weights @ draws) - truth["mean"]) / truth["sd"])
+        sds.append(abs(float(weights @ (draws - weights @ draws) ** 2) ** 0.5 / truth["sd"] - 1))
+    return max(means), max(sds)
+
+
+def main() -> None:
+    options, rows = arguments(__doc__, seeds=3, needs_data=True), []
+    for make in (eight_schools, eight_schools_pyro, low_dim_gauss_mix, garch, gp_pois_regr, kidiq):
+        if options.only and make.__name__ not in options.only:
+            continue
+        file = json.loads(
+            (
+                options.data / "posteriordb" / f"{make.__name__.removesuffix('_pyro')}.json"
+            ).read_text()
+        )
+        model, params = make(
+            {
+                k: torch.tensor(v, dtype=torch.float32) if isinstance(v, list) else v
+                for k, v in file["data"].items()
+            }
+        )
+        with cold_cache():
+            target, building = timed(
+                rdsmc_ext.compile_target, model, params=params, backend="fused"
+            )
+            runs = [timed(rdsmc_ext.sample, target, seed=seed) for seed in range(options.seeds)]
+        means, sds = zip(*(_misses(result, file["reference"]) for result, _ in runs), strict=True)
+        reliable, seconds = (
+            sum(result.reliable for result, _ in runs),
+            max(seconds for _, seconds in runs),
+        )
+        rows.append(
+            [
+                make.__name__,
+                max(means),
+                f"{max(sds):.1%}",
+                f"{runs[0][0].log_z:.3f}",
+                f"{reliable}/{len(runs)}",
+                building,
+                seconds,
+            ]
+        )
+    table(
+        [
+            "Model",
+            "Worst mean, in sds",
+            "Worst sd",
+            "log Z",
+            "Reliable",
+            "Compile, s",
+            "Slowest run, s",
+        ],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()
