@@ -84,7 +84,8 @@ class Graph:
     def map(self, op: str, *operands: Operand) -> Value:
         """An elementwise operation, computed once along any axis that all operands broadcast."""
         values = [v if isinstance(v, Value) else self.scalar(v) for v in operands]
-        shape = np.broadcast_shapes(*(value.shape for value in values))
+        shapes = {value.shape for value in values}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         if 0 in shape:
             return self.zero.expand(shape)
         values = [value.expand(shape) for value in values]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 import torch
 from torch._ops import OpOverload
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .._target.modes import map_tensors, tensors_in
 from .graph import Graph
 from .ir import Unsupported
 from .placement import add_sparse, scatter_add
@@ -21,6 +22,7 @@ from .value import Value
 _CASTS = ("_to_copy", "copy")
 
 
+@functools.cache
 def functional_name(op: OpOverload) -> str:
     """The name of an op, less the underscore that marks it as in place."""
     return op.overloadpacket.__name__.removesuffix("_")
@@ -79,7 +81,7 @@ class Call:
         return [self._fit(value, out) for value, out in zip(results, outputs, strict=True)]
 
     def _apply(self, rule: Any) -> Any:
-        args, kwargs = tree_map_only(torch.Tensor, self._shadows.value, (self._args, self._kwargs))
+        args, kwargs = map_tensors(self._shadows.value, (self._args, self._kwargs))
         if self._name != "polygamma" and self._name != "pow" and isinstance(args[0], int | float):
             args = (self._graph.scalar(args[0]), *args[1:])
         if self._name in ("xlogy", "special_xlog1py") and not isinstance(args[1], Value):
@@ -122,8 +124,8 @@ class Call:
         return add_sparse(self._graph, first, second)
 
     def _computed_indices(self) -> list[torch.Tensor]:
-        leaves = tree_leaves([self._named.get(name) for name in INDEX_ARGUMENTS])
-        return [t for t in leaves if isinstance(t, torch.Tensor) and self._shadows.depends(t)]
+        indices = tensors_in([self._named.get(name) for name in INDEX_ARGUMENTS])
+        return [index for index in indices if self._shadows.depends(index)]
 
     def _accumulate(self, out: torch.Tensor) -> Value:
         terms_name, read = ACCUMULATES[self._name]
@@ -151,11 +153,7 @@ class Call:
         def convert(name: str, argument: Any) -> Any:
             if name == "value" and not isinstance(argument, torch.Tensor):
                 return float(self._graph.scalar(argument).ids())
-            return (
-                argument
-                if name in INDEX_ARGUMENTS
-                else tree_map_only(torch.Tensor, as_ids, argument)
-            )
+            return argument if name in INDEX_ARGUMENTS else map_tensors(as_ids, argument)
 
         converted = [convert(name, argument) for name, argument in self._named.items()]
         count = len(self._args)

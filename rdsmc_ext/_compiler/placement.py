@@ -21,6 +21,9 @@ def from_ids(graph: Graph, ids: np.ndarray) -> Value:
     shape = ids.shape
     if ids.size == 0:
         return graph.zero.expand(shape)
+    if ids.size == 1:
+        node = graph.owner(only := ids.item())
+        return Value(graph, node, shape, (0,) * len(shape), only - node.first_id)
     ids = ids[(*(slice(0, 1) if stride == 0 else slice(None) for stride in ids.strides), ...)]
     node = graph.owner(int(ids.min()))
     if int(ids.max()) >= node.first_id + node.size:

@@ -71,6 +71,7 @@ class Shadows:
         self._view(tensor)[...] = np.array(ids)
 
     def _view(self, tensor: torch.Tensor) -> np.ndarray:
-        flat = self._ids[storage_key(tensor)][int(tensor.storage_offset()) :]
+        flat = self._ids[storage_key(tensor)]
+        offset = int(tensor.storage_offset()) * flat.itemsize if tensor.numel() else 0
         strides = [stride * flat.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(flat, tuple(tensor.shape), strides)
+        return np.ndarray(tuple(tensor.shape), flat.dtype, flat, offset, strides)

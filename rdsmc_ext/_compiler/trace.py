@@ -13,9 +13,8 @@ from typing import Any
 import torch
 from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .._target.modes import DispatchMode
+from .._target.modes import DispatchMode, map_tensors, tensors_in
 from .graph import Graph
 from .ir import Unsupported
 from .lower import Call, functional_name, has_rule
@@ -38,10 +37,6 @@ _FILLS = frozenset(
 _CHECKS = frozenset({"_linalg_check_errors", "_assert_tensor_metadata", "_assert_async"})
 _LEAKS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr"})
 _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
-
-
-def _tensors(tree: Any) -> list[torch.Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
 
 
 @functools.cache
@@ -80,7 +75,7 @@ class _Tracer(DispatchMode):
             self.busy = busy
 
     def _dispatch(self, op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
-        name, inputs = functional_name(op), _tensors((args, kwargs))
+        name, inputs = functional_name(op), tensors_in((args, kwargs))
         if torch.Tag.nondeterministic_seeded in op.tags:
             raise Unsupported(f"the op {op} draws random numbers")
         if not any(map(self.shadows.depends, inputs)) or (name in _FILLS and name != "zero"):
@@ -113,10 +108,8 @@ class _Tracer(DispatchMode):
             return op(*args, **kwargs)
         result = op(*args, **kwargs)
         shared = {storage_key(t) for t in inputs if t.layout == torch.strided}
-        result = tree_map_only(
-            torch.Tensor, lambda t: t.clone() if storage_key(t) in shared else t, result
-        )
-        outputs = _tensors(result)
+        result = map_tensors(lambda t: t.clone() if storage_key(t) in shared else t, result)
+        outputs = tensors_in(result)
         for out, ids in zip(outputs, call.lower(outputs), strict=True):
             if ids is not None:
                 self.shadows.define(out, ids)
@@ -130,7 +123,7 @@ class _Tracer(DispatchMode):
             result.zero_()
         spreads = torch.Tag.pointwise in op.tags or name in ("sum", "_to_copy")
         uniform = name in _FILLS or (spreads and all(map(self.shadows.is_uniform, inputs)))
-        for out in _tensors(result):
+        for out in tensors_in(result):
             self.shadows.set_uniform(out, uniform and not op._schema.is_mutable)
         return result
 
@@ -159,7 +152,7 @@ class _LeakWatch(TorchFunctionMode):
             if name in _LEAKS
             else [a for a in args if isinstance(a, list | tuple) and name in _BUILDERS]
         )
-        if not self._tracer.busy and any(map(self._tracer.shadows.depends, _tensors(watched))):
+        if not self._tracer.busy and any(map(self._tracer.shadows.depends, tensors_in(watched))):
             raise self._tracer.refuse(Unsupported(f"values leave torch through {name}()"))
         return function(*args, **(kwargs or {}))
 

@@ -70,6 +70,8 @@ class Value:
         return Access(self.node, self.offset, tuple(self.strides[axis] for axis in axes))
 
     def expand(self, shape: Sequence[int]) -> Value:
+        if not self.shape and not shape:
+            return self
         kept = (stride * (n != 1) for n, stride in zip(self.shape, self.strides, strict=True))
         strides = (0,) * (len(shape) - len(self.shape)) + tuple(kept)
         return replace(self, shape=tuple(shape), strides=strides)

@@ -66,5 +66,5 @@ def _between_modes(run: Run, found: Survey, count: int) -> Scouts | None:
     if len(found.parts) == 1 or spread.max() < _APART:
         return None
     scale = width * spread.clamp(min=float(spread.square().mean().sqrt()))
-    x = centre + scale * (0.7 + 1.3 * run.uniform(count, 1)) * run.normal(count, run.dim)
+    x = centre + scale * 0.7 * 8 ** run.uniform(count, 1) * run.normal(count, run.dim)
     return at(run, x, (scale.min() / 4).expand(count, 1))

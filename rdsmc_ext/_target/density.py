@@ -42,6 +42,17 @@ def as_values(output: Any, rows: int | None, like: torch.Tensor) -> torch.Tensor
     return output.reshape(() if rows is None else (rows,)).to(like)
 
 
+@contextlib.contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    """The user did not ask for vmap, so its remarks on slow ops are not for them."""
+    set_enabled = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    set_enabled(False)
+    try:
+        yield
+    finally:
+        set_enabled(True)
+
+
 @dataclass(frozen=True)
 class Density:
     function: Function
@@ -113,10 +124,10 @@ class Density:
     def _forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         if x.dim() == 1 or self.batching == "native":
             return self._call(x)
-        if self.batching == "vmap" and self.guarded:
-            return torch.vmap(self._call)(x)
         if self.batching == "vmap":
-            return torch.vmap(lambda point: self._call(point)[0])(x), None
+            with _quiet_vmap():
+                mapped = torch.vmap(lambda point: self._call(point)[: 1 + self.guarded])(x)
+            return mapped[0], mapped[1] if self.guarded else None
         values, valid = zip(*(self._call(point.clone()) for point in x.unbind()), strict=True)
         return torch.stack(values), torch.stack(valid) if self.guarded else None
 

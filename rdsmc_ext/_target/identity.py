@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_leaves
 
 from .._messages import TargetError
 from .density import Density
-from .modes import DispatchMode
+from .modes import DispatchMode, tensors_in
 from .probe import trial_points
 
 
@@ -35,9 +34,7 @@ class _Reader(DispatchMode):
 
 
 def _by_storage(tree: Any) -> list[tuple[int, torch.Tensor]]:
-    tensors = (
-        t for t in tree_leaves(tree) if isinstance(t, torch.Tensor) and t.layout == torch.strided
-    )
+    tensors = (tensor for tensor in tensors_in(tree) if tensor.layout == torch.strided)
     return [(tensor.untyped_storage()._cdata, tensor) for tensor in tensors]
 
 

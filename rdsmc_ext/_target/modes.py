@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,31 @@ from torch._ops import OpOverload
 from torch.distributions import Geometric, constraints
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+
+def tensors_in(tree: Any) -> list[torch.Tensor]:
+    """Of an op's arguments or results. Torch's own tree functions would cost more than the op."""
+    if isinstance(tree, torch.Tensor):
+        return [tree]
+    if isinstance(tree, list | tuple | dict):
+        return [
+            t
+            for item in (tree.values() if isinstance(tree, dict) else tree)
+            for t in tensors_in(item)
+        ]
+    return []
+
+
+def map_tensors(function: Callable[[torch.Tensor], Any], tree: Any) -> Any:
+    if isinstance(tree, torch.Tensor):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {name: map_tensors(function, item) for name, item in tree.items()}
+    if isinstance(tree, list | tuple):
+        return (list if isinstance(tree, list) else tuple)(
+            [map_tensors(function, item) for item in tree]
+        )
+    return tree
 
 
 class DispatchMode(TorchDispatchMode):
@@ -53,13 +78,11 @@ class Cast(DispatchMode):
             self.dtypes.add(kwargs["dtype"])
             kwargs["dtype"] = self._dtype
         kept = int(op._schema.is_mutable)
-        result = op(
-            *args[:kept], *tree_map_only(torch.Tensor, self._convert, args[kept:]), **kwargs
-        )
-        self.elements += sum(t.numel() for t in tree_leaves(result) if isinstance(t, torch.Tensor))
+        result = op(*args[:kept], *map_tensors(self._convert, args[kept:]), **kwargs)
+        self.elements += sum(t.numel() for t in tensors_in(result))
         if kept or op is torch.ops.aten._to_copy.default:
             return result
-        return tree_map_only(torch.Tensor, self._convert, result)
+        return map_tensors(self._convert, result)
 
     def _convert(self, tensor: torch.Tensor) -> torch.Tensor:
         self.sizes.update(tensor.shape)

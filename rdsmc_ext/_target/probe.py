@@ -43,33 +43,27 @@ def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) ->
             form.layout,
         )
         density = _first_that_runs(start, form)
-        spy = _watch(density)
+        spy, lean = _watch(density)
         if device is None and (others := spy.devices - {torch.device("cpu")}):
-            density = replace(density, device=min(others, key=str))
-        density = _with_gradient(density)
-        if dtype is None and torch.float64 in spy.dtypes | _watch(density).dtypes:
-            density = replace(density, dtype=torch.float64)
-        return in_dtype(_vectorised(density), density.dtype)
+            lean = replace(density, device=min(others, key=str))
+        if dtype is None and torch.float64 in spy.dtypes:
+            lean = replace(lean, dtype=torch.float64, cast=True)
+        if (lean.dtype, lean.device) != (density.dtype, density.device):
+            lean = _watch(lean)[1]
+        try:
+            density = _checked(lean, form)
+        except TargetError:  # another branch of it may need the modes
+            density = _checked(replace(lean, cast=True, guarded=True), form)
+        return _cautious(_vectorised(_with_gradient(density)))
 
 
 def in_dtype(density: Density, dtype: torch.dtype) -> Density:
-    """The density in this dtype, with only the modes that it needs."""
-    density = replace(density, dtype=dtype, cast=True, guarded=True)
-    spy, x = _watch(density), trial_points(1, density)
-    with (
-        Cast(dtype, density.device),
-        Guard(None) as guard,
-        torch.no_grad(),
-        torch.jit.optimized_execution(False),
-    ):
-        density.function(x if density.batching == "native" else x[0])
-    branches = density.batching == "loop"  # an untried branch may need either mode
-    return replace(
-        density,
-        cast=spy.was_needed or branches,
-        guarded=guard.used or branches,
-        elements=spy.elements + density.dim,
-    )
+    return _cautious(_watch(replace(density, dtype=dtype))[1])
+
+
+def _cautious(density: Density) -> Density:
+    """What vmap cannot run may branch in Python, and an untried branch may need either mode."""
+    return replace(density, cast=True, guarded=True) if density.batching == "loop" else density
 
 
 def check_rows(density: Density, x: torch.Tensor) -> None:
@@ -112,11 +106,15 @@ def _batch(density: Density) -> torch.Tensor:
     return trial_points(11 if density.dim == 7 else 7, density)
 
 
-def _watch(density: Density) -> Cast:
-    x = trial_points(1, density)
-    with Cast(density.dtype, density.device) as spy:
-        replace(density, cast=False).evaluate(x if density.batching == "native" else x[0], False)
-    return spy
+def _watch(density: Density) -> tuple[Cast, Density]:
+    """What one call meets, and the density with only the modes that it needs."""
+    x = _batch(density)[: None if density.batching == "native" else 1]
+    with Cast(density.dtype, density.device) as spy, Guard(None) as guard:
+        replace(density, cast=False, guarded=False).evaluate(
+            x if density.batching == "native" else x[0], False
+        )
+    elements = spy.elements // len(x) + density.dim
+    return spy, replace(density, cast=spy.was_needed, guarded=guard.used, elements=elements)
 
 
 def _failure(density: Density, sizes: set[int]) -> Exception | None:
@@ -149,7 +147,7 @@ def _first_that_runs(start: Density, form: Form) -> Density:
         for batching in batchings:
             density = replace(start, function=function, batching=batching)
             if dim := _dimension(density, errors):
-                return _checked(replace(density, dim=dim), form)
+                return replace(density, dim=dim)
     error = next((e for e in errors if isinstance(e, WrongShape)), errors[0])
     if isinstance(error, WrongShape):
         raise error
@@ -184,7 +182,7 @@ def _dimension(density: Density, errors: list[Exception]) -> int | None:
 
 def _checked(density: Density, form: Form) -> Density:
     if density.batching == "loop":
-        check_rows(density, _batch(density)[:2])
+        check_rows(density, _batch(density)[:1])
         return density
     try:
         density.values(trial_points(1, density))
@@ -202,10 +200,10 @@ def _checked(density: Density, form: Form) -> Density:
 
 
 def _with_gradient(density: Density) -> Density:
-    x = _batch(density)[: None if density.batching == "native" else 3]
-    for function in (density.function, _mixing(density.function)):
+    x = _batch(density)[: None if density.batching == "native" else 2]
+    mixed = replace(density, function=_mixing(density.function), cast=True)
+    for candidate in (density, _cautious(density), mixed):
         with contextlib.suppress(Exception):
-            candidate = replace(density, function=function)
             return replace(candidate, gradient_free=not candidate.has_gradient(x))
     return replace(density, autograd=False, gradient_free=True)
 

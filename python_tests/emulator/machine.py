@@ -1,0 +1,51 @@
+"""The real CUDA machine, on the emulated driver."""
+
+import ctypes
+import functools
+import re
+import subprocess
+from pathlib import Path
+
+from rdsmc_ext import _core
+from rdsmc_ext._backends import cuda
+from rdsmc_ext._compiler import nvrtc
+from rdsmc_ext._compiler.cache import cached
+
+HERE = Path(__file__).parent
+STREAM = 0x5EED
+ORDERS = ("forward", "backward", "shuffled")
+
+
+def _build(source, *flags):
+    def build(text, binary):
+        command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", f"-I{HERE}"]
+        subprocess.run([*command, text, *flags, "-o", binary], check=True)
+
+    headers = "".join(path.read_text() for path in sorted(HERE.glob("*.h")))
+    return cached(source, f"{flags}{headers}", (".cpp", ".so"), build)
+
+
+@functools.cache
+def driver_path():
+    return str(_build((HERE / "driver.cpp").read_text(), "-O2", "-Wall", "-Wextra", "-Werror", "-ldl"))
+
+
+@functools.cache
+def driver():
+    return ctypes.CDLL(driver_path())
+
+
+def build_image(source, architecture=None):
+    """In place of NVRTC: the same source as a host library, whose path is the image."""
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\(\d+\) )?(\w+)\(", source)
+    exports = "".join(f"EMULATOR_EXPORT({kernel})\n" for kernel in kernels)
+    return bytes(_build(f'#include "cuda.h"\n{source}{exports}', driver_path()))
+
+
+def install(monkeypatch):
+    monkeypatch.setattr(nvrtc, "build_image", build_image)
+    driver().emulator_set_order(0)
+    driver().emulator_set_failure(0)
+    machine = cuda.Cuda(_core.Gpu(driver_path(), 0), lambda: STREAM)
+    machine.items_wanted = 2048  # a real GPU's would only be slow here
+    return machine

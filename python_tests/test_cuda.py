@@ -1,0 +1,159 @@
+"""What only the CUDA back end has: its builds, its driver calls, and its barriers."""
+
+import math
+import re
+import shutil
+import subprocess
+
+import pytest
+import torch
+from emulator import machine as emulator
+from helpers import Mixture, assert_log_z
+from test_compiler_ops import linear_algebra
+from test_resample import weights_with_zeros
+from torch.overrides import TorchFunctionMode
+
+import rdsmc_ext
+from benchmarks import targets
+from benchmarks.cuda_resources import ARCHITECTURES, resources
+from rdsmc_ext import RDSMC, _core
+from rdsmc_ext._backends import checks, cuda
+from rdsmc_ext._backends.machine import Cpu
+from rdsmc_ext._backends.problem import Problem
+from rdsmc_ext._compiler import nvrtc
+
+needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+
+
+def cuda_source(case):
+    return rdsmc_ext.compile_target(case.target, case.dim, backend="eager").source("cuda")
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_small_targets_keep_their_state_in_registers(architecture):
+    for case in (targets.two_mode(2), targets.funnel(9)):
+        used = resources(cuda_source(case), architecture)["rdsmc_anneal"]
+        assert used.local_bytes == 0
+        assert 0 < used.registers <= 255
+
+
+def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():
+    assert len(resources(cuda.prebuilt_source(), 80)) == 9
+    assert "rdsmc_anneal" in resources(cuda_source(targets.Case(linear_algebra, 20)), 80)
+
+
+def test_a_gpu_newer_than_nvrtc_gets_ptx():
+    assert b".entry rdsmc_anneal" in nvrtc.build_image(cuda_source(targets.banana()), 999)
+
+
+@needs_nvcc
+def test_nvcc_compiles_the_generated_source_alone(tmp_path):
+    (tmp_path / "target.cu").write_text(cuda_source(targets.two_mode(2)))
+    subprocess.run(["nvcc", "-cubin", "--Werror=all-warnings", "target.cu"], cwd=tmp_path, check=True)
+    assert (tmp_path / "target.cubin").stat().st_size
+
+
+@pytest.mark.parametrize("order", range(3), ids=emulator.ORDERS)
+def test_results_equal_the_cpus_in_any_thread_order(request, order):
+    log_weights, problem = weights_with_zeros(66_000), Problem(21, chains=70, levels=2, step=0.5)
+    on_cpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
+    machine = request.getfixturevalue("emulated")
+    emulator.driver().emulator_set_order(order)
+    assert torch.equal(machine.resample(log_weights, 999, 0.2), Cpu().resample(log_weights, 999, 0.2))
+    on_gpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
+    torch.testing.assert_close(on_gpu.table[:, :-2], on_cpu.table[:, :-2], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("barrier", range(3))
+def test_the_emulator_notices_each_missing_barrier(emulated, barrier):
+    parts = cuda.prebuilt_source().split("__syncthreads();")
+    assert len(parts) == 4
+    source = "__syncthreads();".join(parts[: barrier + 1]) + "__syncthreads();".join(parts[barrier + 1 :])
+    emulated._prebuilt = emulated._module(source)
+    log_weights, right = weights_with_zeros(70_000) + 40 * torch.linspace(0, 1, 70_000) % 0.05, []
+    log_weights[200] = 30  # so that the largest weight must come from another warp
+    for order in range(3):
+        emulator.driver().emulator_set_order(order)
+        for values in (log_weights, weights_with_zeros(70_000)):
+            right.append(torch.equal(emulated.resample(values, 500, 0.2), Cpu().resample(values, 500, 0.2)))
+    assert not all(right)
+
+
+@pytest.mark.parametrize("method", [RDSMC(effort=0.02), RDSMC.paper(T=30, M=8, n=3)], ids=["default", "paper"])
+def test_a_whole_run_through_the_cuda_back_end(emulated, method):
+    before = emulator.driver().emulator_launches()
+    result = rdsmc_ext.sample(Mixture(), 1000, method=method, seed=0)
+    assert result.backend == "fused"
+    assert_log_z(result, 1.5, 0.15)
+    assert emulator.driver().emulator_launches() > before + 2 * result.method.T
+    assert emulator.driver().emulator_last_stream() == emulator.STREAM
+    assert emulator.driver().emulator_open_contexts() == 0
+
+
+def test_a_large_state_lives_in_global_memory(emulated):
+    case = targets.two_mode(32)
+    target = rdsmc_ext.compile_target(case.target)  # which compares a few chains with torch
+    assert target.backend == "fused"
+    assert "#define RDSMC_STATE_IN_REGISTERS" not in target.source("cuda")
+
+
+class HostReads(TorchFunctionMode):
+    """Counts the calls that would wait for a GPU."""
+
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        waits = ("item", "__bool__", "__float__", "__int__", "tolist", "cpu", "numpy", "nonzero", "tensor", "new_tensor")
+        # The one host number drawn for resampling never was on the device.
+        self.count += function.__name__ in waits and not getattr(args[0], "on_host", False)
+        result = function(*args, **(kwargs or {}))
+        if function is torch.rand:
+            result.on_host = True
+        return result
+
+
+@pytest.mark.parametrize("make", [RDSMC.paper, lambda **settings: RDSMC(effort=0.01, **settings)])
+def test_a_diffusion_step_waits_for_the_device_once_at_most(emulated, make):
+    target, counts = rdsmc_ext.compile_target(Mixture()), []
+    for T in (4, 14):
+        queries = emulator.driver().emulator_queries()
+        with HostReads() as reads:
+            rdsmc_ext.sample(target, 500, method=make(T=T, M=4, n=2, ess_threshold=1, resample_from=1), seed=0)
+        counts.append(reads.count + emulator.driver().emulator_queries() - queries)
+    assert 0 < counts[1] - counts[0] <= 10
+
+
+def test_a_driver_error_is_raised_with_its_name(emulated):
+    emulator.driver().emulator_set_failure(700)
+    with pytest.raises(RuntimeError, match="cuLaunchKernel failed with CUDA error 700"):
+        rdsmc_ext.resample(torch.zeros(5))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [("V value(0);", "V value(0); point[0] += 1;"), ("log_weight_ += log_h_", "log_weight_ -= log_h_")],
+    ids=["target", "annealing"],
+)
+def test_a_wrong_kernel_is_an_error_at_first_use(emulated, monkeypatch, right, wrong):
+    monkeypatch.setattr(nvrtc, "build_image", lambda source, _: emulator.build_image(source.replace(right, wrong)))
+    with pytest.raises(RuntimeError, match=r"differs from the original|disagrees with torch"):
+        rdsmc_ext.compile_target(Mixture())
+
+
+def test_wrong_resampling_is_an_error_at_first_use(emulated, monkeypatch):
+    checks.check_resampling(emulated, torch.device("cpu"))
+    monkeypatch.setattr(emulated, "resample", lambda values, draws, _: torch.arange(draws))
+    with pytest.raises(RuntimeError, match="resampling kernels disagree"):
+        checks.check_resampling(emulated, torch.device("cpu"))
+
+
+def test_weights_that_are_all_zero_stay_in_range(emulated):
+    assert emulated.resample(torch.full((300,), -math.inf, dtype=torch.float64), 300, 0.5).max() < 300
+
+
+def test_missing_cuda_says_what_is_missing():
+    with pytest.raises(RuntimeError, match="NVIDIA driver could not be loaded"):
+        _core.Gpu("libno-such-driver.so", 0)
+    missing = "cuda:99" if torch.cuda.is_available() else "cuda"
+    with pytest.raises(RuntimeError, match=re.compile("built without CUDA|finds no GPU|only . GPUs")):
+        rdsmc_ext.sample(Mixture(), device=missing)
