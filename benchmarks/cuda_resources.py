@@ -18,7 +18,9 @@ from .targets import standard_cases
 
 # The most warps that one multiprocessor holds. Each has 65,536 registers, given out 256 at a time.
 ARCHITECTURES = {75: 32, 80: 64, 90: 64, 100: 64}
-_REPORT = re.compile(r"entry function '(\w+)'.*?(\d+) bytes stack frame.*?Used (\d+) registers", re.DOTALL)
+_REPORT = re.compile(
+    r"entry function '(\w+)'.*?(\d+) bytes stack frame.*?Used (\d+) registers", re.DOTALL
+)
 
 
 class Resources(NamedTuple):
@@ -30,24 +32,43 @@ class Resources(NamedTuple):
 def resources(source: str, architecture: int) -> dict[str, Resources]:
     log, found = compile_image(source, architecture, "--ptxas-options=-v")[1], {}
     for kernel, local, registers in _REPORT.findall(log):
-        warps = 65536 // (-(-int(registers) * WARP // 256) * 256) // (BLOCK // WARP) * (BLOCK // WARP)
-        found[kernel] = Resources(int(registers), int(local), min(1.0, warps / ARCHITECTURES[architecture]))
+        warps = (
+            65536 // (-(-int(registers) * WARP // 256) * 256) // (BLOCK // WARP) * (BLOCK // WARP)
+        )
+        found[kernel] = Resources(
+            int(registers), int(local), min(1.0, warps / ARCHITECTURES[architecture])
+        )
     return found
 
 
 def _rows(name: str, source: str) -> Iterator[list[str]]:
     reports = [resources(source, architecture) for architecture in ARCHITECTURES]
     for kernel in sorted(set(reports[0]) - {"rdsmc_evaluate"}):
-        cells = (f"{r.registers} / {r.local_bytes} / {r.occupancy:.0%}" for r in (report[kernel] for report in reports))
+        cells = (
+            f"{r.registers} / {r.local_bytes} / {r.occupancy:.0%}"
+            for r in (report[kernel] for report in reports)
+        )
         yield [f"{kernel.removeprefix('rdsmc_')} {name}".strip(), *cells]
 
 
 def main() -> None:
     options = arguments(__doc__)
-    cases = chosen(standard_cases(options.data), options.only or ["two-mode 2", "two-mode 16", "two-mode 64", "funnel 9", "cancer"])
-    sources = {name: rdsmc_ext.compile_target(c.target, c.dim, backend="eager").source("cuda") for name, c in cases.items()}
-    rows = (row for name, source in {**sources, "": prebuilt_source()}.items() for row in _rows(name, source))
-    table(["Kernel: registers / local bytes / occupancy", *(f"sm_{a}" for a in ARCHITECTURES)], rows)
+    cases = chosen(
+        standard_cases(options.data),
+        options.only or ["two-mode 2", "two-mode 16", "two-mode 64", "funnel 9", "cancer"],
+    )
+    sources = {
+        name: rdsmc_ext.compile_target(c.target, c.dim, backend="eager").source("cuda")
+        for name, c in cases.items()
+    }
+    rows = (
+        row
+        for name, source in {**sources, "": prebuilt_source()}.items()
+        for row in _rows(name, source)
+    )
+    table(
+        ["Kernel: registers / local bytes / occupancy", *(f"sm_{a}" for a in ARCHITECTURES)], rows
+    )
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ ARRAYS = {
     "mask": lambda x: x[LABELS > 0] * x.masked_select(LABELS < 1),
     "scatter": lambda x: x.scatter(0, INDEX[:2], x[4:6] ** 2) + x.index_copy(0, INDEX[3:5], x[:2]) * x.index_fill(0, INDEX[:3], 2),
     "scatter views": lambda x: x.slice_scatter(x[:3] ** 2, 0, 2, 5) * x.select_scatter(x[0], 0, 7) + square(x).diagonal_scatter(x[9:]).sum(),
-    "accumulate": lambda x: x.index_add(0, INDEX, x[INDEX].sin(), alpha=2) * x.scatter_add(0, INDEX[:4], x) + x.index_put((INDEX,), x[0], accumulate=True),
+    "accumulate": lambda x: x.index_add(0, INDEX, x[INDEX].sin(), alpha=2) * x.scatter_add(0, INDEX[:4], x[:4]) + x.index_put((INDEX,), x[0], accumulate=True),
     "computed index": lambda x: grid(x).gather(1, grid(-x).max(1, keepdim=True).indices.expand(4, 2)),
     "windows": lambda x: x.unfold(0, 3, 2).prod(1) + x.diff()[:5] + x.split(5)[1] * x.unbind()[3],
     "in place": in_place,
@@ -171,23 +171,42 @@ def scalar(function):
 def compare(functions, points, device="cpu", tolerance=1e-9):
     """`points` is (B, width). Returns the names of the functions that differ from torch."""
     count, (rows, width) = len(functions), points.shape
-    parts = [Density(scalar(f), "loop", width, points.dtype, torch.device("cpu")) for f in functions.values()]
+    parts = [
+        Density(scalar(f), "loop", width, points.dtype, torch.device("cpu"))
+        for f in functions.values()
+    ]
 
     def all_at_once(x):
-        values, gradients = zip(*(part.at_point(own) for part, own in zip(parts, x[1:].view(count, width), strict=True)), strict=True)
+        values, gradients = zip(
+            *(
+                part.at_point(own)
+                for part, own in zip(parts, x[1:].view(count, width), strict=True)
+            ),
+            strict=True,
+        )
         picked = torch.where(x[0] == torch.arange(count), torch.stack(values), 0).sum()
         return picked, torch.cat([x[:1], *gradients])
 
-    x = torch.cat([torch.arange(count).repeat_interleave(rows)[:, None], points.repeat(count, count)], 1)
+    x = torch.cat(
+        [torch.arange(count).repeat_interleave(rows)[:, None], points.repeat(count, count)], 1
+    )
     program = Program(all_at_once, torch.cat([x[0, :1], points[-1].nan_to_num().repeat(count)]))
     place = devices.parse_device(device)
-    fused = Fused(Density(None, "loop", x.shape[1], x.dtype, place), program, devices.machine_for(place))
+    fused = Fused(
+        Density(None, "loop", x.shape[1], x.dtype, place), program, devices.machine_for(place)
+    )
     values, gradients = (t.cpu() for t in fused.value_and_grad(x.to(place)))
     wrong = {}
     for i, (name, part) in enumerate(zip(functions, parts, strict=True)):
         with warnings.catch_warnings(action="ignore"):
             value, gradient = part.value_and_grad(points)
-        ours = torch.cat([values.view(count, rows)[i, :, None], gradients[i * rows : (i + 1) * rows, 1 + i * width :][:, :width]], 1)
+        ours = torch.cat(
+            [
+                values.view(count, rows)[i, :, None],
+                gradients[i * rows : (i + 1) * rows, 1 + i * width :][:, :width],
+            ],
+            1,
+        )
         theirs = torch.cat([value[:, None], gradient], 1)
         same = torch.isclose(ours, theirs, rtol=tolerance, atol=tolerance, equal_nan=True)
         # Where there is no density or no slope, the sampler reads no gradient.
@@ -203,14 +222,21 @@ def random_points(rows, width):
 
 
 def test_unary_ops_at_ordinary_and_special_points(any_device):
-    points = torch.cat([torch.tensor(SPECIAL, dtype=torch.float64)[:, None], 2 * random_points(30, 1)])
+    points = torch.cat(
+        [torch.tensor(SPECIAL, dtype=torch.float64)[:, None], 2 * random_points(30, 1)]
+    )
     assert compare(UNARY, points, any_device) == {}
 
 
 def test_binary_ops_at_ordinary_and_special_points(any_device):
     special = torch.tensor(SPECIAL, dtype=torch.float64)
     points = torch.cat([torch.cartesian_prod(special, special), 2 * random_points(20, 2)])
-    assert compare({name: lambda x, f=f: f(x[0], x[1]) for name, f in BINARY.items()}, points, any_device) == {}
+    assert (
+        compare(
+            {name: lambda x, f=f: f(x[0], x[1]) for name, f in BINARY.items()}, points, any_device
+        )
+        == {}
+    )
 
 
 @pytest.mark.parametrize("functions", [ARRAYS, DISTRIBUTIONS], ids=["arrays", "distributions"])

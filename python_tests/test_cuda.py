@@ -38,7 +38,7 @@ def test_small_targets_keep_their_state_in_registers(architecture):
 
 
 def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():
-    assert len(resources(cuda.prebuilt_source(), 80)) == 9
+    assert len(resources(cuda.prebuilt_source(), 80)) == 11
     assert "rdsmc_anneal" in resources(cuda_source(targets.Case(linear_algebra, 20)), 80)
 
 
@@ -49,7 +49,9 @@ def test_a_gpu_newer_than_nvrtc_gets_ptx():
 @needs_nvcc
 def test_nvcc_compiles_the_generated_source_alone(tmp_path):
     (tmp_path / "target.cu").write_text(cuda_source(targets.two_mode(2)))
-    subprocess.run(["nvcc", "-cubin", "--Werror=all-warnings", "target.cu"], cwd=tmp_path, check=True)
+    subprocess.run(
+        ["nvcc", "-cubin", "--Werror=all-warnings", "target.cu"], cwd=tmp_path, check=True
+    )
     assert (tmp_path / "target.cubin").stat().st_size
 
 
@@ -59,7 +61,9 @@ def test_results_equal_the_cpus_in_any_thread_order(request, order):
     on_cpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
     machine = request.getfixturevalue("emulated")
     emulator.driver().emulator_set_order(order)
-    assert torch.equal(machine.resample(log_weights, 999, 0.2), Cpu().resample(log_weights, 999, 0.2))
+    assert torch.equal(
+        machine.resample(log_weights, 999, 0.2), Cpu().resample(log_weights, 999, 0.2)
+    )
     on_gpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
     torch.testing.assert_close(on_gpu.table[:, :-2], on_cpu.table[:, :-2], rtol=1e-4, atol=1e-4)
 
@@ -68,18 +72,26 @@ def test_results_equal_the_cpus_in_any_thread_order(request, order):
 def test_the_emulator_notices_each_missing_barrier(emulated, barrier):
     parts = cuda.prebuilt_source().split("__syncthreads();")
     assert len(parts) == 4
-    source = "__syncthreads();".join(parts[: barrier + 1]) + "__syncthreads();".join(parts[barrier + 1 :])
+    source = "__syncthreads();".join(parts[: barrier + 1]) + "__syncthreads();".join(
+        parts[barrier + 1 :]
+    )
     emulated._prebuilt = emulated._module(source)
     log_weights, right = weights_with_zeros(70_000) + 40 * torch.linspace(0, 1, 70_000) % 0.05, []
     log_weights[200] = 30  # so that the largest weight must come from another warp
     for order in range(3):
         emulator.driver().emulator_set_order(order)
         for values in (log_weights, weights_with_zeros(70_000)):
-            right.append(torch.equal(emulated.resample(values, 500, 0.2), Cpu().resample(values, 500, 0.2)))
+            right.append(
+                torch.equal(emulated.resample(values, 500, 0.2), Cpu().resample(values, 500, 0.2))
+            )
     assert not all(right)
 
 
-@pytest.mark.parametrize("method", [RDSMC(effort=0.02), RDSMC.paper(T=30, M=8, n=3)], ids=["default", "paper"])
+@pytest.mark.parametrize(
+    "method",
+    [RDSMC(effort=0.02), RDSMC.paper(T=30, M=48, n=2, identity="msi")],
+    ids=["default", "paper"],
+)
 def test_a_whole_run_through_the_cuda_back_end(emulated, method):
     before = emulator.driver().emulator_launches()
     result = rdsmc_ext.sample(Mixture(), 1000, method=method, seed=0)
@@ -103,7 +115,18 @@ class HostReads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        waits = ("item", "__bool__", "__float__", "__int__", "tolist", "cpu", "numpy", "nonzero", "tensor", "new_tensor")
+        waits = (
+            "item",
+            "__bool__",
+            "__float__",
+            "__int__",
+            "tolist",
+            "cpu",
+            "numpy",
+            "nonzero",
+            "tensor",
+            "new_tensor",
+        )
         # The one host number drawn for resampling never was on the device.
         self.count += function.__name__ in waits and not getattr(args[0], "on_host", False)
         result = function(*args, **(kwargs or {}))
@@ -118,7 +141,9 @@ def test_a_diffusion_step_waits_for_the_device_once_at_most(emulated, make):
     for T in (4, 14):
         queries = emulator.driver().emulator_queries()
         with HostReads() as reads:
-            rdsmc_ext.sample(target, 500, method=make(T=T, M=4, n=2, ess_threshold=1, resample_from=1), seed=0)
+            rdsmc_ext.sample(
+                target, 500, method=make(T=T, M=4, n=2, ess_threshold=1, resample_from=1), seed=0
+            )
         counts.append(reads.count + emulator.driver().emulator_queries() - queries)
     assert 0 < counts[1] - counts[0] <= 10
 
@@ -131,11 +156,16 @@ def test_a_driver_error_is_raised_with_its_name(emulated):
 
 @pytest.mark.parametrize(
     ("right", "wrong"),
-    [("V value(0);", "V value(0); point[0] += 1;"), ("log_weight_ += log_h_", "log_weight_ -= log_h_")],
+    [
+        ("V value(0);", "V value(0); point[0] += 1;"),
+        ("log_weight_ += log_h_", "log_weight_ -= log_h_"),
+    ],
     ids=["target", "annealing"],
 )
 def test_a_wrong_kernel_is_an_error_at_first_use(emulated, monkeypatch, right, wrong):
-    monkeypatch.setattr(nvrtc, "build_image", lambda source, _: emulator.build_image(source.replace(right, wrong)))
+    monkeypatch.setattr(
+        nvrtc, "build_image", lambda source, _: emulator.build_image(source.replace(right, wrong))
+    )
     with pytest.raises(RuntimeError, match=r"differs from the original|disagrees with torch"):
         rdsmc_ext.compile_target(Mixture())
 
@@ -148,12 +178,16 @@ def test_wrong_resampling_is_an_error_at_first_use(emulated, monkeypatch):
 
 
 def test_weights_that_are_all_zero_stay_in_range(emulated):
-    assert emulated.resample(torch.full((300,), -math.inf, dtype=torch.float64), 300, 0.5).max() < 300
+    assert (
+        emulated.resample(torch.full((300,), -math.inf, dtype=torch.float64), 300, 0.5).max() < 300
+    )
 
 
 def test_missing_cuda_says_what_is_missing():
     with pytest.raises(RuntimeError, match="NVIDIA driver could not be loaded"):
         _core.Gpu("libno-such-driver.so", 0)
     missing = "cuda:99" if torch.cuda.is_available() else "cuda"
-    with pytest.raises(RuntimeError, match=re.compile("built without CUDA|finds no GPU|only . GPUs")):
+    with pytest.raises(
+        RuntimeError, match=re.compile("built without CUDA|finds no GPU|only . GPUs")
+    ):
         rdsmc_ext.sample(Mixture(), device=missing)

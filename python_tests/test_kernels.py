@@ -20,7 +20,9 @@ DIM, PARTICLES = 5, 37
 
 def rough(x):
     """Has a hard boundary, a NaN region and a region of NaN gradients."""
-    smooth = -0.25 * (x**4).sum(1) + x[:, 0] * x[:, 1] + torch.where(x[:, 2] > 0, x[:, 2].sqrt(), 0.0)
+    smooth = (
+        -0.25 * (x**4).sum(1) + x[:, 0] * x[:, 1] + torch.where(x[:, 2] > 0, x[:, 2].sqrt(), 0.0)
+    )
     return torch.where(x[:, 3] > 1.2, -math.inf, torch.where(x[:, 4] > 1.5, math.nan, smooth))
 
 
@@ -33,12 +35,26 @@ def problems(device):
     def reference(shapes, dense):
         factors = random(shapes, DIM, 9) / 3
         spread = factors @ factors.mT if dense else factors.square().sum(2)
-        made = mixture.Mixture.of(random(shapes, DIM) / 2, spread, random(shapes, 2).exp(), factors.new_tensor([1, 1.7]))
+        made = mixture.Mixture.of(
+            random(shapes, DIM) / 2, spread, random(shapes, 2).exp(), factors.new_tensor([1, 1.7])
+        )
         if dense:  # the colouring need not be triangular
             made = replace(made, colour=made.colour @ torch.linalg.qr(random(DIM, DIM)).Q)
-        return {"reference": made, "label": torch.arange(PARTICLES, device=device)[:, None] % shapes}
+        return {
+            "reference": made,
+            "label": torch.arange(PARTICLES, device=device)[:, None] % shapes,
+        }
 
-    base = Problem(PARTICLES, chains=7, levels=3, step=0.4, centre=random(PARTICLES, DIM) / 3, spread=0.7, seed=2**40 + 3, stream=9)
+    base = Problem(
+        PARTICLES,
+        chains=7,
+        levels=3,
+        step=0.4,
+        centre=random(PARTICLES, DIM) / 3,
+        spread=0.7,
+        seed=2**40 + 3,
+        stream=9,
+    )
     hmc = replace(base, leapfrogs=3, moves=2, jitter=0.5, step=random(PARTICLES, DIM).abs() / 4)
     return {
         "mala": base,
@@ -47,7 +63,14 @@ def problems(device):
         "several rounds": replace(base.slice(0, 3), chains=1501, levels=1, population=3),
         "tilt": replace(base, tilt=random(PARTICLES, DIM)),
         "one particle": replace(base.slice(0, 1), chains=45),
-        "bare": replace(hmc, chains=1, start=random(PARTICLES, DIM), bare=True, beta_from=1, **reference(2, True)),
+        "bare": replace(
+            hmc,
+            chains=1,
+            start=random(PARTICLES, DIM),
+            bare=True,
+            beta_from=1,
+            **reference(2, True),
+        ),
         "one shape": replace(base, **reference(1, True)),
         "dense shapes": replace(hmc, spread=random(PARTICLES, 1).abs(), **reference(3, True)),
         "diagonal shapes": replace(base, beta_from=0.3, beta_to=0.6, **reference(3, False)),
@@ -57,13 +80,17 @@ def problems(device):
 def assert_same_records(ours, theirs, tolerance=1e-8):
     faulty = (theirs.table[:, 5] > 0).cpu()
     columns = ours.table.shape[1] - DIM
-    torch.testing.assert_close(ours.table[:, :columns], theirs.table[:, :columns], rtol=tolerance, atol=tolerance)
+    torch.testing.assert_close(
+        ours.table[:, :columns], theirs.table[:, :columns], rtol=tolerance, atol=tolerance
+    )
     assert rough(ours.witness.cpu()[faulty]).isnan().all()
 
 
 @pytest.mark.parametrize("backend", ["fused", "stepwise"])
 def test_every_kind_of_problem_matches_eager(any_device, backend):
-    target = rdsmc_ext.compile_target(rough, DIM, backend=backend, device=any_device, dtype=torch.float64)
+    target = rdsmc_ext.compile_target(
+        rough, DIM, backend=backend, device=any_device, dtype=torch.float64
+    )
     oracle = Eager(target._density, KernelNoise)
     for problem in problems(any_device).values():
         assert_same_records(target._backend.anneal(problem), oracle.anneal(problem))
@@ -104,7 +131,9 @@ def test_a_whole_run_has_the_same_bits_on_any_thread_count():
 
 
 def test_generators_against_their_authors_vectors():
-    counter = [np.array([word], np.uint64) for word in (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344)]
+    counter = [
+        np.array([word], np.uint64) for word in (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344)
+    ]
     words = [int(word[0]) for word in philox(counter, 0x299F31D0_A4093822)]
     assert words == [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1]
     state = [np.array([word], np.uint32) for word in (1, 2, 3, 4)]
@@ -115,7 +144,16 @@ def test_the_kernels_normals_are_independent_and_normal():
     from scipy import stats
 
     count = 200_000
-    draws = rdsmc_ext.compile_target(Mixture())._backend.anneal(Problem(count, moves=0, seed=5)).pick.double()
-    for values in (draws[:, 0], draws[:, 1], draws.sum(1) / 2**0.5, (draws[::2, 0] - draws[1::2, 0]) / 2**0.5):
+    draws = (
+        rdsmc_ext.compile_target(Mixture())
+        ._backend.anneal(Problem(count, moves=0, seed=5))
+        .pick.double()
+    )
+    for values in (
+        draws[:, 0],
+        draws[:, 1],
+        draws.sum(1) / 2**0.5,
+        (draws[::2, 0] - draws[1::2, 0]) / 2**0.5,
+    ):
         assert stats.kstest(values, "norm").pvalue > 1e-4
     assert abs(float((draws**2 - 1).prod(1).mean())) < 4 * 2 / math.sqrt(count)

@@ -10,7 +10,9 @@ from rdsmc_ext._samplers.weights import systematic
 
 
 def weights_with_zeros(count):
-    log_weights = 2 * torch.randn(count, generator=torch.Generator().manual_seed(count), dtype=torch.float64)
+    log_weights = 2 * torch.randn(
+        count, generator=torch.Generator().manual_seed(count), dtype=torch.float64
+    )
     log_weights[::3], log_weights[-1] = -math.inf, -math.inf
     log_weights[count // 2] = 0.0
     return log_weights
@@ -29,7 +31,10 @@ def test_matches_cumsum_and_search(any_device, count):
 @pytest.mark.parametrize("uniform", [0.0, 1 - 2**-53])
 @pytest.mark.parametrize("shift", [0.0, 1e8, -1e8])
 def test_extreme_draws_never_pick_a_zero_weight(any_device, uniform, shift):
-    for log_weights in (weights_with_zeros(1000), torch.tensor([-math.inf, *[math.log(0.1)] * 10, -math.inf])):
+    for log_weights in (
+        weights_with_zeros(1000),
+        torch.tensor([-math.inf, *[math.log(0.1)] * 10, -math.inf]),
+    ):
         log_weights = (log_weights.double() + shift).to(any_device)
         for machine in (devices.machine_for(log_weights.device), None):
             indices = systematic(machine, log_weights, len(log_weights), uniform)
@@ -40,7 +45,9 @@ def test_extreme_draws_never_pick_a_zero_weight(any_device, uniform, shift):
 
 def test_counts_are_unbiased():
     weights = torch.tensor([0.03, 0.5, 0.22, 0.25])
-    counts = [torch.bincount(rdsmc_ext.resample(weights.log(), seed=s), minlength=4) for s in range(2000)]
+    counts = [
+        torch.bincount(rdsmc_ext.resample(weights.log(), seed=s), minlength=4) for s in range(2000)
+    ]
     assert_mean(torch.stack(counts)[:, [0, 2]], 4 * weights[[0, 2]], 0.02)
 
 

@@ -48,6 +48,7 @@ class Job:
 
 class Reduction:
     particles: int
+    slots: int
     def __init__(self, **members: int) -> None: ...
 
 class Resampling:

@@ -20,14 +20,6 @@ void in_pieces(i64 count, i64 cost_each, int threads, const std::function<void(i
             [&](i64 i, int, const int*) { body(i * piece, std::min(count, (i + 1) * piece)); });
 }
 
-struct Alone {
-  int rank() const { return 0; }
-  int size() const { return 1; }
-  double sum(double x) const { return x; }
-  double max(double x) const { return x; }
-  void barrier() const {}
-};
-
 }  // namespace
 
 std::vector<const Prebuilt*> supported_kernels() {

@@ -23,7 +23,7 @@ constexpr i64 kMemory = kChainScalars + kChainRows * Target::kDim + Target::kScr
 #define RDSMC_CHAIN_MEMORY(name) const Row<V, kWarp> name = own_row<V>(job.workspace, kMemory)
 #endif
 
-extern "C" __global__ void __launch_bounds__(128) rdsmc_anneal(const Job job) {
+extern "C" __global__ void __launch_bounds__(128, 1) rdsmc_anneal(const Job job) {
   if (thread_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
   anneal_fused<Target>(job, thread_index(), memory,
@@ -31,7 +31,7 @@ extern "C" __global__ void __launch_bounds__(128) rdsmc_anneal(const Job job) {
                        [] { return false; });
 }
 
-extern "C" __global__ void __launch_bounds__(128) rdsmc_evaluate(const Job job) {
+extern "C" __global__ void __launch_bounds__(128, 1) rdsmc_evaluate(const Job job) {
   if (thread_index() >= job.particles) return;
   RDSMC_CHAIN_MEMORY(memory);
   evaluate_fused<Target>(job, thread_index(), memory);

@@ -23,6 +23,12 @@ RDSMC_INLINE void reduce(const Reduction& job) {
   if (particle < job.particles) reduce_particle<Real>(job, particle, Warp{});
 }
 
+// With few lanes a particle, most of a warp would idle.
+template <class Real>
+RDSMC_INLINE void reduce_few(const Reduction& job) {
+  if (thread_index() < job.particles) reduce_particle<Real>(job, thread_index(), Alone{});
+}
+
 // The layout of `Resampling::tiles`. A tile is the weights of one block.
 struct Tiles {
   i64 count;
@@ -48,6 +54,8 @@ __global__ void rdsmc_advance_float32(const Job job) { advance<Lanes<float>>(job
 __global__ void rdsmc_advance_float64(const Job job) { advance<Lanes<double>>(job); }
 __global__ void rdsmc_reduce_float32(const Reduction job) { reduce<float>(job); }
 __global__ void rdsmc_reduce_float64(const Reduction job) { reduce<double>(job); }
+__global__ void rdsmc_reduce_few_float32(const Reduction job) { reduce_few<float>(job); }
+__global__ void rdsmc_reduce_few_float64(const Reduction job) { reduce_few<double>(job); }
 
 // Resampling is these five in order, all with one block size. The second and fourth take one block.
 

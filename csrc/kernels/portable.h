@@ -3,6 +3,7 @@
 #pragma once
 
 #if defined(__CUDACC__)
+#pragma nv_diag_suppress 177  // a target uses only some of the maths
 #define RDSMC_SCALAR_LANES
 #define RDSMC_INLINE __device__ __forceinline__
 #define RDSMC_OUTLINE __device__ __noinline__

@@ -1,7 +1,7 @@
 // Merges the records of a particle's lanes into one row: the logsumexp of its chains' weights and
 // their self-normalised means.
 //
-// A `Team` shares one particle: one thread on the CPU, one warp on CUDA.
+// A `Team` shares one particle: one thread, or on CUDA a warp when there are several lanes.
 #pragma once
 
 #include "fields.h"
@@ -15,6 +15,14 @@ struct Reduction {
 };
 
 namespace {
+
+struct Alone {
+  RDSMC_INLINE int rank() const { return 0; }
+  RDSMC_INLINE int size() const { return 1; }
+  RDSMC_INLINE double sum(double x) const { return x; }
+  RDSMC_INLINE double max(double x) const { return x; }
+  RDSMC_INLINE void barrier() const {}
+};
 
 template <class Real, class Team>
 RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team& team) {

@@ -3,7 +3,7 @@
 
 #define RDSMC_SCALAR_LANES
 #define __global__ __attribute__((visibility("default")))
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // Blocks run one after another, so one copy serves them all.
 #define __shared__ static
 

@@ -27,7 +27,9 @@ def _build(source, *flags):
 
 @functools.cache
 def driver_path():
-    return str(_build((HERE / "driver.cpp").read_text(), "-O2", "-Wall", "-Wextra", "-Werror", "-ldl"))
+    return str(
+        _build((HERE / "driver.cpp").read_text(), "-O2", "-Wall", "-Wextra", "-Werror", "-ldl")
+    )
 
 
 @functools.cache
@@ -37,7 +39,7 @@ def driver():
 
 def build_image(source, architecture=None):
     """In place of NVRTC: the same source as a host library, whose path is the image."""
-    kernels = re.findall(r"__global__ void (?:__launch_bounds__\(\d+\) )?(\w+)\(", source)
+    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(", source)
     exports = "".join(f"EMULATOR_EXPORT({kernel})\n" for kernel in kernels)
     return bytes(_build(f'#include "cuda.h"\n{source}{exports}', driver_path()))
 

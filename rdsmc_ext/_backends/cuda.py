@@ -73,8 +73,9 @@ class Cuda:
         )
 
     def reduce(self, job: _core.Reduction, float64: bool) -> None:
+        kernel, team = ("reduce", WARP) if job.slots >= 8 else ("reduce_few", 1)
         self.launch(
-            self._prebuilt, f"reduce_float{64 if float64 else 32}", job, job.particles * WARP
+            self._prebuilt, f"{kernel}_float{64 if float64 else 32}", job, job.particles * team
         )
 
     def resample(self, log_weights: torch.Tensor, draws: int, uniform: float) -> torch.Tensor:

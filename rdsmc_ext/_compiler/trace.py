@@ -91,14 +91,17 @@ class _Tracer(DispatchMode):
             or name in ("_unsafe_view", "unsafe_split")
             or torch.Tag.inplace_view in op.tags
         ):
-            return op(*args, **kwargs)
+            result = op(*args, **kwargs)
+            if all(map(self.shadows.depends, tensors_in(result))):
+                return result  # otherwise it copied, as `to` and `reshape` may
         if name == "zero":
             return self._dispatch(torch.ops.aten.fill_.Scalar, (args[0], 0), {})
         if not has_rule(op):
-            if (decompose := _decomposition(op)) is None:
-                raise Unsupported(f"the op {op} has no lowering")
             with self:
-                return decompose(*args, **kwargs)
+                result = (_decomposition(op) or op.decompose)(*args, **kwargs)
+            if result is NotImplemented:
+                raise Unsupported(f"the op {op} has no lowering")
+            return result
         call = Call(self.graph, self.shadows, op, args, kwargs)
         if op._schema.is_mutable:
             self.shadows.adopt(args[0])

@@ -142,8 +142,10 @@ def power(base: Operand, exponent: Operand) -> Value:
         return power(1 / base, -exponent) if exponent % 1 == 0 else 1 / power(base, -exponent)
     if exponent == 0:
         return base.graph.scalar(1).expand(base.shape)
+    if exponent == 0.5:
+        return sqrt(base)
     if exponent % 1:
-        return power(base, exponent - 0.5) * sqrt(base)
+        return power(abs(base), exponent - 0.5) * sqrt(isinf(base).choose(math.inf, base))
     half = power(base, exponent // 2)
     return half * half * (base if exponent % 2 else 1)
 

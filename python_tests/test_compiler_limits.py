@@ -1,0 +1,167 @@
+"""Large targets, what cannot be compiled, and the toolchain and cache when things go wrong."""
+
+import math
+import os
+
+import pytest
+import torch
+import torch.nn.functional as F
+from awkward import normal
+from helpers import Mixture, assert_log_z, finish, start_python
+from test_targets import assert_computes
+
+import rdsmc_ext
+from benchmarks.targets import Logistic
+from rdsmc_ext._compiler import cache, emit, graph, program
+
+
+def regression(rows, width=6):
+    source = torch.Generator().manual_seed(0)
+    return Logistic(
+        torch.randn(rows, width, generator=source),
+        (torch.rand(rows, generator=source) < 0.3).float(),
+    )
+
+
+def test_rows_are_one_pass_with_no_memory_and_no_more_source():
+    small, large = (
+        rdsmc_ext.compile_target(regression(rows), backend="eager") for rows in (4000, 100_000)
+    )
+    assert "kScratch = 0;" in large.source()
+    assert large.source().count("i0 < 100000") == 1
+    assert large.source().count("\n") == small.source().count("\n")
+
+
+def test_a_long_sum_keeps_its_digits():
+    model, x = (
+        regression(100_000),
+        0.1 * torch.randn(40, 7, generator=torch.Generator().manual_seed(1)),
+    )
+    value = rdsmc_ext.compile_target(model, backend="fused").value_and_grad(x)[0]
+    torch.testing.assert_close(value.double(), model.double()(x.double()), rtol=3e-7, atol=0)
+
+
+def test_five_hundred_dimensions():
+    scales = torch.logspace(-1, 1, 500)
+    result = rdsmc_ext.sample(
+        lambda x: normal(x / scales), 256, method=rdsmc_ext.RDSMC(effort=0.1), seed=0
+    )
+    assert result.backend == "fused"
+    assert_log_z(result, float(scales.log().sum()), 0.1)
+
+
+def test_a_small_neural_network():
+    inputs = torch.linspace(-2, 2, 50).view(25, 2)
+
+    def network(x):
+        hidden = F.linear(inputs, x[:12].view(6, 2), x[12:18]).tanh()
+        return -((hidden @ x[18:] - inputs[:, 0].sin()) ** 2).sum() + normal(x)
+
+    x = torch.randn(5, 24, generator=torch.Generator().manual_seed(0))
+    assert_computes(network, torch.vmap(network), x, dim=24, backend="fused")
+
+
+def test_a_python_loop_of_hundreds_of_steps():
+    data = torch.linspace(0, 9, 300).sin()
+
+    def recursion(x):
+        state, total = x[..., 0], 0.0
+        for observed in data:
+            state = (x[..., 1] * state).tanh() + observed
+            total = total - state**2
+        return total
+
+    assert "part2" in assert_computes(recursion, recursion, dim=2, backend="fused").source()
+
+
+@pytest.mark.parametrize(
+    ("target", "reason"),
+    [
+        (lambda x: normal(x.sort(1).values), "aten.sort"),
+        (lambda x: normal(x[x > -99].view(x.shape)), "indices that depend on the point"),
+        (lambda x: -(math.sin(x[0].item()) ** 2) + normal(x.view(2)), "Python number"),
+        (lambda x: normal(x) + torch.tensor(x.tolist()).sum(1), r"tolist\(\)"),
+        (lambda x: normal(x.view(2)) + torch.tensor([x[0], x[1]]).sum(), r"tensor\(\)"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_what_cannot_be_lowered_says_why_once(target, reason):
+    with pytest.warns(UserWarning, match=f"stepwise.*{reason}") as caught:
+        assert rdsmc_ext.compile_target(target, 2).backend == "stepwise"
+    assert sum("stepwise" in str(warning.message) for warning in caught) == 1
+    with pytest.raises(ValueError, match=f'backend="fused" cannot.*{reason}'):
+        rdsmc_ext.compile_target(target, 2, backend="fused")
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "reason"),
+    [
+        (program, "MOST_DIMENSIONS", "dimensions"),
+        (program, "MOST_SCRATCH", "values of memory"),
+        (graph, "MOST_STATEMENTS", "operations"),
+        (graph, "MOST_ELEMENTS", "needs an array"),
+    ],
+)
+def test_past_a_limit_comes_the_stepwise_path(monkeypatch, module, limit, reason):
+    monkeypatch.setattr(module, limit, 5)
+    with pytest.warns(UserWarning, match=reason):
+        assert (
+            rdsmc_ext.compile_target(lambda x: x.softmax(1).square().sum(1), 100).backend
+            == "stepwise"
+        )
+
+
+def test_a_miscompiled_target_is_never_used(monkeypatch):
+    monkeypatch.setitem(emit.OPERATIONS, "sub", "{0} + {1}")
+    with pytest.warns(UserWarning, match="differs from the original"):
+        assert rdsmc_ext.compile_target(Mixture()).backend == "stepwise"
+
+
+def test_a_target_that_changes_during_a_run_is_an_error(monkeypatch):
+    model = Mixture()
+    monkeypatch.setattr("rdsmc_ext._samplers.run.Run.show", lambda *_: model.means.add_(0.1))
+    with pytest.raises(ValueError, match="At the samples"):
+        rdsmc_ext.sample(model, 100, seed=0)
+
+
+@pytest.mark.parametrize(
+    ("compiler", "reason"), [("/no/such/c++", r"no C\+\+ compiler"), ("false", "failed")]
+)
+def test_no_working_compiler(monkeypatch, compiler, reason):
+    monkeypatch.setenv("CXX", compiler)
+    with pytest.warns(UserWarning, match=reason) as caught:
+        result = rdsmc_ext.sample(Mixture(), method=rdsmc_ext.RDSMC(effort=0.02), seed=0)
+    assert (result.backend, len(caught)) == ("stepwise", 1)
+    assert_log_z(result, 1.5)
+
+
+def stored():
+    return cache.cached("text", "recipe", (".in", ".out"), lambda _, out: out.write_bytes(b"built"))
+
+
+def test_a_damaged_entry_is_built_again(monkeypatch, tmp_path):
+    monkeypatch.setenv("RDSMC_CACHE_DIR", str(tmp_path))
+    stored().write_bytes(b"bu")
+    assert stored().read_bytes() == b"built"
+
+
+@pytest.mark.parametrize("fault", ["a file", "shared", "read-only"])
+def test_an_unusable_cache_is_passed_over(monkeypatch, tmp_path, fault):
+    folder = tmp_path / "cache"
+    folder.touch() if fault == "a file" else folder.mkdir()
+    folder.chmod(0o777 if fault == "shared" else 0o500)
+    if fault == "read-only" and os.access(folder, os.W_OK):  # root writes anywhere, but not here
+        folder = "/proc/rdsmc_ext"
+    monkeypatch.setenv("RDSMC_CACHE_DIR", str(folder))
+    with pytest.warns(UserWarning, match="RDSMC_CACHE_DIR"):
+        assert stored().read_bytes() == b"built"
+
+
+def test_two_processes_compile_at_once(tmp_path):
+    code = """
+        import rdsmc_ext, torch
+        print(rdsmc_ext.compile_target(lambda x: x.sum(1), 1, backend="fused").value_and_grad([3.0])[0].item())
+    """
+    processes = [start_python(code, RDSMC_CACHE_DIR=str(tmp_path / "a b;$(c)")) for _ in range(2)]
+    assert [finish(process) for process in processes] == ["3.0\n"] * 2
+    assert {path.suffix for path in (tmp_path / "a b;$(c)").iterdir()} == {".cpp", ".so"}

@@ -1,0 +1,131 @@
+"""The package as one part of a process: signals, threads, memory, the terminal and other ranks."""
+
+import gc
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from helpers import Mixture, finish, start_python
+
+import rdsmc_ext
+from rdsmc_ext import RDSMC
+
+pytestmark = pytest.mark.filterwarnings("ignore:Unreliable")
+
+
+@pytest.mark.parametrize("backend", ["fused", "stepwise"])
+def test_ctrl_c_ends_a_kernel_that_would_run_for_days(backend):
+    code = f"""
+        import os, signal, threading, torch, rdsmc_ext
+        from helpers import Mixture
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        target = rdsmc_ext.compile_target(Mixture(), backend="{backend}")
+        print("ready", flush=True)
+        try:
+            rdsmc_ext.sample(target, method=rdsmc_ext.RDSMC.paper(n=10**9))
+        except KeyboardInterrupt:
+            print(rdsmc_ext.sample(target, 10, method=rdsmc_ext.RDSMC.paper(T=2, M=2, n=2)).samples.shape)
+    """
+    process = start_python(code)
+    assert process.stdout.readline() == "ready\n"
+    time.sleep(1)
+    process.send_signal(signal.SIGINT)
+    assert finish(process) == "torch.Size([10, 2])\n"
+
+
+def test_two_threads_sample_at_once():
+    def run(seed):
+        return rdsmc_ext.sample(
+            Mixture(log_z=seed), 500, method=RDSMC(effort=0.02), seed=seed
+        ).samples
+
+    before = torch.get_num_threads()
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(run, range(4)))
+    assert all(torch.equal(samples, run(seed)) for seed, samples in enumerate(together))
+    assert torch.get_num_threads() == before
+
+
+def test_a_hundred_calls_leave_nothing_behind():
+    def held_after(calls):
+        for seed in range(calls):
+            rdsmc_ext.sample(Mixture(log_z=seed), 64, method=RDSMC.paper(T=2, M=2, n=1), seed=seed)
+        gc.collect()
+        return len(gc.get_objects()), len(os.listdir("/dev/fd"))
+
+    (objects, files), (more_objects, more_files) = held_after(10), held_after(100)
+    assert more_objects - objects < 100
+    assert more_files <= files
+
+
+def test_the_bar_shows_on_a_terminal_only(capsys, monkeypatch):
+    def shown(**options):
+        rdsmc_ext.sample(Mixture(), 64, method=RDSMC.paper(T=3, M=2, n=1), seed=0, **options)
+        return "sampling" in capsys.readouterr().err
+
+    assert (shown(), shown(progress=True)) == (False, True)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert (shown(), shown(progress=False)) == (True, False)
+
+
+RANK = """
+    import os, sys, warnings, torch, torch.distributed as distributed, rdsmc_ext
+    from helpers import Mixture
+    from rdsmc_ext import RDSMC, TemperedSMC
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    rank, size, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+    distributed.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=size)
+    group, small = distributed.group.WORLD, RDSMC.paper(T=4, M=3, n=2)
+
+    torch.manual_seed(rank)
+    for count, options in (
+        (101, {"method": RDSMC(effort=0.01), "checkpoint": f"{folder}/run"}),
+        (101, {"method": RDSMC(effort=0.01), "checkpoint": f"{folder}/run"}),
+        (1, {"method": small}),
+        (101, {"method": small, "backend": "stepwise"}),
+        (101, {"method": small, "backend": "eager"}),
+    ):
+        shared = rdsmc_ext.sample(Mixture(), count, group=group, **options)
+        alone = rdsmc_ext.sample(Mixture(), count, seed=shared.seed, **{**options, "checkpoint": None})
+        slack = 1e-3 * (shared.backend == "stepwise")  # torch rounds by batch size
+        assert (shared.samples - alone.samples).abs().max() <= slack and abs(shared.log_z - alone.log_z) <= slack
+        print(shared.seed)
+
+    def failure(target, **options):
+        try:
+            rdsmc_ext.sample(target, 101, dim=2, group=group, method=small, **options)
+        except (ValueError, RuntimeError) as error:
+            print(str(error)[:21])
+
+    def breaks(x, end):
+        if rank == 1 and len(x) > 50:
+            end()
+        return Mixture()(x)
+
+    failure(Mixture(scale=1 + (rank == 1)))
+    failure(lambda x: breaks(x, lambda: 1 / 0), backend="stepwise")
+    sys.stdout.flush()
+    failure(lambda x: breaks(x, lambda: os._exit(0)), backend="stepwise")
+    sys.stdout.flush()
+    os._exit(0)
+"""
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_ranks_agree_with_one_process_and_share_their_failures(tmp_path, size):
+    rdsmc_ext.compile_target(Mixture())
+    loopback = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
+    processes = [
+        start_python(RANK, rank, size, tmp_path, GLOO_SOCKET_IFNAME=loopback)
+        for rank in range(size)
+    ]
+    outputs = [finish(process).splitlines() for process in processes]
+    assert len({tuple(lines[:5]) for lines in outputs}) == 1
+    assert outputs[0][0] == outputs[0][1]  # the second call resumed the first
+    assert outputs.pop(1)[5:] == ["This rank's target, d", "The target raised Zer"]
+    for lines in outputs:
+        assert lines[5:] == ["Rank 1 failed, so the"] * 2 + ["Another rank died or "]

@@ -1,0 +1,263 @@
+"""Whole runs against known answers."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
+from torch import distributions as D
+
+import rdsmc_ext
+from benchmarks import more_targets, targets
+from rdsmc_ext import AIS, RDSMC, TemperedSMC
+from rdsmc_ext._backends import mixture
+from rdsmc_ext._samplers.informed import InformedGuide
+from rdsmc_ext._samplers.outer import diffuse
+from rdsmc_ext._samplers.paper import PaperGuide
+from rdsmc_ext._samplers.run import Run
+from rdsmc_ext._samplers.weights import log_mean, tail_index
+
+quiet = pytest.mark.filterwarnings("ignore:Unreliable result")
+
+
+def replicates(target, guide, settings, count, runs):
+    """Z over its true value from many small runs, with no pilot or verdict."""
+    bound, ratios = rdsmc_ext.compile_target(target), []
+    for seed in range(runs):
+        run = Run(bound, seed)
+        particles, _ = diffuse(run, guide(run, settings), settings, count)
+        ratios.append(math.exp(log_mean(particles.log_weights) - target.log_z))
+    return ratios
+
+
+@pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
+def test_z_is_unbiased_with_the_papers_proposals(resampling):
+    target = Mixture(means=((-0.5,), (0.7,)), scale=0.8)
+    settings = RDSMC.paper(
+        T=8,
+        M=6,
+        n=2,
+        identity="msi",
+        step_size=0.3,
+        ess_threshold=1,
+        resample_from=0.7,
+        resampling=resampling,
+    )
+    assert_mean(replicates(target, PaperGuide, settings, 24, 250), 1, 0.05)
+
+
+def test_z_is_unbiased_from_a_poor_reference():
+    means, variances = torch.tensor([[[0.0, 0.0], [1.0, -2.0]], [[3.0, 2.0], [1.0, 1.0]]]).double()
+    reference = mixture.Mixture.of(
+        means, variances, torch.ones(2, 2).double(), torch.tensor([1, 1.5]).double()
+    )
+    settings = RDSMC(
+        T=3,
+        M=2,
+        n=2,
+        estimator="ais",
+        identity="blend",
+        grid="logsnr",
+        step_size=0.5,
+        reference=reference,
+    )
+    settings = settings._with_kernel("hmc", 2)._completed(ess_threshold=1, resample_from=1)
+    assert_mean(replicates(Mixture(), InformedGuide, settings, 6, 500), 1, 0.03)
+
+
+@pytest.mark.parametrize("backend", ["fused", "stepwise", "eager"])
+@pytest.mark.parametrize("method", [None, TemperedSMC(), AIS()], ids=["default", "tempered", "ais"])
+def test_each_method_on_each_back_end(device, backend, method):
+    method = replace(method or RDSMC(), effort=0.03)
+    result = rdsmc_ext.sample(
+        Mixture(), 2000, method=method, seed=1, backend=backend, device=device
+    )
+    assert (result.backend, result.reliable, result.warnings) == (backend, True, [])
+    assert_log_z(result, 1.5)
+    assert float(result.log_weights.logsumexp(0)) == pytest.approx(0, abs=1e-12)
+    summary = result.summary()
+    for name, mean in (("x[0]", 0.95), ("x[1]", -0.55)):
+        assert_within(summary[name]["mean"], mean, summary[name]["mcse"])
+
+
+PAPER = {"T": 50, "M": 64, "n": 2, "step_size": 0.1}
+VARIANTS = {
+    "as published": RDSMC.paper(**PAPER),
+    "tsi, centred, hmc": RDSMC.paper(
+        **PAPER, identity="tsi", proposal="centred", kernel="hmc", leapfrogs=2, resample_from=0.3
+    ),
+    "ve, log-SNR": RDSMC.paper(**PAPER, schedule="ve", sigma_max=8, grid="logsnr", identity="msi"),
+    "vp, log-SNR": RDSMC.paper(**PAPER, grid="logsnr"),
+    "no resampling": RDSMC.paper(**PAPER, variant="is"),
+    "inner smc": RDSMC(estimator="smc", n=2, M=4),
+    "inner rejection": RDSMC(estimator="rejection", M=4),
+    "informed tsi": RDSMC(
+        identity="tsi", T=3, grid="uniform", resampling="multinomial", ess_threshold=1
+    ),
+    "informed dsi, ve": RDSMC(identity="dsi", schedule="ve", kernel="mala", T=1),
+}
+
+
+@quiet
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants(name):
+    result = rdsmc_ext.sample(Mixture(), method=VARIANTS[name], seed=2)
+    assert_log_z(result, 1.5, 0.15)
+    assert VARIANTS[name]._given().items() <= result.method._given().items()
+    assert_within(result.summary()["x[0]"]["mean"], 0.95, result.summary()["x[0]"]["mcse"])
+
+
+def test_the_proposal_ablation_has_even_weights_and_no_evidence():
+    with pytest.warns(UserWarning, match="drops the weights"):
+        result = rdsmc_ext.sample(
+            Mixture(), 100, method=RDSMC.paper(**PAPER, variant="proposal"), seed=0
+        )
+    assert result.ess == pytest.approx(100)
+    assert math.isnan(result.log_z)
+    assert not result.history["resampled"].any()
+
+
+def test_the_papers_resampling_waits_and_its_step_size_adapts():
+    history = rdsmc_ext.sample(
+        Mixture(), 512, method=RDSMC.paper(T=40, M=50, n=3, ess_threshold=0.9), seed=0
+    ).history
+    assert not history["resampled"][:20].any()
+    assert history["resampled"][20:].any()
+    assert 0.6 < history["acceptance"][15:35].mean() < 0.9
+
+
+@pytest.mark.parametrize("dim", [2, 32])
+def test_far_apart_modes_get_their_weights(dim):
+    model = targets.two_mode(dim).target
+    result = rdsmc_ext.sample(torch.jit.script(model), seed=3)
+    assert (result.backend, result.reliable) == ("fused", True)
+    assert_log_z(result, 0)
+    assert_share(result, torch.cdist(result.samples, model.means).argmin(1) == 0, 0.1)
+
+
+@pytest.mark.parametrize(
+    "name", ["funnel", "skewed", "narrow_beside_broad", "raw_regression", "far_away"]
+)
+def test_hard_shapes_need_no_tuning(name):
+    case = targets.funnel(3) if name == "funnel" else getattr(more_targets, name)()
+    result = rdsmc_ext.sample(case.target, dim=case.dim, seed=4)
+    assert result.reliable
+    assert_log_z(result, case.log_z)
+
+
+def test_the_error_bar_is_the_size_of_the_error():
+    reference, target = D.Normal(torch.zeros(2), 2.5), rdsmc_ext.compile_target(Mixture())
+    method = RDSMC(reference=reference, M=4, ess_threshold=0.9, effort=0.01)
+    results = [rdsmc_ext.sample(target, 500, method=method, seed=seed) for seed in range(40)]
+    squares = torch.tensor([((result.log_z - 1.5) / result.log_z_se) ** 2 for result in results])
+    assert_within(squares.mean().log(), 0, math.sqrt(2 / len(squares)))
+
+
+def test_the_resolved_method_repeats_the_run():
+    first = rdsmc_ext.sample(Mixture(), 300, seed=5)
+    assert None not in (first.method.T, first.method.M, first.method.reference)
+    assert torch.equal(
+        rdsmc_ext.sample(Mixture(), 300, method=first.method, seed=5).samples, first.samples
+    )
+
+
+def test_starting_points_reveal_a_mode_that_no_scout_finds():
+    def needle(x):
+        near = -0.5 * (((x - 3e3) / 0.05) ** 2).sum(1) - 4 * math.log(0.05)
+        return torch.logaddexp(-0.5 * (x**2).sum(1), torch.where(near > -50, near, -math.inf))
+
+    result = rdsmc_ext.sample(
+        needle, dim=4, method=RDSMC(init=[3e3] * 4), seed=0, backend="stepwise"
+    )
+    assert_log_z(result, math.log(2) + 2 * math.log(2 * math.pi))
+
+
+def test_a_reference_that_misses_a_mode_is_caught():
+    model = targets.two_mode(2).target
+    with pytest.warns(UserWarning, match=r"scouts found mass.*TemperedSMC"):
+        result = rdsmc_ext.sample(
+            model, method=RDSMC(reference=D.Normal(model.means[0], 1.5)), seed=0
+        )
+    assert not result.reliable
+
+
+def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
+    case = targets.many_well()
+    target = rdsmc_ext.compile_target(case.target, case.dim)
+    with pytest.warns(UserWarning, match="TemperedSMC"):
+        assert not rdsmc_ext.sample(target, 1024, method=RDSMC(effort=0.1), seed=0).reliable
+    assert_log_z(rdsmc_ext.sample(target, method=TemperedSMC(), seed=0), case.log_z, 0.1)
+
+
+@pytest.mark.parametrize(
+    "method", [TemperedSMC(), RDSMC.paper(T=20, M=20, n=4)], ids=["tempered", "paper"]
+)
+def test_other_methods_are_checked_against_the_pilot(method):
+    with pytest.warns(UserWarning, match="An independent estimate"):
+        assert not rdsmc_ext.sample(
+            targets.funnel(9).target, dim=10, method=method, seed=0
+        ).reliable
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_the_tail_index_of_pareto_weights(shape):
+    uniform = torch.rand(
+        100, 10_000, generator=torch.Generator().manual_seed(0), dtype=torch.float64
+    )
+    assert_mean([tail_index(-shape * row.log()) for row in uniform], shape, 0.02)
+
+
+def test_seeds():
+    state = torch.get_rng_state()
+    seeded = [rdsmc_ext.sample(Mixture(), 64, seed=seed).log_z for seed in (7, 7, 8)]
+    assert seeded[0] == seeded[1] != seeded[2]
+    assert torch.equal(torch.get_rng_state(), state)
+    results = []
+    for seed in (0, 0, 1):
+        torch.manual_seed(seed)
+        results.append(rdsmc_ext.sample(Mixture(), 64))
+    assert results[0].log_z == results[1].log_z != results[2].log_z
+    assert rdsmc_ext.sample(Mixture(), 64, seed=results[2].seed).log_z == results[2].log_z
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: RDSMC(T=0), "T must be between"),
+        (lambda: RDSMC(M=2.5), "M must be an integer"),
+        (lambda: RDSMC(kernel="nuts"), "kernel must be one of"),
+        (lambda: RDSMC(kernel="mala", leapfrogs=3), "leapfrogs belongs"),
+        (lambda: RDSMC(estimator="is", n=5), "no MCMC moves"),
+        (lambda: RDSMC(log_bound=1), "needs estimator"),
+        (lambda: RDSMC(sigma_max=3), "needs schedule"),
+        (lambda: RDSMC(variant="is", ess_threshold=0.5), "never resamples"),
+        (lambda: RDSMC.paper(estimator="rejection", M=1), "M between 2"),
+        (lambda: RDSMC.paper(estimator="rejection", proposal="centred"), "no bound"),
+        (lambda: RDSMC.paper(init=[0, 0]), "needs proposal"),
+        (lambda: RDSMC.paper(identity="blend"), "needs proposal"),
+        (lambda: TemperedSMC(stage_ess=1), "stage_ess must lie"),
+        (lambda: rdsmc_ext.sample(Mixture(), 0), "N must be between"),
+        (lambda: rdsmc_ext.sample(Mixture(), seed=-1), "seed must be between"),
+        (lambda: rdsmc_ext.sample(Mixture(), method=RDSMC), "method must be"),
+        (lambda: rdsmc_ext.sample(Mixture(), backend="fast"), "backend must be one of"),
+        (lambda: rdsmc_ext.sample(Mixture(), dtype=torch.half), "dtype must be"),
+        (lambda: rdsmc_ext.sample(Mixture(), device="moon"), "device must be"),
+        (lambda: rdsmc_ext.sample(Mixture(), group=2), "process group"),
+        (
+            lambda: rdsmc_ext.sample(Mixture(), method=RDSMC(init=[1.0])),
+            r"init must have shape \(B, 2\)",
+        ),
+        (
+            lambda: rdsmc_ext.sample(Mixture(), method=RDSMC(reference=D.Normal(0, 1))),
+            "dimension 1",
+        ),
+        (
+            lambda: rdsmc_ext.sample(Mixture(), method=RDSMC(reference=D.Gamma(1, 1))),
+            "reference must be",
+        ),
+    ],
+)
+def test_bad_settings(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
