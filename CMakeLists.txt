@@ -25,7 +25,7 @@ target_link_libraries(_core PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 function(add_prebuilt name table)
   add_library(${table} OBJECT csrc/cpu/prebuilt.cpp)
   target_compile_definitions(${table} PRIVATE RDSMC_TABLE=${table} RDSMC_TABLE_NAME="${name}")
-  target_compile_options(${table} PRIVATE -O2 ${ARGN})
+  target_compile_options(${table} PRIVATE $<$<CONFIG:Release>:-O2> ${ARGN})
   target_link_libraries(_core PRIVATE ${table})
 endfunction()
 

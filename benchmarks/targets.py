@@ -1,7 +1,5 @@
 """The standard densities, written as a user would write them, each with its true log Z."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -77,10 +75,8 @@ def forty_modes() -> Case:
 
 
 def rings() -> Case:
-    radii = torch.arange(1.0, 5.0)
-
     def target(x: Tensor) -> Tensor:
-        radius = x.norm(dim=1)
+        radius, radii = x.norm(dim=1), torch.arange(1, 5, dtype=x.dtype, device=x.device)
         mixed = torch.logsumexp(-0.5 * ((radius[:, None] - radii) / 0.15) ** 2, dim=1)
         return mixed - radius.log() - math.log(4 * 0.15) - 1.5 * LOG_2PI
 

@@ -6,6 +6,7 @@ For a long round: RDSMC_GRAPH_BATCHES=200 pytest python_tests/test_compiler_grap
 import os
 import random
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -19,9 +20,7 @@ WIDTH = 24
 
 
 def constant(r, *shape):
-    return torch.randn(
-        shape, generator=torch.Generator().manual_seed(r.randrange(10**6)), dtype=torch.float64
-    )
+    return torch.from_numpy(np.random.default_rng(r.randrange(10**6)).normal(size=shape))
 
 
 def axis(r, x):

@@ -92,7 +92,7 @@ ARRAYS = {
     "prod": lambda x: grid(x).prod(1) + x.prod(),
     "extremes": lambda x: grid(x).max(1).values * grid(x).min(0).values.sum() + x.max() + grid(x).amin(1),
     "any and all": lambda x: x[:4] * (grid(x) > 0).any(1) + x[4] * (x > -1).all(),
-    "spread": lambda x: grid(x).var(0) + grid(x).std(0, correction=0) + x.std(),
+    "spread": lambda x: grid(x).var(0) + grid(x).std(0, correction=0) + x.std() * torch.var_mean(x)[1],
     "norms": lambda x: sum(grid(x).norm(p, dim=1) for p in (0, 1, 2, 3, math.inf)),
     "softmax": lambda x: grid(x).softmax(0) + grid(x).log_softmax(1),
     "scans": lambda x: grid(x).cumsum(0) + grid(x).cumprod(1),

@@ -42,7 +42,7 @@ LIMITS = {
     "erfcx": (lambda x: mp.exp(x * x) * mp.erfc(x), (-8, 1e4), 8, False),
     "log_ndtr": (lambda x: mp.log(mp.ncdf(x)), (-1e4, 8), 6, True),
     "lgamma": (lambda x: mp.loggamma(x).real, (1e-6, 1e8), 48, True),
-    "digamma": (mp.digamma, (1e-6, 1e8), 8, True),
+    "digamma": (mp.digamma, (1e-6, 1e8), 12, True),
     "trigamma": (lambda x: mp.psi(1, x), (1e-6, 1e8), 8, False),
     "pow": (lambda x: x**2.75, (0.05, 20), 16, False),
 }

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from awkward import AWKWARD
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
 from torch import distributions as D
 
@@ -16,54 +17,68 @@ from rdsmc_ext._samplers.informed import InformedGuide
 from rdsmc_ext._samplers.outer import diffuse
 from rdsmc_ext._samplers.paper import PaperGuide
 from rdsmc_ext._samplers.run import Run
-from rdsmc_ext._samplers.weights import log_mean, tail_index
+from rdsmc_ext._samplers.weights import log_mean, standard_error, tail_index
 
 quiet = pytest.mark.filterwarnings("ignore:Unreliable result")
 
 
 def replicates(target, guide, settings, count, runs):
-    """Z over its true value from many small runs, with no pilot or verdict."""
-    bound, ratios = rdsmc_ext.compile_target(target), []
+    """log Z and its standard error from many small runs, with no pilot or verdict."""
+    bound, found = rdsmc_ext.compile_target(target, settings.reference and 2), []
     for seed in range(runs):
         run = Run(bound, seed)
-        particles, _ = diffuse(run, guide(run, settings), settings, count)
-        ratios.append(math.exp(log_mean(particles.log_weights) - target.log_z))
-    return ratios
+        final, rows = diffuse(run, guide(run, settings), settings, count)
+        error = standard_error(
+            final.log_weights, final.ancestor, settings.resampling, int(rows[:, 5].sum())
+        )
+        found.append((float(log_mean(final.log_weights)), error))
+    return torch.tensor(found, dtype=torch.float64).unbind(1)
+
+
+def informed(means, variances, **settings):
+    means, variances = torch.tensor(means).double(), torch.tensor(variances).double()
+    reference = mixture.Mixture.of(
+        means, variances, means.new_ones(len(means), 2), means.new_tensor([1, 1.5])
+    )
+    method = RDSMC(T=3, identity="blend", grid="logsnr", reference=reference, **settings)
+    return method._completed(ess_threshold=1, resample_from=1)
 
 
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_z_is_unbiased_with_the_papers_proposals(resampling):
-    target = Mixture(means=((-0.5,), (0.7,)), scale=0.8)
     settings = RDSMC.paper(
-        T=8,
+        T=12,
         M=6,
         n=2,
         identity="msi",
         step_size=0.3,
         ess_threshold=1,
-        resample_from=0.7,
+        resample_from=0.3,
         resampling=resampling,
     )
-    assert_mean(replicates(target, PaperGuide, settings, 24, 250), 1, 0.05)
+    log_z, _ = replicates(Mixture(means=((-0.5,), (0.7,))), PaperGuide, settings, 64, 120)
+    assert_mean((log_z - 1.5).exp(), 1, 0.03)
 
 
 def test_z_is_unbiased_from_a_poor_reference():
-    means, variances = torch.tensor([[[0.0, 0.0], [1.0, -2.0]], [[3.0, 2.0], [1.0, 1.0]]]).double()
-    reference = mixture.Mixture.of(
-        means, variances, torch.ones(2, 2).double(), torch.tensor([1, 1.5]).double()
-    )
-    settings = RDSMC(
-        T=3,
-        M=2,
-        n=2,
-        estimator="ais",
-        identity="blend",
-        grid="logsnr",
-        step_size=0.5,
-        reference=reference,
-    )
-    settings = settings._with_kernel("hmc", 2)._completed(ess_threshold=1, resample_from=1)
-    assert_mean(replicates(Mixture(), InformedGuide, settings, 6, 500), 1, 0.03)
+    moves = {"estimator": "ais", "n": 2, "kernel": "hmc", "leapfrogs": 2, "step_size": 0.5}
+    settings = informed([[0.0, 0], [1, -2]], [[3.0, 2], [1, 1]], M=2, **moves)
+    assert_mean((replicates(Mixture(), InformedGuide, settings, 12, 300)[0] - 1.5).exp(), 1, 0.03)
+
+
+def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
+    """Were it dropped, Z would come out too low by the chance of such a miss."""
+    target, _, truth = AWKWARD["minus infinity"]
+    settings = RDSMC.paper(T=25, M=2, n=1, clip=1, ess_threshold=1, resample_from=0.05)
+    log_z, _ = replicates(rdsmc_ext.compile_target(target, 2), PaperGuide, settings, 20_000, 12)
+    assert_mean((log_z - truth).exp(), 1, 0.1)
+
+
+@pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
+def test_the_error_bar_is_the_size_of_the_error(resampling):
+    settings = informed([[0.0, 0]], [[4.0, 4]], M=4, estimator="is", resampling=resampling)
+    log_z, errors = replicates(Mixture(), InformedGuide, settings, 1000, 150)
+    assert_within(((log_z - 1.5) / errors).square().mean().log(), 0, math.sqrt(2 / 150))
 
 
 @pytest.mark.parametrize("backend", ["fused", "stepwise", "eager"])
@@ -84,8 +99,8 @@ def test_each_method_on_each_back_end(device, backend, method):
 PAPER = {"T": 50, "M": 64, "n": 2, "step_size": 0.1}
 VARIANTS = {
     "as published": RDSMC.paper(**PAPER),
-    "tsi, centred, hmc": RDSMC.paper(
-        **PAPER, identity="tsi", proposal="centred", kernel="hmc", leapfrogs=2, resample_from=0.3
+    "msi, centred, hmc": RDSMC.paper(
+        **PAPER, identity="msi", proposal="centred", kernel="hmc", leapfrogs=2, resample_from=0.3
     ),
     "ve, log-SNR": RDSMC.paper(**PAPER, schedule="ve", sigma_max=8, grid="logsnr", identity="msi"),
     "vp, log-SNR": RDSMC.paper(**PAPER, grid="logsnr"),
@@ -93,9 +108,17 @@ VARIANTS = {
     "inner smc": RDSMC(estimator="smc", n=2, M=4),
     "inner rejection": RDSMC(estimator="rejection", M=4),
     "informed tsi": RDSMC(
-        identity="tsi", T=3, grid="uniform", resampling="multinomial", ess_threshold=1
+        identity="tsi",
+        M=64,
+        schedule="ve",
+        sigma_max=1.5,
+        grid="uniform",
+        T=3,
+        resampling="multinomial",
+        ess_threshold=1,
     ),
     "informed dsi, ve": RDSMC(identity="dsi", schedule="ve", kernel="mala", T=1),
+    "informed, uniform grid": RDSMC(grid="uniform", T=6),
 }
 
 
@@ -146,14 +169,6 @@ def test_hard_shapes_need_no_tuning(name):
     assert_log_z(result, case.log_z)
 
 
-def test_the_error_bar_is_the_size_of_the_error():
-    reference, target = D.Normal(torch.zeros(2), 2.5), rdsmc_ext.compile_target(Mixture())
-    method = RDSMC(reference=reference, M=4, ess_threshold=0.9, effort=0.01)
-    results = [rdsmc_ext.sample(target, 500, method=method, seed=seed) for seed in range(40)]
-    squares = torch.tensor([((result.log_z - 1.5) / result.log_z_se) ** 2 for result in results])
-    assert_within(squares.mean().log(), 0, math.sqrt(2 / len(squares)))
-
-
 def test_the_resolved_method_repeats_the_run():
     first = rdsmc_ext.sample(Mixture(), 300, seed=5)
     assert None not in (first.method.T, first.method.M, first.method.reference)
@@ -174,7 +189,7 @@ def test_starting_points_reveal_a_mode_that_no_scout_finds():
 
 
 def test_a_reference_that_misses_a_mode_is_caught():
-    model = targets.two_mode(2).target
+    model = Mixture(means=((-40.0, 0.0), (40.0, 0.0)))
     with pytest.warns(UserWarning, match=r"scouts found mass.*TemperedSMC"):
         result = rdsmc_ext.sample(
             model, method=RDSMC(reference=D.Normal(model.means[0], 1.5)), seed=0

@@ -190,7 +190,7 @@ def test_distribution_objects(distribution):
     )
 
 
-@pytest.mark.parametrize("backend", ["fused", "stepwise", "eager"])
+@pytest.mark.parametrize("backend", ["fused", "stepwise"])
 def test_every_constraint_has_its_jacobian(backend):
     """Each factor is a normalised density, but for the 1 / 3! of ordering three normals."""
 

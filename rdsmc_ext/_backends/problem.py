@@ -102,6 +102,12 @@ class Outcome:
         )
 
     @property
+    def relative_variance(self) -> Tensor:
+        """Of the mean weight, estimated from its chains. It is NaN for a single chain."""
+        share = (self.table[:, SQUARES].double() / self.table[:, SUM].double() ** 2).nan_to_num(1)
+        return (self.chains * share - 1) / (self.chains - 1)
+
+    @property
     def acceptance(self) -> Tensor:
         """Over all chains that are inside the support; NaN if none is."""
         return self.table[:, ACCEPTED].double().sum() / self.table[:, LIVE].double().sum()

@@ -19,7 +19,7 @@ from .run import Run
 from .settings import AIS, RDSMC, Method, TemperedSMC
 from .survey import survey
 from .tempering import broad_start, completed, temper
-from .weights import draw, log_mean, standard_error
+from .weights import draw, log_mean, shares, standard_error
 
 Tensor = torch.Tensor
 
@@ -99,6 +99,7 @@ def _result(
     x = x.to(run.density.dtype)
     # Rounding to the run's dtype can carry a point over a boundary.
     log_weights = torch.where(run.evaluate(x)[0].isfinite(), log_weights, -math.inf)
+    log_weights = torch.where(shares(log_weights) > 0, log_weights, -math.inf)
     if not log_weights.isfinite().any():
         raise TargetError(
             f"The log density was minus infinity or NaN at all {len(x)} final particles. Check the target, "

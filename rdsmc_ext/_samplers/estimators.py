@@ -41,7 +41,10 @@ class Estimator:
             leapfrogs=settings.leapfrogs or 1,
         )
         if settings.estimator in ("is", "ais"):
-            return self._run.anneal(problem)
+            outcome = self._run.anneal(problem)
+            if not problem.moves:
+                outcome.table[:, ACCEPTED] = math.nan
+            return outcome
         method: Callable[[Problem], Tensor] = (
             self._smc if settings.estimator == "smc" else self._rejection
         )

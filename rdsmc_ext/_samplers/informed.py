@@ -78,7 +78,7 @@ class InformedGuide:
         )
         particles = replace(
             particles,
-            twist=outcome.log_mean,
+            twist=outcome.log_mean if t == 1 else _steadied(outcome, particles.path),
             acceptance=outcome.acceptance,
             step_size=step_size_of(settings.kernel, step),
         )
@@ -110,6 +110,18 @@ class InformedGuide:
             1 / signal + 1 / draw_noise + 1 / force_noise
         )
         return blend.nan_to_num(0, 0, 0)
+
+
+def _steadied(outcome: Outcome, path: Tensor) -> Tensor:
+    """The twists, drawn toward their mean by the share of their variance that is the chains' noise.
+
+    Resampling on noise would only add variance, and any positive twist leaves Z unbiased.
+    """
+    mean = (path + outcome.log_mean).logsumexp(0) - path.logsumexp(0)
+    weights, ratio = shares(path), (outcome.log_mean - mean).exp()
+    noise = weights @ (ratio.square() * outcome.relative_variance)
+    signal = (1 - noise / (weights @ (ratio - 1).square())).nan_to_num(0.5).clamp(0, 1)
+    return (mean + (signal * (ratio - 1)).log1p()).nan_to_num(-math.inf, math.inf, -math.inf)
 
 
 def _alpha(noise: float) -> float:

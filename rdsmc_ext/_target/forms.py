@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 import warnings
@@ -32,6 +33,10 @@ class Form:
 def unwrap(target: Any, dim: int | None, params: Mapping[str, Param] | None) -> Form:
     if isinstance(target, str | os.PathLike):
         target = _load(Path(target))
+    if isinstance(target, torch.jit.ScriptModule) and not hasattr(target, "training"):
+        # It is frozen. Torch crashes while reporting an error in one, unless it has been reloaded.
+        with warnings.catch_warnings(action="ignore"):
+            target = torch.jit.load(io.BytesIO(target.save_to_buffer()))
     if params is None and isinstance(own := getattr(target, "params", None), Mapping):
         params = own if own and all(isinstance(p, Param) for p in own.values()) else None
     if isinstance(target, Distribution):

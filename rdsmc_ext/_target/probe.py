@@ -69,20 +69,26 @@ def _cautious(density: Density) -> Density:
 def check_rows(density: Density, x: torch.Tensor) -> None:
     """Raises unless each point's value is the same whatever else is in the batch."""
     cut = 2 if density.dim != 2 else 3
-    whole, again = density.values(x), density.values(x)
     apart = torch.cat([density.values(part) for part in (x[:cut], x[cut:]) if len(part)])
-    for other, fault in (
-        (
-            again,
-            "gives different values for the same point. Call .eval() on it, and draw no random numbers in it",
-        ),
-        (apart, "mixes the rows of its batch. Reduce over the last axis only, as in x.sum(-1)"),
+    if (
+        not torch.isclose(density.values(x), apart, 1e-3, 1e-2, equal_nan=True).double().mean()
+        > 0.8
     ):
-        if (
-            not torch.isclose(whole, other, rtol=1e-3, atol=1e-2, equal_nan=True).double().mean()
-            > 0.8
-        ):
-            raise TargetError(f"The target {fault}.")
+        raise TargetError(
+            "The target mixes the rows of its batch. Reduce over the last axis only, as in x.sum(-1)."
+        )
+
+
+def _check_repeatable(density: Density) -> None:
+    state, x = torch.get_rng_state(), _batch(density)
+    first = density.values(x[: None if density.batching == "native" else 1])
+    if not torch.equal(torch.get_rng_state(), state):  # worth a closer look
+        first = density.values(x)
+    if not torch.allclose(first, density.values(x[: len(first)]), 1e-5, 1e-5, equal_nan=True):
+        raise TargetError(
+            "The target gives different values for the same point. Call .eval() on it, and draw no "
+            "random numbers in it."
+        )
 
 
 @contextlib.contextmanager
@@ -181,8 +187,8 @@ def _dimension(density: Density, errors: list[Exception]) -> int | None:
 
 
 def _checked(density: Density, form: Form) -> Density:
+    _check_repeatable(density)
     if density.batching == "loop":
-        check_rows(density, _batch(density)[:1])
         return density
     try:
         density.values(trial_points(1, density))

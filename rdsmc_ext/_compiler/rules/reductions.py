@@ -116,6 +116,7 @@ RULES.update(
     all=lambda x, dim=None, keepdim=False: total(~x, dim).equals(0),
     any=lambda x, dim=None, keepdim=False: total(x.differs(0), dim) > 0,
     std=lambda *args, **options: sqrt(_var(*args, **options)),
+    var_mean=lambda x, dim=None, **options: (_var(x, dim, **options), _mean(x, dim)),
     trace=lambda x: total(x.narrow(0, 0, min(x.shape)).diagonal()),
     cumsum=lambda x, dim, dtype=None: x.graph.scan("add", x, dim),
     cumprod=lambda x, dim, dtype=None: x.graph.scan("mul", x, dim),

@@ -1,0 +1,278 @@
+"""Microbenchmarks. Every ratio is within one run, against a baseline at its best batch size.
+
+python -m benchmarks.kernels [DATA] --parts moves parts yardsticks variants
+python -m benchmarks.kernels [DATA] --parts moves --peers    # with torch.compile and JAX too
+"""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import rdsmc_ext
+from rdsmc_ext._backends.eager import Eager
+from rdsmc_ext._backends.problem import Backend, Problem
+from rdsmc_ext._compiler.toolchain import build_library
+
+from . import peers, targets
+from .common import best_times, chosen, cold_cache, parser, table, timed
+from .targets import Case
+
+Work = tuple[Callable[[], Any], float]  # a function, and the units of work in one call
+_LEAPFROGS = {"MALA": 1, "HMC": 5}
+
+
+def nanoseconds(*works: Work, repeats: int = 5) -> list[float]:
+    times = best_times([function for function, _ in works], repeats)
+    return [1e9 * seconds / count for seconds, (_, count) in zip(times, works, strict=True)]
+
+
+def fastest(candidates: list[Work]) -> Work:
+    return min(
+        zip(nanoseconds(*candidates, repeats=1), candidates, strict=True), key=lambda pair: pair[0]
+    )[1]
+
+
+def annealing(
+    backend: Backend, particles: int, chains: int, levels: int, leapfrogs: int = 1
+) -> Work:
+    problem = Problem(particles, chains, levels, leapfrogs=leapfrogs, step=peers.STEP)
+    return lambda: backend.anneal(problem), particles * chains * levels * leapfrogs
+
+
+def fused(case: Case, leapfrogs: int = 1, **options: Any) -> Work:
+    """Some tens of milliseconds of it."""
+    backend: Any = rdsmc_ext.compile_target(
+        case.target, case.dim, backend="fused", **options
+    )._backend
+    chains = max(1, 10_000 // backend.cost) * (50 if options.get("device", "cpu") != "cpu" else 1)
+    return annealing(backend, 4096, chains, 50 // leapfrogs, leapfrogs)
+
+
+def _batches(case: Case, device: str) -> list[int]:
+    heavy = isinstance(case.target, targets.Logistic)
+    sizes = [512, 2048] if heavy else [values // case.dim for values in (1 << 15, 1 << 17, 1 << 19)]
+    return [size * (1 if device == "cpu" else 64) for size in sizes]
+
+
+def _cases(options: argparse.Namespace) -> dict[str, Case]:
+    every = targets.standard_cases(options.data)
+    light = {
+        name: every[name]
+        for name in ("two-mode 2", "two-mode 16", "two-mode 64", "rings", "funnel 9")
+    }
+    return chosen({**light, **targets.logistic_cases(options.data)}, options.only)
+
+
+def moves(options: argparse.Namespace) -> None:
+    """Nanoseconds for one gradient of one chain, and how many times slower each other way is."""
+
+    def row(name: str, case: Case, kernel: str) -> list[Any]:
+        leapfrogs, device, batches = (
+            _LEAPFROGS[kernel],
+            options.device,
+            _batches(case, options.device),
+        )
+        stepwise = rdsmc_ext.compile_target(
+            case.target, case.dim, backend="stepwise", device=device
+        )
+        levels = max(2, 10 // leapfrogs)
+        works = [
+            fused(case, leapfrogs, device=device),
+            annealing(
+                stepwise._backend, batches[-1] // (1 if case.dim > 16 else 2), 1, levels, leapfrogs
+            ),
+            fastest(
+                [
+                    annealing(Eager(stepwise._density, batch=b), b, 1, levels, leapfrogs)
+                    for b in batches
+                ]
+            ),
+            fastest([peers.torch_moves(case, b, leapfrogs, False, device) for b in batches]),
+        ]
+        if options.peers:
+            works.append(fastest([peers.jax_moves(name, case, b, leapfrogs) for b in batches[:2]]))
+            works.append(
+                fastest([peers.torch_moves(case, b, leapfrogs, True, device) for b in batches[:2]])
+            )
+        own, *others = nanoseconds(*works, repeats=3)
+        return [f"{name}, {kernel}", own, *(other / own for other in others)]
+
+    header = [
+        "Target",
+        "fused, ns",
+        "stepwise",
+        "eager",
+        "plain PyTorch",
+        *["JAX", "torch.compile"] * options.peers,
+    ]
+    table(
+        header,
+        (
+            row(name, case, kernel)
+            for kernel in options.kernels
+            for name, case in _cases(options).items()
+        ),
+    )
+
+
+def parts(options: argparse.Namespace) -> None:
+    """The weights and reductions with no moves, and resampling."""
+    case = targets.two_mode(16)
+    bound = [
+        rdsmc_ext.compile_target(case.target, backend=b, device=options.device)._backend
+        for b in ("fused", "stepwise", "eager")
+    ]
+    problem = Problem(4096, chains=32, moves=0)
+    own, *others = nanoseconds(*[(lambda b=b: b.anneal(problem), 4096 * 32) for b in bound])  # type: ignore[misc]
+    table(
+        ["Kernel", "fused, ns", "stepwise", "eager"],
+        [["draw, weigh, logsumexp and score, d=16", own, *(t / own for t in others)]],
+    )
+
+    def row(count: int) -> list[Any]:
+        log_weights = torch.randn(count, dtype=torch.float64, device=options.device)
+
+        def by_torch() -> Tensor:
+            places = (
+                torch.arange(count, dtype=torch.float64, device=options.device) + torch.rand(())
+            ) / count
+            return torch.searchsorted(log_weights.softmax(0).cumsum(0), places)
+
+        ours, theirs = nanoseconds(
+            (lambda: rdsmc_ext.resample(log_weights), count),
+            (by_torch, count),
+            repeats=max(2, 400_000 // count),
+        )
+        return [f"{count:,}", ours, theirs / ours]
+
+    table(
+        ["Resampling, N", "ns a particle", "cumsum and searchsorted"],
+        map(row, (4096, 100_000, 10_000_000)),
+    )
+
+
+def _regressions(options: argparse.Namespace) -> Iterator[tuple[str, Case, int]]:
+    for name, case in targets.logistic_cases(options.data).items():
+        assert isinstance(case.target, targets.Logistic)
+        yield f"logistic, {name}", case, case.target.features.numel()
+    features, y = targets.classification_data("cancer", None)
+
+    def poisson(x: Tensor) -> Tensor:
+        rate = 0.05 * x @ features.T
+        return (y * rate - rate.exp()).sum(1)
+
+    def student(x: Tensor) -> Tensor:
+        return -2.5 * ((y - x @ features.T) ** 2 / 4).log1p().sum(1)
+
+    for name, target in (("Poisson", poisson), ("Student-t", student)):
+        yield f"{name}, cancer's rows", Case(target, features.shape[1]), features.numel()
+
+
+def yardsticks(options: argparse.Namespace) -> None:
+    """Against this CPU's multiply-add peak, and against a hand-written funnel kernel."""
+    funnel, threads = targets.funnel(9), torch.get_num_threads()
+    source = (
+        rdsmc_ext.compile_target(funnel.target, 10).source()
+        + Path(__file__).with_name("yardsticks.cpp").read_text()
+    )
+    library = ctypes.CDLL(str(build_library(source)))
+    library.fma_peak.restype = library.funnel_mala.restype = ctypes.c_double
+
+    def on_all_threads(function: Any, *arguments: Any) -> Work:
+        def run() -> float:
+            with ThreadPoolExecutor(threads) as pool:
+                return sum(
+                    pool.map(
+                        lambda _: function(*arguments, ctypes.byref(ctypes.c_float(0.5))),
+                        range(threads),
+                    )
+                )
+
+        return run, run()
+
+    peak = on_all_threads(library.fma_peak, ctypes.c_longlong(10**7))
+
+    def row(name: str, case: Case, entries: int) -> list[Any]:
+        step, flop, plain = nanoseconds(
+            fused(case),
+            peak,
+            fastest([peers.torch_moves(case, b, 1, False, "cpu") for b in (512, 2048)]),
+        )
+        return [
+            name,
+            4 * entries / step,
+            1 / flop,
+            f"{4 * entries * flop / step:.0%}",
+            plain / step,
+        ]
+
+    header = ["Regression", "GFLOP/s in its two products", "Peak", "Share", "plain PyTorch"]
+    table(header, (row(*regression) for regression in _regressions(options)))
+    ours, by_hand = nanoseconds(
+        fused(funnel), on_all_threads(library.funnel_mala, 32768, 50), repeats=15
+    )
+    table(
+        ["Funnel MALA", "Generated, ns", "By hand, ns", "Ratio"],
+        [["", ours, by_hand, f"{ours / by_hand:.2f}"]],
+    )
+
+
+def variants(options: argparse.Namespace) -> None:
+    """How many times slower one thread, AVX2 and float64 are; and the seconds to compile."""
+
+    def row(name: str, case: Case) -> list[Any]:
+        with cold_cache():
+            builds = [timed(rdsmc_ext.compile_target, case.target, case.dim)[1] for _ in range(2)]
+        usual, threads = fused(case), torch.get_num_threads()
+
+        def on_one_thread() -> None:
+            torch.set_num_threads(1)
+            usual[0]()
+            torch.set_num_threads(threads)
+
+        with mock.patch.dict(os.environ, RDSMC_CXXFLAGS="-mno-avx512f"):
+            narrow = fused(case) if os.uname().machine == "x86_64" else (usual[0], math.nan)
+        own, *others = nanoseconds(
+            usual, (on_one_thread, usual[1]), narrow, fused(case, dtype=torch.float64), repeats=9
+        )
+        return [name, *(f"{other / own:.2f}" for other in others), *builds]
+
+    cases = {
+        name: case
+        for name, case in _cases(options).items()
+        if options.only or name in ("two-mode 2", "funnel 9", "cancer")
+    }
+    table(
+        ["Target", "One thread", "AVX2", "float64", "First compile, s", "Cached, s"],
+        (row(*item) for item in cases.items()),
+    )
+
+
+def main() -> None:
+    sections = {part.__name__: part for part in (moves, parts, yardsticks, variants)}
+    made = parser(__doc__)
+    made.add_argument("--parts", nargs="+", choices=sections, default=list(sections))
+    made.add_argument("--kernels", nargs="+", choices=_LEAPFROGS, default=list(_LEAPFROGS))
+    made.add_argument("--peers", action="store_true")
+    options = made.parse_args()
+    for name in (
+        options.parts
+        if options.device == "cpu"
+        else [p for p in options.parts if p in ("moves", "parts")]
+    ):
+        sections[name](options)
+
+
+if __name__ == "__main__":
+    main()
