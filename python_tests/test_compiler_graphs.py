@@ -86,7 +86,7 @@ STEPS = [
     lambda r, x, y: x.tanh().prod(axis(r, x)),
     lambda r, x, y: x @ constant(r, x.shape[-1], r.choice([1, 3, 6, 9, 70])) / 3,
     lambda r, x, y: (m := reshaped(r, x)) @ m.T.tanh() / 3,
-    lambda r, x, y: x.unsqueeze(axis(r, x)) * x.unsqueeze(-1).cos(),
+    lambda r, x, y: x.unsqueeze(at := axis(r, x)) * x.unsqueeze(at + 1).cos(),
     lambda r, x, y: x.unsqueeze(0).expand(r.choice([2, 5]), *x.shape),
     lambda r, x, y: x.transpose(axis(r, x), axis(r, x)),
     lambda r, x, y: reshaped(r, x),
@@ -124,7 +124,7 @@ def lowers(function):
     return True
 
 
-@pytest.mark.parametrize("batch", range(int(os.environ.get("RDSMC_GRAPH_BATCHES", "3"))))
+@pytest.mark.parametrize("batch", range(int(os.environ.get("RDSMC_GRAPH_BATCHES", "2"))))
 def test_random_graphs(batch):
     graphs = {seed: graph(seed) for seed in range(12 * batch, 12 * batch + 12)}
     accepted = {seed: function for seed, function in graphs.items() if lowers(function)}

@@ -160,7 +160,8 @@ def test_an_unusable_cache_is_passed_over(monkeypatch, tmp_path, fault):
 def test_two_processes_compile_at_once(tmp_path):
     code = """
         import rdsmc_ext, torch
-        print(rdsmc_ext.compile_target(lambda x: x.sum(1), 1, backend="fused").value_and_grad([3.0])[0].item())
+        target = rdsmc_ext.compile_target(lambda x: x.sum(1), 1, backend="fused")
+        print(target.value_and_grad([3.0])[0].item())
     """
     processes = [start_python(code, RDSMC_CACHE_DIR=str(tmp_path / "a b;$(c)")) for _ in range(2)]
     assert [finish(process) for process in processes] == ["3.0\n"] * 2

@@ -27,11 +27,9 @@ LABELS = torch.tensor([0.0, 1, 1, 0, 1, 0, 0, 1, 1, 1, 0, 0], dtype=torch.float6
 SPECIAL = [-math.inf, -800, -30, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 30, 800, math.inf, math.nan]
 
 UNARY = {
-    **{name: getattr(torch, name) for name in """abs neg sign sgn sqrt rsqrt reciprocal exp exp2 expm1 log log2 log10
-        log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc lgamma digamma floor ceil round
-        trunc frac sigmoid logit relu square""".split()},
+    **{name: getattr(torch, name) for name in ["abs", "neg", "sign", "sgn", "sqrt", "rsqrt", "reciprocal", "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "digamma", "floor", "ceil", "round", "trunc", "frac", "sigmoid", "logit", "relu", "square"]},
     **{name: getattr(torch.special, name) for name in ("erfcx", "log_ndtr", "ndtr")},
-    **{name: getattr(F, name) for name in "softplus logsigmoid leaky_relu hardtanh elu celu softsign".split()},
+    **{name: getattr(F, name) for name in ["softplus", "logsigmoid", "leaky_relu", "hardtanh", "elu", "celu", "softsign"]},
     **{f"pow {p}": lambda x, p=p: x**p for p in (0, 3, -2, 1.5, -0.5, 0.3)},
     "base": lambda x: 1.7**x,
     "clamp": lambda x: x.clamp(-1, 2) + x.clamp_min(0.5) + x.clamp_max(1),
@@ -42,7 +40,7 @@ UNARY = {
     "casts": lambda x: x.bool() + x.clamp(-9, 9).nan_to_num().long() * 2.0 + 0 * x.tanh(),
 }  # fmt: skip
 BINARY = {
-    **{name: getattr(torch, name) for name in "add sub mul div maximum minimum fmax fmin atan2 pow xlogy logaddexp hypot".split()},
+    **{name: getattr(torch, name) for name in ["add", "sub", "mul", "div", "maximum", "minimum", "fmax", "fmin", "atan2", "pow", "xlogy", "logaddexp", "hypot"]},
     "xlog1py": torch.special.xlog1py,
     "where": lambda a, b: torch.where(a < b, a, b),
     "order": lambda a, b: (a < b) + 2.0 * (a <= b) + 4.0 * (a > b) + 8.0 * (a >= b) + 16.0 * (a == b) + 32.0 * (a != b),
@@ -63,12 +61,6 @@ def in_place(x):
     out[torch.tensor([3]), torch.tensor([2])] = 2.5
     out[out > 1.5] = 0.25
     return out.t_().sin_() + torch.empty(4, dtype=x.dtype).fill_(x[0])
-
-
-def linear_algebra(x):
-    m = x[..., :9].reshape(3, 3)
-    spd = m @ m.T + torch.eye(3, dtype=x.dtype)
-    return torch.linalg.cholesky(spd).sum() + torch.linalg.inv(spd).sum() + x.cos().lgamma().sum()
 
 
 def square(x):
@@ -109,6 +101,8 @@ ARRAYS = {
     + torch.linalg.solve_triangular(square(x), B, upper=False, unitriangular=True).T
     + torch.linalg.solve_triangular(COVARIANCE, grid(x).T, upper=False).T,
     "general": lambda x: torch.linalg.solve(square(x), x[9:]) + square(x).inverse()[0] + spd(x).logdet() + square(x).det(),
+    "determinants": lambda x: square(x).slogdet()[1] + square(x).T.slogdet()[1] ** 2 + square(x).T.det() + torch.linalg.solve(square(x).T, B),
+    "masked scatter": lambda x: x.masked_scatter(LABELS > 0, x.exp()),
     "join": lambda x: torch.cat([x[::2], A[0], x[3:4].exp()]).sum() * torch.stack([x[1], x[0] ** 2]),
     "rearrange": lambda x: x.roll(2) * x.flip(0) + x[:4].repeat(3) + x[:6].repeat_interleave(2),
     "pad": lambda x: sum(F.pad(x[None], (2, 1), mode) ** 2 for mode in ("reflect", "replicate", "circular")) + F.pad(x, (1, 2), value=3.0),
@@ -253,4 +247,4 @@ def test_the_cases_above_use_every_op_in_the_table(monkeypatch):
     for function in (*UNARY.values(), *binary, *ARRAYS.values(), *DISTRIBUTIONS.values()):
         density = Density(scalar(function), "loop", 12, torch.float64, torch.device("cpu"))
         trace.trace(density.at_point, random_points(1, 12)[0])
-    assert set(supported_ops()) - seen == set()
+    assert set(supported_ops()) - seen <= {"_index_put_impl"}  # index_put as TorchScript calls it

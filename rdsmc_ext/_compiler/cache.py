@@ -32,7 +32,12 @@ def _temporary(instead_of: Path, reason: str) -> Path:
         "Set RDSMC_CACHE_DIR to a private folder that you can write to."
     )
     folder, owner = Path(tempfile.mkdtemp(prefix="rdsmc_ext-")), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # not a forked child
+            shutil.rmtree(folder, ignore_errors=True)
+
     return folder
 
 

@@ -46,7 +46,7 @@ class Graph:
     def data(self, tensor: torch.Tensor) -> Value:
         """A constant, stored once however it is transposed, with its longest axis outermost."""
         axes = [a for a in range(tensor.dim()) if tensor.shape[a] != 1 and tensor.stride(a)]
-        axes.sort(key=lambda axis: (-tensor.shape[axis], -tensor.stride(axis)))
+        axes.sort(key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
         shape, strides = tuple(tensor.shape[a] for a in axes), tuple(tensor.stride(a) for a in axes)
         version = 0 if tensor.is_inference() else tensor._version
         key = ("data", tensor.data_ptr(), version, tensor.dtype, shape, strides)

@@ -20,6 +20,7 @@ from .shadow import Shadows
 from .value import Value
 
 _CASTS = ("_to_copy", "copy")
+_LU_OUTPUT = {"_linalg_det": 1, "_linalg_slogdet": 2, "_linalg_solve_ex": 1}
 
 
 @functools.cache
@@ -77,7 +78,9 @@ class Call:
             return [self._move()]
         else:
             raise Unsupported(f"the op {self._op} has no lowering")
-        results = results if isinstance(results, tuple) else (results,)
+        results = list(results) if isinstance(results, tuple) else [results]
+        if name in _LU_OUTPUT and self._factors_the_transpose():
+            results[_LU_OUTPUT[name]] = results[_LU_OUTPUT[name]].transpose()
         return [self._fit(value, out) for value, out in zip(results, outputs, strict=True)]
 
     def _apply(self, rule: Any) -> Any:
@@ -87,6 +90,14 @@ class Call:
         if self._name in ("xlogy", "special_xlog1py") and not isinstance(args[1], Value):
             args = (args[0], self._graph.scalar(args[1]))
         return rule(*args, **kwargs)
+
+    def _factors_the_transpose(self) -> bool:
+        """Torch does so for some ops and layouts, and its backward pass relies on that."""
+        matrix, *rest = self._args
+        upper = torch.ones(matrix.shape, dtype=matrix.dtype, device=matrix.device).triu()
+        upper = upper if matrix.is_contiguous() else upper.mT.contiguous().mT
+        factors = self._op(upper, *rest, **self._kwargs)[_LU_OUTPUT[self._name]]
+        return bool((factors[..., 0, -1] == 0).all())
 
     def _fit(self, value: Value | None, out: torch.Tensor) -> np.ndarray | None:
         if value is None:

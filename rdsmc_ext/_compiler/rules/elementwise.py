@@ -158,7 +158,7 @@ def clamp(x: Value, min: Operand | None = None, max: Operand | None = None) -> V
 
 @rule("hypot")
 def hypot(a: Value, b: Operand) -> Value:
-    b = abs(b)
+    b = abs(b) if isinstance(b, Value) else math.fabs(b)
     large, small = abs(a).apply("maximum", b), abs(a).apply("minimum", b)
     ratio = large.equals(small).choose(1, small / large)
     return (isinf(a) | isinf(b + a.graph.zero)).choose(math.inf, large * sqrt(1 + ratio * ratio))

@@ -19,7 +19,7 @@ MOVES = frozenset(
         *("constant_pad_nd", "block_diag", "diag_embed", "diagonal_copy", "index", "index_select"),
         *("gather", "take", "embedding", "masked_select", "masked_scatter", "index_put"),
         *("_index_put_impl", "index_copy", "index_fill", "scatter", "select_scatter"),
-        *("slice_scatter", "diagonal_scatter", "as_strided_scatter", "select_backward"),
+        *("slice_scatter", "diagonal_scatter", "select_backward"),
         *("slice_backward", "diagonal_backward", "masked_scatter_backward"),
         *("reflection_pad1d", "replication_pad1d"),
     }

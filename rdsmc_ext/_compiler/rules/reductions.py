@@ -89,9 +89,16 @@ def _mean(x: Value, dim: Axes = None, keepdim: bool = False, dtype: Any = None) 
 def _var(
     x: Value, dim: Axes = None, correction: float | None = None, keepdim: bool = False
 ) -> Value:
+    if isinstance(dim, bool):  # the overload var(x, unbiased)
+        dim, correction = None, dim
     centred = x - _mean(x, dim)
     freedom = _count(x, dim) - (1 if correction is None else correction)
     return total(centred * centred, dim) / max(freedom, 0)
+
+
+@rule("var_mean")
+def _var_mean(x: Value, dim: Axes = None, *args: Any, **options: Any) -> tuple[Value, Value]:
+    return _var(x, dim, *args, **options), _mean(x, None if isinstance(dim, bool) else dim)
 
 
 @rule("linalg_vector_norm")
@@ -116,7 +123,6 @@ RULES.update(
     all=lambda x, dim=None, keepdim=False: total(~x, dim).equals(0),
     any=lambda x, dim=None, keepdim=False: total(x.differs(0), dim) > 0,
     std=lambda *args, **options: sqrt(_var(*args, **options)),
-    var_mean=lambda x, dim=None, **options: (_var(x, dim, **options), _mean(x, dim)),
     trace=lambda x: total(x.narrow(0, 0, min(x.shape)).diagonal()),
     cumsum=lambda x, dim, dtype=None: x.graph.scan("add", x, dim),
     cumprod=lambda x, dim, dtype=None: x.graph.scan("mul", x, dim),
