@@ -40,7 +40,8 @@ def _also(name: str, case: Case, results: list[Result]) -> str:
         )
         return f"radius TVD {statistics.mean(tvds):.3f}"
     if name in _FIRST_SD:
-        return f"sd of x1 within {max(abs(float(result.std()[0]) / _FIRST_SD[name] - 1) for result in results):.1%}"
+        worst = max(abs(float(result.std()[0]) / _FIRST_SD[name] - 1) for result in results)
+        return f"sd of x1 within {worst:.1%}"
     return ""
 
 
@@ -75,12 +76,10 @@ def _default(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
     )
     trusted = [(error, result.log_z_se) for _, error, result in runs if result.reliable]
     usual = [result.reliable for name, _, result in runs if name not in ("ManyWell", "funnel 9")]
-    print(
-        f"\nReliable runs within two standard errors: {sum(e < 2 * se for e, se in trusted)} of {len(trusted)}"
-    )
-    print(
-        f"Reliable, yet off by 0.25 and four standard errors: {sum(e > max(0.25, 4 * se) for e, se in trusted)}"
-    )
+    covered = sum(error < 2 * se for error, se in trusted)
+    misleading = sum(error > max(0.25, 4 * se) for error, se in trusted)
+    print(f"\nReliable runs within two standard errors: {covered} of {len(trusted)}")
+    print(f"Reliable, yet off by 0.25 and four standard errors: {misleading}")
     print(f"Reliable outside ManyWell and funnel 9: {sum(usual)} of {len(usual)}")
 
 

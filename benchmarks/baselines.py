@@ -32,7 +32,7 @@ class _Denoiser:
         centres = centre.repeat_interleave(_CHAINS, 0)
         problem = Problem(len(centres), centre=centres, spread=spread)
         if self._x is None or not self._persistent:
-            e = self._run.anneal(replace(problem, chains=_STARTING_DRAWS // _CHAINS, moves=0)).pick
+            e = self._run.anneal(replace(problem, chains=_STARTING_DRAWS, moves=0)).pick
         else:
             e = (self._x - centres) / spread
         kept = []
@@ -61,6 +61,7 @@ def rdmc(target: Target, count: int, steps: int, signal: float, seed: int) -> Te
     y = math.sqrt(2 * step) * run.normal(count, run.dim)
     for _ in range(16):
         y = y + step * score(y, end) + math.sqrt(2 * step) * run.normal(*y.shape)
+        step *= 0.85  # unadjusted Langevin inflates the variance by about half its step
     for k in range(steps):
         drift = y + 2 * score(y, end * (1 - k / steps))
         y = y + drift * end / steps + math.sqrt(2 * end / steps) * run.normal(*y.shape)

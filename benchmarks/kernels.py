@@ -134,7 +134,7 @@ def parts(options: argparse.Namespace) -> None:
         for b in ("fused", "stepwise", "eager")
     ]
     problem = Problem(4096, chains=32, moves=0)
-    own, *others = nanoseconds(*[(lambda b=b: b.anneal(problem), 4096 * 32) for b in bound])  # type: ignore[misc]
+    own, *others = nanoseconds(*[(lambda b=b: b.anneal(problem), 4096 * 32) for b in bound])
     table(
         ["Kernel", "fused, ns", "stepwise", "eager"],
         [["draw, weigh, logsumexp and score, d=16", own, *(t / own for t in others)]],

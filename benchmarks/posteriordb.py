@@ -116,7 +116,7 @@ def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
     means, sds = [], []
     for label, truth in reference.items():
         name, *index = re.findall(r"\w+", label)
-        draws = values[name][(slice(None), *(int(i) - 1 for i in index))].double()
+        draws = values[name].movedim(0, -1)[tuple(int(i) - 1 for i in index)].double()
         means.append(abs(float(weights @ draws) - truth["mean"]) / truth["sd"])
         sds.append(abs(float(weights @ (draws - weights @ draws) ** 2) ** 0.5 / truth["sd"] - 1))
     return max(means), max(sds)

@@ -159,8 +159,8 @@ def _sample(
     settings: dict[str, Any] = {
         "default": RDSMC(effort=1.0 if budget.N > 100 else 0.01),
         "RDSMC": paper,
-        "RDSMC (IS)": replace(paper, variant="is", **ablation),  # type: ignore[arg-type]
-        "RDSMC (Proposal)": replace(paper, variant="proposal", **ablation),  # type: ignore[arg-type]
+        "RDSMC (IS)": replace(paper, variant="is", **ablation),
+        "RDSMC (Proposal)": replace(paper, variant="proposal", **ablation),
         "SMC": TemperedSMC(effort=effort),
         "AIS": AIS(effort=effort),
     }

@@ -16,7 +16,8 @@ extern "C" __attribute__((visibility("default"))) double fma_peak(long long coun
 
 // Annealed MALA from N(0, I) on the funnel of variance 9, with all state in local variables.
 // Returns the moves made.
-extern "C" __attribute__((visibility("default"))) double funnel_mala(int chains, int levels, float* sink) {
+extern "C" __attribute__((visibility("default"))) double funnel_mala(int chains, int levels,
+                                                                     float* sink) {
   constexpr int kDim = 10;
   constexpr float kStep = 0.05f;
   const auto funnel = [](const V* x, V* gradient) RDSMC_LAMBDA {

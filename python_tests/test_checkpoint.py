@@ -67,7 +67,8 @@ def test_killed_in_the_middle_of_a_write(tmp_path):
                 os.ftruncate(file, 100)
                 os.kill(os.getpid(), signal.SIGKILL)
         os.fsync = die
-        rdsmc_ext.sample(Mixture(), 200, method=rdsmc_ext.RDSMC.paper(T=6, M=4, n=2), seed=1, checkpoint=sys.argv[1])
+        method = rdsmc_ext.RDSMC.paper(T=6, M=4, n=2)
+        rdsmc_ext.sample(Mixture(), 200, method=method, seed=1, checkpoint=sys.argv[1])
     """
     process = start_python(code, tmp_path / "run")
     process.communicate()

@@ -92,7 +92,8 @@ RANK = """
         shared = rdsmc_ext.sample(Mixture(), count, group=group, **options)
         alone = rdsmc_ext.sample(Mixture(), count, seed=shared.seed, **{**options, "checkpoint": None})
         slack = 1e-3 * (shared.backend == "stepwise")  # torch rounds by batch size
-        assert (shared.samples - alone.samples).abs().max() <= slack and abs(shared.log_z - alone.log_z) <= slack
+        assert (shared.samples - alone.samples).abs().max() <= slack
+        assert abs(shared.log_z - alone.log_z) <= slack
         print(shared.seed)
 
     def failure(target, **options):

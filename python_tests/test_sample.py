@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from awkward import AWKWARD
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
 from torch import distributions as D
 
@@ -14,7 +13,7 @@ from benchmarks import more_targets, targets
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
 from rdsmc_ext._backends import mixture
 from rdsmc_ext._samplers.informed import InformedGuide
-from rdsmc_ext._samplers.outer import diffuse
+from rdsmc_ext._samplers.outer import _resampled, diffuse, fresh
 from rdsmc_ext._samplers.paper import PaperGuide
 from rdsmc_ext._samplers.run import Run
 from rdsmc_ext._samplers.weights import log_mean, standard_error, tail_index
@@ -24,7 +23,7 @@ quiet = pytest.mark.filterwarnings("ignore:Unreliable result")
 
 def replicates(target, guide, settings, count, runs):
     """log Z and its standard error from many small runs, with no pilot or verdict."""
-    bound, found = rdsmc_ext.compile_target(target, settings.reference and 2), []
+    bound, found = rdsmc_ext.compile_target(target), []
     for seed in range(runs):
         run = Run(bound, seed)
         final, rows = diffuse(run, guide(run, settings), settings, count)
@@ -68,10 +67,13 @@ def test_z_is_unbiased_from_a_poor_reference():
 
 def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
     """Were it dropped, Z would come out too low by the chance of such a miss."""
-    target, _, truth = AWKWARD["minus infinity"]
-    settings = RDSMC.paper(T=25, M=2, n=1, clip=1, ess_threshold=1, resample_from=0.05)
-    log_z, _ = replicates(rdsmc_ext.compile_target(target, 2), PaperGuide, settings, 20_000, 12)
-    assert_mean((log_z - truth).exp(), 1, 0.1)
+    count, bound = 4000, rdsmc_ext.compile_target(Mixture(), backend="eager")
+    missed, zeros = torch.arange(count) % 2, torch.zeros(count, dtype=torch.float64)
+    particles = replace(
+        fresh(zeros[:, None], missed, zeros, None), twist=(1 - missed + zeros).log()
+    )
+    kept = (_resampled(Run(bound, seed), particles, "multinomial") for seed in range(100))
+    assert_mean([float((new.path.exp() * new.label).mean()) for new in kept], 0.5, 0.02)
 
 
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])

@@ -76,10 +76,13 @@ def test_an_export_with_its_batch_size_baked_in():
 @pytest.mark.parametrize("backend", ["fused", "stepwise"])
 def test_numpy_data_and_mixed_dtypes(backend):
     data = np.arange(6.0).reshape(3, 2) / 5
-    target = lambda x: -((data[:, 0] - x @ data.T) ** 2).sum(-1) + x @ torch.ones(2)  # noqa: E731
-    plain = lambda x: (
-        -((x.new_tensor(data[:, 0]) - x @ x.new_tensor(data.T)) ** 2).sum(-1) + x.sum(-1)
-    )  # noqa: E731
+
+    def target(x):
+        return -((data[:, 0] - x @ data.T) ** 2).sum(-1) + x @ torch.ones(2)
+
+    def plain(x):
+        return -((x.new_tensor(data[:, 0]) - x @ x.new_tensor(data.T)) ** 2).sum(-1) + x.sum(-1)
+
     assert assert_computes(target, plain, backend=backend)._density.dtype == torch.float64
     assert (
         assert_computes(target, plain, backend=backend, dtype=torch.float32)._density.dtype

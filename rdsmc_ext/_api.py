@@ -205,9 +205,8 @@ def estimate(
         **moving,
     )
     if getattr(x_t, "ndim", None) != 2 or not len(x_t):
-        raise ValueError(
-            f"x_t must be a tensor of shape (N, d) with N > 0, not {getattr(x_t, 'shape', type(x_t).__name__)}"
-        )
+        given = getattr(x_t, "shape", type(x_t).__name__)
+        raise ValueError(f"x_t must be a tensor of shape (N, d) with N > 0, not {given}")
     with _own_settings():
         x, raw = torch.as_tensor(x_t).detach(), not isinstance(target, Target)
         dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)

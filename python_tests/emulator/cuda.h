@@ -37,7 +37,7 @@ T __shfl_up_sync(unsigned mask, T value, int distance) {
 }
 
 // A launch passes a pointer to each kernel's one argument, whose type only this side knows.
-#define EMULATOR_EXPORT(kernel)                                                             \
-  extern "C" __global__ void call_##kernel(void* argument) {                                \
-    emulator::call(rdsmc::kernel, argument);                                                \
+#define EMULATOR_EXPORT(kernel)                              \
+  extern "C" __global__ void call_##kernel(void* argument) { \
+    emulator::call(rdsmc::kernel, argument);                 \
   }

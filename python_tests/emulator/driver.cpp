@@ -23,7 +23,15 @@ const Place* running;
 
 namespace {
 
-enum Status { kSuccess, kInvalidValue, kNoDevice = 101, kBadImage = 200, kNoContext, kNotFound = 500, kLaunchFailed = 719 };
+enum Status {
+  kSuccess,
+  kInvalidValue,
+  kNoDevice = 101,
+  kBadImage = 200,
+  kNoContext,
+  kNotFound = 500,
+  kLaunchFailed = 719
+};
 enum class State { kReady, kAtBlockBarrier, kAtWarpBarrier, kDone };
 enum Order { kForward, kBackward, kShuffled };
 constexpr int kWarp = 32, kMostThreads = 1024, kStackBytes = 1 << 18;
@@ -93,7 +101,8 @@ std::vector<unsigned> in_order(unsigned count) {
 }
 
 bool all_at(const Fiber* first, unsigned count, State state) {
-  return std::all_of(first, first + count, [&](const Fiber& fiber) { return fiber.state == state; });
+  return std::all_of(first, first + count,
+                     [&](const Fiber& fiber) { return fiber.state == state; });
 }
 
 // One warp gets as far ahead of the others as it can.
@@ -125,7 +134,8 @@ bool run_block(unsigned block, unsigned threads) {
   }
   while (!direct) {
     for (unsigned warp : in_order(threads / kWarp)) run_warp(fibers + warp * kWarp);
-    if (!all_at(fibers, threads, State::kAtBlockBarrier)) return all_at(fibers, threads, State::kDone);
+    if (!all_at(fibers, threads, State::kAtBlockBarrier))
+      return all_at(fibers, threads, State::kDone);
     for (unsigned i = 0; i < threads; ++i) fibers[i].state = State::kReady;
   }
   return true;
@@ -149,8 +159,12 @@ unsigned long long exchange(unsigned mask, unsigned long long value, int source)
 extern "C" {
 
 int cuInit(unsigned) { return kSuccess; }
-int cuGetErrorString(int, const char** text) { return *text = "reported by the emulator", kSuccess; }
-int cuDeviceGet(int* device, int ordinal) { return (*device = ordinal) == 0 ? kSuccess : kNoDevice; }
+int cuGetErrorString(int, const char** text) {
+  return *text = "reported by the emulator", kSuccess;
+}
+int cuDeviceGet(int* device, int ordinal) {
+  return (*device = ordinal) == 0 ? kSuccess : kNoDevice;
+}
 int cuDevicePrimaryCtxRetain(void** context, int) { return *context = &primary_context, kSuccess; }
 int cuDevicePrimaryCtxRelease_v2(int) { return kSuccess; }
 int cuCtxPushCurrent_v2(void* context) { return contexts.push_back(context), kSuccess; }
@@ -171,19 +185,22 @@ int cuDeviceGetAttribute(int* value, int attribute, int) {
 
 int cuModuleLoadData(void** module, const char* image) {
   if (!has_context()) return kNoContext;
-  return (*module = image[0] == '/' ? dlopen(image, RTLD_NOW | RTLD_LOCAL) : nullptr) ? kSuccess : kBadImage;
+  return (*module = image[0] == '/' ? dlopen(image, RTLD_NOW | RTLD_LOCAL) : nullptr) ? kSuccess
+                                                                                      : kBadImage;
 }
 
 int cuModuleGetFunction(void** function, void* module, const char* name) {
   return (*function = dlsym(module, (std::string("call_") + name).c_str())) ? kSuccess : kNotFound;
 }
 
-int cuLaunchKernel(void (*function)(void*), unsigned blocks, unsigned y, unsigned z, unsigned threads,
-                   unsigned block_y, unsigned block_z, unsigned shared, void* stream, void** arguments,
-                   void** extra) {
+int cuLaunchKernel(void (*function)(void*), unsigned blocks, unsigned y, unsigned z,
+                   unsigned threads, unsigned block_y, unsigned block_z, unsigned shared,
+                   void* stream, void** arguments, void** extra) {
   const std::lock_guard<std::mutex> guard(lock);
   if (!has_context()) return kNoContext;
-  if (y * z * block_y * block_z != 1 || shared || extra || threads % kWarp || threads > kMostThreads) return kInvalidValue;
+  if (y * z * block_y * block_z != 1 || shared || extra || threads % kWarp ||
+      threads > kMostThreads)
+    return kInvalidValue;
   if (failure) return failure;
   ++launches;
   last_stream = stream;

@@ -15,11 +15,13 @@ int apply(const std::string& name) {
   using W = Lanes<Real>;
   W x, y;
   while (std::fread(&x, sizeof(W), 1, stdin) == 1) {
-#define FUNCTION(function) if (name == #function) y = function(x);
-    FUNCTION(exp) FUNCTION(expm1) FUNCTION(log) FUNCTION(log1p) FUNCTION(log1p_unit) FUNCTION(sqrt)
-    FUNCTION(tanh) FUNCTION(sin) FUNCTION(cos) FUNCTION(atan) FUNCTION(erf) FUNCTION(erfc)
-    FUNCTION(erfcx) FUNCTION(log_ndtr) FUNCTION(lgamma) FUNCTION(digamma) FUNCTION(trigamma)
-    if (name == "pow") y = pow(x, W(2.75));
+#define FUNCTION(function) \
+  if (name == #function) y = function(x);
+    FUNCTION(exp)
+    FUNCTION(expm1) FUNCTION(log) FUNCTION(log1p) FUNCTION(log1p_unit) FUNCTION(sqrt) FUNCTION(tanh)
+        FUNCTION(sin) FUNCTION(cos) FUNCTION(atan) FUNCTION(erf) FUNCTION(erfc) FUNCTION(erfcx)
+            FUNCTION(log_ndtr) FUNCTION(lgamma) FUNCTION(digamma)
+                FUNCTION(trigamma) if (name == "pow") y = pow(x, W(2.75));
     std::fwrite(&y, sizeof(W), 1, stdout);
   }
   return 0;
@@ -30,7 +32,8 @@ int anneal() {
   std::vector<V> memory(rdsmc_exports.memory_bytes / sizeof(V)), records(kChains * kFields);
   const Real step = 0.5, spread = 1;
   Job job{};
-  job.dim = Target::kDim, job.particles = kChains, job.levels = 3, job.leapfrogs = 2, job.beta_to = 1;
+  job.dim = Target::kDim, job.particles = kChains, job.levels = 3, job.leapfrogs = 2,
+  job.beta_to = 1;
   job.chains = job.slots = job.end_round = job.moves = 1;
   job.step.address = reinterpret_cast<u64>(&step);
   job.spread.address = reinterpret_cast<u64>(&spread);
@@ -50,5 +53,6 @@ int anneal() {
 
 int main(int count, char** arguments) {
   if (count == 2) return rdsmc::anneal();
-  return arguments[1][0] == 'f' ? rdsmc::apply<float>(arguments[2]) : rdsmc::apply<double>(arguments[2]);
+  return arguments[1][0] == 'f' ? rdsmc::apply<float>(arguments[2])
+                                : rdsmc::apply<double>(arguments[2]);
 }

@@ -36,8 +36,8 @@ class Stepwise:
             workspace = like.new_empty(round_up(items, self._width) * self._memory)
             points = like.new_empty(items, job.dim)
             job.workspace, job.points = workspace.data_ptr(), field(points)
-            for job.first_round in range(job.end_round):
-                job.tick = 0
+            for round_ in range(job.end_round):
+                job.first_round, job.tick = round_, 0
                 self._machine.advance(job, self._float64)
                 for job.tick in range(1, problem.evaluations + 1):
                     values, gradients = self._density.value_and_grad(points)

@@ -139,9 +139,13 @@ class Result:
         return f"<div>{head}{self._summary(_ROWS_SHOWN)._repr_html_()}{foot}</div>"
 
     def _headlines(self) -> list[str]:
+        verdict, method = (
+            "reliable" if self.reliable else "NOT reliable",
+            type(self.method).__name__,
+        )
         return [
-            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.3f}   {'reliable' if self.reliable else 'NOT reliable'}",
-            f"{type(self.method).__name__} on {self.backend}: N = {len(self.samples)}, ESS = {self.ess:.0f}",
+            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.3f}   {verdict}",
+            f"{method} on {self.backend}: N = {len(self.samples)}, ESS = {self.ess:.0f}",
         ]
 
     def _footnotes(self) -> list[str]:

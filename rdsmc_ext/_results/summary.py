@@ -18,7 +18,7 @@ def columns_of(params: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
     for name, values in params.items():
         for index in itertools.product(*map(range, values.shape[1:])):
             label = f"{name}[{', '.join(map(str, index))}]" if index else name
-            yield label, values[(slice(None), *index)].cpu().double()
+            yield label, values.movedim(0, -1)[index].cpu().double()
 
 
 def quantiles(values: Tensor, weights: Tensor, levels: list[float]) -> list[float]:

@@ -14,7 +14,7 @@ _CLASSES: dict[str, type] = {}
 
 
 def storable(cls: Class) -> Class:
-    """Marks a dataclass as part of the file format. Its name and fields may then change only with a migration."""
+    """Makes a dataclass part of the file format: its name and fields change only by migration."""
     _CLASSES[cls.__name__] = cls
     return cls
 

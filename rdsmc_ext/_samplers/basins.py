@@ -13,6 +13,7 @@ from .scouts import Scouts, explore, hmc, next_pace, typical_drop
 Tensor = torch.Tensor
 
 MOST_BASINS = 64
+_ALWAYS_DENSE = 100  # dimensions
 _SLACK = 2.5  # how far below a chord the log density may sag within one basin
 
 
@@ -115,6 +116,17 @@ def _leading(scouts: Scouts) -> Tensor:
     return scouts.value.topk(few).indices if len(level) < min(few, len(scouts) // 8) else level
 
 
+def _looks_correlated(scouts: Scouts) -> bool:
+    """Whether a dense metric may repay its d^2 cost: an eigenvalue stands out from sampling noise."""
+    count, dim = scouts.x.shape
+    if dim <= _ALWAYS_DENSE:
+        return True
+    both = torch.stack([scouts.x, scouts.gradient])
+    standard = ((both - both.mean(1, keepdim=True)) / both.std(1, keepdim=True)).nan_to_num(0, 0, 0)
+    largest = torch.linalg.eigvalsh(standard.mT @ standard / count).max()
+    return bool(largest > 1.5 * (1 + (dim / count) ** 0.5) ** 2)
+
+
 def _mix(run: Run, scouts: Scouts, basin: Tensor, crowded: bool) -> Scouts:
     if crowded:  # one metric cannot suit many modes
         return explore(run, scouts, 15)
@@ -125,13 +137,8 @@ def _mix(run: Run, scouts: Scouts, basin: Tensor, crowded: bool) -> Scouts:
         parts = []
         for rows in torch.arange(len(scouts), device=run.device).split(sizes):
             own = scouts[rows]
-            metric = fit(
-                own.x,
-                _gradients(run, own),
-                torch.ones_like(own.value),
-                True,
-                own.width.median(0).values,
-            )
+            even, width = torch.ones_like(own.value), own.width.median(0).values
+            metric = fit(own.x, _gradients(run, own), even, _looks_correlated(own), width)
             parts.append(replace(metric, mean=own.x.mean(0)))
         metrics = mixture_of(parts, scouts.value.new_ones(len(parts)))
         z = metrics.locate(basin, scouts.x)

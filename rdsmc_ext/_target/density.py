@@ -126,7 +126,7 @@ class Density:
             return self._call(x)
         if self.batching == "vmap":
             with _quiet_vmap():
-                mapped = torch.vmap(lambda point: self._call(point)[: 1 + self.guarded])(x)
+                mapped: Any = torch.vmap(lambda point: self._call(point)[: 1 + self.guarded])(x)
             return mapped[0], mapped[1] if self.guarded else None
         values, valid = zip(*(self._call(point.clone()) for point in x.unbind()), strict=True)
         return torch.stack(values), torch.stack(valid) if self.guarded else None

@@ -46,9 +46,10 @@ def unwrap(target: Any, dim: int | None, params: Mapping[str, Param] | None) -> 
     elif type(target).__name__ == "ExportedProgram":
         form = _from_program(target) if params is None else _with_params(target.module(), params)
     elif isinstance(target, torch.Tensor | type) or not callable(target):
+        kind = target if isinstance(target, type) else type(target)
         raise TypeError(
             "target must be a function, a module, a torch distribution, an exported program or the "
-            f"path of a saved one, not {target.__name__ if isinstance(target, type) else type(target).__name__}"
+            f"path of a saved one, not {kind.__name__}"
         )
     elif params is not None:
         form = _with_params(target, params)
