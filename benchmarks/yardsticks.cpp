@@ -5,12 +5,14 @@ namespace rdsmc {
 // Multiply-adds with nothing else in the way. Returns the floating-point operations done.
 extern "C" __attribute__((visibility("default"))) double fma_peak(long long count, float* sink) {
   V sums[6], factor(*sink), term(*sink + 1);
-  for (int i = 0; i < 6; ++i) sums[i] = V(*sink + i);
+  // Every lane differs, or the optimiser would merge registers.
+  for (int i = 0; i < 6; ++i)
+    sums[i] = by_lane<V>([&](int lane) { return *sink + i * V::kWidth + lane; });
   for (long long n = 0; n < count; ++n) {
     RDSMC_UNROLL
     for (V& sum : sums) sum = sum * factor + term;
   }
-  *sink = (sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5] == 0.5).get(0);
+  *sink = any(sums[0] + sums[1] + sums[2] + sums[3] + sums[4] + sums[5] == 0.5);
   return 12.0 * V::kWidth * count;
 }
 

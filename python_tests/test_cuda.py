@@ -9,7 +9,6 @@ import pytest
 import torch
 from emulator import machine as emulator
 from helpers import Mixture, assert_log_z
-from test_compiler_ops import linear_algebra
 from test_resample import weights_with_zeros
 from torch.overrides import TorchFunctionMode
 
@@ -23,6 +22,12 @@ from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc
 
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+
+
+def linear_algebra(x):
+    m = x[..., :9].reshape(3, 3)
+    spd = m @ m.T + torch.eye(3, dtype=x.dtype)
+    return torch.linalg.cholesky(spd).sum() + torch.linalg.inv(spd).sum() + x.cos().lgamma().sum()
 
 
 def cuda_source(case):

@@ -29,6 +29,7 @@ BUILDS = {
 LIMITS = {
     "sqrt": (mp.sqrt, (1e-30, 1e30), 0.5, False),
     "exp": (mp.exp, (-80, 80), 2, False),
+    "decay": (lambda x: mp.exp(-abs(x)), (-80, 80), 2, False),
     "expm1": (mp.expm1, (-80, 80), 3, False),
     "log": (mp.log, (1e-30, 1e30), 2, False),
     "log1p": (mp.log1p, (-0.999, 1e6), 3, False),

@@ -95,23 +95,19 @@ class Chain {
     } else {
       leapfrog(beta(at));
     }
-    if (job_.reference.shapes) {
-      place(row(kSpare));
-      mixture().template colour<false>(label_, lowest_, highest_, row(kSpare), row(kPoint));
-    } else {
-      place(row(kPoint));
-    }
+    if (job_.reference.shapes == 0) return;
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) row(kSpare)[i] = row(kPoint)[i];
+    mixture().template colour<false>(label_, lowest_, highest_, row(kSpare), row(kPoint));
   }
 
   // Takes the target's value at row(kPoint), with its gradient in row(kGradient).
   RDSMC_INLINE void settle(const Cursor& at, const V& value) {
-    V log_h = pull_back(value);
+    V log_h = job_.reference.shapes ? over_reference(value) : tilted(value);
     const MaskOf<V> inside = is_finite(log_h);
     log_h = select(inside, log_h, -infinity<V>());
-    if (at.level == 0)
-      tally_.note_faults(log_weight_ == 0, value, inside & broken_force(), row(kPoint));
-    clean_force(inside);
     if (at.level == 0) {
+      tally_.note_faults(log_weight_ == 0, value, inside & broken_force(), row(kPoint));
       adopt(V(0) == V(0), log_h);
       // With no moves, every level would weigh the same point.
       weigh(job_.moves ? beta_step_ : job_.beta_to - job_.beta_from);
@@ -152,10 +148,18 @@ class Chain {
   RDSMC_INLINE Mixture<V> mixture() const { return {job_.reference, dim()}; }
   RDSMC_INLINE V beta(const Cursor& at) const { return V(job_.beta_from + beta_step_ * at.level); }
 
+  RDSMC_INLINE void try_at(int i, const V& trial) const {
+    row(kTrial)[i] = trial;
+    row(kPoint)[i] = row(kCentre)[i] + trial * spread_;
+  }
+
   RDSMC_INLINE void draw() {
-    if (job_.start.address) return items_.read_row(job_.start, dim(), row(kTrial));
-    random_.each_normal(dim(),
-                        [&](int i, const V& normal) RDSMC_LAMBDA { row(kTrial)[i] = normal; });
+    if (job_.start.address) {
+      RDSMC_OVER_ROW
+      for (int i = 0; i < dim(); ++i) try_at(i, items_.read(job_.start, i));
+    } else {
+      random_.each_normal(dim(), [&](int i, const V& normal) RDSMC_LAMBDA { try_at(i, normal); });
+    }
   }
 
   // A fresh momentum, half a kick and a drift.
@@ -168,7 +172,7 @@ class Chain {
       const V momentum = normal + step * 0.5 * (row(kForce)[i] * beta - pull);
       energy += normal * normal + pull * position;
       row(kMomentum)[i] = momentum;
-      row(kTrial)[i] = position + step * momentum;
+      try_at(i, position + step * momentum);
     });
     energy_ = energy;
   }
@@ -179,7 +183,7 @@ class Chain {
       const V trial = row(kTrial)[i], step = row(kStep)[i] * shrink_;
       const V momentum = row(kMomentum)[i] + step * (row(kTrialForce)[i] * beta - trial * prior_);
       row(kMomentum)[i] = momentum;
-      row(kTrial)[i] = trial + step * momentum;
+      try_at(i, trial + step * momentum);
     }
   }
 
@@ -214,25 +218,21 @@ class Chain {
     if (beta_step != 0) log_weight_ += log_h_ * beta_step;
   }
 
-  RDSMC_INLINE void place(R z) const {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) z[i] = row(kCentre)[i] + row(kTrial)[i] * spread_;
-  }
-
-  // From the target's value and gradient to log h and its gradient in e.
-  RDSMC_INLINE V pull_back(V value) const {
-    const R force = row(kTrialForce), gradient = row(kGradient), z = row(kSpare);
-    if (job_.reference.shapes == 0) {
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) force[i] = gradient[i] * spread_;
-      if (job_.tilt.address == 0) return value;
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) {
-        force[i] += row(kTiltOrSpare)[i];
-        value += row(kTiltOrSpare)[i] * row(kTrial)[i];
-      }
+  // These two turn the target's value and gradient into log h and its gradient in e.
+  RDSMC_INLINE V tilted(V value) const {
+    const R gradient = row(kGradient), tilt = row(kTiltOrSpare);
+    if (job_.tilt.address == 0) {
+      set_force(value, [&](int i) RDSMC_LAMBDA { return gradient[i] * spread_; });
       return value;
     }
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) value += tilt[i] * row(kTrial)[i];
+    set_force(value, [&](int i) RDSMC_LAMBDA { return gradient[i] * spread_ + tilt[i]; });
+    return value;
+  }
+
+  RDSMC_INLINE V over_reference(V value) const {
+    const R force = row(kTrialForce), gradient = row(kGradient), z = row(kSpare);
     V pull(0);
     const bool lone = !job_.bare && job_.reference.shapes == 1;
     if (lone) {  // z is already the whitened point
@@ -244,8 +244,9 @@ class Chain {
       value -= mixture().divide(row(kPoint), gradient, force, z, row(kTiltOrSpare));
     }
     mixture().template colour<true>(label_, lowest_, highest_, gradient, force);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) force[i] = (lone ? force[i] + z[i] * pull : force[i]) * spread_;
+    set_force(value, [&](int i) RDSMC_LAMBDA {
+      return (lone ? force[i] + z[i] * pull : force[i]) * spread_;
+    });
     return value;
   }
 
@@ -258,11 +259,12 @@ class Chain {
 
   // A move is valid with any force that depends on the position alone, so a gradient that is not
   // finite becomes zero and costs no mass.
-  RDSMC_INLINE void clean_force(const MaskOf<V>& inside) const {
-    const V limit = select(inside, job_.gradient_free ? V(0) : infinity<V>(), V(0));
+  template <class Function>
+  RDSMC_INLINE void set_force(const V& log_h, Function raw) const {
+    const V limit = select(is_finite(log_h), job_.gradient_free ? V(0) : infinity<V>(), V(0));
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {
-      const V force = row(kTrialForce)[i];
+      const V force = raw(i);
       row(kTrialForce)[i] = select(abs(force) < limit, force, V(0));
     }
   }

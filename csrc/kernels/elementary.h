@@ -114,9 +114,9 @@ template <class V>
 struct ExpParts {
   V n, r, tail;
 
-  RDSMC_INLINE explicit ExpParts(V x) {
+  RDSMC_INLINE explicit ExpParts(V x, bool never_positive = false) {
     const double limit = kSingle<V> ? 110 : 760;
-    x = greater(V(-limit), lesser(V(limit), x));
+    x = greater(V(-limit), never_positive ? x : lesser(V(limit), x));
     n = (x * (1 / kLog2) + rounding_shift<V>()) - rounding_shift<V>();
     if constexpr (kSingle<V>) {
       r = (x - n * 0.693359375) - n * -2.12194440e-4;
@@ -129,12 +129,21 @@ struct ExpParts {
                         2.09148987271755242e-9);
     }
   }
+
+  RDSMC_INLINE V whole() const { return times_power_of_two((tail * r + 1) * r + 1, n); }
 };
 
 template <class V>
 RDSMC_MATHS V exp(const V& x) {
-  const ExpParts<V> parts(x);
-  return times_power_of_two((parts.tail * parts.r + 1) * parts.r + 1, parts.n);
+  return ExpParts<V>(x).whole();
+}
+
+// exp(-|x|), the heart of the sigmoid family.
+template <class V>
+RDSMC_MATHS V decay(const V& x) {
+  using Bits = BitsOf<V>;
+  const V negative = reinterpret<V>(reinterpret<Bits>(x) | reinterpret<Bits>(V(-0.0)));
+  return ExpParts<V>(negative, true).whole();
 }
 
 template <class V>
@@ -192,9 +201,14 @@ RDSMC_MATHS V log1p(const V& x) {
 // log(1 + x) for x in [0, 1], which is all that softplus needs, at half the cost.
 template <class V>
 RDSMC_MATHS V log1p_unit(const V& x) {
-  const MaskOf<V> high = x > 0.41421356237309504880;
-  const V near = log1p_near_zero(select(high, x * 0.5 - 0.5, x));
-  return select(high, near + kLog2, near);
+  if constexpr (kSingle<V>) {
+    return x * polynomial(x, 1, -0.4999964796, 0.3332132257, -0.2485716329, 0.1915365342,
+                          -0.1375379907, 0.07920449684, -0.03006576842, 0.005364818359);
+  } else {
+    const MaskOf<V> high = x > 0.41421356237309504880;
+    const V near = log1p_near_zero(select(high, x * 0.5 - 0.5, x));
+    return select(high, near + kLog2, near);
+  }
 }
 
 template <class V>

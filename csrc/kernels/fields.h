@@ -45,8 +45,9 @@ struct Items {
   }
 
   RDSMC_INLINE void write(const Field& field, i64 column, const V& value) const {
+    const auto values = bit_cast<Scalars<V>>(value);
     for (int lane = 0; lane < live; ++lane)
-      element<Real>(field, row[lane], column) = value.get(lane);
+      element<Real>(field, row[lane], column) = values.lane[lane];
   }
 
   template <class R>

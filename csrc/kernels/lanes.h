@@ -57,6 +57,14 @@ struct Pack {
 
   Pack() = default;
   RDSMC_INLINE Pack(T value) { RDSMC_EACH_PART(part[k] = value - Register{}) }
+#if !defined(RDSMC_SCALAR_LANES)
+  // GCC copies a whole struct in pieces narrower than a register, and the next load then stalls.
+  RDSMC_INLINE Pack(const Pack& other) { *this = other; }
+  RDSMC_INLINE Pack& operator=(const Pack& other) {
+    RDSMC_EACH_PART(part[k] = other.part[k])
+    return *this;
+  }
+#endif
 
   RDSMC_INLINE T get(int lane) const { return native::get(part[lane / N], lane % N); }
   RDSMC_INLINE void set(int lane, T value) { native::set(part[lane / N], lane % N, value); }
@@ -131,7 +139,13 @@ constexpr bool kSingle = sizeof(typename V::Scalar) == 4;
 template <class V>
 RDSMC_INLINE V select(const MaskOf<V>& mask, const V& yes, const V& no) {
   V y;
+#if RDSMC_VECTOR_BYTES == 16  // SSE2 cannot compare 64-bit integers, and GCC 12 crashes trying
+  using Bits = typename MaskOf<V>::Register;
+  RDSMC_EACH_PART(y.part[k] = (typename V::Register)((mask.part[k] & (Bits)yes.part[k]) |
+                                                     (~mask.part[k] & (Bits)no.part[k])))
+#else
   RDSMC_EACH_PART(y.part[k] = mask.part[k] != 0 ? yes.part[k] : no.part[k])
+#endif
   return y;
 }
 
@@ -158,12 +172,15 @@ RDSMC_INLINE To reinterpret(const From& x) {
   return y;
 }
 
+template <class V>
+struct Scalars {
+  typename V::Scalar lane[V::kWidth];
+};
+
 // Fills the lanes one by one from `value(lane)`.
 template <class V, class Function>
 RDSMC_INLINE V by_lane(Function value) {
-  struct {
-    typename V::Scalar lane[V::kWidth];
-  } values;
+  Scalars<V> values;
   for (int lane = 0; lane < V::kWidth; ++lane) values.lane[lane] = value(lane);
   return bit_cast<V>(values);
 }

@@ -17,7 +17,9 @@
 // A CUDA thread keeps an array in registers only if every loop over it is unrolled.
 #if defined(__CUDACC__)
 #define RDSMC_UNROLL _Pragma("unroll")
+#define RDSMC_UNROLL_PARTLY
 #else
+#define RDSMC_UNROLL_PARTLY _Pragma("GCC unroll 4")
 #define RDSMC_UNROLL _Pragma("GCC unroll 16")
 #endif
 #if defined(__CUDACC__) && defined(RDSMC_STATE_IN_REGISTERS)
@@ -43,13 +45,13 @@ using u64 = unsigned long long;
 namespace {
 
 template <class To, class From>
-RDSMC_INLINE To bit_cast(From from) {
+RDSMC_INLINE To bit_cast(const From& from) {
   static_assert(sizeof(To) == sizeof(From), "a bit cast keeps the size");
   To to;
 #if defined(__CUDACC__)
   memcpy(&to, &from, sizeof(To));
 #else
-  __builtin_memcpy(&to, &from, sizeof(To));
+  __builtin_memcpy(static_cast<void*>(&to), &from, sizeof(To));
 #endif
   return to;
 }

@@ -87,6 +87,11 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
   for (int i = kAccepted; i <= kInfiniteValues; ++i)
     store(i, sum([&](i64 slot) { return field(slot, i); }));
   const double inverse = total > 0 ? 1 / total : 0;
+  if (job.slots == 1) {
+    const Real* record = address(0);
+    for (i64 i = row(kMeanDraw); i < row(kPick); ++i) store(i, inverse * record[i * job.width]);
+    return;
+  }
   for (i64 i = row(kMeanDraw); i < row(kPick); ++i) {
     store(i, inverse * sum([&](i64 slot) {
                const Real* record = address(slot);

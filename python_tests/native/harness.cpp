@@ -13,15 +13,13 @@ namespace {
 template <class Real>
 int apply(const std::string& name) {
   using W = Lanes<Real>;
-  W x, y;
-  while (std::fread(&x, sizeof(W), 1, stdin) == 1) {
-#define FUNCTION(function) \
-  if (name == #function) y = function(x);
-    FUNCTION(exp)
-    FUNCTION(expm1) FUNCTION(log) FUNCTION(log1p) FUNCTION(log1p_unit) FUNCTION(sqrt) FUNCTION(tanh)
-        FUNCTION(sin) FUNCTION(cos) FUNCTION(atan) FUNCTION(erf) FUNCTION(erfc) FUNCTION(erfcx)
-            FUNCTION(log_ndtr) FUNCTION(lgamma) FUNCTION(digamma)
-                FUNCTION(trigamma) if (name == "pow") y = pow(x, W(2.75));
+  W x, y(0);
+  while (std::fread(x.part, sizeof(W), 1, stdin) == 1) {
+#define TRY(function) (name == #function ? y = function(x) : y)
+    TRY(exp), TRY(decay), TRY(expm1), TRY(log), TRY(log1p), TRY(log1p_unit), TRY(sqrt), TRY(tanh);
+    TRY(sin), TRY(cos), TRY(atan), TRY(erf), TRY(erfc), TRY(erfcx), TRY(log_ndtr);
+    TRY(lgamma), TRY(digamma), TRY(trigamma);
+    if (name == "pow") y = pow(x, W(2.75));
     std::fwrite(&y, sizeof(W), 1, stdout);
   }
   return 0;

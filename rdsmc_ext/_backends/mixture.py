@@ -12,6 +12,11 @@ from .._results.trees import storable
 Tensor = torch.Tensor
 
 
+def lifted_from_underflow(log_terms: Tensor, dim: int) -> Tensor:
+    """With none too far below the largest to count. Torch's exp is many times slower on those."""
+    return log_terms.clamp(min=log_terms.detach().amax(dim, keepdim=True) - 80)
+
+
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
@@ -77,14 +82,15 @@ class Mixture:
         whitened = (
             self._times(w, u - mean) for mean, w in zip(self.means, self.whiten, strict=True)
         )
-        return torch.stack([y.square().sum(1) for y in whitened], 1)
+        ones = u.new_ones(u.shape[1])  # a product is faster than a sum along a short axis
+        return torch.stack([y.square() @ ones for y in whitened], 1)
 
     def log_terms(self, u: Tensor) -> Tensor:
         """(B, K, J): each component's weighted log density."""
         return self.log_constants() - self.squared_distances(u)[:, :, None] / (2 * self.radii**2)
 
     def log_prob(self, u: Tensor) -> Tensor:
-        return self.log_terms(u).flatten(1).logsumexp(1)
+        return lifted_from_underflow(self.log_terms(u).flatten(1), 1).logsumexp(1)
 
     def place(self, shape: Tensor, z: Tensor) -> Tensor:
         """means[shape] + colour[shape] @ z, row by row."""
@@ -96,10 +102,6 @@ class Mixture:
 
     def uncolour(self) -> Tensor:
         return (self.whiten @ self.colour).mT @ self.whiten if self.dense else self.whiten
-
-    def target_gradient(self, shape: Tensor, force: Tensor) -> Tensor:
-        """A gradient in z as a gradient in u."""
-        return self.apply(self.uncolour().mT if self.dense else self.whiten, shape, force)
 
     def apply(self, factors: Tensor, shape: Tensor, x: Tensor) -> Tensor:
         if not self.dense:

@@ -147,6 +147,8 @@ class _Writer:
                 continue
             if loop.extent <= self._unroll and step == 1:
                 self._line(depth, "RDSMC_UNROLL")
+            elif scope.jammed and len(loop.body) == len(loop.axes) <= 2:
+                self._line(depth, "RDSMC_UNROLL_PARTLY")
             self._line(
                 depth, f"for (i64 {index} = {begin}; {index} < {end}; {index} += {copies}) {{"
             )

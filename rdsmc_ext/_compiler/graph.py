@@ -135,6 +135,8 @@ class Graph:
         args = tuple(value.access(axes) for value in values)
         key = (combine, extents, tuple(axis in over for axis in axes), args)
         if key not in self._shared:
+            if len(values) == 2 and values[0] != values[1]:
+                args = tuple(self._recomputed(arg) for arg in args)
             node = self._shared[key] = self.new(math.prod(out))
             start = self.fill(node, out, _NEUTRAL[combine])
             dest = self._spread(node, shape, kept).access(axes)
@@ -173,6 +175,18 @@ class Graph:
             dest = self.whole(node, (*batch, *out)).access(axes)
             self.write(Statement(name, tuple(batch[a] for a in axes), dest, args, sizes=sizes))
         return self.whole(self._shared[key], (*batch, *out))
+
+    def _recomputed(self, access: Access) -> Access:
+        """A difference such as `x - means` costs less to form again than to keep between loops."""
+        node = access.node
+        if not node.regular or len(node.writers) != 1 or node.writers[0].op not in ("add", "sub"):
+            return access
+        statement = node.writers[0]
+        if any(arg.node.kind == "computed" for arg in statement.args):
+            return access
+        again = self.new(node.size)
+        self.write(replace(statement, dest=replace(statement.dest, node=again)))
+        return replace(access, node=again)
 
     def _dense(self, value: Value) -> Value:
         key = ("dense", value)
@@ -229,6 +243,11 @@ class Graph:
             for one, other in ((first, last), (last, first)):
                 if one.is_literal(1) or one.is_literal(-1):
                     return other if one.is_literal(1) else -other
+                # The derivative of a square: double the small factor instead of the large one.
+                if one.distinct > other.distinct and (inner := self._operands(one, "mul")):
+                    for factor, rest in (inner, inner[::-1]):
+                        if factor.is_literal(2):
+                            return rest * (other * 2)
         if op == "div" and last.node.kind == "literal" and last.node.literal:
             return first * (1 / last.node.literal)
         if op == "div" and last.node.kind == "data":

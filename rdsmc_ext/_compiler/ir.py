@@ -30,7 +30,7 @@ OPERATIONS = {
         name: name + "({0})"
         for name in (
             *("abs", "sqrt", "floor", "round", "exp", "expm1", "log", "log1p", "log1p_unit"),
-            *("tanh", "sin", "cos", "atan", "erf", "erfc", "erfcx", "log_ndtr"),
+            *("decay", "tanh", "sin", "cos", "atan", "erf", "erfc", "erfcx", "log_ndtr"),
             *("lgamma", "digamma", "trigamma"),
         )
     },

@@ -97,17 +97,43 @@ class _Level:
         heapq.heapify(self._ready)
 
     def run(self) -> list[Loop | Statement]:
-        items: list[Loop | Statement] = []
+        groups: list[list[Statement]] = []
         while self._ready:
-            extent = self._ready[0][0]
-            if extent == 0:
-                items.append(statement := self._statements[heapq.heappop(self._ready)[1]])
-                self._release(statement, set())
+            if extent := self._ready[0][0]:
+                groups.append(self._grow(extent))
             else:
-                group = self._grow(extent)
-                body = _Level(group, self._orders, self._depth + 1).run()
-                items.append(Loop(extent, {s: self._axis(s) for s in group}, body))
-        return items
+                groups.append([statement := self._statements[heapq.heappop(self._ready)[1]]])
+                self._release(statement, set())
+        return [self._nest(group) for group in self._sunk(groups)]
+
+    def _nest(self, group: list[Statement]) -> Loop | Statement:
+        if not (extent := self._entry(group[0])[0]):
+            return group[0]
+        body = _Level(group, self._orders, self._depth + 1).run()
+        return Loop(extent, {s: self._axis(s) for s in group}, body)
+
+    def _sunk(self, groups: list[list[Statement]]) -> list[list[Statement]]:
+        """What reads nothing computed moves into the one loop that uses it, and so needs no array."""
+        home = {statement: number for number, group in enumerate(groups) for statement in group}
+        for statement in self._statements:
+            users = self._users[statement]
+            if (
+                self._entry(statement)[0]
+                and next(_inputs(statement), None) is None
+                and not statement.combine
+                and all(self._can_share(statement, *use) for use in users)
+                and len({home[user] for user, _ in users}) == 1
+            ):
+                home[statement] = home[users[0][0]]
+        moved: list[list[Statement]] = [[] for _ in groups]
+        for statement in self._statements:
+            moved[home[statement]].append(statement)
+        return [group for group in moved if group]
+
+    def _can_share(self, writer: Statement, reader: Statement, access: Access) -> bool:
+        return self._entry(reader)[0] == self._entry(writer)[0] and _same_iteration(
+            writer, self._axis(writer), reader, self._axis(reader), access
+        )
 
     def _axis(self, statement: Statement) -> int:
         return self._orders[statement][self._depth]
@@ -129,12 +155,10 @@ class _Level:
         while self._ready and self._ready[0][0] == extent:
             group.append(statement := self._statements[heapq.heappop(self._ready)[1]])
             for user, access in self._users[statement]:
-                if self._entry(user)[0] != extent or not _same_iteration(
-                    statement, self._axis(statement), user, self._axis(user), access
-                ):
+                if not self._can_share(statement, user, access):
                     barred.add(user)
             self._release(statement, barred)
         for user in barred:
             if not self._waits[user]:
                 heapq.heappush(self._ready, self._entry(user))
-        return sorted(group, key=self._rank.__getitem__)
+        return group

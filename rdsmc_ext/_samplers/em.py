@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from .._backends.mixture import Mixture
+from .._backends.mixture import Mixture, lifted_from_underflow
 from .gaussians import Gaussian, best_fit
 
 Tensor = torch.Tensor
@@ -24,7 +24,8 @@ def refit(
     x, weights, gradient = x[:kept], weights[:kept], None if gradient is None else gradient[:kept]
     held = torch.arange(len(x), device=x.device) % 4 == 0
     seen = weights * ~held
-    memberships = mixture.log_terms(x).logsumexp(2).softmax(1).nan_to_num(0).T
+    terms = lifted_from_underflow(mixture.log_terms(x).flatten(1), 1).softmax(1).nan_to_num(0)
+    memberships = terms.view(len(x), len(mixture.means), -1).sum(2).T.contiguous()
     width = 1 / (mixture.whiten.norm(dim=1) if mixture.dense else mixture.whiten).amax(0)
     best, score = memberships, -math.inf
     for growth in range(3):
@@ -53,13 +54,13 @@ def refit(
 
 
 def _whitened(x: Tensor, own: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """(K, P, d) points in each component's frame, and (K,) log determinants of the frames.
+    """(K, d, P) points in each component's frame, and (K,) log determinants of the frames.
 
     Correlations shrink as the points get few, but never by enough to blur a strong one.
     """
     share = own / own.sum(1, keepdim=True).clamp(min=1e-300)
-    offset = x - (share @ x)[:, None]
-    covariance = (offset * share[..., None]).mT @ offset
+    offset = x.T.contiguous() - (share @ x)[..., None]
+    covariance = (offset * share[:, None]) @ offset.mT
     variances = covariance.diagonal(dim1=1, dim2=2) + (1e-2 * width) ** 2
     scarcity = x.shape[1] * share.square().sum(1)
     factor = torch.linalg.cholesky(
@@ -68,7 +69,7 @@ def _whitened(x: Tensor, own: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     )
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return offset @ whiten.mT, factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    return whiten @ offset, factor.diagonal(dim1=1, dim2=2).log().sum(1)
 
 
 def _iterate(
@@ -78,7 +79,8 @@ def _iterate(
         own = memberships * weights
         own = own[own.sum(1) > 1e-5 * weights.sum()]
         white, log_size = _whitened(x, own, width)
-        terms = (own.sum(1).log() - log_size)[:, None] - torch.linalg.vecdot(white, white) / 2
+        terms = (own.sum(1).log() - log_size)[:, None] - white.square_().sum(1) / 2
+        terms = lifted_from_underflow(terms, 0)
         log_density = terms.logsumexp(0)
         memberships = (terms - log_density).exp()
     return memberships, log_density
@@ -89,9 +91,9 @@ def _split(x: Tensor, weights: Tensor, memberships: Tensor, width: Tensor, most:
     dim, own = x.shape[1], memberships * weights
     share = own / own.sum(1, keepdim=True).clamp(min=1e-300)
     white = _whitened(x, own, width)[0]
-    excess = share * (torch.linalg.vecdot(white, white) - dim - 2).clamp(max=10 * dim + 20)
-    skew = (excess[:, None] @ white)[:, 0]
-    values, vectors = torch.linalg.eigh((white * excess[..., None]).mT @ white)
+    excess = share * (white.square().sum(1) - dim - 2).clamp(max=10 * dim + 20)
+    skew = (white @ excess[..., None])[..., 0]
+    values, vectors = torch.linalg.eigh((white * excess[:, None]) @ white.mT)
     direction = torch.where((skew.norm(dim=1) > -values[:, 0])[:, None], skew, vectors[:, :, 0])
     strength = torch.maximum(skew.norm(dim=1), values.abs().amax(1))
     count = 1 / share.square().sum(1)
@@ -99,12 +101,8 @@ def _split(x: Tensor, weights: Tensor, memberships: Tensor, width: Tensor, most:
     chosen = (
         (worth * strength * own.sum(1)).topk(min(int(worth.sum()), max(0, most - len(own)))).indices
     )
-    side = torch.sigmoid(
-        4
-        * (white[chosen] @ (direction / direction.norm(dim=1, keepdim=True))[chosen, :, None])[
-            ..., 0
-        ]
-    )
+    unit = direction / direction.norm(dim=1, keepdim=True)
+    side = (4 * unit[chosen, None] @ white[chosen])[:, 0].clamp(-40, 40).sigmoid()
     return torch.cat(
         [
             memberships.index_copy(0, chosen, memberships[chosen] * side),

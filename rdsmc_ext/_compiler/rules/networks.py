@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 
+import torch
+
 from ..value import Value
-from .elementwise import exp
 from .reductions import total
 from .table import RULES, rule
 
@@ -25,7 +26,7 @@ DECOMPOSED = (
 
 
 def _decay(x: Value) -> Value:
-    return exp(-abs(x))
+    return x.apply("decay")
 
 
 def _sigmoid(x: Value, positive: Value) -> Value:
@@ -42,16 +43,22 @@ def _log_sigmoid(x: Value) -> Value:
     return x.apply("lesser", 0) - _decay(x).apply("log1p_unit")
 
 
+def _seamless(x: Value, threshold: float) -> bool:
+    """Whether softplus rounds to a straight line before torch switches to one."""
+    return threshold > -math.log(torch.finfo(x.graph.dtype).eps / 4)
+
+
 @rule("softplus")
 def _softplus(x: Value, beta: float = 1, threshold: float = 20) -> Value:
     z = x * beta
     smooth = (z.apply("greater", 0) + _decay(z).apply("log1p_unit")) / beta
-    return (z > threshold).choose(x, smooth)
+    return smooth if _seamless(x, threshold) else (z > threshold).choose(x, smooth)
 
 
 @rule("softplus_backward")
 def _softplus_backward(grad: Value, x: Value, beta: float, threshold: float) -> Value:
-    return grad * (x * beta > threshold).choose(1, sigmoid(x * beta))
+    slope = sigmoid(x * beta)
+    return grad * (slope if _seamless(x, threshold) else (x * beta > threshold).choose(1, slope))
 
 
 @rule("binary_cross_entropy_with_logits")
