@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._backends.mixture import Mixture
 from .run import Run
 
 # The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
@@ -9,10 +10,14 @@ _INSTRUCTIONS = 2e11
 _FEWEST, _MOST = 1e6, 1e8
 
 
-def gradient_cap(run: Run, effort: float | None, dense: bool = True) -> float:
+def gradient_cap(run: Run, effort: float | None, reference: Mixture | None = None) -> float:
     density, backend = run.density, run.target._backend
     cost = getattr(backend, "cost", None) or 40 * (density.elements + 20 * run.dim)
-    cost += 1e6 * (density.batching == "loop" and backend.name != "fused") + 2 * run.dim**2 * dense
+    cost += 1e6 * (density.batching == "loop" and backend.name != "fused")
+    if reference is None:
+        cost += 2 * run.dim**2
+    else:  # each evaluation weighs every shape
+        cost += 2 * reference.colour.numel() + 100 * len(reference.means)
     return (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
 
 

@@ -54,7 +54,7 @@ def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
     settings = settings._filled(
         proposal="reference", T=_STEPS, identity="blend", grid="logsnr", clip=math.inf
     )
-    cap = gradient_cap(run, settings.effort, settings.reference.dense) / 2 * max(1, count / 4096)
+    cap = gradient_cap(run, settings.effort, settings.reference) / 2 * max(1, count / 4096)
     settings, problem, trial = _choose_chains(run, settings, cap / (count * (settings.T or 1)))
     if settings.estimator == "rejection":
         scouts = found.scouts
