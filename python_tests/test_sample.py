@@ -15,6 +15,7 @@ from rdsmc_ext._backends import mixture
 from rdsmc_ext._samplers.informed import InformedGuide
 from rdsmc_ext._samplers.outer import _resampled, diffuse, fresh
 from rdsmc_ext._samplers.paper import PaperGuide
+from rdsmc_ext._samplers.patches import patched
 from rdsmc_ext._samplers.run import Run
 from rdsmc_ext._samplers.weights import log_mean, standard_error, tail_index
 
@@ -169,6 +170,18 @@ def test_hard_shapes_need_no_tuning(name):
     result = rdsmc_ext.sample(case.target, dim=case.dim, seed=4)
     assert result.reliable
     assert_log_z(result, case.log_z)
+
+
+def test_a_hole_in_a_good_reference_is_patched():
+    hole = torch.tensor([[3.0, 2.0]]).double()
+    means, scales = torch.cat([0 * hole, hole]).float(), torch.tensor([[1.0], [0.15]])
+    model = D.MixtureSameFamily(
+        D.Categorical(torch.tensor([0.99, 0.01])), D.Independent(D.Normal(means, scales), 1)
+    )
+    before = mixture.Mixture.of(0 * hole, torch.ones_like(hole), torch.ones(1).double())
+    after = patched(Run(rdsmc_ext.compile_target(model), 0), before, None)
+    assert model.log_prob(hole) - before.log_prob(hole) > math.log(200)
+    assert model.log_prob(hole) - after.log_prob(hole) < math.log(5)
 
 
 def test_the_resolved_method_repeats_the_run():

@@ -14,6 +14,7 @@ from .budget import gradient_cap, population
 from .em import refit
 from .gaussians import Gaussian, mixture_of
 from .lifted import allocate, around, in_target_space, shape_of
+from .patches import patched
 from .run import Run
 from .steps import adapted
 from .weights import ess, log_mean, shares, tail_index
@@ -94,7 +95,7 @@ def fit_reference(run: Run, found: Survey, effort: float | None) -> Mixture:
         )
         step = float(trial.step)
         reference, gain = _improved(run, reference, trial, most)
-    return reference
+    return patched(run, reference, effort) if round_ else reference
 
 
 def _floored(masses: Tensor) -> Tensor:
