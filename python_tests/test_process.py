@@ -11,7 +11,8 @@ import torch
 from helpers import Mixture, finish, start_python
 
 import rdsmc_ext
-from rdsmc_ext import RDSMC
+from benchmarks import targets
+from rdsmc_ext import RDSMC, Param, TemperedSMC
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unreliable")
 
@@ -59,6 +60,36 @@ def test_a_hundred_calls_leave_nothing_behind():
     (objects, files), (more_objects, more_files) = held_after(10), held_after(100)
     assert more_objects - objects < 100
     assert more_files <= files
+
+
+def test_no_tensor_is_made_on_torchs_default_device(tmp_path):
+    """With "meta" as the default, a forgotten `device=` fails here as it would on a GPU."""
+    model, point, small = Mixture(), torch.zeros(3, 2), {"effort": 0.01}
+    reference = torch.distributions.Normal(point[0], 3.0)
+    curved, named = targets.banana().target, {"a": Param(2, rdsmc_ext.ordered)}
+    with torch.device("meta"):
+        results = [
+            rdsmc_ext.sample(curved, 64, dim=2, checkpoint=tmp_path / "run", backend="stepwise"),
+            rdsmc_ext.sample(
+                lambda a: -a @ a,
+                64,
+                params=named,
+                method=RDSMC(init={"a": [0, 1]}, **small),
+                backend="eager",
+            ),
+            *(
+                rdsmc_ext.sample(model, 64, method=method)
+                for method in (
+                    RDSMC(estimator="smc", reference=reference, resampling="multinomial", **small),
+                    RDSMC.paper(T=3, M=2, estimator="rejection"),
+                    TemperedSMC(**small),
+                )
+            ),
+        ]
+        found = rdsmc_ext.estimate(model, point, 0.8, 0.6, M=2, n=1, step_size=0.1)
+        outputs = [found.score, rdsmc_ext.resample(point[0]), *(r.draws(2) for r in results)]
+        assert all(output.is_cpu for output in outputs)
+        assert all("x[0]" in repr(r) or "a[0]" in repr(r) for r in results)
 
 
 def test_the_bar_shows_on_a_terminal_only(capsys, monkeypatch):

@@ -43,6 +43,12 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
+def _as_tensor(values: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """As a tensor. One that is a tensor already stays on its device, whatever torch's default."""
+    device = values.device if isinstance(values, Tensor) else None
+    return torch.as_tensor(values, dtype=dtype, device=device).detach()
+
+
 def _check_seed(seed: int | None) -> int | None:
     return None if seed is None else check_count("seed", seed, 0, 2**64 - 1)
 
@@ -208,7 +214,7 @@ def estimate(
         given = getattr(x_t, "shape", type(x_t).__name__)
         raise ValueError(f"x_t must be a tensor of shape (N, d) with N > 0, not {given}")
     with _own_settings():
-        x, raw = torch.as_tensor(x_t).detach(), not isinstance(target, Target)
+        x, raw = _as_tensor(x_t), not isinstance(target, Target)
         dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)
         device = device or (x.device if raw and not x.is_cpu else None)
         bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
@@ -238,7 +244,7 @@ def resample(log_weights: Any, *, seed: int | None = None) -> Tensor:
     """
     seed = _check_seed(seed)
     try:
-        values = torch.as_tensor(log_weights, dtype=torch.float64).detach()
+        values = _as_tensor(log_weights, torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"log_weights must be a tensor of numbers, not {type(log_weights).__name__}"

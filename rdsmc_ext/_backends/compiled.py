@@ -64,7 +64,11 @@ class Target:
                 return points.new_empty(0), points
             self._refresh()
             value, gradient = self._backend.value_and_grad(points)
-            return (value[0], gradient[0]) if torch.as_tensor(x).dim() == 1 else (value, gradient)
+            return (
+                (value[0], gradient[0])
+                if torch.as_tensor(x, device=points.device).dim() == 1
+                else (value, gradient)
+            )
 
     def source(self, device: str = "cpu") -> str:
         """The generated kernel for "cpu" or "cuda", as one file that needs no other."""

@@ -40,7 +40,8 @@ class Graph:
         if key not in self._shared:
             inline = number in _LITERALS or math.isnan(number)
             node = self._shared[key] = self._node("literal" if inline else "data", 1)
-            node.literal, node.contents = number, torch.tensor([number], dtype=torch.float64)
+            node.literal = number
+            node.contents = torch.tensor([number], dtype=torch.float64, device="cpu")
         return self.whole(self._shared[key], ())
 
     def data(self, tensor: torch.Tensor) -> Value:

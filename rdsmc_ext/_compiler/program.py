@@ -95,7 +95,7 @@ class Program:
 
 def _pack(nodes: list[Node], dtype: torch.dtype) -> torch.Tensor:
     pieces = [node.contents.to(dtype) for node in nodes if node.contents is not None]
-    return torch.cat([*pieces, torch.zeros(1, dtype=dtype)])
+    return torch.cat([*pieces, torch.zeros(1, dtype=dtype, device="cpu")])
 
 
 @functools.cache

@@ -27,7 +27,8 @@ def _points(init: Any, target: Target) -> torch.Tensor:
             raise ValueError(
                 "init can be a dict only for a target with params; pass a (B, d) tensor"
             )
-        init = layout.unconstrain(init, torch.empty(0, dtype=torch.float64))
+        like = torch.empty(0, dtype=torch.float64, device=target._density.device)
+        init = layout.unconstrain(init, like)
     points = target._points(init, "init")
     if not len(points) or not points.isfinite().all():
         raise ValueError(

@@ -135,7 +135,7 @@ def second_opinion(run: Run, found: Survey, effort: float | None) -> Evidence:
     run.begin("tuning")
     allowance = min(40, gradient_cap(run, effort) / 8192) * _FEWEST_CHAINS
     trial = _choose_chains(run, settings, allowance)[2]
-    error = standard_error(trial.log_weights, torch.arange(len(trial.label)), None)
+    error = standard_error(trial.log_weights, torch.arange(len(trial.label), device="cpu"), None)
     return Evidence(
         other_log_z=float(log_mean(trial.log_weights)), other_se=error, rising=found.rising
     )

@@ -60,7 +60,7 @@ def completed(run: Run, settings: TemperedSMC | AIS) -> TemperedSMC | AIS:
     settings = settings._filled(
         moves=2 if settings.kernel == "hmc" else 10, adapt=True, max_stages=2000
     )
-    step = torch.tensor(run.dim**-0.25)
+    step = torch.tensor(run.dim**-0.25, device="cpu")
     settings = settings._filled(step_size=float(step_size_of(settings.kernel, step)))
     if isinstance(settings, AIS):
         return settings._filled(stage_ess=0.998)

@@ -58,7 +58,7 @@ def standard_error(
     count = len(log_weights)
     if count < 2:
         return math.inf
-    totals = torch.zeros(count, dtype=torch.float64).index_add(
+    totals = torch.zeros(count, dtype=torch.float64, device="cpu").index_add(
         0, ancestors.cpu(), shares(log_weights).cpu()
     )
     variance = float((totals - totals.roll(1)).square().sum()) / 2
@@ -80,7 +80,7 @@ def tail_index(log_weights: Tensor) -> float:
     if not (quartile := float(excess[size // 4])) > 0:
         return 0.0 if top[-1] - top[size // 4] < 1 else math.inf
     points = 30 + int(math.sqrt(size))
-    ladder = torch.arange(points, dtype=torch.float64) + 0.5
+    ladder = torch.arange(points, dtype=torch.float64, device=top.device) + 0.5
     thetas = 1 / excess[-1] + (1 - (points / ladder).sqrt()) / (3 * quartile)
     shapes = (-thetas[:, None] * excess).log1p().mean(1)
     likelihood = (size * ((-thetas / shapes).log() - shapes - 1)).nan_to_num(-math.inf)

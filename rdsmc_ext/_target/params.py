@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Transform, biject_to, constraints
 
 from .._messages import check_count
+from .modes import Cast
 
 
 class _Ordered(constraints.Constraint):
@@ -74,7 +75,8 @@ class Param:
                 f"{self.constraint} needs a shape of {self.constraint.event_dim} axes, not {shape}"
             )
         try:
-            image = transform(torch.zeros(transform.inverse_shape(shape))).shape
+            with Cast(torch.float64, torch.device("cpu")):  # its bounds may be on any device
+                image = transform(torch.zeros(transform.inverse_shape(shape), device="cpu")).shape
         except (RuntimeError, ValueError) as error:
             raise ValueError(f"the shape {shape} does not fit {self.constraint}: {error}") from None
         if image != shape:
@@ -121,7 +123,7 @@ class Layout:
             )
         pieces = [
             self._transforms[name]
-            .inv(torch.as_tensor(values[name]).to(like))
+            .inv(torch.as_tensor(values[name], dtype=like.dtype, device=like.device))
             .reshape(-1, math.prod(shape))
             for name, shape in self._shapes.items()
         ]
@@ -138,6 +140,6 @@ class Layout:
                 jacobian = jacobian + self._transforms[name].log_abs_det_jacobian(free, value).sum()
                 values[name] = value.clone()  # the model may change it in place
             result = model(**values)
-            return result if result is None else torch.as_tensor(result) + jacobian
+            return result if result is None else torch.as_tensor(result, device=x.device) + jacobian
 
         return log_density

@@ -67,7 +67,7 @@ def _param(name: str, site: dict[str, Any], other: dict[str, Any]) -> Param:
             f"The site {name!r} is discrete. Sum it out, with MixtureSameFamily for example."
         )
     param = Param(shape, support)
-    free = torch.ones(biject_to(support).inverse_shape(shape))
+    free = site["value"].new_ones(biject_to(support).inverse_shape(shape))
     fixed = torch.equal(biject_to(support)(free), biject_to(other["fn"].support)(free))
     return param if fixed else Param(shape)
 

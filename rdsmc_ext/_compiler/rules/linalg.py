@@ -96,13 +96,13 @@ def _solve_triangular(
     if a.node.kind == "data":  # a product with the inverse blocks better than a substitution
         assert a.node.contents is not None
         matrix = a.node.contents[torch.from_numpy(a.ids() - a.node.first_id)].double()
-        identity = torch.eye(size, dtype=torch.float64)
+        identity = torch.eye(size, dtype=torch.float64, device="cpu")
         inverse = torch.linalg.solve_triangular(
             matrix, identity, upper=upper, unitriangular=unitriangular
         )
         return product(graph.data(inverse), b)
     if unitriangular:
-        a = graph.data(torch.eye(size)).choose(1, a)
+        a = graph.data(torch.eye(size, device="cpu")).choose(1, a)
     if upper:
         return _solve_triangular(a.flip(-1).flip(-2), b.flip(-2), False).flip(-2)
     return graph.routine("solve_lower", (size, b.shape[-1]), b.shape[-2:], a, b)

@@ -38,7 +38,7 @@ def positions(x: Value, axis: int, count: int | None = None) -> Value:
     """0, 1, 2, ... along one axis of `x`."""
     shape = [1] * len(x.shape)
     shape[axis] = x.shape[axis] if count is None else count
-    return x.graph.data(torch.arange(shape[axis]).reshape(shape))
+    return x.graph.data(torch.arange(shape[axis], device="cpu").reshape(shape))
 
 
 def _extreme(reduce: Callable[..., Value]) -> Callable[..., Any]:
