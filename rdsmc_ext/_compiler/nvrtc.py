@@ -9,6 +9,9 @@ from typing import Any
 from .cache import cached
 from .ir import Unsupported
 
+# NVRTC 13.0, which torch brings, takes a generic lambda for host code unless told otherwise.
+_FLAGS = ("--std=c++17", "--ftz=true", "--device-as-default-execution-space")
+
 
 def _nvrtc() -> ModuleType:
     try:
@@ -42,7 +45,7 @@ def compile_image(source: str, architecture: int, *extra: str) -> tuple[bytes, s
         raise Unsupported(f"this GPU (sm_{architecture}) is older than NVRTC supports")
     exact = architecture in known
     target = f"sm_{architecture}" if exact else f"compute_{max(known)}"
-    options = [flag.encode() for flag in ("--std=c++17", "--ftz=true", f"-arch={target}", *extra)]
+    options = [flag.encode() for flag in (*_FLAGS, f"-arch={target}", *extra)]
     program = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"target.cu", 0, [], []))
     try:
         (failed,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
@@ -58,5 +61,5 @@ def build_image(source: str, architecture: int) -> bytes:
     def build(text: Path, binary: Path) -> None:
         binary.write_bytes(compile_image(source, architecture)[0])
 
-    recipe = f"nvrtc {_nvrtc().nvrtcVersion()[1:]} sm_{architecture}"
+    recipe = f"nvrtc {_nvrtc().nvrtcVersion()[1:]} {_FLAGS} sm_{architecture}"
     return cached(source, recipe, (".cu", ".cubin"), build).read_bytes()

@@ -67,7 +67,7 @@ def _corner(area: Any, columns: dict[str, torch.Tensor], weights: torch.Tensor) 
             axes.remove()
             continue
         if column == row:
-            axes.hist(values[row], bins, limits[row], weights=weights.numpy(), color=_COLOUR)
+            axes.hist(values[row], bins, range=limits[row], weights=weights.numpy(), color=_COLOUR)
             axes.set(yticks=[], xlim=limits[row])
         else:
             area_limits = [limits[column], limits[row]]
@@ -75,7 +75,7 @@ def _corner(area: Any, columns: dict[str, torch.Tensor], weights: torch.Tensor) 
                 values[column],
                 values[row],
                 bins,
-                area_limits,
+                range=area_limits,
                 weights=weights.numpy(),
                 cmap="Blues",
                 cmin=1e-12,
