@@ -113,7 +113,7 @@ def _logistic(name: str, start: float, folder: Path | None) -> Task:
             "log likelihood": metrics.held_out_log_likelihood(*given),
         }
 
-    settings = {"resample_from": start, "identity": "tsi"}
+    settings = {"resample_from": start}
     return Task(
         targets.Case(model, model.dim, math.nan),
         measure,

@@ -134,6 +134,14 @@ def test_variants(name):
     assert_within(result.summary()["x[0]"]["mean"], 0.95, result.summary()["x[0]"]["mcse"])
 
 
+@quiet
+def test_clipped_tsi_scores_do_not_let_particles_drift_off():
+    """At high noise they are all error. Without a pull to the origin, x grows by 1 / alpha."""
+    method = RDSMC.paper(T=50, M=2, n=20, identity="tsi", variant="proposal", step_size=0.3)
+    model = Mixture(means=((0.0,) * 32,) * 2)
+    assert rdsmc_ext.sample(model, 64, method=method, seed=0).samples.abs().max() < 10
+
+
 def test_the_proposal_ablation_has_even_weights_and_no_evidence():
     with pytest.warns(UserWarning, match="drops the weights"):
         result = rdsmc_ext.sample(

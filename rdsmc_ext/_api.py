@@ -20,6 +20,7 @@ from ._results.result import Result
 from ._samplers import verdict
 from ._samplers.drive import bound_violation, with_bound
 from ._samplers.estimators import Estimator
+from ._samplers.outer import clipped
 from ._samplers.paper import denoise
 from ._samplers.ranks import Ranks
 from ._samplers.run import Run
@@ -229,7 +230,7 @@ def estimate(
         )
         for message in (*verdict.faults(run), *bound_violation(settings, run.excess)):
             notify(message)
-    return Estimate(log_marginal, score.to(x.dtype), float(acceptance))
+    return Estimate(log_marginal, clipped(score, settings.clip).to(x.dtype), float(acceptance))
 
 
 def resample(log_weights: Any, *, seed: int | None = None) -> Tensor:

@@ -41,7 +41,7 @@ def denoise(
         str(settings.identity)
     ]
     score = (draw.lerp(force, share) if 0 < share < 1 else force if share else draw) / sigma
-    return log_marginal, clipped(score, settings.clip), outcome.acceptance
+    return log_marginal, score.nan_to_num(0, 0, 0), outcome.acceptance
 
 
 def _log_normal(residual: Tensor, variance: float) -> Tensor:
@@ -92,9 +92,14 @@ class PaperGuide:
         if settings.adapt:  # no step longer than the proposal's own spread can be accepted
             step = adapted(leapfrog_step(settings.kernel, step_size), particles.acceptance)
             step_size = step_size_of(settings.kernel, step.clamp(max=1.4 * level.noise))
+        # The score of pure noise is what holds particles in early on, so clipping spares it.
+        # Clipped along with a TSI estimate's huge error, it would let them drift off.
+        spared = -particles.x * (level.sigma / (level.alpha**2 + level.sigma**2)) ** 2
         twist, score, acceptance = denoise(
             self._estimator, settings, particles.x, level.alpha, level.sigma, step_size
         )
+        if not math.isinf(settings.clip or math.inf):
+            score = spared + clipped(score - spared, settings.clip)
         return replace(
             particles, twist=twist, guidance=score, step_size=step_size, acceptance=acceptance
         )

@@ -95,7 +95,7 @@ class RDSMC(_Settings):
             it is in units of the inner proposal's spread.
         adapt: Whether the step size moves toward 75% acceptance between diffusion steps.
         identity: For the score: "dsi", "tsi", "msi", or with a reference their fitted "blend".
-        clip: The largest norm of a score.
+        clip: The largest norm of a score. The paper's proposals leave pure noise's score out of it.
         proposal: Where inner chains start: from the fitted "reference", or as in the paper from
             the "reversed" likelihood or "centred" on the particle. The paper's two run no pilot.
         schedule: "vp" or "ve".
