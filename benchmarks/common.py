@@ -96,8 +96,11 @@ def cell(value: Any) -> str:
     )
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Prints Markdown, a row at a time."""
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Prints Markdown, a row at a time, and returns the rows."""
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    shown = []
     for row in rows:
         print("| " + " | ".join(map(cell, row)) + " |", flush=True)
+        shown.append(row)
+    return shown

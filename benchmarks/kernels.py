@@ -10,7 +10,7 @@ import argparse
 import ctypes
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -116,14 +116,24 @@ def moves(options: argparse.Namespace) -> None:
         "plain PyTorch",
         *["JAX", "torch.compile"] * options.peers,
     ]
-    table(
-        header,
-        (
-            row(name, case, kernel)
-            for kernel in options.kernels
-            for name, case in _cases(options).items()
-        ),
-    )
+    cases = _cases(options).items()
+    rows = table(header, (row(*case, kernel) for kernel in options.kernels for case in cases))
+    if options.plot:
+        _plot(header, rows, options.plot)
+
+
+def _plot(header: list[str], rows: list[Sequence[Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 1.2 + 0.24 * len(rows)), layout="constrained")
+    axes, names = figure.subplots(), [row[0] for row in rows]
+    for column, marker in zip(range(2, len(header)), "vs^oD", strict=False):
+        axes.semilogx([row[column] for row in rows], names, marker, label=header[column])
+    axes.set(xlabel="times slower than fused", xlim=(1, None), ylim=(len(rows), -1))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center")
+    figure.savefig(path, dpi=100)
 
 
 def parts(options: argparse.Namespace) -> None:
@@ -265,6 +275,7 @@ def main() -> None:
     made.add_argument("--parts", nargs="+", choices=sections, default=list(sections))
     made.add_argument("--kernels", nargs="+", choices=_LEAPFROGS, default=list(_LEAPFROGS))
     made.add_argument("--peers", action="store_true")
+    made.add_argument("--plot", type=Path, help="where to draw the table of moves")
     options = made.parse_args()
     for name in (
         options.parts
