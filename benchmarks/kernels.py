@@ -86,12 +86,10 @@ def moves(options: argparse.Namespace) -> None:
         stepwise = rdsmc_ext.compile_target(
             case.target, case.dim, backend="stepwise", device=device
         )
-        levels = max(2, 10 // leapfrogs)
+        levels = 20 // leapfrogs
         works = [
             fused(case, leapfrogs, device=device),
-            annealing(
-                stepwise._backend, batches[-1] // (1 if case.dim > 16 else 2), 1, levels, leapfrogs
-            ),
+            fastest([annealing(stepwise._backend, b, 1, levels, leapfrogs) for b in batches[1:]]),
             fastest(
                 [
                     annealing(Eager(stepwise._density, batch=b), b, 1, levels, leapfrogs)

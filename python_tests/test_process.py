@@ -69,7 +69,7 @@ def test_no_tensor_is_made_on_torchs_default_device(tmp_path):
     curved, named = targets.banana().target, {"a": Param(2, rdsmc_ext.ordered)}
     with torch.device("meta"):
         results = [
-            rdsmc_ext.sample(curved, 64, dim=2, checkpoint=tmp_path / "run", backend="stepwise"),
+            rdsmc_ext.sample(curved, 64, dim=2, checkpoint=tmp_path / "run"),
             rdsmc_ext.sample(
                 lambda a: -a @ a,
                 64,

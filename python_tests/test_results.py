@@ -50,6 +50,11 @@ def test_summary_against_the_exponential_distribution(result):
     assert list(result.summary())[2:4] == ["w[0, 0]", "w[0, 1]"]
 
 
+def test_one_family_is_worth_one_draw(result):
+    row = replace(result, _ancestors=0 * result._ancestors).summary()["s"]
+    assert row["mcse"] == pytest.approx(row["sd"])
+
+
 def test_every_statistic_uses_the_weights(result):
     tilted = replace(
         result, log_weights=(result.log_weights + 0.5 * result.samples[:, 0]).log_softmax(0)

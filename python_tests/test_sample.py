@@ -223,7 +223,7 @@ def test_a_reference_that_misses_a_mode_is_caught():
 def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
     case = targets.many_well()
     target = rdsmc_ext.compile_target(case.target, case.dim)
-    with pytest.warns(UserWarning, match="TemperedSMC"):
+    with pytest.warns(UserWarning, match=r"too many modes.*TemperedSMC"):
         assert not rdsmc_ext.sample(target, 1024, method=RDSMC(effort=0.1), seed=0).reliable
     assert_log_z(rdsmc_ext.sample(target, method=TemperedSMC(), seed=0), case.log_z, 0.1)
 

@@ -20,10 +20,9 @@ class Stepwise:
         self._float64 = density.dtype == torch.float64
         self._width = machine.width(self._float64)
         self._memory = _core.CHAIN_SCALARS + _core.CHAIN_ROWS * density.dim
-        # Enough to spread torch's cost per call, yet little enough to stay in cache.
-        items = max(1, min(1 << 15, (1 << 19) // density.dim)) * (
-            16 if machine.kind == "cuda" else 1
-        )
+        # Torch needs large batches to repay its cost for each call and to use its threads.
+        items = max(1, min(1 << 17, (1 << 20) // density.dim))
+        items *= 8 if machine.kind == "cuda" else 1
         self._packer = Packer(density, machine, self._width, items // 2 + 1, items)
         self.value_and_grad = density.value_and_grad
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import torch
 
 Tensor = torch.Tensor
+_FEWEST_FAMILIES = 20
 _QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 COLUMNS = ("mean", "sd", *_QUANTILES, "mcse")
 
@@ -33,12 +34,11 @@ def statistics(values: Tensor, weights: Tensor, ancestors: Tensor) -> dict[str, 
     offsets = weights * (values - mean)
     families = torch.zeros_like(offsets).index_add(0, ancestors, offsets)
     levels = quantiles(values, weights, list(_QUANTILES.values()))
-    numbers = (
-        float(mean),
-        float(offsets @ (values - mean)) ** 0.5,
-        *levels,
-        float(families.norm()),
-    )
+    sd, error = float(offsets @ (values - mean)) ** 0.5, float(families.norm())
+    # A few families cannot show their own spread, so each then counts as one draw.
+    concentration = float(torch.zeros_like(weights).index_add(0, ancestors, weights).norm())
+    error = max(error, sd * concentration) if concentration**-2 < _FEWEST_FAMILIES else error
+    numbers = (float(mean), sd, *levels, error)
     return dict(zip(COLUMNS, numbers, strict=True))
 
 

@@ -44,6 +44,7 @@ class Evidence:
     other_log_z: float | None = None
     other_se: float = 0.0
     rising: bool = False  # the scouts never stopped climbing
+    crowded: bool = False  # they found more modes than a reference can hold
 
 
 def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
@@ -67,7 +68,9 @@ def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
     evidence = _look_back(run, found, settings, replace(problem, step=trial.step), count)
     if found.crowded or trial.efficiency < _TRUSTED or problem.levels > _LEVELS[1]:
         other_log_z, other_se = cross_check(run, found, settings.effort)
-        evidence = replace(evidence, other_log_z=other_log_z, other_se=other_se)
+        evidence = replace(
+            evidence, other_log_z=other_log_z, other_se=other_se, crowded=found.crowded
+        )
     return settings, evidence
 
 

@@ -16,6 +16,7 @@ from .weights import ess, shares, tail_index
 Tensor = torch.Tensor
 
 _LARGEST_ERROR = 0.15
+_LARGEST_ERROR_IN_A_CROWD = 0.04  # modes that no chain entered add nothing to the error bar
 _FEWEST_EFFECTIVE = 20
 _LARGEST_GAP = 0.2  # between two estimates of log Z, if it is also four standard errors
 _UNREACHED = 0.1  # of the scouts' mass
@@ -48,6 +49,10 @@ def doubts(
             found.append(
                 f"A few weights stand far above the rest (Pareto index {index:.2f}), so mass may be missing."
             )
+    if evidence.crowded and error > _LARGEST_ERROR_IN_A_CROWD:
+        found.append(
+            "There are too many modes for the reference, and annealing did not make up for it."
+        )
     if evidence.rising or typical.abs().max() > FAR:
         seen = (
             "The scouts never stopped climbing"
