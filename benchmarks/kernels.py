@@ -125,7 +125,9 @@ def _plot(header: list[str], rows: list[Sequence[Any]], path: Path) -> None:
 
     figure = Figure(figsize=(8, 1.2 + 0.24 * len(rows)), layout="constrained")
     axes, names = figure.subplots(), [row[0] for row in rows]
-    for column, marker in zip(range(2, len(header)), "vs^oD", strict=False):
+    for column, marker in zip(
+        range(header.index("plain PyTorch"), len(header)), "^oD", strict=False
+    ):
         axes.semilogx([row[column] for row in rows], names, marker, label=header[column])
     axes.set(xlabel="times slower than fused", xlim=(1, None), ylim=(len(rows), -1))
     axes.xaxis.set_major_formatter("{x:g}")

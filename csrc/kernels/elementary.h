@@ -1,7 +1,7 @@
 // Rounding, exponentials, logarithms and powers over lanes.
 //
 // Infinities and NaN behave as in torch; subnormal numbers count as zero. The polynomials are
-// Chebyshev fits, in ascending order. docs/ops.md states the errors that the tests hold them to.
+// near minimax, in ascending order. docs/ops.md states the errors that the tests hold them to.
 #pragma once
 
 #include "lanes.h"
