@@ -36,17 +36,19 @@ extern "C" __attribute__((visibility("default"))) double funnel_mala(int chains,
     Random<V> random;
     random.seed(1, 0, by_lane<WordsOf<V>>([&](int lane) { return first + lane; }), 0, 0);
     V x[kDim], gradient[kDim], y[kDim], slope[kDim], momentum[kDim], log_weight(0);
-    random.each_normal(kDim, [&](int i, const V& normal) { x[i] = normal; });
+    random.fill_with_normals(kDim, x);
     V value = funnel(x, gradient);
     for (int level = 1; level <= levels; ++level) {
       const V beta(static_cast<float>(level) / levels);
       V energy(0);
       log_weight += value * (1.0f / levels);
-      random.each_normal(kDim, [&](int i, const V& normal) RDSMC_LAMBDA {
+      random.fill_with_normals(kDim, momentum);
+      for (int i = 0; i < kDim; ++i) {
+        const V normal = momentum[i];
         momentum[i] = normal + (gradient[i] * beta - x[i]) * (kStep / 2);
         y[i] = x[i] + momentum[i] * kStep;
         energy += normal * normal + x[i] * x[i];
-      });
+      }
       const V proposed = funnel(y, slope);
       for (int i = 0; i < kDim; ++i) {
         const V last = momentum[i] + (slope[i] * beta - y[i]) * (kStep / 2);

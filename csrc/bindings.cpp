@@ -88,8 +88,7 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Resampling, out);
   module.attr("RECORD_SCALARS") = int{kRecordScalars};
   module.attr("RECORD_ROWS") = int{kRecordRows};
-  module.attr("CHAIN_SCALARS") = kChainScalars;
-  module.attr("CHAIN_ROWS") = int{kChainRows};
+  module.def("chain_size", [](i64 dim) { return chain_size(dim); });
 }
 
 // Releases the GIL, and takes it back now and then to let Python's signal handlers raise.

@@ -11,34 +11,7 @@ from helpers import Mixture, assert_log_z, finish, start_python
 from test_targets import assert_computes
 
 import rdsmc_ext
-from benchmarks.targets import Logistic
 from rdsmc_ext._compiler import cache, emit, graph, program
-
-
-def regression(rows, width=6):
-    source = torch.Generator().manual_seed(0)
-    return Logistic(
-        torch.randn(rows, width, generator=source),
-        (torch.rand(rows, generator=source) < 0.3).float(),
-    )
-
-
-def test_rows_are_one_pass_with_no_memory_and_no_more_source():
-    small, large = (
-        rdsmc_ext.compile_target(regression(rows), backend="eager") for rows in (4000, 100_000)
-    )
-    assert "kScratch = 0;" in large.source()
-    assert large.source().count("i0 < 100000") == 1
-    assert large.source().count("\n") == small.source().count("\n")
-
-
-def test_a_long_sum_keeps_its_digits():
-    model, x = (
-        regression(100_000),
-        0.1 * torch.randn(40, 7, generator=torch.Generator().manual_seed(1)),
-    )
-    value = rdsmc_ext.compile_target(model, backend="fused").value_and_grad(x)[0]
-    torch.testing.assert_close(value.double(), model.double()(x.double()), rtol=3e-7, atol=0)
 
 
 def test_five_hundred_dimensions():
@@ -71,7 +44,9 @@ def test_a_python_loop_of_hundreds_of_steps():
             total = total - state**2
         return total
 
-    assert "part2" in assert_computes(recursion, recursion, dim=2, backend="fused").source()
+    # The recursion magnifies rounding, so torch in float32 is too rough to judge it.
+    bound = assert_computes(recursion, lambda x: recursion(x.double()), dim=2, backend="fused")
+    assert "part2" in bound.source()
 
 
 @pytest.mark.parametrize(

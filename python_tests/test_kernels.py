@@ -9,6 +9,7 @@ import torch
 from helpers import Mixture
 
 import rdsmc_ext
+from benchmarks.targets import Logistic
 from rdsmc_ext import _core
 from rdsmc_ext._backends import mixture
 from rdsmc_ext._backends.eager import Eager
@@ -94,6 +95,32 @@ def test_every_kind_of_problem_matches_eager(any_device, backend):
     oracle = Eager(target._density, KernelNoise)
     for problem in problems(any_device).values():
         assert_same_records(target._backend.anneal(problem), oracle.anneal(problem))
+
+
+@pytest.mark.parametrize("backend", ["fused", "stepwise"])
+def test_padded_rows_and_a_value_that_is_skipped_within_trajectories(backend):
+    source = torch.Generator().manual_seed(0)
+    model = Logistic(torch.randn(60, 15, generator=source), torch.arange(60.0) % 2)
+    target = rdsmc_ext.compile_target(model, backend=backend, dtype=torch.float64)
+    assert "kValueIsCostly = true" in target.source()
+    assert _core.chain_size(16) > _core.chain_size(17)
+    problem = Problem(PARTICLES, chains=3, levels=3, leapfrogs=4, step=0.4)
+    theirs = Eager(target._density, KernelNoise).anneal(problem)
+    assert 0.3 < theirs.chances.mean() / problem.chains < 0.95  # some moves fail
+    torch.testing.assert_close(
+        target._backend.anneal(problem).table[:, :-16], theirs.table[:, :-16]
+    )
+
+
+def test_stepwise_on_several_threads_matches_eager():
+    target = rdsmc_ext.compile_target(rough, DIM, backend="stepwise", dtype=torch.float64)
+    before, problem = torch.get_num_threads(), replace(problems("cpu")["dense shapes"], chains=600)
+    torch.set_num_threads(3)
+    try:
+        ours = target._backend.anneal(problem)
+    finally:
+        torch.set_num_threads(before)
+    assert_same_records(ours, Eager(target._density, KernelNoise).anneal(problem))
 
 
 @pytest.mark.parametrize("isa", [kernels.name for kernels in _core.supported_kernels()])

@@ -34,6 +34,7 @@ LIMITS = {
     "log": (mp.log, (1e-30, 1e30), 2, False),
     "log1p": (mp.log1p, (-0.999, 1e6), 3, False),
     "log1p_unit": (mp.log1p, (1e-20, 1), 3, False),
+    "reciprocal1p_unit": (lambda x: 1 / (1 + x), (1e-20, 1), 2, False),
     "tanh": (mp.tanh, (-20, 20), 4, False),
     "sin": (mp.sin, (-1e8, 1e8), 3, False),
     "cos": (mp.cos, (-1e8, 1e8), 3, False),
@@ -107,6 +108,21 @@ def test_errors_in_ulps(harness):
             if not (worst := (abs(y - head - tail) / unit).max()) <= allowed:
                 over[name, kind] = worst
     assert over == {}
+
+
+@np.errstate(all="ignore")
+def test_the_ends_of_each_range(harness):
+    for kind, dtype in (("float", np.float32), ("double", np.float64)):
+        most, least = np.finfo(dtype).max, np.finfo(dtype).smallest_normal
+        top, bottom = np.log(most), np.log(least)
+        special = [0, 1, -1, -2, np.inf, -np.inf, np.nan, most, -most, least, -least, 1e-30]
+        near = [top - 0.01, top + 0.01, top + 1, bottom + 0.5, bottom - 30]
+        x = np.resize(np.array(special + near, dtype), 64)
+        for name in ("exp", "expm1", "log", "log1p"):
+            found = np.frombuffer(harness(kind, name, given=x.tobytes()), dtype)
+            expected = getattr(np, name)(x)
+            expected[abs(expected) < least] = 0
+            np.testing.assert_allclose(found, expected, 4 * np.finfo(dtype).eps, err_msg=name)
 
 
 def test_a_whole_kernel(harness):

@@ -37,6 +37,23 @@ def test_ctrl_c_ends_a_kernel_that_would_run_for_days(backend):
     assert finish(process) == "torch.Size([10, 2])\n"
 
 
+def test_a_forked_child_does_not_wait_for_its_parents_threads():
+    code = """
+        import os, signal, torch, rdsmc_ext
+        from rdsmc_ext._backends.problem import Problem
+        torch.set_num_threads(2)
+        target = rdsmc_ext.compile_target(lambda x: -x[:, 0] ** 2, 1, backend="stepwise")
+        # Enough for two of the kernel's tasks, and too little for torch to use its own threads.
+        run = lambda: target._backend.anneal(Problem(1, chains=16_000, step=0.5)).log_mean
+        expected = run()
+        if not os.fork():
+            signal.alarm(60)
+            os._exit(0 if run() == expected else 1)
+        print(os.wait()[1])
+    """
+    assert finish(start_python(code)) == "0\n"
+
+
 def test_two_threads_sample_at_once():
     def run(seed):
         return rdsmc_ext.sample(

@@ -22,8 +22,7 @@ void evaluate_pack(const Job* job, i64 pack, void* memory, const int*) {
 }  // namespace
 
 extern "C" __attribute__((visibility("default"))) const Exports rdsmc_exports = {
-    sizeof(Job), V::kWidth,
-    sizeof(V) * (kChainScalars + kChainRows * Target::kDim + Target::kScratch), anneal_pack,
+    sizeof(Job), V::kWidth, sizeof(V) * (chain_size(Target::kDim) + Target::kScratch), anneal_pack,
     evaluate_pack};
 
 }  // namespace rdsmc

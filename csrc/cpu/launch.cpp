@@ -14,10 +14,11 @@ namespace {
 i64 divide_up(i64 a, i64 b) { return (a + b - 1) / b; }
 
 // Runs `body(begin, end)` over [0, count) in pieces that are each worth waking a thread for.
-void in_pieces(i64 count, i64 cost_each, int threads, const std::function<void(i64, i64)>& body) {
+template <class Run, class Body>
+void in_pieces(Run run, i64 count, i64 cost_each, Body body) {
   const i64 piece = divide_up(1 << 16, cost_each);
-  run_tasks(divide_up(count, piece), threads,
-            [&](i64 i, int, const int*) { body(i * piece, std::min(count, (i + 1) * piece)); });
+  run(divide_up(count, piece),
+      [&](i64 i, int, const int*) { body(i * piece, std::min(count, (i + 1) * piece)); });
 }
 
 }  // namespace
@@ -37,14 +38,16 @@ std::vector<const Prebuilt*> supported_kernels() {
 
 void advance(const Prebuilt& kernels, const Job& job, bool float64, int threads) {
   const i64 width = kernels.width[float64];
-  in_pieces(divide_up(job.particles * job.slots, width), width * job.dim, threads,
-            [&](i64 begin, i64 end) {
-              for (i64 pack = begin; pack < end; ++pack) kernels.advance[float64](&job, pack);
-            });
+  const auto run = [&](i64 count, const Task& task) {
+    run_tasks_beside_torch(count, threads, task);
+  };
+  in_pieces(run, divide_up(job.particles * job.slots, width), width * (job.dim + kChainScalars),
+            [&](i64 begin, i64 end) { kernels.advance[float64](&job, begin, end); });
 }
 
 void reduce(const Reduction& job, bool float64, int threads) {
-  in_pieces(job.particles, job.slots * (job.dim + 4), threads, [&](i64 begin, i64 end) {
+  const auto run = [&](i64 count, const Task& task) { run_tasks(count, threads, task); };
+  in_pieces(run, job.particles, job.slots * (job.dim + 4), [&](i64 begin, i64 end) {
     for (i64 particle = begin; particle < end; ++particle) {
       float64 ? reduce_particle<double>(job, particle, Alone{})
               : reduce_particle<float>(job, particle, Alone{});

@@ -7,13 +7,18 @@
 namespace rdsmc {
 namespace {
 
+// The packs share the work rows of the first, which therefore stay in the cache.
 template <class V>
-void advance(const Job* job, i64 pack) {
+void advance(const Job* job, i64 begin, i64 end) {
   const Job own = *job;
-  anneal_stepwise(
-      own, pack * V::kWidth,
-      Row<V, 1>{pointer<V>(own.workspace) + pack * (kChainScalars + kChainRows * own.dim)},
-      Row<V, 1>{pointer<V>(own.records) + pack * (kRecordScalars + kRecordRows * own.dim)});
+  const auto memory = [&](i64 pack) {
+    return Row<V, 1>{pointer<V>(own.workspace) + pack * chain_size(own.dim)};
+  };
+  for (i64 pack = begin; pack < end; ++pack) {
+    anneal_stepwise(
+        own, pack * V::kWidth, memory(pack), memory(begin),
+        Row<V, 1>{pointer<V>(own.records) + pack * (kRecordScalars + kRecordRows * own.dim)});
+  }
 }
 
 using Doubles = Lanes<double>;

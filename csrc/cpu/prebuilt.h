@@ -9,7 +9,7 @@ struct Prebuilt {
   const char* name;
   // Both are indexed by whether the job is in float64.
   i64 width[2];
-  void (*advance[2])(const Job* job, i64 pack);
+  void (*advance[2])(const Job* job, i64 first_pack, i64 end_pack);
   double (*largest)(const double* values, i64 count);
   // Writes the running sums of the integer weights, and returns the last.
   i64 (*running_sums)(const double* log_weights, i64 count, double largest, double unit, i64* sums);

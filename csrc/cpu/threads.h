@@ -19,4 +19,9 @@ using Task = std::function<void(i64 task, int worker, const int* stop)>;
 bool run_tasks(i64 count, int threads, const Task& task,
                const std::function<bool()>& interrupted = {});
 
+// The same, for work that alternates with torch's. Its OpenMP threads spin for milliseconds after
+// each op and would fight new ones for the cores, so this borrows them where it can. Every task
+// is told that it is worker 0.
+void run_tasks_beside_torch(i64 count, int threads, const Task& task);
+
 }  // namespace rdsmc

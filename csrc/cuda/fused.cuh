@@ -9,18 +9,15 @@
 #include "grid.cuh"
 
 namespace rdsmc {
-namespace {
 
-constexpr i64 kMemory = kChainScalars + kChainRows * Target::kDim + Target::kScratch;
-
-}  // namespace
-
+#define RDSMC_CHAIN_SIZE (chain_size(Target::kDim) + Target::kScratch)
 #if defined(RDSMC_STATE_IN_REGISTERS)
 #define RDSMC_CHAIN_MEMORY(name) \
-  V registers[kMemory];          \
+  V registers[RDSMC_CHAIN_SIZE]; \
   const Row<V, 1> name { registers }
 #else
-#define RDSMC_CHAIN_MEMORY(name) const Row<V, kWarp> name = own_row<V>(job.workspace, kMemory)
+#define RDSMC_CHAIN_MEMORY(name) \
+  const Row<V, kWarp> name = own_row<V>(job.workspace, RDSMC_CHAIN_SIZE)
 #endif
 
 extern "C" __global__ void __launch_bounds__(128, 1) rdsmc_anneal(const Job job) {

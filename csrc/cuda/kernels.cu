@@ -11,8 +11,8 @@ namespace {
 template <class V>
 RDSMC_INLINE void advance(const Job& job) {
   if (thread_index() >= job.particles * job.slots) return;
-  anneal_stepwise(job, thread_index(),
-                  own_row<V>(job.workspace, kChainScalars + kChainRows * job.dim),
+  const auto memory = own_row<V>(job.workspace, chain_size(job.dim));
+  anneal_stepwise(job, thread_index(), memory, memory,
                   own_row<V>(job.records, kRecordScalars + kRecordRows * job.dim));
 }
 

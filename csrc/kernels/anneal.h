@@ -7,11 +7,22 @@
 namespace rdsmc {
 namespace {
 
+template <class Target, class V, class... Arguments>
+RDSMC_TARGET V evaluate(Arguments... arguments) {
+  return Target::evaluate(arguments...);
+}
+
+// The optimiser drops all that only the value needs.
+template <class Target, class... Arguments>
+RDSMC_TARGET void differentiate(Arguments... arguments) {
+  Target::evaluate(arguments...);
+}
+
 // Whole chains, with the compiled `Target` inside. `stopped()` is polled at every evaluation.
 template <class Target, class V, int Stride, int RecordStride, class Stopped>
 RDSMC_INLINE void anneal_fused(const Job& job, i64 first_item, Row<V, Stride> memory,
                                Row<V, RecordStride> record, Stopped stopped) {
-  Chain<V, Target::kDim, Stride, RecordStride> chain(job, first_item, memory, record);
+  Chain<V, Target::kDim, Stride, RecordStride> chain(job, first_item, memory, memory, record);
   const auto* data = pointer<const typename V::Scalar>(job.data);
   const auto* indices = pointer<const i32>(job.indices);
   const i64 ticks = Cursor::ticks(job);
@@ -22,8 +33,15 @@ RDSMC_INLINE void anneal_fused(const Job& job, i64 first_item, Row<V, Stride> me
     for (i64 tick = 0; tick < ticks; ++tick, at.advance(job)) {
       if (stopped()) return;
       chain.propose(at);
-      chain.settle(at, Target::evaluate(chain.row(kPoint), chain.row(kGradient),
-                                        chain.row(kChainRows), data, indices));
+      const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
+                 scratch = chain.row(kChainRows);
+      V value(0);
+      if (Target::kValueIsCostly && at.midway(job)) {
+        differentiate<Target>(point, gradient, scratch, data, indices);
+      } else {
+        value = evaluate<Target, V>(point, gradient, scratch, data, indices);
+      }
+      chain.settle(at, value);
     }
     chain.finish(round);
   }
@@ -37,8 +55,8 @@ RDSMC_INLINE void evaluate_fused(const Job& job, i64 first_item, Row<V, Stride> 
   items.read_row(job.points, Target::kDim, point);
   items.write(
       job.values, 0,
-      Target::evaluate(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
-                       pointer<const i32>(job.indices)));
+      evaluate<Target, V>(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
+                          pointer<const i32>(job.indices)));
   items.write_row(job.gradients, Target::kDim, gradient);
 }
 
@@ -46,16 +64,18 @@ RDSMC_INLINE void evaluate_fused(const Job& job, i64 first_item, Row<V, Stride> 
 // after the last of a round, tally the chain.
 template <class V, int Stride>
 RDSMC_INLINE void anneal_stepwise(const Job& job, i64 first_item, Row<V, Stride> memory,
-                                  Row<V, Stride> record) {
-  Chain<V, 0, Stride, Stride> chain(job, first_item, memory, record);
+                                  Row<V, Stride> work, Row<V, Stride> record) {
+  Chain<V, 0, Stride, Stride> chain(job, first_item, memory, work, record);
   const Items<V> items(first_item, job.particles * job.slots, 1);
   if (job.tick == 0) {
     if (job.first_round == 0) chain.load_particles();
     chain.begin(job.first_round);
   } else {
+    const Cursor last = Cursor::at(job, job.tick - 1);
     chain.resume();
+    if (chain.needs_point(last)) items.read_row(job.points, chain.dim(), chain.row(kPoint));
     items.read_row(job.gradients, chain.dim(), chain.row(kGradient));
-    chain.settle(Cursor::at(job, job.tick - 1), items.read(job.values, 0));
+    chain.settle(last, last.midway(job) ? V(0) : items.read(job.values, 0));
   }
   if (job.tick == Cursor::ticks(job)) return chain.finish(job.first_round);
   chain.propose(Cursor::at(job, job.tick));

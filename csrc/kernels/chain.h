@@ -22,6 +22,11 @@ struct Cursor {
     return 1 + job.levels * job.moves * job.leapfrogs;
   }
 
+  // Only the ends of a trajectory need the target's value.
+  RDSMC_INLINE bool midway(const Job& job) const {
+    return level > 0 && leapfrog + 1 < job.leapfrogs;
+  }
+
   RDSMC_INLINE void advance(const Job& job) {
     if (level > 0 && ++leapfrog < job.leapfrogs) return;
     leapfrog = 0;
@@ -38,17 +43,23 @@ class Chain {
   using Real = typename V::Scalar;
   using R = Row<V, Stride>;
 
-  RDSMC_INLINE Chain(const Job& job, i64 first_item, R memory, Row<V, RecordStride> record)
+  // The rows from kPoint on are in `work`, which is laid out like `memory` and may be the same.
+  RDSMC_INLINE Chain(const Job& job, i64 first_item, R memory, R work, Row<V, RecordStride> record)
       : job_(job),
-        first_item_(first_item),
         memory_(memory),
+        work_(work),
         tally_{record, dim()},
         items_(first_item, job.particles * job.slots, job.slots),
         beta_step_((job.beta_to - job.beta_from) / job.levels),
         prior_(job.bare ? 0 : 1),
         spread_(items_.read(job.spread, 0)),
+        gain_(job.gradient_free  ? V(0)
+              : job.tilt.address ? V(1)
+                                 : spread_),
+        step_(job.step.column_stride ? V(1) : items_.read(job.step, 0)),
         label_(items_.read(job.label, 0)) {
     lowest_ = highest_ = static_cast<int>(label_.get(0));
+    if (job.label.row_stride == 0) return;
     for (int lane = 1; lane < V::kWidth; ++lane) {
       const int label = static_cast<int>(label_.get(lane));
       lowest_ = label < lowest_ ? label : lowest_;
@@ -57,43 +68,55 @@ class Chain {
   }
 
   RDSMC_INLINE int dim() const { return Dim ? Dim : static_cast<int>(job_.dim); }
-  RDSMC_INLINE R row(int which) const { return memory_ + (kChainScalars + which * dim()); }
+  RDSMC_INLINE R row(int which) const {
+    return (which < kPoint ? memory_ : work_) + row_offset(which, dim());
+  }
 
   RDSMC_INLINE void load_particles() {
     items_.read_row(job_.centre, dim(), row(kCentre));
-    items_.read_row(job_.step, dim(), row(kStep));
+    if (job_.step.column_stride) items_.read_row(job_.step, dim(), row(kStep));
     if (job_.tilt.address) items_.read_row(job_.tilt, dim(), row(kTiltOrSpare));
   }
 
   RDSMC_INLINE void begin(i64 round) {
     using Words = WordsOf<V>;
     if (round == 0) tally_.clear();
-    const auto particle = [&](int lane) {
-      return static_cast<u64>(job_.first_particle + items_.row[lane]);
-    };
-    const auto chain = [&](int lane) {
-      return first_item_ + lane + (round - items_.row[lane]) * job_.slots;
-    };
-    random_.seed(job_.seed, static_cast<u32>(job_.stream),
-                 by_lane<Words>([&](int lane) { return static_cast<u32>(particle(lane)); }),
-                 by_lane<Words>([&](int lane) { return static_cast<u32>(particle(lane) >> 32); }),
-                 by_lane<Words>([&](int lane) { return static_cast<u32>(chain(lane)); }));
-    // A lane with no chain to run carries a weight of zero.
-    log_weight_ = by_lane<V>([&](int lane) {
-      return lane < items_.live && chain(lane) < job_.chains ? Real(0) : -FormatOf<V>::infinity();
-    });
-    log_h_ = energy_ = accepted_ = V(0);
-    shrink_ = V(1);
+    Scalars<Words> low, high, chain;
+    Scalars<V> log_weight;
+    i64 particle = items_.row(0), slot = items_.first - particle * job_.slots;
+    for (int lane = 0; lane < V::kWidth; ++lane) {
+      const u64 number = job_.first_particle + particle;
+      low.lane[lane] = static_cast<u32>(number);
+      high.lane[lane] = static_cast<u32>(number >> 32);
+      chain.lane[lane] = static_cast<u32>(round * job_.slots + slot);
+      // A lane with no chain to run carries a weight of zero.
+      const bool runs = lane < items_.live && round * job_.slots + slot < job_.chains;
+      log_weight.lane[lane] = runs ? Real(0) : -FormatOf<V>::infinity();
+      if (++slot == job_.slots) slot = 0, ++particle;
+    }
+    random_.seed(job_.seed, static_cast<u32>(job_.stream), bit_cast<Words>(low),
+                 bit_cast<Words>(high), bit_cast<Words>(chain));
+    log_weight_ = bit_cast<V>(log_weight);
+    log_h_ = energy_ = square_ = accepted_ = V(0);
+    pace_ = step_;
   }
 
   // Leaves the next point to evaluate in row(kPoint).
   RDSMC_INLINE void propose(const Cursor& at) {
-    if (at.level == 0) {
-      draw();
-    } else if (at.leapfrog == 0) {
-      launch(beta(at));
+    if (at.level > 0 && at.leapfrog > 0) {
+      with_steps([&](auto step) RDSMC_LAMBDA { leapfrog(beta(at), step); });
     } else {
-      leapfrog(beta(at));
+      if (at.level > 0 && job_.jitter > 0) pace_ = step_ * (V(1) - random_.uniform() * job_.jitter);
+      if (at.level == 0 && job_.start.address) {
+        items_.read_row(job_.start, dim(), row(kMomentum));
+      } else {
+        random_.fill_with_normals(dim(), row(kMomentum));
+      }
+      if (at.level == 0) {
+        draw();
+      } else {
+        with_steps([&](auto step) RDSMC_LAMBDA { launch(beta(at), step); });
+      }
     }
     if (job_.reference.shapes == 0) return;
     RDSMC_OVER_ROW
@@ -101,18 +124,27 @@ class Chain {
     mixture().template colour<false>(label_, lowest_, highest_, row(kSpare), row(kPoint));
   }
 
-  // Takes the target's value at row(kPoint), with its gradient in row(kGradient).
+  // Whether `settle` reads row(kPoint).
+  RDSMC_INLINE bool needs_point(const Cursor& at) const {
+    return at.level == 0 || (!job_.bare && job_.reference.shapes > 1);
+  }
+
+  // Takes the target's value at row(kPoint), with its gradient in row(kGradient). `propose` or
+  // `finish` must follow before the work rows are used for anything else.
   RDSMC_INLINE void settle(const Cursor& at, const V& value) {
+    const V poison = at.level == 0 ? poison_of_gradient() : V(0);
     V log_h = job_.reference.shapes ? over_reference(value) : tilted(value);
+    if (at.midway(job_)) return;
     const MaskOf<V> inside = is_finite(log_h);
     log_h = select(inside, log_h, -infinity<V>());
     if (at.level == 0) {
-      tally_.note_faults(log_weight_ == 0, value, inside & broken_force(), row(kPoint));
-      adopt(V(0) == V(0), log_h);
+      tally_.note_faults(log_weight_ == 0, value, inside & (poison != poison), row(kPoint));
+      accept_ = V(0) == V(0);
+      log_h_ = log_h;
       // With no moves, every level would weigh the same point.
       weigh(job_.moves ? beta_step_ : job_.beta_to - job_.beta_from);
-    } else if (at.leapfrog + 1 == job_.leapfrogs) {
-      decide(beta(at), log_h);
+    } else {
+      with_steps([&](auto step) RDSMC_LAMBDA { decide(beta(at), log_h, step); });
       if (at.move + 1 == job_.moves && at.level < job_.levels) weigh(beta_step_);
     }
   }
@@ -120,6 +152,12 @@ class Chain {
   RDSMC_INLINE void finish(i64 round) {
     const V gumbel = -log_positive(V(1e-30) - log_positive(random_.uniform()));
     const Real moves = job_.moves ? job_.levels * job_.moves : 1;
+    const V gain = gain_at(log_h_);
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) {
+      adopt(i);
+      row(kForce)[i] = finite_or_zero(row(kForce)[i] * gain);
+    }
     tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
                row(kForce));
   }
@@ -142,75 +180,100 @@ class Chain {
     visit(log_weight_, memory_[5]);
     visit(energy_, memory_[6]);
     visit(accepted_, memory_[7]);
-    visit(shrink_, memory_[8]);
+    visit(pace_, memory_[8]);
+    visit(square_, memory_[9]);
   }
 
   RDSMC_INLINE Mixture<V> mixture() const { return {job_.reference, dim()}; }
   RDSMC_INLINE V beta(const Cursor& at) const { return V(job_.beta_from + beta_step_ * at.level); }
+
+  // A force is `gain_` times what row(kGradient) or row(kForce) holds. A move is valid with any
+  // force that depends on the position alone, so a gradient that is not finite becomes zero and
+  // costs no mass.
+  RDSMC_INLINE V trial_force(int i) const { return finite_or_zero(row(kGradient)[i]); }
+  RDSMC_INLINE V gain_at(const V& log_h) const { return select(is_finite(log_h), gain_, V(0)); }
+
+  // Coordinate i moves by `step(i, pace_)`. A step that all coordinates share is part of `pace_`,
+  // so the loops then neither load it nor multiply by it.
+  template <class Function>
+  RDSMC_INLINE void with_steps(Function run) const {
+    if (job_.step.column_stride) {
+      run([&](int i, const V& factor) RDSMC_LAMBDA { return row(kStep)[i] * factor; });
+    } else {
+      run([](int, const V& factor) RDSMC_LAMBDA { return factor; });
+    }
+  }
 
   RDSMC_INLINE void try_at(int i, const V& trial) const {
     row(kTrial)[i] = trial;
     row(kPoint)[i] = row(kCentre)[i] + trial * spread_;
   }
 
+  // The last verdict takes effect in the pass that next reads the position.
+  RDSMC_INLINE void adopt(int i) const {
+    const V position = select(accept_, row(kTrial)[i], row(kPosition)[i]);
+    const V force = select(accept_, trial_force(i), row(kForce)[i]);
+    row(kPosition)[i] = position;
+    row(kForce)[i] = force;
+  }
+
   RDSMC_INLINE void draw() {
-    if (job_.start.address) {
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) try_at(i, items_.read(job_.start, i));
-    } else {
-      random_.each_normal(dim(), [&](int i, const V& normal) RDSMC_LAMBDA { try_at(i, normal); });
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) {
+      const V first = row(kMomentum)[i];
+      square_ += first * first;
+      try_at(i, first);
     }
   }
 
-  // A fresh momentum, half a kick and a drift.
-  RDSMC_INLINE void launch(const V& beta) {
-    if (job_.jitter > 0) shrink_ = V(1) - random_.uniform() * job_.jitter;
+  // Half a kick to a fresh momentum, and a drift.
+  template <class Step>
+  RDSMC_INLINE void launch(const V& beta, Step step) {
+    const V half = pace_ * 0.5, push = half * beta * gain_at(log_h_), pull = half * prior_;
     V energy(0);
-    random_.each_normal(dim(), [&](int i, const V& normal) RDSMC_LAMBDA {
-      const V position = row(kPosition)[i], pull = position * prior_,
-              step = row(kStep)[i] * shrink_;
-      const V momentum = normal + step * 0.5 * (row(kForce)[i] * beta - pull);
-      energy += normal * normal + pull * position;
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) {
+      const V normal = row(kMomentum)[i];
+      adopt(i);
+      const V position = row(kPosition)[i];
+      const V momentum = normal + row(kForce)[i] * step(i, push) - position * step(i, pull);
+      energy += normal * normal;
       row(kMomentum)[i] = momentum;
-      try_at(i, position + step * momentum);
-    });
+      try_at(i, position + momentum * step(i, pace_));
+    }
     energy_ = energy;
   }
 
-  RDSMC_INLINE void leapfrog(const V& beta) {
+  template <class Step>
+  RDSMC_INLINE void leapfrog(const V& beta, Step step) {
+    const V push = pace_ * beta * gain_, pull = pace_ * prior_;
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {
-      const V trial = row(kTrial)[i], step = row(kStep)[i] * shrink_;
-      const V momentum = row(kMomentum)[i] + step * (row(kTrialForce)[i] * beta - trial * prior_);
+      const V trial = row(kTrial)[i];
+      const V momentum = row(kMomentum)[i] + trial_force(i) * step(i, push) - trial * step(i, pull);
       row(kMomentum)[i] = momentum;
-      try_at(i, trial + step * momentum);
+      try_at(i, trial + momentum * step(i, pace_));
     }
   }
 
   // The last half kick, and the Metropolis test. A NaN rejects.
-  RDSMC_INLINE void decide(const V& beta, const V& log_h) {
-    V energy(0);
-    const V half = shrink_ * 0.5;
+  template <class Step>
+  RDSMC_INLINE void decide(const V& beta, const V& log_h, Step step) {
+    const V half = pace_ * 0.5, push = half * beta * gain_, pull = half * prior_;
+    V energy(0), square(0);
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {
-      const V trial = row(kTrial)[i], pull = trial * prior_;
-      const V momentum =
-          row(kMomentum)[i] + row(kStep)[i] * half * (row(kTrialForce)[i] * beta - pull);
-      energy += momentum * momentum + pull * trial;
+      const V trial = row(kTrial)[i];
+      const V momentum = row(kMomentum)[i] + trial_force(i) * step(i, push) - trial * step(i, pull);
+      energy += momentum * momentum;
+      square += trial * trial;
     }
-    const V log_ratio = (log_h - log_h_) * beta + (energy_ - energy) * 0.5;
-    const V chance = greater(exp(lesser(V(0), log_ratio)), V(0));
+    const V gained = job_.bare ? energy - energy_ : (energy - energy_) + (square - square_);
+    const V chance = greater(exp(lesser(V(0), (log_h - log_h_) * beta - gained * 0.5)), V(0));
     accepted_ += chance;
-    adopt(random_.uniform() <= chance, log_h);
-  }
-
-  RDSMC_INLINE void adopt(const MaskOf<V>& accept, const V& log_h) {
-    log_h_ = select(accept, log_h, log_h_);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
-      row(kPosition)[i] = select(accept, row(kTrial)[i], row(kPosition)[i]);
-      row(kForce)[i] = select(accept, row(kTrialForce)[i], row(kForce)[i]);
-    }
+    accept_ = random_.uniform() <= chance;
+    log_h_ = select(accept_, log_h, log_h_);
+    square_ = select(accept_, square, square_);
   }
 
   // The weight of a level is taken at the point drawn for the level before it.
@@ -218,68 +281,58 @@ class Chain {
     if (beta_step != 0) log_weight_ += log_h_ * beta_step;
   }
 
-  // These two turn the target's value and gradient into log h and its gradient in e.
+  // These two turn the target's value into log h, and its gradient into that of log h in e, but
+  // for the factor `gain_`.
   RDSMC_INLINE V tilted(V value) const {
+    if (job_.tilt.address == 0) return value;
     const R gradient = row(kGradient), tilt = row(kTiltOrSpare);
-    if (job_.tilt.address == 0) {
-      set_force(value, [&](int i) RDSMC_LAMBDA { return gradient[i] * spread_; });
-      return value;
-    }
     RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) value += tilt[i] * row(kTrial)[i];
-    set_force(value, [&](int i) RDSMC_LAMBDA { return gradient[i] * spread_ + tilt[i]; });
+    for (int i = 0; i < dim(); ++i) {
+      value += tilt[i] * row(kTrial)[i];
+      gradient[i] = gradient[i] * spread_ + tilt[i];
+    }
     return value;
   }
 
   RDSMC_INLINE V over_reference(V value) const {
-    const R force = row(kTrialForce), gradient = row(kGradient), z = row(kSpare);
+    const R gradient = row(kGradient), force = row(kSpare);
+    const auto z = [&](int i) RDSMC_LAMBDA { return row(kCentre)[i] + row(kTrial)[i] * spread_; };
     V pull(0);
     const bool lone = !job_.bare && job_.reference.shapes == 1;
     if (lone) {  // z is already the whitened point
       V square(0);
       RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) square += z[i] * z[i];
+      for (int i = 0; i < dim(); ++i) square += z(i) * z(i);
       value -= mixture().radial(0, square, pull);
     } else if (!job_.bare) {
-      value -= mixture().divide(row(kPoint), gradient, force, z, row(kTiltOrSpare));
+      value -= mixture().divide(row(kPoint), gradient, force, row(kOtherSpare), row(kTiltOrSpare));
     }
     mixture().template colour<true>(label_, lowest_, highest_, gradient, force);
-    set_force(value, [&](int i) RDSMC_LAMBDA {
-      return (lone ? force[i] + z[i] * pull : force[i]) * spread_;
-    });
+    RDSMC_OVER_ROW
+    for (int i = 0; i < dim(); ++i) gradient[i] = lone ? force[i] + z(i) * pull : force[i];
     return value;
   }
 
-  RDSMC_INLINE MaskOf<V> broken_force() const {
+  // NaN where the gradient is not finite.
+  RDSMC_INLINE V poison_of_gradient() const {
     V poison(0);
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) poison += row(kGradient)[i] * 0;
-    return poison != poison;
-  }
-
-  // A move is valid with any force that depends on the position alone, so a gradient that is not
-  // finite becomes zero and costs no mass.
-  template <class Function>
-  RDSMC_INLINE void set_force(const V& log_h, Function raw) const {
-    const V limit = select(is_finite(log_h), job_.gradient_free ? V(0) : infinity<V>(), V(0));
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
-      const V force = raw(i);
-      row(kTrialForce)[i] = select(abs(force) < limit, force, V(0));
-    }
+    return poison;
   }
 
   const Job& job_;
-  i64 first_item_;
-  R memory_;
+  R memory_, work_;
   Tally<V, RecordStride> tally_;
   Items<V> items_;
   double beta_step_;
   Real prior_;
   int lowest_, highest_;
-  V spread_, label_;
+  V spread_, gain_, step_, label_;
   Random<V> random_;
-  V log_h_, log_weight_, energy_, accepted_, shrink_;
+  V log_h_, log_weight_, accepted_, pace_;
+  V energy_, square_;  // the squared lengths of the fresh momentum and of the position
+  MaskOf<V> accept_{0};
 };
 
 }  // namespace

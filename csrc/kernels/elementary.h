@@ -32,7 +32,7 @@ RDSMC_INLINE V polynomial(const V& x, double first, Rest... rest) {
 
 template <class V>
 RDSMC_INLINE V abs(const V& x) {
-  return reinterpret<V>(reinterpret<BitsOf<V>>(x) << 1 >> 1);
+  return reinterpret<V>(reinterpret<BitsOf<V>>(x) & (~typename FormatOf<V>::Bits{0} >> 1));
 }
 
 // x with its sign flipped wherever `sign` is negative.
@@ -46,6 +46,16 @@ RDSMC_INLINE V times_sign(const V& x, const V& sign) {
 template <class V>
 RDSMC_INLINE MaskOf<V> is_finite(const V& x) {
   return abs(x) < infinity<V>();
+}
+
+template <class V>
+RDSMC_INLINE V finite_or_zero(V x) {
+#if RDSMC_VECTOR_BYTES == 64
+  RDSMC_EACH_PART(x.part[k] = native::fix_up(x.part[k], x.part[k], 0x00880088))
+  return x;
+#else
+  return select(is_finite(x), x, V(0));
+#endif
 }
 
 template <class V>
@@ -89,48 +99,34 @@ RDSMC_INLINE V floor(const V& x) {
   return select(nearest > x, nearest - 1, nearest);
 }
 
-// 2^n, for a whole n in the range of normal exponents.
-template <class V>
-RDSMC_INLINE V power_of_two(const V& n) {
-  const V biased = n + (rounding_shift<V>() + FormatOf<V>::kBias);
-  return reinterpret<V>(reinterpret<BitsOf<V>>(biased) << FormatOf<V>::kMantissaBits);
-}
-
-template <class V>
-RDSMC_INLINE V times_power_of_two(const V& x, const V& n) {
-#if RDSMC_VECTOR_BYTES == 64
-  V y;
-  RDSMC_EACH_PART(y.part[k] = native::times_power_of_two(x.part[k], n.part[k]))
-  return y;
-#else
-  // In two halves, so that overflow and underflow come out right.
-  const V half = (n * 0.5 + rounding_shift<V>()) - rounding_shift<V>();
-  return x * power_of_two(half) * power_of_two(n - half);
-#endif
-}
-
-// Splits exp(x) as 2^n (1 + r + r^2 tail).
+// Splits exp(x) as 2^(n - 1) (2 + 2 r + r^2 tail). With 2^n, the largest results would overflow.
 template <class V>
 struct ExpParts {
   V n, r, tail;
+  V biased;  // its low bits are the exponent of 2^(n - 1)
 
   RDSMC_INLINE explicit ExpParts(V x, bool never_positive = false) {
-    const double limit = kSingle<V> ? 110 : 760;
-    x = greater(V(-limit), never_positive ? x : lesser(V(limit), x));
-    n = (x * (1 / kLog2) + rounding_shift<V>()) - rounding_shift<V>();
+    constexpr int kBias = FormatOf<V>::kBias;
+    // At these limits 2^(n - 1) is zero and infinite.
+    x = greater(V((1 - kBias) * kLog2), never_positive ? x : lesser(V((kBias + 2) * kLog2), x));
+    biased = x * (1 / kLog2) + (rounding_shift<V>() + (kBias - 1));
+    n = biased - (rounding_shift<V>() + (kBias - 1));
     if constexpr (kSingle<V>) {
       r = (x - n * 0.693359375) - n * -2.12194440e-4;
-      tail = polynomial(r, 0.5, 0.1666657599, 0.04166655336, 0.008363345811, 0.00139263919);
+      tail = polynomial(r, 1, 0.3333315198, 0.08333310672, 0.016726691622, 0.00278527838);
     } else {
       r = (x - n * 6.93147180369123816490e-1) - n * 1.90821492927058770002e-10;
-      tail = polynomial(r, 0.5, 0.166666666666666711, 0.0416666666666666698, 0.00833333333332597311,
-                        0.00138888888888836326, 0.000198412698753854795, 0.0000248015873259511094,
-                        2.75572546857288025e-6, 2.75572731328960409e-7, 2.51055135418470849e-8,
-                        2.09148987271755242e-9);
+      tail = polynomial(r, 1, 0.3333333333333334, 0.08333333333333334, 0.016666666666651946,
+                        0.0027777777777767266, 0.0003968253975077096, 4.960317465190222e-05,
+                        5.511450937145761e-06, 5.511454626579208e-07, 5.021102708369417e-08,
+                        4.182979745435105e-09);
     }
   }
 
-  RDSMC_INLINE V whole() const { return times_power_of_two((tail * r + 1) * r + 1, n); }
+  RDSMC_INLINE V half_scale() const {
+    return reinterpret<V>(reinterpret<BitsOf<V>>(biased) << FormatOf<V>::kMantissaBits);
+  }
+  RDSMC_INLINE V whole() const { return ((tail * r + 2) * r + 2) * half_scale(); }
 };
 
 template <class V>
@@ -149,9 +145,8 @@ RDSMC_MATHS V decay(const V& x) {
 template <class V>
 RDSMC_MATHS V expm1(const V& x) {
   const ExpParts<V> parts(x);
-  const V small = parts.tail * parts.r * parts.r + parts.r;
-  const V scale = times_power_of_two(V(1), parts.n);
-  return select(parts.n > 60, times_power_of_two(small + 1, parts.n), small * scale + (scale - 1));
+  const V small = parts.tail * parts.r * parts.r * 0.5 + parts.r, scale = parts.half_scale() * 2;
+  return select(parts.n > 60, parts.whole(), small * scale + (scale - 1));
 }
 
 // log(1 + f), for f between sqrt(1/2) - 1 and sqrt(2) - 1.
@@ -171,31 +166,68 @@ RDSMC_INLINE V log1p_near_zero(const V& f) {
   }
 }
 
+// The n for which x / 2^n lies between sqrt(1/2) and sqrt(2). x is positive, normal and finite.
+template <class V>
+struct Exponent {
+  using Bits = BitsOf<V>;
+  static constexpr int kShift = FormatOf<V>::kMantissaBits;
+  Bits bits;  // n, in the place of a number's exponent
+
+  RDSMC_INLINE explicit Exponent(const V& x)
+      : bits((reinterpret<Bits>(x) - reinterpret<Bits>(V(0.70710678118654752440))) &
+             Bits(~typename Bits::Scalar{0} << kShift)) {}
+
+  // y / 2^n, if that is a normal number or n is 0.
+  RDSMC_INLINE V divide(const V& y) const { return reinterpret<V>(reinterpret<Bits>(y) - bits); }
+
+  // `rest` + n log 2.
+  RDSMC_INLINE V add_log(const V& rest) const {
+    if constexpr (kSingle<V>) {
+      return convert<V>(reinterpret<MaskOf<V>>(bits)) * (kLog2 / (1 << kShift)) + rest;
+    } else {  // few instruction sets convert 64-bit integers
+      const Bits biased = (bits + reinterpret<Bits>(V(1))) >> kShift;
+      const V n = reinterpret<V>(biased | reinterpret<Bits>(rounding_shift<V>())) -
+                  (rounding_shift<V>() + FormatOf<V>::kBias);
+      return n * kLog2 + rest;
+    }
+  }
+};
+
 // log(x), for an x known to be positive, normal and finite.
 template <class V>
 RDSMC_INLINE V log_positive(const V& x) {
-  using Bits = BitsOf<V>;
-  constexpr int kShift = FormatOf<V>::kMantissaBits;
-  const Bits lowest = reinterpret<Bits>(V(0.70710678118654752440));
-  const Bits moved = reinterpret<Bits>(x) + (reinterpret<Bits>(V(1)) - lowest);
-  const V mantissa = reinterpret<V>((moved & Bits((1ull << kShift) - 1)) + lowest);
-  const V exponent = reinterpret<V>((moved >> kShift) | reinterpret<Bits>(rounding_shift<V>())) -
-                     (rounding_shift<V>() + FormatOf<V>::kBias);
-  return exponent * kLog2 + log1p_near_zero(mantissa - 1);
+  const Exponent<V> n(x);
+  return n.add_log(log1p_near_zero(n.divide(x) - 1));
+}
+
+// log(1 + x), where 1 + x is known to be so. The sum's rounding error never reaches the result.
+template <class V>
+RDSMC_INLINE V log1p_positive(const V& x) {
+  const Exponent<V> n(x + 1);
+  return n.add_log(log1p_near_zero(n.divide(x) + (n.divide(V(4)) * 0.25 - 1)));
+}
+
+// `usual`, except where log(x) is not finite.
+template <class V>
+RDSMC_INLINE V log_at_edges(const V& x, V usual) {
+#if RDSMC_VECTOR_BYTES == 64
+  RDSMC_EACH_PART(usual.part[k] = native::fix_up(usual.part[k], x.part[k], 0x03530433))
+  return usual;
+#else
+  const V smallest(FormatOf<V>::kSmallest);
+  const V above = select(x < infinity<V>(), usual, x);
+  return select(x < smallest, select(x > -smallest, -infinity<V>(), not_a_number<V>()), above);
+#endif
 }
 
 template <class V>
 RDSMC_MATHS V log(const V& x) {
-  const V smallest(FormatOf<V>::kSmallest);
-  const V above = select(x < infinity<V>(), log_positive(x), x);
-  return select(x < smallest, select(x > -smallest, -infinity<V>(), not_a_number<V>()), above);
+  return log_at_edges(x, log_positive(x));
 }
 
 template <class V>
 RDSMC_MATHS V log1p(const V& x) {
-  const V sum = x + 1;
-  const V lost = (x - (sum - 1)) / sum;
-  return log(sum) + select(is_finite(lost), lost, V(0));
+  return log_at_edges(x + 1, log1p_positive(x));
 }
 
 // log(1 + x) for x in [0, 1], which is all that softplus needs, at half the cost.
@@ -209,6 +241,20 @@ RDSMC_MATHS V log1p_unit(const V& x) {
     const V near = log1p_near_zero(select(high, x * 0.5 - 0.5, x));
     return select(high, near + kLog2, near);
   }
+}
+
+// 1 / (1 + x) for x in [0, 1]. The widest divisions queue up behind each other.
+template <class V>
+RDSMC_INLINE V reciprocal1p_unit(const V& x) {
+  const V sum = x + 1;
+#if RDSMC_VECTOR_BYTES == 64
+  if constexpr (kSingle<V>) {
+    V rough;
+    RDSMC_EACH_PART(rough.part[k] = native::rough_reciprocal(sum.part[k]))
+    return (V(1) - rough * sum) * rough + rough;
+  }
+#endif
+  return V(1) / sum;
 }
 
 template <class V>

@@ -21,39 +21,53 @@ RDSMC_INLINE T& element(const Field& field, i64 row, i64 column) {
 template <class V>
 struct Items {
   using Real = typename V::Scalar;
-  i64 row[V::kWidth];
+  i64 first, per_row;
   int live;
 
-  RDSMC_INLINE Items(i64 first, i64 count, i64 per_row) {
-    live = count - first < V::kWidth ? static_cast<int>(count - first) : V::kWidth;
-    for (int lane = 0; lane < V::kWidth; ++lane) {
-      const i64 item = first + (lane < live ? lane : live - 1);
-      row[lane] = per_row == 1 ? item : item / per_row;
-    }
+  RDSMC_INLINE Items(i64 first_item, i64 count, i64 items_per_row)
+      : first(first_item),
+        per_row(items_per_row),
+        live(count - first < V::kWidth ? static_cast<int>(count - first) : V::kWidth) {}
+
+  RDSMC_INLINE i64 row(int lane) const {
+    const i64 item = first + (lane < live ? lane : live - 1);
+    return per_row == 1 ? item : item / per_row;
   }
 
   RDSMC_INLINE V read(const Field& field, i64 column) const {
     if (field.address == 0) return V(0);
     if (field.row_stride == 0) return V(element<Real>(field, 0, column));
-    return by_lane<V>([&](int lane) { return element<Real>(field, row[lane], column); });
+    return by_lane<V>([&](int lane) { return element<Real>(field, row(lane), column); });
   }
 
+  // A lane at a time, so that each of the field's rows is read in order.
   template <class R>
   RDSMC_INLINE void read_row(const Field& field, int columns, R out) const {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < columns; ++i) out[i] = read(field, i);
+    if (field.address == 0 || field.row_stride == 0) {
+      RDSMC_OVER_ROW
+      for (int i = 0; i < columns; ++i) out[i] = read(field, i);
+      return;
+    }
+    for (int lane = 0; lane < V::kWidth; ++lane) {
+      const Real* from = &element<Real>(field, row(lane), 0);
+      RDSMC_OVER_ROW
+      for (int i = 0; i < columns; ++i) out[i].lanes()[lane] = from[i * field.column_stride];
+    }
   }
 
   RDSMC_INLINE void write(const Field& field, i64 column, const V& value) const {
     const auto values = bit_cast<Scalars<V>>(value);
     for (int lane = 0; lane < live; ++lane)
-      element<Real>(field, row[lane], column) = values.lane[lane];
+      element<Real>(field, row(lane), column) = values.lane[lane];
   }
 
   template <class R>
   RDSMC_INLINE void write_row(const Field& field, int columns, R in) const {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < columns; ++i) write(field, i, in[i]);
+    for (int lane = 0; lane < V::kWidth && lane < live; ++lane) {
+      Real* to = &element<Real>(field, row(lane), 0);
+      RDSMC_OVER_ROW
+      for (int i = 0; i < columns; ++i) to[i * field.column_stride] = in[i].lanes()[lane];
+    }
   }
 };
 

@@ -67,20 +67,27 @@ enum Record : int {
 enum RecordRow : int { kMeanDraw, kMeanForce, kPick, kWitness, kRecordRows };
 
 // A chain's working memory: these scalars, then these rows, then the target's scratch space.
-constexpr int kChainScalars = 9;
+constexpr int kChainScalars = 10;
 enum ChainRow : int {
   kPosition,
   kForce,
   kTrial,
-  kTrialForce,
   kMomentum,
   kCentre,
   kStep,
+  kTiltOrSpare,  // a job has a tilt or a reference, never both
+  // The rest need not outlive a stepwise kernel.
   kPoint,
   kGradient,
   kSpare,
-  kTiltOrSpare,  // a job has a tilt or a reference, never both
+  kOtherSpare,
   kChainRows
 };
+
+// Rows that lie a large power of two apart would evict each other from the cache.
+RDSMC_INLINE constexpr i64 row_offset(int which, i64 dim) {
+  return kChainScalars + which * (dim % 16 ? dim : dim + 3);
+}
+RDSMC_INLINE constexpr i64 chain_size(i64 dim) { return row_offset(kChainRows, dim); }
 
 }  // namespace rdsmc

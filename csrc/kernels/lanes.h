@@ -67,7 +67,8 @@ struct Pack {
 #endif
 
   RDSMC_INLINE T get(int lane) const { return native::get(part[lane / N], lane % N); }
-  RDSMC_INLINE void set(int lane, T value) { native::set(part[lane / N], lane % N, value); }
+  // For a pack that lives in memory. A vector may alias its elements.
+  RDSMC_INLINE T* lanes() { return reinterpret_cast<T*>(part); }
 
 #define RDSMC_OPERATOR(symbol)                                             \
   friend RDSMC_INLINE Pack operator symbol(const Pack& a, const Pack& b) { \

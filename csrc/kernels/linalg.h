@@ -1,5 +1,4 @@
-// Building blocks that generated targets call: small factorisations and compensated sums.
-// Matrices are row-major and contiguous.
+// Small factorisations that generated targets call. Matrices are row-major and contiguous.
 #pragma once
 
 #include "elementary.h"
@@ -77,16 +76,6 @@ RDSMC_OUTLINE void invert(int size, In matrix, Out out) {
   }
   out[size * width] = sign;
   out[size * width + 1] = log_size;
-}
-
-// Kahan's sum. A plain float32 sum over many rows would lose the digits that a Metropolis test
-// needs.
-template <class V>
-RDSMC_INLINE void add_compensated(V& sum, V& lost, const V& term) {
-  const V corrected = term - lost, next = sum + corrected;
-  const V error = (next - sum) - corrected;
-  lost = select(is_finite(error), error, V(0));
-  sum = next;
 }
 
 }  // namespace

@@ -36,10 +36,6 @@ RDSMC_INLINE T get(T x, int) {
   return x;
 }
 template <class T>
-RDSMC_INLINE void set(T& x, int, T value) {
-  x = value;
-}
-template <class T>
 RDSMC_INLINE bool any(T mask) {
   return mask != 0;
 }
@@ -62,10 +58,6 @@ RDSMC_INLINE To convert(From x) {
 template <class R>
 RDSMC_INLINE auto get(const R& x, int lane) {
   return x[lane];
-}
-template <class R, class T>
-RDSMC_INLINE void set(R& x, int lane, T value) {
-  x[lane] = value;
 }
 
 template <class R>
@@ -119,11 +111,38 @@ RDSMC_INLINE R root(R x) {
 #endif
 
 #if RDSMC_VECTOR_BYTES == 64
-RDSMC_BINARY(times_power_of_two, Floats, "vscalefps")
-RDSMC_BINARY(times_power_of_two, Doubles, "vscalefpd")
+RDSMC_UNARY(rough_reciprocal, Floats, "vrcp14ps %1, %0", "v")
+
+// Replaces `y` by the class of `x`. From the lowest, the table's hex digits are for two kinds of
+// NaN, zero, one, -inf, +inf, other negatives and other positives. A digit of 0 keeps `y`, and
+// 3, 4, 5 and 8 give NaN, -inf, +inf and 0.
+RDSMC_INLINE Floats fix_up(Floats y, Floats x, u32 table) {
+  asm("vfixupimmps $0, %2, %1, %0" : "+v"(y) : "v"(x), "v"(Register<u32, 16>::Type{} + table));
+  return y;
+}
+RDSMC_INLINE Doubles fix_up(Doubles y, Doubles x, u64 table) {
+  asm("vfixupimmpd $0, %2, %1, %0" : "+v"(y) : "v"(x), "v"(Register<u64, 8>::Type{} + table));
+  return y;
+}
 #endif
 
 #endif
+
+// The upper half of each 32-bit word's product with `factor`.
+template <class R>
+RDSMC_INLINE R upper_product(R x, u32 factor) {
+#if RDSMC_VECTOR_BYTES >= 32  // GCC would spell each product as a dozen shifts and sums
+  using Pairs = typename Register<u64, sizeof(R) / 8>::Type;
+  const auto of_even_words = [&](Pairs pairs) RDSMC_LAMBDA {
+    asm("vpmuludq %1, %0, %0" : "+v"(pairs) : "v"(Pairs{} + factor));
+    return pairs;
+  };
+  return (R)(of_even_words((Pairs)x) >> 32 | (of_even_words((Pairs)x >> 32) & ~u64{0} << 32));
+#else
+  using Wide = typename Register<u64, sizeof(R) / 4>::Type;
+  return convert<R>(convert<Wide>(x) * u64{factor} >> 32);
+#endif
+}
 
 // Both give `b` when either side is NaN, as the x86 instructions do.
 template <class R>

@@ -11,12 +11,10 @@ namespace {
 
 template <class Words>
 RDSMC_INLINE void philox(Words (&counter)[4], u64 key) {
-  using Wide = typename Words::template With<u64>;
   u32 low = static_cast<u32>(key), high = static_cast<u32>(key >> 32);
   const auto upper = [](const Words& x, u32 factor) RDSMC_LAMBDA {
     Words y;
-    RDSMC_EACH_PART(y.part[k] = native::convert<typename Words::Register>(
-                        native::convert<typename Wide::Register>(x.part[k]) * u64{factor} >> 32))
+    RDSMC_EACH_PART(y.part[k] = native::upper_product(x.part[k], factor))
     return y;
   };
   for (int round = 0; round < 10; ++round, low += 0x9E3779B9u, high += 0xBB67AE85u) {
@@ -57,31 +55,50 @@ struct Random {
   // In (0, 1].
   RDSMC_INLINE V uniform() { return unit(word()); }
 
-  // Box-Muller. The angle covers a half turn, by doubling one that needs no range reduction, and
-  // the bit that the radius leaves over picks the half.
-  RDSMC_INLINE void normals(V& first, V& second) {
-    const Words bits = word();
-    const V radius = sqrt(log_positive(unit(bits)) * -2);
-    const V angle = as_signed(word()) * (kPi / 4 / 2147483648.0);
-    const V sine = sin_near_zero(angle), twice = (sine + sine) * radius;
-    first = twice * cos_near_zero(angle);
-    const BitsOf<V> sign = convert<BitsOf<V>>(bits) << (8 * sizeof(typename V::Scalar) - 1);
-    second = reinterpret<V>(reinterpret<BitsOf<V>>(radius - twice * sine) ^ sign);
-  }
-
-  // Calls `use(i, normal)` for each i below `count`.
-  template <class Function>
-  RDSMC_INLINE void each_normal(int count, Function use) {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < count; i += 2) {
-      V first, second;
-      normals(first, second);
-      use(i, first);
-      if (i + 1 < count) use(i + 1, second);
+  // Box-Muller, in three stages for each pair. A CPU overlaps short loops better than one long one.
+  template <class R>
+  RDSMC_INLINE void fill_with_normals(int count, R out) {
+    const auto each_pair = [&](auto stage) RDSMC_LAMBDA {
+      RDSMC_OVER_ROW
+      for (int i = 1; i < count; i += 2) stage(out[i - 1], out[i]);
+    };
+    const auto all_stages = [&](V& first, V& second) RDSMC_LAMBDA {
+      draw_pair(first, second);
+      square_radius(first);
+      turn(first, second);
+    };
+    if constexpr (V::kWidth == 1) {
+      each_pair(all_stages);
+    } else {
+      each_pair([&](V& first, V& second) RDSMC_LAMBDA { draw_pair(first, second); });
+      each_pair([](V& first, V&) RDSMC_LAMBDA { square_radius(first); });
+      each_pair([](V& first, V& second) RDSMC_LAMBDA { turn(first, second); });
+    }
+    if (count % 2) {
+      V unused;
+      all_stages(out[count - 1], unused);
     }
   }
 
  private:
+  // The angle covers a half turn, by doubling one that needs no range reduction. The bit that the
+  // radius leaves over picks the half, and travels as the radius's sign.
+  RDSMC_INLINE void draw_pair(V& radius, V& angle) {
+    const Words bits = word();
+    const BitsOf<V> sign = convert<BitsOf<V>>(bits) << (8 * sizeof(typename V::Scalar) - 1);
+    radius = reinterpret<V>(reinterpret<BitsOf<V>>(unit(bits)) | sign);
+    angle = as_signed(word()) * (kPi / 4 / 2147483648.0);
+  }
+  static RDSMC_INLINE void square_radius(V& radius) {
+    radius = times_sign(log_positive(abs(radius)) * -2, radius);
+  }
+  static RDSMC_INLINE void turn(V& first, V& second) {
+    const V radius = sqrt(abs(first)), sine = sin_near_zero(second), twice = sine + sine;
+    const V cosine = times_sign(V(1) - twice * sine, first);
+    first = twice * cos_near_zero(second) * radius;
+    second = cosine * radius;
+  }
+
   static RDSMC_INLINE Words rotate(const Words& x, int bits) {
     return (x << bits) | (x >> (32 - bits));
   }

@@ -57,6 +57,17 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
   };
   const auto row = [&](RecordRow which) { return kRecordScalars + which * job.dim; };
 
+  if (job.slots == 1) {
+    const Real* record = address(0);
+    const double weight = field(0, kWeightSum), inverse = weight > 0 ? 1 / weight : 0;
+    copy(0, 0, kRecordScalars);
+    for (i64 i = row(kMeanDraw) + team.rank(); i < row(kPick); i += team.size())
+      out[i] = static_cast<Real>(inverse * record[i * job.width]);
+    copy(0, row(kPick), job.dim);
+    if (field(0, kNanValues) + field(0, kInfiniteValues) > 0) copy(0, row(kWitness), job.dim);
+    return;
+  }
+
   const i64 pick = best([&](i64 slot) { return field(slot, kPickKey); });
   copy(pick, kPickKey, 2);
   copy(pick, row(kPick), job.dim);
@@ -87,11 +98,6 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
   for (int i = kAccepted; i <= kInfiniteValues; ++i)
     store(i, sum([&](i64 slot) { return field(slot, i); }));
   const double inverse = total > 0 ? 1 / total : 0;
-  if (job.slots == 1) {
-    const Real* record = address(0);
-    for (i64 i = row(kMeanDraw); i < row(kPick); ++i) store(i, inverse * record[i * job.width]);
-    return;
-  }
   for (i64 i = row(kMeanDraw); i < row(kPick); ++i) {
     store(i, inverse * sum([&](i64 slot) {
                const Real* record = address(slot);

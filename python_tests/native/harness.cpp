@@ -18,7 +18,7 @@ int apply(const std::string& name) {
 #define TRY(function) (name == #function ? y = function(x) : y)
     TRY(exp), TRY(decay), TRY(expm1), TRY(log), TRY(log1p), TRY(log1p_unit), TRY(sqrt), TRY(tanh);
     TRY(sin), TRY(cos), TRY(atan), TRY(erf), TRY(erfc), TRY(erfcx), TRY(log_ndtr);
-    TRY(lgamma), TRY(digamma), TRY(trigamma);
+    TRY(lgamma), TRY(digamma), TRY(trigamma), TRY(reciprocal1p_unit);
     if (name == "pow") y = pow(x, W(2.75));
     std::fwrite(&y, sizeof(W), 1, stdout);
   }

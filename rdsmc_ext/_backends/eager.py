@@ -77,7 +77,8 @@ class _Chains:
         before = self._energy(state, momentum)
         for leapfrog in range(self._problem.leapfrogs):
             momentum = momentum + (step if leapfrog else step / 2) * self._pull(trial, beta)
-            trial = self._evaluate(trial.e + step * momentum)[0]
+            midway = leapfrog + 1 < self._problem.leapfrogs
+            trial = self._evaluate(trial.e + step * momentum, midway)[0]
         momentum = momentum + step / 2 * self._pull(trial, beta)
         log_ratio = beta * (trial.log_h - state.log_h) + before - self._energy(trial, momentum)
         chance = log_ratio.clamp(max=0).exp().nan_to_num(0)
@@ -92,7 +93,7 @@ class _Chains:
     def _energy(self, state: _State, momentum: Tensor) -> Tensor:
         return torch.addcmul(momentum * momentum, self._prior * state.e, state.e).sum(-1) / 2
 
-    def _evaluate(self, e: Tensor) -> tuple[_State, Tensor, Tensor, Tensor]:
+    def _evaluate(self, e: Tensor, midway: bool = False) -> tuple[_State, Tensor, Tensor, Tensor]:
         """The state at e, and the target's point, value and gradient behind it."""
         problem, reference = self._problem, self._reference
         u = torch.addcmul(self._centre, self._spread, e).flatten(0, 1)
@@ -115,9 +116,12 @@ class _Chains:
         log_h, force = log_h.view(e.shape[:2]), force.reshape(e.shape) * self._spread
         if problem.tilt is not None:
             log_h, force = log_h + (self._tilt * e).sum(-1), force + self._tilt
-        log_h = log_h.nan_to_num(-math.inf, -math.inf, -math.inf)
-        usable = log_h[..., None] > (math.inf if self._density.gradient_free else -math.inf)
-        state = _State(e, log_h, force.nan_to_num(0, 0, 0) * usable)
+        log_h, force = log_h.nan_to_num(-math.inf, -math.inf, -math.inf), force.nan_to_num(0, 0, 0)
+        if self._density.gradient_free:
+            force = torch.zeros_like(force)
+        elif not midway:  # the kernels do not look at the value within a trajectory
+            force = force * (log_h[..., None] > -math.inf)
+        state = _State(e, log_h, force)
         return state, u.detach().view(e.shape), value.view(e.shape[:2]), gradient.reshape(e.shape)
 
     def _record(

@@ -19,7 +19,7 @@ class Stepwise:
         self._density, self._machine = density, machine
         self._float64 = density.dtype == torch.float64
         self._width = machine.width(self._float64)
-        self._memory = _core.CHAIN_SCALARS + _core.CHAIN_ROWS * density.dim
+        self._memory = _core.chain_size(density.dim)
         # Torch needs large batches to repay its cost for each call and to use its threads.
         items = max(1, min(1 << 17, (1 << 20) // density.dim))
         items *= 8 if machine.kind == "cuda" else 1

@@ -103,7 +103,7 @@ class _Writer:
         several = len(self._parts) > 1
         for number, part in enumerate(self._parts):
             kind, name = (
-                ("RDSMC_OUTLINE", f"part{number}") if several else ("RDSMC_TARGET", "evaluate")
+                ("RDSMC_OUTLINE", f"part{number}") if several else ("RDSMC_INLINE", "evaluate")
             )
             self._line(0, f"template <class R> static {kind} V {name}{_SIGNATURE} {{")
             self._line(1, "V value(0);")
@@ -111,7 +111,7 @@ class _Writer:
             self._line(1, "return value;")
             self._line(0, "}")
         if several:
-            self._line(0, f"template <class R> static RDSMC_TARGET V evaluate{_SIGNATURE} {{")
+            self._line(0, f"template <class R> static RDSMC_INLINE V evaluate{_SIGNATURE} {{")
             self._line(1, "V value(0);")
             for number in range(len(self._parts)):
                 self._line(1, f"value += part{number}{call};")
@@ -129,7 +129,8 @@ class _Writer:
                 name = self._name(place, scope, copy)
                 size = f"[{place.size}]" if place.indexed else ""
                 lost = f", {name}_lost(0)" if place.compensated else ""
-                self._line(depth, f"{'MaskOf<V>' if place.mask else 'V'} {name}{size}{lost};")
+                kind = "MaskOf<V>" if place.mask else "SumOfLogs<V>" if place.shares_logs else "V"
+                self._line(depth, f"{kind} {name}{size}{lost};")
         for item in items:
             if isinstance(item, Loop):
                 self._loop(item, scope)
@@ -170,9 +171,14 @@ class _Writer:
             return f"{statement.op}<V>({', '.join([*map(str, statement.sizes), *starts])});"
         numbers, masks = [], {}
         for position, arg in enumerate(statement.args):
-            text, is_mask = element(arg), arg.node in self._places and self._places[arg.node].mask
+            text, source = element(arg), self._places.get(arg.node)
+            is_mask = source and source.mask
+            text += ".total()" if source and source.shares_logs else ""
             numbers.append(f"indicator<V>({text})" if is_mask else text)
             masks[f"m{position}"] = text if is_mask else f"({text} != 0)"
+        if statement.combine and place and place.shares_logs:
+            last = copy + 1 == scope.copies or scope.jammed in place.loops
+            return f"{dest}.add({numbers[0]});" + f" {dest}.carry();" * last
         result = OPERATIONS[statement.op].format(*numbers, **masks)
         if statement.op in GIVES_MASK and not (place and place.mask):
             result = f"indicator<V>({result})"

@@ -15,7 +15,7 @@ from .value import Operand, Value
 
 # Only these numbers are written into the source. Any other is data, so changing it needs no build.
 _LITERALS = frozenset({0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, math.inf, -math.inf})
-_NEUTRAL = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "minimum": math.inf}
+_NEUTRAL = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "greater": -math.inf, "minimum": math.inf}
 
 
 class Graph:
@@ -103,6 +103,18 @@ class Graph:
             self.write(Statement(op, extents, Access(node, 0, row_major(extents)), args))
         return self._spread(self._shared[key], shape, axes)
 
+    def operands(self, value: Value, op: str) -> list[Value]:
+        """The operands of `value` in its own shape, if it is the result of `op`."""
+        statement = self._definition(value)
+        if statement is None or statement.op != op:
+            return []
+        operands = []
+        for arg in statement.args:
+            by_stride = dict(zip(statement.dest.strides, arg.strides, strict=True))
+            strides = tuple(by_stride.get(stride, 0) for stride in value.strides)
+            operands.append(Value(self, arg.node, value.shape, strides, arg.offset))
+        return operands
+
     def prefer(self, costly: Value, cheap: Value) -> None:
         """Whoever asks for the elementwise result `costly` from now on gets the equal `cheap`."""
         statement = self._definition(costly)
@@ -117,7 +129,7 @@ class Graph:
             return self.scalar(_NEUTRAL[combine]).expand(result)
         values = [factor.expand(shape) for factor in factors]
         if combine == "add" and len(values) == 1:
-            values = self._operands(values[0], "mul") or values
+            values = self.operands(values[0], "mul") or values
         varies = [[a for a in over if value.strides[a]] for value in values]
         if len(values) == 2 and not all(varies):  # a factor that is constant leaves the sum
             fixed, other = values if not varies[0] else values[::-1]
@@ -132,16 +144,18 @@ class Graph:
         kept = [axis for axis in axes if axis not in over]
         if kept == axes:
             return values[0]
+        op = "mul" if len(values) == 2 else "copy"
+        if (combine, op) == ("add", "copy") and (inner := self.operands(values[0], "log1p_unit")):
+            op, values = "log1p_unit", inner
         extents, out = tuple(shape[a] for a in axes), tuple(shape[a] for a in kept)
         args = tuple(value.access(axes) for value in values)
-        key = (combine, extents, tuple(axis in over for axis in axes), args)
+        key = (combine, op, extents, tuple(axis in over for axis in axes), args)
         if key not in self._shared:
             if len(values) == 2 and values[0] != values[1]:
                 args = tuple(self._recomputed(arg) for arg in args)
             node = self._shared[key] = self.new(math.prod(out))
             start = self.fill(node, out, _NEUTRAL[combine])
             dest = self._spread(node, shape, kept).access(axes)
-            op = "mul" if len(args) == 2 else "copy"
             self.write(Statement(op, extents, dest, args, combine, after=(start,)))
         return self._spread(self._shared[key], result, kept)
 
@@ -216,27 +230,15 @@ class Graph:
         own = list(zip(statement.extents, statement.dest.strides, strict=True))
         return statement if sorted(axes) == sorted(own) else None
 
-    def _operands(self, value: Value, op: str) -> list[Value]:
-        """The operands of `value` in its own shape, if it is the result of `op`."""
-        statement = self._definition(value)
-        if statement is None or statement.op != op:
-            return []
-        operands = []
-        for arg in statement.args:
-            by_stride = dict(zip(statement.dest.strides, arg.strides, strict=True))
-            strides = tuple(by_stride.get(stride, 0) for stride in value.strides)
-            operands.append(Value(self, arg.node, value.shape, strides, arg.offset))
-        return operands
-
     def _simplify(self, op: str, values: list[Value]) -> Value | None:
         first, last = values[0], values[-1]
         if op == "neg" and first.node.kind == "literal":
             return self.scalar(-first.node.literal).expand(first.shape)
-        if op in ("neg", "abs") and (inner := self._operands(first, "neg")):
+        if op in ("neg", "abs") and (inner := self.operands(first, "neg")):
             return inner[0] if op == "neg" else abs(inner[0])
         if op in ("add", "sub") and last.is_literal(0):
             return first
-        if op in ("add", "sub") and (inner := self._operands(last, "neg")):
+        if op in ("add", "sub") and (inner := self.operands(last, "neg")):
             return first - inner[0] if op == "add" else first + inner[0]
         if op == "add" and first.is_literal(0):
             return last
@@ -245,7 +247,7 @@ class Graph:
                 if one.is_literal(1) or one.is_literal(-1):
                     return other if one.is_literal(1) else -other
                 # The derivative of a square: double the small factor instead of the large one.
-                if one.distinct > other.distinct and (inner := self._operands(one, "mul")):
+                if one.distinct > other.distinct and (inner := self.operands(one, "mul")):
                     for factor, rest in (inner, inner[::-1]):
                         if factor.is_literal(2):
                             return rest * (other * 2)

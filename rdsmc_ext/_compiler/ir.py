@@ -9,6 +9,7 @@ import torch
 
 MOST_STATEMENTS = 20_000
 MOST_ELEMENTS = 1 << 24
+SHARED_LOGS_FROM = 16  # terms in one sum of log1p_unit
 
 # Each operation's C++. An operand {m0} is read as a mask, and {0} as a number.
 OPERATIONS = {
@@ -31,7 +32,7 @@ OPERATIONS = {
         for name in (
             *("abs", "sqrt", "floor", "round", "exp", "expm1", "log", "log1p", "log1p_unit"),
             *("decay", "tanh", "sin", "cos", "atan", "erf", "erfc", "erfcx", "log_ndtr"),
-            *("lgamma", "digamma", "trigamma"),
+            *("lgamma", "digamma", "trigamma", "reciprocal1p_unit"),
         )
     },
     **{

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
-from .ir import GIVES_MASK, ROUTINES, Access, Node, Statement
+from .ir import GIVES_MASK, ROUTINES, SHARED_LOGS_FROM, Access, Node, Statement
 from .schedule import Loop
 
 _LONGEST_LOCAL = 64
@@ -25,6 +26,7 @@ class Place:
     indexed: bool = False
     mask: bool = False
     compensated: bool = False
+    shares_logs: bool = False  # it is a SumOfLogs
 
     def shrink(self, position: int) -> int:
         """An offset or a stride, in the array without its dropped axes."""
@@ -86,4 +88,7 @@ class Storage:
             terms = [
                 n for n, stride in zip(last.extents, last.dest.strides, strict=True) if not stride
             ]
-            place.compensated = last.combine == "add" and max(terms) >= _COMPENSATE_FROM
+            if last.combine == "add" and last.op == "log1p_unit":
+                place.shares_logs = math.prod(terms) >= SHARED_LOGS_FROM
+            elif last.combine == "add":
+                place.compensated = max(terms) >= _COMPENSATE_FROM

@@ -160,8 +160,8 @@ class _LeakWatch(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Graph, Value, Value]:
-    """The graph, value and gradient of `evaluate`. Python branches on the point become selects."""
+def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Value, Value]:
+    """The value and gradient of `evaluate`. Python branches on the point become selects."""
     graph = Graph(len(point), point.dtype)
     paths = 0
 
@@ -188,4 +188,4 @@ def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Graph, Value, Value]
         return results
 
     value, gradient = explore(())
-    return graph, value, gradient
+    return value, gradient

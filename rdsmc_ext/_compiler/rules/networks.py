@@ -31,7 +31,7 @@ def _decay(x: Value) -> Value:
 
 def _sigmoid(x: Value, positive: Value) -> Value:
     """sigmoid(|x|) where `positive` holds, and sigmoid(-|x|) elsewhere."""
-    return positive.choose(1, _decay(x)) / (1 + _decay(x))
+    return positive.choose(1, _decay(x)) * _decay(x).apply("reciprocal1p_unit")
 
 
 @rule("sigmoid")

@@ -8,11 +8,14 @@ from typing import Any
 
 import torch
 
+from ..ir import SHARED_LOGS_FROM
 from ..value import Value
 from .elementwise import exp, isinf, isnan, log, power, sqrt
 from .table import RULES, rule
 
 Axes = int | Sequence[int] | None
+
+_SEARCH_DEPTH = 8
 
 
 def _axes(x: Value, dim: Axes) -> list[int]:
@@ -31,7 +34,37 @@ def _reducer(combine: str) -> Callable[..., Value]:
     return lower
 
 
-total, largest, smallest = _reducer("add"), _reducer("maximum"), _reducer("minimum")
+largest, smallest = _reducer("maximum"), _reducer("minimum")
+
+
+def total(x: Value, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Value:
+    """The logarithms of the softplus family are summed apart, so that many can share one."""
+    graph, axes = x.graph, _axes(x, dim)
+    if _count(x, dim) == x.size >= SHARED_LOGS_FROM and (found := _log_term(x, _SEARCH_DEPTH)):
+        rest, factor, logs = found
+        return graph.reduce("add", axes, rest) + factor * graph.reduce("add", axes, logs)
+    return graph.reduce("add", axes, x)
+
+
+def _log_term(x: Value, depth: int) -> tuple[Value, Value, Value] | None:
+    """Writes x as rest + factor * log1p_unit(...), where the factor is one constant."""
+    graph = x.graph
+    if not depth or x.distinct < x.size:
+        return None
+    if graph.operands(x, "log1p_unit"):
+        return graph.zero.expand(x.shape), graph.scalar(1), x
+    if (inner := graph.operands(x, "neg")) and (found := _log_term(inner[0], depth - 1)):
+        return -found[0], -found[1], found[2]
+    for op in ("add", "sub", "mul"):
+        for side, operand in enumerate(inner := graph.operands(x, op)):
+            other = inner[1 - side]
+            fixed = other.distinct == 1 and other.node.kind in ("literal", "data")
+            if (op != "mul" or fixed) and (found := _log_term(operand, depth - 1)):
+                inner[side], factor, logs = found
+                if op == "mul":
+                    factor = factor * other.pick_axes(())
+                return graph.map(op, *inner), -factor if side and op == "sub" else factor, logs
+    return None
 
 
 def positions(x: Value, axis: int, count: int | None = None) -> Value:
@@ -53,7 +86,7 @@ def _extreme(reduce: Callable[..., Value]) -> Callable[..., Any]:
 
 
 def _shifted(x: Value, dim: Axes) -> tuple[Value, Value]:
-    top = largest(x, dim)
+    top = _reducer("greater")(x, dim)  # a NaN reaches the sum through its own term
     shift = isinf(top).choose(0, top)
     return shift, exp(x - shift)
 
