@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import torch
@@ -51,17 +52,13 @@ def settle(run: Run, scouts: Scouts, count: int, most: int) -> Survey:
             break
     parts, bounds = [], []
     for own in (scouts[basin == k] for k in range(int(basin.max()) + 1)):
-        even, width = torch.ones_like(own.value), own.width.median(0).values
-        parts.append(best_fit(own.x, _gradients(run, own), even, width))
+        x, gradient, even, width = own.to_fit(run)
+        parts.append(best_fit(x, gradient, even, width))
         # By Gibbs' inequality, the mean of log(target / q) bounds the log mass for any Gaussian q.
-        fits = (parts[-1], fit(own.x, None, even, False, width))
+        fits = (parts[-1], fit(x, None, even, False, width))
         bounds.append(min((own.value - q.log_prob(own.x)).mean() for q in fits))
     rising = bool(rise[log_mass.argmax()] > typical_drop(run.dim))
     return Survey(scouts, basin, parts, torch.stack(bounds), crowded, rising)
-
-
-def _gradients(run: Run, scouts: Scouts) -> Tensor | None:
-    return None if run.density.gradient_free else scouts.gradient
 
 
 def _by_basin(values: Tensor, basin: Tensor) -> Tensor:
@@ -75,11 +72,12 @@ def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
     """
     basin = torch.full_like(scouts.value, -1, dtype=torch.long)
     left = scouts.value.argsort(descending=True, stable=True)
-    along = scouts.x.new_tensor([0.15, 0.5, 0.85])[:, None]
     for number in range(MOST_BASINS):
         x, value = scouts.x[left], scouts.value[left]
-        between = run.evaluate(x[0].lerp(x, along[..., None]).flatten(0, 1))[0].view(3, -1)
-        joins = (between >= value[0].lerp(value, along) - _SLACK - 1e-5 * value.abs()).all(0)
+        joins = _concave(run, x[0], value[0], x, value, [0.5])
+        joins[0] = False
+        if len(rows := joins.nonzero()[:, 0]):
+            joins[rows] = _concave(run, x[0], value[0], x[rows], value[rows], [0.15, 0.85])
         joins[0] = True
         basin[left[joins]], left = number, left[~joins]
         if not len(left):
@@ -87,6 +85,15 @@ def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
     real = scouts.log_mass > scouts.log_mass.quantile(0.75) - typical_drop(run.dim)
     crowded = bool(real[left].sum() > 0.02 * real.sum())
     return (real.long() - 1 if crowded else basin), crowded
+
+
+def _concave(
+    run: Run, leader: Tensor, height: Tensor, x: Tensor, value: Tensor, fractions: list[float]
+) -> Tensor:
+    """Whether the log density keeps up with each chord from the leader, this far along it."""
+    along = x.new_tensor(fractions)[:, None]
+    between = run.values(leader.lerp(x, along[..., None]).flatten(0, 1)).view(len(along), -1)
+    return (between >= height.lerp(value, along) - _SLACK - 1e-5 * value.abs()).all(0)
 
 
 def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tuple[Scouts, Tensor]:
@@ -135,11 +142,10 @@ def _mix(run: Run, scouts: Scouts, basin: Tensor, crowded: bool) -> Scouts:
     pace = torch.full_like(scouts.x[:, :1], run.dim**-0.25)
     for _ in range(2):
         parts = []
-        for rows in torch.arange(len(scouts), device=run.device).split(sizes):
-            own = scouts[rows]
-            even, width = torch.ones_like(own.value), own.width.median(0).values
-            metric = fit(own.x, _gradients(run, own), even, _looks_correlated(own), width)
-            parts.append(replace(metric, mean=own.x.mean(0)))
+        for begin, end in itertools.pairwise([0, *itertools.accumulate(sizes)]):
+            x, gradient, even, width = (own := scouts[begin:end]).to_fit(run)
+            metric = fit(x, gradient, even, _looks_correlated(own), width)
+            parts.append(replace(metric, mean=x.mean(0)))
         metrics = mixture_of(parts, scouts.value.new_ones(len(parts)))
         z = metrics.locate(basin, scouts.x)
         for _ in range(5):

@@ -53,11 +53,15 @@ def fit(
     spread = (offset.T * weights) @ offset + (1e-10 * variances).diag() if dense else variances
     if dense:
         spread.diagonal().copy_(torch.maximum(spread.diagonal(), variances))
-    if gradient is None:
-        return Gaussian(mean, spread)
+    moments = Gaussian(mean, spread)
+    return moments if gradient is None else _guided(moments, gradient, weights)
+
+
+def _guided(moments: Gaussian, gradient: Tensor, weights: Tensor) -> Gaussian:
+    mean, spread = moments.mean, moments.spread
     # Where the gradient hardly changes, the variance may grow by at most a factor of ten.
     slope, least = weights @ gradient, 0.01
-    if not dense:
+    if spread.dim() == 1:
         spread = (
             spread / (spread * (weights @ (gradient - slope).square())).clamp(least, 1e24).sqrt()
         )
@@ -73,24 +77,22 @@ def fit(
 
 def best_fit(x: Tensor, gradient: Tensor | None, weights: Tensor, width: Tensor) -> Gaussian:
     """The kind of fit that best predicts held-out points, fitted again to all."""
-    seen, held = torch.arange(len(x), device=x.device) % 4 != 0, slice(0, None, 4)
-    if len(x) < 8 or not (weights[seen].sum() > 0 and weights[held].sum() > 0):
+    seen, held = (torch.arange(len(x), device=x.device) % 4).nonzero()[:, 0], slice(0, None, 4)
+    seen_x, seen_weights, held_x, held_weights = x[seen], weights[seen], x[held], weights[held]
+    if len(x) < 8 or not (seen_weights.sum() > 0 and held_weights.sum() > 0):
         return fit(x, None, weights, False, width)
-
-    def score(kind: tuple[bool, bool]) -> float:
-        dense, guided = kind
-        trial = fit(
-            x[seen],
-            gradient[seen] if guided and gradient is not None else None,
-            weights[seen],
-            dense,
-            width,
-        )
-        mean = float(
-            (weights[held] @ trial.log_prob(x[held]) / weights[held].sum()).nan_to_num(-math.inf)
-        )
-        return mean - 0.01 * dense  # a diagonal is cheaper in the kernel
-
-    kinds = [(dense, guided) for dense in (False, True) for guided in {False, gradient is not None}]
-    dense, guided = max(kinds, key=score)
+    seen_weights, held_weights = (
+        seen_weights / seen_weights.sum(),
+        held_weights / held_weights.sum(),
+    )
+    seen_gradient = None if gradient is None else gradient[seen]
+    scores = {}
+    for dense in (False, True):
+        trials = {False: fit(seen_x, None, seen_weights, dense, width)}
+        if seen_gradient is not None:
+            trials[True] = _guided(trials[False], seen_gradient, seen_weights)
+        for guided, trial in trials.items():
+            mean = float((held_weights @ trial.log_prob(held_x)).nan_to_num(-math.inf))
+            scores[dense, guided] = mean - 0.01 * dense  # a diagonal is cheaper in the kernel
+    dense, guided = max(scores, key=scores.__getitem__)
     return fit(x, gradient if guided else None, weights, dense, width)

@@ -53,9 +53,7 @@ def _fitted_around(run: Run, reference: Mixture, holes: Tensor) -> list[Gaussian
     for begin in range(0, len(x), _CLONES):
         own = scouts[begin : begin + _CLONES]
         own = own[(own.value - reference.log_prob(own.x)).topk(_CLONES // 2).indices]
-        gradient = None if run.density.gradient_free else own.gradient
-        even, width = torch.ones_like(own.value), own.width.median(0).values
-        parts.append(best_fit(own.x, gradient, even, width))
+        parts.append(best_fit(*own.to_fit(run)))
     return parts
 
 

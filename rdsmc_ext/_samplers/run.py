@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +14,7 @@ from .._backends.compiled import Target
 from .._backends.noise import generator
 from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome, Problem
 from .._results.checkpoint import Checkpoint
+from .._threads import for_the_target
 from .ranks import Ranks
 
 Tensor = torch.Tensor
@@ -85,6 +87,13 @@ class Run:
         """The log density, with -inf wherever it is not finite, and its gradient, in float64."""
         outcome = self.anneal(Problem(len(x), moves=0, start=x, beta_to=0, bare=True))
         return outcome.pick_log_h, outcome.mean_force.double()
+
+    def values(self, x: Tensor) -> Tensor:
+        """The log density alone, for a look that is too quick to repay the making of chains."""
+        self.gradients += len(x)
+        with for_the_target():
+            values = self.target._backend.value_and_grad(x.to(self.density.dtype))[0]
+        return values.double().nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def anneal(self, problem: Problem) -> Outcome:
         self._stream += 1

@@ -35,6 +35,11 @@ class Scouts:
         """A rough measure of the mass around each chain."""
         return self.value + self.width.log().sum(1)
 
+    def to_fit(self, run: Run) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """The points, gradients, weights and width that a Gaussian is fitted to."""
+        gradient = None if run.density.gradient_free else self.gradient
+        return self.x, gradient, torch.ones_like(self.value), self.width.median(0).values
+
     def __len__(self) -> int:
         return len(self.x)
 
