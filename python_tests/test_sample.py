@@ -228,6 +228,21 @@ def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
     assert_log_z(rdsmc_ext.sample(target, method=TemperedSMC(), seed=0), case.log_z, 0.1)
 
 
+def test_in_a_crowd_tempering_starts_out_leaning_as_the_target_does():
+    """Twelve turned pairs of wells, which scouts fill evenly though one of each holds 88%."""
+    turn = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
+
+    def well(u):
+        return u / 2 - 0.5 * (u**2 - 4) ** 2
+
+    grid = torch.linspace(-5, 5, 10_001, dtype=torch.float64)
+    log_z, mean = 12 * float(well(grid).logsumexp(0) + math.log(1e-3)), well(grid).softmax(0) @ grid
+    result = rdsmc_ext.sample(lambda x: well(x @ turn).sum(1), dim=12, method=TemperedSMC(), seed=0)
+    assert_log_z(result, log_z, 0.05)
+    assert 0.7 < (result.method.reference.means[0] @ turn.double()).mean() / mean < 1
+    assert result.method.moves == 4
+
+
 @pytest.mark.parametrize(
     "method", [TemperedSMC(), RDSMC.paper(T=20, M=20, n=4)], ids=["tempered", "paper"]
 )

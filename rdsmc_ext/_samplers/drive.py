@@ -18,7 +18,7 @@ from .precision import check_precision
 from .run import Run
 from .settings import AIS, RDSMC, Method, TemperedSMC
 from .survey import survey
-from .tempering import broad_start, completed, temper
+from .tempering import broad_start, completed, rehearsed_start, temper
 from .weights import draw, log_mean, shares, standard_error
 
 Tensor = torch.Tensor
@@ -74,7 +74,10 @@ def _by_diffusion(run: Run, method: RDSMC, count: int) -> Result:
 def _by_tempering(run: Run, method: TemperedSMC | AIS, count: int) -> Result:
     def prepare() -> tuple[TemperedSMC | AIS, Evidence]:
         found = survey(run, method.init, method.effort)
-        settings = completed(run, replace(method, reference=method.reference or broad_start(found)))
+        start = method.reference or (
+            rehearsed_start(run, found, method.effort) if found.crowded else broad_start(found)
+        )
+        settings = completed(run, replace(method, reference=start), found.crowded)
         # No small mixture covers a crowd of modes, so its opinion would be worth nothing there.
         return settings, Evidence() if found.crowded else second_opinion(run, found, method.effort)
 

@@ -22,6 +22,10 @@ from .weights import draw, ess, log_mean, shares, standard_error
 
 Tensor = torch.Tensor
 
+_SCOUTS_KEEP = (
+    0.125  # of the weight in a rehearsed start, so that it covers modes the rehearsal lost
+)
+
 
 @storable
 @dataclass(frozen=True)
@@ -39,10 +43,27 @@ class Population:
 
 
 def broad_start(found: Survey) -> Mixture:
-    """One Gaussian over every basin that may matter, coloured along its principal axes."""
-    scouts, weights = found.scouts, found.shares(tolerance=3)
+    """One Gaussian over every basin that may matter."""
+    return _covering(found, found.scouts.x, found.shares(tolerance=3))
+
+
+def rehearsed_start(run: Run, found: Survey, effort: float | None) -> Mixture:
+    """For a crowd of modes, where the scouts tell where modes are but not what they weigh.
+
+    Particles stop crossing between modes early, and all later change in the modes' weights is paid
+    for in variance. A start that already leans as the target does leaves less to change.
+    """
+    x, state = _rehearsal(run, found, effort, 0.9)
+    kept = _SCOUTS_KEEP * found.shares()
+    weights = torch.cat([kept, (1 - _SCOUTS_KEEP) * shares(state.log_weights)])
+    return _covering(found, torch.cat([found.scouts.x, x]), weights / weights.sum())
+
+
+def _covering(found: Survey, x: Tensor, weights: Tensor) -> Mixture:
+    """A Gaussian somewhat wider than these points, coloured along the modes' principal axes."""
+    scouts = found.scouts
     width = scouts.width.median(0).values
-    part = fit(scouts.x, None, weights, len(scouts) > 4 * scouts.x.shape[1], width)
+    part = fit(x, None, weights, len(scouts) > 4 * len(width), width)
     start = mixture_of(
         [replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(width))))], width.new_ones(1)
     )
@@ -50,16 +71,16 @@ def broad_start(found: Survey) -> Mixture:
         return start
     # The particles narrow unevenly. In these axes a step size for each coordinate can follow them.
     turned = (scouts.gradient @ start.colour[0]).clamp(-1e12, 1e12)
-    axes = torch.linalg.eigh((turned.T * weights) @ turned).eigenvectors
+    axes = torch.linalg.eigh((turned.T * found.shares(tolerance=3)) @ turned).eigenvectors
     return replace(start, colour=start.colour @ axes)
 
 
-def completed(run: Run, settings: TemperedSMC | AIS) -> TemperedSMC | AIS:
+def completed(run: Run, settings: TemperedSMC | AIS, crowded: bool = False) -> TemperedSMC | AIS:
+    """In a crowd, particles get twice the moves, to cross between modes while they still can."""
     free = run.density.gradient_free
     settings = settings._with_kernel("mala" if free else "hmc", 5)
-    settings = settings._filled(
-        moves=2 if settings.kernel == "hmc" else 10, adapt=True, max_stages=2000
-    )
+    moves = (2 if settings.kernel == "hmc" else 10) * (2 if crowded else 1)
+    settings = settings._filled(moves=moves, adapt=True, max_stages=2000)
     step = torch.tensor(run.dim**-0.25, device="cpu")
     settings = settings._filled(step_size=float(step_size_of(settings.kernel, step)))
     if isinstance(settings, AIS):
@@ -86,13 +107,18 @@ def temper(
 
 def cross_check(run: Run, found: Survey, effort: float | None) -> tuple[float, float]:
     """log Z and its error by a small tempered SMC, which does not use the fitted reference."""
-    settings = completed(
-        run, TemperedSMC(reference=broad_start(found), stage_ess=0.95, max_stages=200)
-    )
-    state = temper(run, settings, population(run, effort, 1000, 256, 1024), resumable=False)[1]
+    state = _rehearsal(run, found, effort, 0.95)[1]
     return float(log_mean(state.log_weights)), standard_error(
         state.log_weights, state.ancestor, None
     )
+
+
+def _rehearsal(
+    run: Run, found: Survey, effort: float | None, stage_ess: float
+) -> tuple[Tensor, Population]:
+    settings = TemperedSMC(reference=broad_start(found), stage_ess=stage_ess, max_stages=200)
+    count = population(run, effort, 1000, 256, 1024)
+    return temper(run, completed(run, settings), count, resumable=False)
 
 
 def _start(run: Run, settings: TemperedSMC | AIS, count: int) -> Population:
