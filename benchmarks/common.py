@@ -62,9 +62,17 @@ def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, flo
     return result, time.perf_counter() - start
 
 
-def best_times(functions: Sequence[Callable[[], Any]], repeats: int = 5) -> list[float]:
-    """Each function's shortest time. They take turns, so that a busy spell falls on all alike."""
-    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
+def best_times(functions: Sequence[Callable[[], Any]], repeats: int, rest: float) -> list[float]:
+    """Each function's shortest time. They take turns, so that a busy spell falls on all alike.
+
+    Thread pools spin for a while after their work. `rest` seconds keep that out of the next turn.
+    """
+
+    def after_a_rest(function: Callable[[], Any]) -> float:
+        time.sleep(rest)
+        return timed(function)[1]
+
+    rounds = [[after_a_rest(function) for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 import rdsmc_ext
+from rdsmc_ext import _core
 from rdsmc_ext._backends.eager import Eager
 from rdsmc_ext._backends.problem import Backend, Problem
 from rdsmc_ext._compiler.toolchain import build_library
@@ -32,8 +33,8 @@ Work = tuple[Callable[[], Any], float]  # a function, and the units of work in o
 _LEAPFROGS = {"MALA": 1, "HMC": 5}
 
 
-def nanoseconds(*works: Work, repeats: int = 5) -> list[float]:
-    times = best_times([function for function, _ in works], repeats)
+def nanoseconds(*works: Work, repeats: int = 5, rest: float = 0.03) -> list[float]:
+    times = best_times([function for function, _ in works], repeats, rest)
     return [1e9 * seconds / count for seconds, (_, count) in zip(times, works, strict=True)]
 
 
@@ -57,6 +58,18 @@ def fused(case: Case, leapfrogs: int = 1, **options: Any) -> Work:
     )._backend
     chains = max(1, 10_000 // backend.cost) * (50 if options.get("device", "cpu") != "cpu" else 1)
     return annealing(backend, 4096, chains, 50 // leapfrogs, leapfrogs)
+
+
+def target_alone(target: rdsmc_ext.Target, batch: int) -> Work:
+    """Through torch, which `stepwise` and `eager` both pay for."""
+    density = target._density
+    x = torch.randn(batch, density.dim, device=density.device)
+
+    def run() -> None:
+        for _ in range(10):
+            density.value_and_grad(x)
+
+    return run, 10 * batch
 
 
 def _batches(case: Case, device: str) -> list[int]:
@@ -89,7 +102,8 @@ def moves(options: argparse.Namespace) -> None:
         levels = 20 // leapfrogs
         works = [
             fused(case, leapfrogs, device=device),
-            fastest([annealing(stepwise._backend, b, 1, levels, leapfrogs) for b in batches[1:]]),
+            fastest([target_alone(stepwise, b) for b in batches]),
+            fastest([annealing(stepwise._backend, b, 1, levels, leapfrogs) for b in batches]),
             fastest(
                 [
                     annealing(Eager(stepwise._density, batch=b), b, 1, levels, leapfrogs)
@@ -109,6 +123,7 @@ def moves(options: argparse.Namespace) -> None:
     header = [
         "Target",
         "fused, ns",
+        "the target in torch",
         "stepwise",
         "eager",
         "plain PyTorch",
@@ -163,6 +178,7 @@ def parts(options: argparse.Namespace) -> None:
             (lambda: rdsmc_ext.resample(log_weights), count),
             (by_torch, count),
             repeats=max(2, 400_000 // count),
+            rest=0,  # a sleeping pool would slow torch's short calls
         )
         return [f"{count:,}", ours, theirs / ours]
 
@@ -214,20 +230,16 @@ def yardsticks(options: argparse.Namespace) -> None:
     peak = on_all_threads(library.fma_peak, ctypes.c_longlong(10**7))
 
     def row(name: str, case: Case, entries: int) -> list[Any]:
-        step, flop, plain = nanoseconds(
+        mala, hmc, flop, plain = nanoseconds(
             fused(case),
+            fused(case, _LEAPFROGS["HMC"]),
             peak,
             fastest([peers.torch_moves(case, b, 1, False, "cpu") for b in (512, 2048)]),
         )
-        return [
-            name,
-            4 * entries / step,
-            1 / flop,
-            f"{4 * entries * flop / step:.0%}",
-            plain / step,
-        ]
+        shares = (f"{4 * entries * flop / step:.0%}" for step in (mala, hmc))
+        return [name, 1 / flop, *shares, plain / mala]
 
-    header = ["Regression", "GFLOP/s in its two products", "Peak", "Share", "plain PyTorch"]
+    header = ["Regression", "Peak, GFLOP/s", "Share, MALA", "Share, HMC", "plain PyTorch, MALA"]
     table(header, (row(*regression) for regression in _regressions(options)))
     ours, by_hand = nanoseconds(
         fused(funnel), on_all_threads(library.funnel_mala, 32768, 50), repeats=15
@@ -239,7 +251,7 @@ def yardsticks(options: argparse.Namespace) -> None:
 
 
 def variants(options: argparse.Namespace) -> None:
-    """How many times slower one thread, AVX2 and float64 are; and the seconds to compile."""
+    """How many times slower one thread, AVX2 (beside AVX-512) and float64 are; seconds to compile."""
 
     def row(name: str, case: Case) -> list[Any]:
         with cold_cache():
@@ -252,11 +264,15 @@ def variants(options: argparse.Namespace) -> None:
             torch.set_num_threads(threads)
 
         with mock.patch.dict(os.environ, RDSMC_CXXFLAGS="-mno-avx512f"):
-            narrow = fused(case) if os.uname().machine == "x86_64" else (usual[0], math.nan)
+            narrow = (
+                fused(case)
+                if _core.supported_kernels()[0].name == "avx512"
+                else (usual[0], math.nan)
+            )
         own, *others = nanoseconds(
             usual, (on_one_thread, usual[1]), narrow, fused(case, dtype=torch.float64), repeats=9
         )
-        return [name, *(f"{other / own:.2f}" for other in others), *builds]
+        return [name, *(f"{other / own:.2f}".replace("nan", "-") for other in others), *builds]
 
     cases = {
         name: case

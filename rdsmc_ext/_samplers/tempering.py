@@ -22,9 +22,8 @@ from .weights import draw, ess, log_mean, shares, standard_error
 
 Tensor = torch.Tensor
 
-_SCOUTS_KEEP = (
-    0.125  # of the weight in a rehearsed start, so that it covers modes the rehearsal lost
-)
+# Their share of a rehearsed start, so that it also covers modes that the rehearsal lost.
+_SCOUTS_KEEP = 0.125
 
 
 @storable
