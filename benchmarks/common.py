@@ -18,6 +18,8 @@ import torch
 
 T = TypeVar("T")
 
+_TURN_SECONDS = 0.15
+
 
 def parser(
     description: str | None, seeds: int = 0, needs_data: bool = False
@@ -62,17 +64,19 @@ def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, flo
     return result, time.perf_counter() - start
 
 
-def best_times(functions: Sequence[Callable[[], Any]], repeats: int, rest: float) -> list[float]:
+def best_times(functions: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
     """Each function's shortest time. They take turns, so that a busy spell falls on all alike.
 
-    Thread pools spin for a while after their work. `rest` seconds keep that out of the next turn.
+    A turn lasts until the caches are warm and the last contender's threads have stopped spinning.
     """
 
-    def after_a_rest(function: Callable[[], Any]) -> float:
-        time.sleep(rest)
-        return timed(function)[1]
+    def turn(function: Callable[[], Any]) -> float:
+        times = [timed(function)[1]]
+        while sum(times) < _TURN_SECONDS:
+            times.append(timed(function)[1])
+        return min(times)
 
-    rounds = [[after_a_rest(function) for function in functions] for _ in range(repeats + 1)]
+    rounds = [[turn(function) for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 

@@ -25,7 +25,16 @@ _BLACKJAX = {
     "funnel 9": (3, 0.15),
     "ManyWell": (2, 0.12),
 }
-_BOXES = {"two-mode 2": 50, "rings": 6, "forty modes": 50, "funnel 9": 400}
+# What nautilus is told: half the sides of a box that holds all but a thousandth of the mass.
+_BOXES: dict[str, list[float]] = {
+    **{f"two-mode {dim}": [50] * dim for dim in (2, 4, 8)},
+    "rings": [6, 6],
+    "forty modes": [50, 50],
+    "banana": [45, 60],
+    "ill-scaled": [25 * 10 ** (4 * i / 9 - 2) for i in range(10)],
+    "funnel 3": [8] + [50] * 9,
+    "funnel 9": [13] + [400] * 9,
+}
 
 
 def _score(case: Case, evidence: Callable[[int], float], seeds: int) -> tuple[float, float]:

@@ -33,8 +33,8 @@ Work = tuple[Callable[[], Any], float]  # a function, and the units of work in o
 _LEAPFROGS = {"MALA": 1, "HMC": 5}
 
 
-def nanoseconds(*works: Work, repeats: int = 5, rest: float = 0.03) -> list[float]:
-    times = best_times([function for function, _ in works], repeats, rest)
+def nanoseconds(*works: Work, repeats: int = 5) -> list[float]:
+    times = best_times([function for function, _ in works], repeats)
     return [1e9 * seconds / count for seconds, (_, count) in zip(times, works, strict=True)]
 
 
@@ -175,10 +175,7 @@ def parts(options: argparse.Namespace) -> None:
             return torch.searchsorted(log_weights.softmax(0).cumsum(0), places)
 
         ours, theirs = nanoseconds(
-            (lambda: rdsmc_ext.resample(log_weights), count),
-            (by_torch, count),
-            repeats=max(2, 400_000 // count),
-            rest=0,  # a sleeping pool would slow torch's short calls
+            (lambda: rdsmc_ext.resample(log_weights), count), (by_torch, count)
         )
         return [f"{count:,}", ours, theirs / ours]
 

@@ -194,16 +194,22 @@ def blackjax_evidence(
     return lambda seed: float(compiled(jax.random.key(seed)))
 
 
-def nautilus_evidence(case: Case, half_width: float, seed: int) -> float:
-    """With its defaults, under a uniform prior on a box that holds the mass."""
+def nautilus_evidence(case: Case, half_widths: list[float], seed: int) -> float:
+    """Under a uniform prior on a box that holds the mass.
+
+    Where the density costs nothing, its defaults (2000 live points, four networks) take five times
+    as long for the same effective sample size.
+    """
     import nautilus
 
     sampler = nautilus.Sampler(
-        lambda u: (2 * u - 1) * half_width,
+        lambda u: (2 * u - 1) * half_widths,
         lambda x: case.target(torch.from_numpy(x)).numpy(),
         n_dim=case.dim,
         vectorized=True,
         seed=seed,
+        n_live=500,
+        n_networks=1,
     )
     sampler.run(discard_exploration=True)
-    return float(sampler.log_z) + case.dim * math.log(2 * half_width)
+    return float(sampler.log_z) + sum(math.log(2 * half) for half in half_widths)
