@@ -32,8 +32,8 @@ _BOXES: dict[str, list[float]] = {
     "forty modes": [50, 50],
     "banana": [45, 60],
     "ill-scaled": [25 * 10 ** (4 * i / 9 - 2) for i in range(10)],
-    "funnel 3": [8] + [50] * 9,
-    "funnel 9": [13] + [400] * 9,
+    "funnel 3": [8, *[50] * 9],
+    "funnel 9": [13, *[400] * 9],
 }
 
 
