@@ -220,6 +220,12 @@ def test_a_reference_that_misses_a_mode_is_caught():
     assert not result.reliable
 
 
+def test_scouts_on_their_way_in_from_heavy_tails_raise_no_alarm():
+    result = rdsmc_ext.sample(lambda x: -torch.log1p(x**2).sum(1), dim=6, seed=0)
+    assert result.reliable
+    assert_log_z(result, 6 * math.log(math.pi))
+
+
 def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
     case = targets.many_well()
     target = rdsmc_ext.compile_target(case.target, case.dim)

@@ -14,7 +14,7 @@ from .budget import gradient_cap, population
 from .lifted import around, lift
 from .reference import Trial, attempt, fit_reference
 from .run import Run
-from .scouts import hmc
+from .scouts import Scouts, explore, hmc
 from .settings import RDSMC
 from .steps import leapfrog_step, step_size_of
 from .survey import survey
@@ -28,6 +28,8 @@ _LEVELS = (4, 12, 36, 108, 324)
 _EFFECTIVE_CHAINS = 12  # for each particle at each step
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
 _TRUSTED = 0.1  # the ESS fraction at which a trial's own figure can be believed
+_STRAY = 0.05  # of the scouts' mass: with more than this out of reach, they walk on
+_WALKS, _WALK_ROUNDS = 3, 8
 
 
 @storable
@@ -45,6 +47,13 @@ class Evidence:
     other_se: float = 0.0
     rising: bool = False  # the scouts never stopped climbing
     crowded: bool = False  # they found more modes than a reference can hold
+
+    def unreached(self, log_z: float) -> float:
+        """The share of the scouts' mass that lies where hardly any of the run's chains go."""
+        if self.scout_log_weights is None or self.scout_shares is None:
+            return 0.0
+        beyond = self.scout_log_weights - log_z > max(3, math.log(self.chains) - 2)
+        return float(self.scout_shares @ beyond.double())
 
 
 def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
@@ -65,7 +74,7 @@ def plan(run: Run, settings: RDSMC, count: int) -> tuple[RDSMC, Evidence]:
         )
         settings = settings._filled(log_bound=float(highest) + 1)
     settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
-    evidence = _look_back(run, found, settings, replace(problem, step=trial.step), count)
+    evidence = _look_back(run, found, settings, problem, trial, count)
     if found.crowded or trial.efficiency < _TRUSTED or problem.levels > _LEVELS[1]:
         other_log_z, other_se = cross_check(run, found, settings.effort)
         evidence = replace(
@@ -123,13 +132,28 @@ def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, 
     return settings, problem, trial
 
 
-def _look_back(run: Run, found: Survey, settings: RDSMC, problem: Problem, count: int) -> Evidence:
-    """Anneals scouts backward to the reference, which gives the weight of arriving where they are."""
-    scouts = found.scouts
-    label, z = lift(run, settings.reference, scouts.x)
-    backward = replace(problem, particles=len(z), start=z, beta_from=1, beta_to=0)
-    log_weights = -run.anneal(around(backward, settings.reference, label)).log_mean
-    return Evidence(log_weights, found.shares(), count * (settings.M or 1), rising=found.rising)
+def _look_back(
+    run: Run, found: Survey, settings: RDSMC, problem: Problem, trial: Trial, count: int
+) -> Evidence:
+    """Anneals scouts backward to the reference, which gives the weight of arriving where they are.
+
+    Those out of reach may only be on their way in from a heavy tail. Near real mass, they stay.
+    """
+
+    def seen_from(scouts: Scouts) -> Evidence:
+        label, z = lift(run, settings.reference, scouts.x)
+        backward = replace(
+            problem, particles=len(z), step=trial.step, start=z, beta_from=1, beta_to=0
+        )
+        log_weights = -run.anneal(around(backward, settings.reference, label)).log_mean
+        return Evidence(log_weights, found.shares(), count * (settings.M or 1), rising=found.rising)
+
+    evidence = seen_from(scouts := found.scouts)
+    for _ in range(_WALKS):
+        if not evidence.unreached(float(log_mean(trial.log_weights))) > _STRAY:
+            break
+        evidence = seen_from(scouts := explore(run, scouts, _WALK_ROUNDS))
+    return evidence
 
 
 def second_opinion(run: Run, found: Survey, effort: float | None) -> Evidence:

@@ -60,13 +60,11 @@ def doubts(
             else f"Samples lie beyond {FAR:g}"
         )
         found.append(f"{seen}, so the target may be improper.")
-    if evidence.scout_log_weights is not None and evidence.scout_shares is not None:
-        beyond = evidence.scout_log_weights - log_z > max(3, math.log(evidence.chains) - 2)
-        if (share := float(evidence.scout_shares @ beyond.double())) > _UNREACHED:
-            found.append(
-                f"{share:.0%} of the scouts found mass that the sampler hardly reaches, so log Z may be "
-                "too low, or the target improper."
-            )
+    if (share := evidence.unreached(log_z)) > _UNREACHED:
+        found.append(
+            f"{share:.0%} of the scouts found mass that the sampler hardly reaches, so log Z may be "
+            "too low, or the target improper."
+        )
     if evidence.other_log_z is not None:
         gap = evidence.other_log_z - log_z
         # An estimate that misses mass comes out low, so a lower one must be precise to count.
