@@ -226,6 +226,27 @@ def test_scouts_on_their_way_in_from_heavy_tails_raise_no_alarm():
     assert_log_z(result, 6 * math.log(math.pi))
 
 
+def test_scouts_that_catch_up_late_are_no_sign_of_an_improper_target():
+    rows, generator = 400, torch.Generator().manual_seed(0)
+    u = 100 + 15 * torch.randn(rows, generator=generator)  # not centred, so the ridge is long
+    y = 25 + 0.6 * u + 18 * torch.randn(rows, generator=generator)
+
+    def regression(p):  # flat priors on the intercept, the slope and the log of the noise
+        residuals = (y - p[:, :1] - p[:, 1:2] * u) * (-p[:, 2:]).exp()
+        return -0.5 * residuals.square().sum(1) - rows * p[:, 2]
+
+    design = torch.stack([torch.ones(rows), u], 1).double()
+    squares = (y - design @ design.pinverse() @ y.double()).square().sum()
+    half = (rows - 2) / 2
+    log_z = math.log(math.pi) + math.lgamma(half) - half * math.log(squares / 2)
+    log_z -= float((design.T @ design).logdet()) / 2
+    target = rdsmc_ext.compile_target(regression, 3)
+    for seed in range(4):
+        result = rdsmc_ext.sample(target, seed=seed)
+        assert result.reliable
+        assert_log_z(result, log_z)
+
+
 def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
     case = targets.many_well()
     target = rdsmc_ext.compile_target(case.target, case.dim)

@@ -57,7 +57,10 @@ def settle(run: Run, scouts: Scouts, count: int, most: int) -> Survey:
         # By Gibbs' inequality, the mean of log(target / q) bounds the log mass for any Gaussian q.
         fits = (parts[-1], fit(x, None, even, False, width))
         bounds.append(min((own.value - q.log_prob(own.x)).mean() for q in fits))
-    rising = bool(rise[log_mass.argmax()] > typical_drop(run.dim))
+    # Latecomers that have only drawn level with a settled basin show no endless climb.
+    height, drop = before + rise, typical_drop(run.dim)
+    level = (height - height[log_mass.argmax()]).abs() < drop
+    rising = bool((rise[level] > drop).all())
     return Survey(scouts, basin, parts, torch.stack(bounds), crowded, rising)
 
 
