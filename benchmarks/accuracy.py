@@ -13,10 +13,11 @@ from typing import Any
 
 import rdsmc_ext
 from rdsmc_ext import RDSMC, Result, Target, TemperedSMC
+from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._backends.problem import Problem
-from rdsmc_ext._samplers.reference import attempt
-from rdsmc_ext._samplers.run import Run
-from rdsmc_ext._samplers.weights import log_mean
+from rdsmc_ext._references.trials import attempt
+from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._weights import log_mean
 
 from . import metrics
 from .common import chosen, parser, rms, table, timed
@@ -89,7 +90,9 @@ def _importance_sampling(target: Target, result: Result) -> float:
     assert isinstance(method, RDSMC) and method.T and method.M
     chains = method.T * method.M * (1 + (method.n or 0) * (method.leapfrogs or 0))
     problem = Problem(len(result.samples), chains=chains, moves=0)
-    return float(log_mean(attempt(Run(target, result.seed), method.reference, problem).log_weights))
+    return float(
+        log_mean(attempt(Run(bind(target), result.seed), method.reference, problem).log_weights)
+    )
 
 
 def _compare(targets: dict[str, tuple[Case, Target]], seeds: int, paper: RDSMC) -> None:

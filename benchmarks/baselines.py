@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from rdsmc_ext import Target
+from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._backends.problem import Problem
-from rdsmc_ext._samplers.run import Run
-from rdsmc_ext._samplers.steps import adapted
+from rdsmc_ext._mcmc.steps import adapted
+from rdsmc_ext._runtime.run import Run
 
 _CHAINS, _MOVES, _STARTING_DRAWS = 4, 32, 128
 
@@ -50,7 +51,7 @@ class _Denoiser:
 
 def rdmc(target: Target, count: int, steps: int, signal: float, seed: int) -> Tensor:
     """Reverse diffusion Monte Carlo (Huang et al.), from the time at which exp(-t) = `signal`."""
-    run = Run(target, seed)
+    run = Run(bind(target), seed)
     denoise, end = _Denoiser(run, persistent=False), -math.log(signal)
 
     def score(y: Tensor, time: float) -> Tensor:
@@ -58,13 +59,13 @@ def rdmc(target: Target, count: int, steps: int, signal: float, seed: int) -> Te
         return (alpha * denoise(y / alpha, math.sqrt(variance) / alpha) - y) / variance
 
     step = (1 - signal**2) / 2
-    y = math.sqrt(2 * step) * run.normal(count, run.dim)
+    y = math.sqrt(2 * step) * run.random.normal(count, run.dim)
     for _ in range(16):
-        y = y + step * score(y, end) + math.sqrt(2 * step) * run.normal(*y.shape)
+        y = y + step * score(y, end) + math.sqrt(2 * step) * run.random.normal(*y.shape)
         step *= 0.85  # unadjusted Langevin inflates the variance by about half its step
     for k in range(steps):
         drift = y + 2 * score(y, end * (1 - k / steps))
-        y = y + drift * end / steps + math.sqrt(2 * end / steps) * run.normal(*y.shape)
+        y = y + drift * end / steps + math.sqrt(2 * end / steps) * run.random.normal(*y.shape)
     return y
 
 
@@ -72,19 +73,23 @@ def slips(
     target: Target, count: int, steps: int, scale: float, start: float, seed: int, end: float = 150
 ) -> Tensor:
     """Stochastic localisation (Grenioux et al.) of Y_t = t X + scale W_t, on a log-SNR grid."""
-    run = Run(target, seed)
+    run = Run(bind(target), seed)
     denoiser = _Denoiser(run, persistent=True)
 
     def denoise(y: Tensor, time: float) -> Tensor:
         return denoiser(y / time, scale / math.sqrt(time))
 
     variance = scale**2 * start
-    y = math.sqrt(variance) * run.normal(count, run.dim)
+    y = math.sqrt(variance) * run.random.normal(count, run.dim)
     for _ in range(20):  # Langevin, with a step of half the variance
-        y = y + (start * denoise(y, start) - y) / 2 + math.sqrt(variance) * run.normal(*y.shape)
+        y = (
+            y
+            + (start * denoise(y, start) - y) / 2
+            + math.sqrt(variance) * run.random.normal(*y.shape)
+        )
     times = np.geomspace(start, end, steps + 1)
     for time, gap in zip(times, np.diff(times), strict=False):
-        y = y + gap * denoise(y, time) + scale * math.sqrt(gap) * run.normal(*y.shape)
+        y = y + gap * denoise(y, time) + scale * math.sqrt(gap) * run.random.normal(*y.shape)
     return denoise(y, end)
 
 
@@ -98,7 +103,7 @@ def sms(
     friction: float = 1.0,
 ) -> Tensor:
     """Multimeasurement sampling (Saremi et al.): each noisy copy in turn, by underdamped Langevin."""
-    run = Run(target, seed)
+    run = Run(bind(target), seed)
 
     def denoise(total: Tensor, seen: int) -> Tensor:
         spread = scale / math.sqrt(seen)
@@ -110,13 +115,16 @@ def sms(
     total = estimate = torch.zeros(count, run.dim, dtype=torch.float64, device=run.device)
     keep = math.exp(-friction * step)
     for seen in range(1, measurements + 1):
-        y, velocity = estimate + scale * run.normal(*total.shape), run.normal(*total.shape)
+        y, velocity = (
+            estimate + scale * run.random.normal(*total.shape),
+            run.random.normal(*total.shape),
+        )
         for _ in range(32 if seen == 1 else 4):
             y = y + scale * step / 2 * velocity
             pull = (denoise(total + y, seen) - y) / scale
             velocity = (
                 keep * (velocity + step / 2 * pull)
-                + math.sqrt(1 - keep**2) * run.normal(*y.shape)
+                + math.sqrt(1 - keep**2) * run.random.normal(*y.shape)
                 + step / 2 * pull
             )
             y = y + scale * step / 2 * velocity

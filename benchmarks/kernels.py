@@ -55,14 +55,14 @@ def fused(case: Case, leapfrogs: int = 1, **options: Any) -> Work:
     """Some tens of milliseconds of it."""
     backend: Any = rdsmc_ext.compile_target(
         case.target, case.dim, backend="fused", **options
-    )._backend
+    )._bound.backend
     chains = max(1, 10_000 // backend.cost) * (50 if options.get("device", "cpu") != "cpu" else 1)
     return annealing(backend, 4096, chains, 50 // leapfrogs, leapfrogs)
 
 
 def target_alone(target: rdsmc_ext.Target, batch: int) -> Work:
     """Through torch, which `stepwise` and `eager` both pay for."""
-    density = target._density
+    density = target._bound.density
     x = torch.randn(batch, density.dim, device=density.device)
 
     def run() -> None:
@@ -103,10 +103,10 @@ def moves(options: argparse.Namespace) -> None:
         works = [
             fused(case, leapfrogs, device=device),
             fastest([target_alone(stepwise, b) for b in batches]),
-            fastest([annealing(stepwise._backend, b, 1, levels, leapfrogs) for b in batches]),
+            fastest([annealing(stepwise._bound.backend, b, 1, levels, leapfrogs) for b in batches]),
             fastest(
                 [
-                    annealing(Eager(stepwise._density, batch=b), b, 1, levels, leapfrogs)
+                    annealing(Eager(stepwise._bound.density, batch=b), b, 1, levels, leapfrogs)
                     for b in batches
                 ]
             ),
@@ -155,7 +155,7 @@ def parts(options: argparse.Namespace) -> None:
     """The weights and reductions with no moves, and resampling."""
     case = targets.two_mode(16)
     bound = [
-        rdsmc_ext.compile_target(case.target, backend=b, device=options.device)._backend
+        rdsmc_ext.compile_target(case.target, backend=b, device=options.device)._bound.backend
         for b in ("fused", "stepwise", "eager")
     ]
     problem = Problem(4096, chains=32, moves=0)

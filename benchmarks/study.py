@@ -22,7 +22,7 @@ from torch import Tensor
 
 import rdsmc_ext
 from rdsmc_ext import AIS, RDSMC, Target, TemperedSMC
-from rdsmc_ext._results.files import write
+from rdsmc_ext._storage.files import write
 
 from . import baselines, metrics, targets
 from .common import chosen, parser, table, timed

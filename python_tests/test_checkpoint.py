@@ -10,7 +10,7 @@ from test_results import full_disk
 
 import rdsmc_ext
 from rdsmc_ext import RDSMC, TemperedSMC
-from rdsmc_ext._results import files
+from rdsmc_ext._storage import files
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unreliable|The log density was NaN")
 PAPER = RDSMC.paper(T=6, M=4, n=2)

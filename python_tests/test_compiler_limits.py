@@ -94,7 +94,9 @@ def test_a_miscompiled_target_is_never_used(monkeypatch):
 
 def test_a_target_that_changes_during_a_run_is_an_error(monkeypatch):
     model = Mixture()
-    monkeypatch.setattr("rdsmc_ext._samplers.run.Run.show", lambda *_: model.means.add_(0.1))
+    monkeypatch.setattr(
+        "rdsmc_ext._runtime.progress.Progress.show", lambda *_: model.means.add_(0.1)
+    )
     with pytest.raises(ValueError, match="At the samples"):
         rdsmc_ext.sample(model, 100, seed=0)
 

@@ -63,13 +63,13 @@ def test_nvcc_compiles_the_generated_source_alone(tmp_path):
 @pytest.mark.parametrize("order", range(3), ids=emulator.ORDERS)
 def test_results_equal_the_cpus_in_any_thread_order(request, order):
     log_weights, problem = weights_with_zeros(66_000), Problem(21, chains=70, levels=2, step=0.5)
-    on_cpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
+    on_cpu = rdsmc_ext.compile_target(Mixture())._bound.backend.anneal(problem)
     machine = request.getfixturevalue("emulated")
     emulator.driver().emulator_set_order(order)
     assert torch.equal(
         machine.resample(log_weights, 999, 0.2), Cpu().resample(log_weights, 999, 0.2)
     )
-    on_gpu = rdsmc_ext.compile_target(Mixture())._backend.anneal(problem)
+    on_gpu = rdsmc_ext.compile_target(Mixture())._bound.backend.anneal(problem)
     torch.testing.assert_close(on_gpu.table[:, :-2], on_cpu.table[:, :-2], rtol=1e-4, atol=1e-4)
 
 

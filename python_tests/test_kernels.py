@@ -11,10 +11,10 @@ from helpers import Mixture
 import rdsmc_ext
 from benchmarks.targets import Logistic
 from rdsmc_ext import _core
-from rdsmc_ext._backends import mixture
 from rdsmc_ext._backends.eager import Eager
 from rdsmc_ext._backends.noise import KernelNoise, philox, xoshiro
 from rdsmc_ext._backends.problem import Problem
+from rdsmc_ext._references.mixture import model as mixture
 
 DIM, PARTICLES = 5, 37
 
@@ -92,9 +92,9 @@ def test_every_kind_of_problem_matches_eager(any_device, backend):
     target = rdsmc_ext.compile_target(
         rough, DIM, backend=backend, device=any_device, dtype=torch.float64
     )
-    oracle = Eager(target._density, KernelNoise)
+    oracle = Eager(target._bound.density, KernelNoise)
     for problem in problems(any_device).values():
-        assert_same_records(target._backend.anneal(problem), oracle.anneal(problem))
+        assert_same_records(target._bound.backend.anneal(problem), oracle.anneal(problem))
 
 
 @pytest.mark.parametrize("backend", ["fused", "stepwise"])
@@ -105,10 +105,10 @@ def test_padded_rows_and_a_value_that_is_skipped_within_trajectories(backend):
     assert "kValueIsCostly = true" in target.source()
     assert _core.chain_size(16) > _core.chain_size(17)
     problem = Problem(PARTICLES, chains=3, levels=3, leapfrogs=4, step=0.4)
-    theirs = Eager(target._density, KernelNoise).anneal(problem)
-    assert 0.3 < theirs.chances.mean() / problem.chains < 0.95  # some moves fail
+    theirs = Eager(target._bound.density, KernelNoise).anneal(problem)
+    assert 0.3 < theirs.acceptances.mean() / problem.chains < 0.95  # some moves fail
     torch.testing.assert_close(
-        target._backend.anneal(problem).table[:, :-16], theirs.table[:, :-16]
+        target._bound.backend.anneal(problem).table[:, :-16], theirs.table[:, :-16]
     )
 
 
@@ -117,10 +117,10 @@ def test_stepwise_on_several_threads_matches_eager():
     before, problem = torch.get_num_threads(), replace(problems("cpu")["dense shapes"], chains=600)
     torch.set_num_threads(3)
     try:
-        ours = target._backend.anneal(problem)
+        ours = target._bound.backend.anneal(problem)
     finally:
         torch.set_num_threads(before)
-    assert_same_records(ours, Eager(target._density, KernelNoise).anneal(problem))
+    assert_same_records(ours, Eager(target._bound.density, KernelNoise).anneal(problem))
 
 
 @pytest.mark.parametrize("isa", [kernels.name for kernels in _core.supported_kernels()])
@@ -128,19 +128,19 @@ def test_stepwise_on_several_threads_matches_eager():
 def test_each_prebuilt_instruction_set(monkeypatch, isa, dtype, tolerance):
     monkeypatch.setenv("RDSMC_ISA", isa)
     target = rdsmc_ext.compile_target(rough, DIM, backend="stepwise", dtype=dtype)
-    assert target._machine._kernels.name == isa
+    assert target._bound.machine._kernels.name == isa
     problem = problems("cpu")["dense shapes"]
-    theirs = Eager(target._density, KernelNoise).anneal(problem)
-    assert_same_records(target._backend.anneal(problem), theirs, tolerance)
+    theirs = Eager(target._bound.density, KernelNoise).anneal(problem)
+    assert_same_records(target._bound.backend.anneal(problem), theirs, tolerance)
 
 
 def test_slices_launches_and_threads_change_no_bit(any_device):
     target = rdsmc_ext.compile_target(Mixture(), backend="fused", device=any_device)
-    backend, problem = target._backend, Problem(101, chains=50, levels=2, step=0.5, seed=1)
+    backend, problem = target._bound.backend, Problem(101, chains=50, levels=2, step=0.5, seed=1)
     whole = backend.anneal(problem).table[:, :-2]
     halves = [backend.anneal(problem.slice(*span)).table[:, :-2] for span in ((0, 33), (33, 101))]
     assert torch.equal(torch.cat(halves), whole)
-    backend._packer.most_items, target._machine.launch_limit = 70, 1
+    backend._packer.most_items, target._bound.machine.launch_limit = 70, 1
     assert torch.equal(backend.anneal(problem).table[:, :-2], whole)
 
 
@@ -173,7 +173,7 @@ def test_the_kernels_normals_are_independent_and_normal():
     count = 200_000
     draws = (
         rdsmc_ext.compile_target(Mixture())
-        ._backend.anneal(Problem(count, moves=0, seed=5))
+        ._bound.backend.anneal(Problem(count, moves=0, seed=5))
         .pick.double()
     )
     for values in (

@@ -126,7 +126,7 @@ def test_the_ends_of_each_range(harness):
 
 
 def test_a_whole_kernel(harness):
-    density = rdsmc_ext.compile_target(no_data, 3, backend="eager")._density
+    density = rdsmc_ext.compile_target(no_data, 3, backend="eager")._bound.density
     expected = Eager(density, KernelNoise).anneal(Problem(16, levels=3, leapfrogs=2, step=0.5))
     found = torch.tensor([float(word) for word in harness("anneal").split()]).view(16, 2)
     torch.testing.assert_close(

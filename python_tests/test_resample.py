@@ -6,7 +6,7 @@ from helpers import assert_mean
 
 import rdsmc_ext
 from rdsmc_ext._backends import devices
-from rdsmc_ext._samplers.weights import systematic
+from rdsmc_ext._weights import systematic
 
 
 def weights_with_zeros(count):

@@ -11,27 +11,25 @@ from torch import distributions as D
 import rdsmc_ext
 from benchmarks import more_targets, targets
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
-from rdsmc_ext._backends import mixture
-from rdsmc_ext._samplers.informed import InformedGuide
-from rdsmc_ext._samplers.outer import _resampled, diffuse, fresh
-from rdsmc_ext._samplers.paper import PaperGuide
-from rdsmc_ext._samplers.patches import patched
-from rdsmc_ext._samplers.run import Run
-from rdsmc_ext._samplers.weights import log_mean, standard_error, tail_index
+from rdsmc_ext._backends.compiled import bind
+from rdsmc_ext._methods.diffusion.informed import InformedProposal
+from rdsmc_ext._methods.diffusion.outer import diffuse, fresh, resample
+from rdsmc_ext._methods.diffusion.paper import PaperProposal
+from rdsmc_ext._references.mixture import model as mixture
+from rdsmc_ext._references.mixture.patches import patched
+from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._weights import tail_index
 
 quiet = pytest.mark.filterwarnings("ignore:Unreliable result")
 
 
-def replicates(target, guide, settings, count, runs):
+def replicates(target, proposal, settings, count, runs):
     """log Z and its standard error from many small runs, with no pilot or verdict."""
     bound, found = rdsmc_ext.compile_target(target), []
     for seed in range(runs):
-        run = Run(bound, seed)
-        final, rows = diffuse(run, guide(run, settings), settings, count)
-        error = standard_error(
-            final.log_weights, final.ancestor, settings.resampling, int(rows[:, 5].sum())
-        )
-        found.append((float(log_mean(final.log_weights)), error))
+        run = Run(bind(bound), seed)
+        draws = diffuse(run, proposal(run, settings), settings, count)
+        found.append((draws.log_z, draws.error))
     return torch.tensor(found, dtype=torch.float64).unbind(1)
 
 
@@ -56,14 +54,16 @@ def test_z_is_unbiased_with_the_papers_proposals(resampling):
         resample_from=0.3,
         resampling=resampling,
     )
-    log_z, _ = replicates(Mixture(means=((-0.5,), (0.7,))), PaperGuide, settings, 64, 120)
+    log_z, _ = replicates(Mixture(means=((-0.5,), (0.7,))), PaperProposal, settings, 64, 120)
     assert_mean((log_z - 1.5).exp(), 1, 0.03)
 
 
 def test_z_is_unbiased_from_a_poor_reference():
     moves = {"estimator": "ais", "n": 2, "kernel": "hmc", "leapfrogs": 2, "step_size": 0.5}
     settings = informed([[0.0, 0], [1, -2]], [[3.0, 2], [1, 1]], M=2, **moves)
-    assert_mean((replicates(Mixture(), InformedGuide, settings, 12, 300)[0] - 1.5).exp(), 1, 0.03)
+    assert_mean(
+        (replicates(Mixture(), InformedProposal, settings, 12, 300)[0] - 1.5).exp(), 1, 0.03
+    )
 
 
 def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
@@ -73,14 +73,14 @@ def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
     particles = replace(
         fresh(zeros[:, None], missed, zeros, None), twist=(1 - missed + zeros).log()
     )
-    kept = (_resampled(Run(bound, seed), particles, "multinomial") for seed in range(100))
+    kept = (resample(Run(bind(bound), seed), particles, "multinomial") for seed in range(100))
     assert_mean([float((new.path.exp() * new.label).mean()) for new in kept], 0.5, 0.02)
 
 
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_the_error_bar_is_the_size_of_the_error(resampling):
     settings = informed([[0.0, 0]], [[4.0, 4]], M=4, estimator="is", resampling=resampling)
-    log_z, errors = replicates(Mixture(), InformedGuide, settings, 1000, 150)
+    log_z, errors = replicates(Mixture(), InformedProposal, settings, 1000, 150)
     assert_within(((log_z - 1.5) / errors).square().mean().log(), 0, math.sqrt(2 / 150))
 
 
@@ -187,7 +187,7 @@ def test_a_hole_in_a_good_reference_is_patched():
         D.Categorical(torch.tensor([0.99, 0.01])), D.Independent(D.Normal(means, scales), 1)
     )
     before = mixture.Mixture.of(0 * hole, torch.ones_like(hole), torch.ones(1).double())
-    after = patched(Run(rdsmc_ext.compile_target(model), 0), before, None)
+    after = patched(Run(bind(model), 0), before, None)
     assert model.log_prob(hole) - before.log_prob(hole) > math.log(200)
     assert model.log_prob(hole) - after.log_prob(hole) < math.log(5)
 

@@ -22,7 +22,7 @@ X = torch.randn(9, 2, generator=torch.Generator().manual_seed(0))
 
 def assert_computes(target, function, x=X, **options):
     bound = rdsmc_ext.compile_target(target, **options)
-    leaf = x.to(bound._density.dtype).clone().requires_grad_()
+    leaf = x.to(bound._bound.density.dtype).clone().requires_grad_()
     value = function(leaf)
     expected = value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
     torch.testing.assert_close(
@@ -83,9 +83,9 @@ def test_numpy_data_and_mixed_dtypes(backend):
     def plain(x):
         return -((x.new_tensor(data[:, 0]) - x @ x.new_tensor(data.T)) ** 2).sum(-1) + x.sum(-1)
 
-    assert assert_computes(target, plain, backend=backend)._density.dtype == torch.float64
+    assert assert_computes(target, plain, backend=backend)._bound.density.dtype == torch.float64
     assert (
-        assert_computes(target, plain, backend=backend, dtype=torch.float32)._density.dtype
+        assert_computes(target, plain, backend=backend, dtype=torch.float32)._bound.density.dtype
         == torch.float32
     )
 

@@ -17,7 +17,7 @@ if _util.find_spec(f"{__name__}._core") is None:
 from ._api import Estimate, compile_target, estimate, resample, sample
 from ._backends.compiled import Target
 from ._results.result import Result, load
-from ._samplers.settings import AIS, RDSMC, TemperedSMC
+from ._settings import AIS, RDSMC, TemperedSMC
 from ._target.params import Param, ordered
 from ._target.pyro import from_pyro
 

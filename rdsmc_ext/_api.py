@@ -13,21 +13,23 @@ import torch
 
 from . import _threads
 from ._backends import devices
-from ._backends.compiled import Target, bind
+from ._backends.compiled import Target, as_target, bind
 from ._backends.noise import generator
+from ._call import carry_out
+from ._diagnostics import prose
+from ._diagnostics.verdict import bound_check
 from ._messages import check_choice, check_count, check_number, notify
+from ._methods.diffusion.estimators import Estimator
+from ._methods.diffusion.outer import clipped
+from ._methods.diffusion.paper import denoise
+from ._methods.diffusion.tuning import with_bound
 from ._results.result import Result
-from ._samplers import verdict
-from ._samplers.drive import bound_violation, with_bound
-from ._samplers.estimators import Estimator
-from ._samplers.outer import clipped
-from ._samplers.paper import denoise
-from ._samplers.ranks import Ranks
-from ._samplers.run import Run
-from ._samplers.session import carry_out, fresh_seed
-from ._samplers.settings import RDSMC, Method
-from ._samplers.weights import systematic
+from ._runtime.ranks import Ranks
+from ._runtime.run import Run
+from ._runtime.streams import fresh_seed
+from ._settings import RDSMC, Method
 from ._target.params import Param
+from ._weights import systematic
 
 Tensor = torch.Tensor
 
@@ -122,7 +124,7 @@ def compile_target(
 ) -> Target:
     """Binds a target to a back end, building and checking its kernel. The arguments are `sample`'s."""
     with _own_settings():
-        return bind(target, dim, params, backend, device, dtype)
+        return as_target(target, bind(target, dim, params, backend, device, dtype))
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,16 +221,16 @@ def estimate(
         dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)
         device = device or (x.device if raw and not x.is_cpu else None)
         bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
-        if not (x := bound._points(x, "x_t")).isfinite().all():
+        if not (x := bound.points(x, "x_t")).isfinite().all():
             raise ValueError("x_t holds NaN or infinity")
         run = Run(bound, fresh_seed() if seed is None else seed, may_restart=False)
         settings = with_bound(run, settings)
         run.begin("sampling")
-        step = run.faults.new_tensor(settings.step_size or 0.0)
+        step = run.zeros() + (settings.step_size or 0.0)
         log_marginal, score, acceptance = denoise(
             Estimator(run, settings), settings, x.double(), alpha, sigma, step
         )
-        for message in (*verdict.faults(run), *bound_violation(settings, run.excess)):
+        for message in (*prose.faults(run), *prose.failures(bound_check(run, settings))):
             notify(message)
     return Estimate(log_marginal, clipped(score, settings.clip).to(x.dtype), float(acceptance))
 

@@ -99,7 +99,7 @@ class _Chains:
         u = torch.addcmul(self._centre, self._spread, e).flatten(0, 1)
         if reference:
             label = self._per_chain(problem.label).expand(*e.shape[:2], 1).flatten().long()
-            u = reference.place(label, u)
+            u = reference.from_white(label, u)
         value, gradient = self._density.value_and_grad(u)
         log_h, force = value, gradient
         if reference and not problem.bare:

@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 
 from .. import _core
-from .mixture import Mixture
+from .gaussians import Gaussians
 
 Tensor = torch.Tensor
 
@@ -47,7 +47,7 @@ class Problem:
     spread: Tensor | float = 1.0
     start: Tensor | None = None
     tilt: Tensor | None = None
-    reference: Mixture | None = None
+    reference: Gaussians | None = None
     label: Tensor | None = None
     beta_from: float = 0.0
     beta_to: float = 1.0
@@ -113,7 +113,7 @@ class Outcome:
         return self.table[:, ACCEPTED].double().sum() / self.table[:, LIVE].double().sum()
 
     @property
-    def chances(self) -> Tensor:
+    def acceptances(self) -> Tensor:
         """Each particle's own mean acceptance probability, where it has one chain."""
         return self.table[:, ACCEPTED].double()
 
@@ -122,7 +122,7 @@ class Outcome:
         return self._row(0)
 
     @property
-    def mean_force(self) -> Tensor:
+    def mean_gradient(self) -> Tensor:
         """The weighted mean of the gradient of log h in e."""
         return self._row(1)
 

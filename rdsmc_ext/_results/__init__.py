@@ -1,1 +1,1 @@
-"""Results: reading them, plotting them and keeping them."""
+"""The result of a run, its summaries and its plots."""

@@ -5,19 +5,19 @@ from __future__ import annotations
 import html
 import itertools
 import os
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
 from .._backends.noise import generator
 from .._messages import check_count, optional
-from . import files
+from .._settings import Method
+from .._storage import files
+from .._storage.trees import storable
+from .._weights import systematic
+from .checks import Check
 from .summary import Summary, columns_of, statistics
-from .trees import storable
-
-if TYPE_CHECKING:
-    from .._samplers.settings import Method
 
 Tensor = torch.Tensor
 _ROWS_SHOWN = 10
@@ -42,6 +42,8 @@ class Result:
         seed: The seed that repeats this run.
         history: One value for each step, under "noise" (or "beta" for tempering), "ess", "log_z",
             "acceptance", "step_size", "resampled" and "gradients" (so far, the pilot's included).
+        calls: At how many points the target was evaluated, the pilot's included.
+        checks: The verdict as data. Each has a `name`, `figure`, `threshold` and `passed`.
     """
 
     samples: Tensor
@@ -56,6 +58,8 @@ class Result:
     seed: int
     history: dict[str, Tensor]
     _ancestors: Tensor
+    calls: int = 0
+    checks: list[Check] = field(default_factory=list)
 
     @property
     def ess(self) -> float:
@@ -158,8 +162,6 @@ class Result:
         return Summary({name: statistics(values, weights, ancestors) for name, values in columns})
 
     def _drawn_rows(self, n: int | None, seed: int | None) -> Tensor:
-        from .._samplers.weights import systematic
-
         n = len(self.samples) if n is None else check_count("n", n, 0)
         cpu = torch.device("cpu")
         source = generator(

@@ -1,0 +1,111 @@
+"""A density bound to a back end, whose kernel has been checked against torch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from .._compiler.ir import Unsupported
+from .._compiler.program import Program
+from .._messages import TargetError, notify
+from .._target.density import Density
+from .._target.probe import check_rows, in_dtype, trial_points
+from . import devices
+from .checks import check_annealing, disagreement
+from .eager import Eager
+from .fused import Fused
+from .problem import Backend
+from .stepwise import Stepwise
+
+_SCALES = (1.0, 0.3, 3.0, 1.0, 10.0, 0.03, 1.0, 30.0)
+
+
+class Bound:
+    backend: Backend
+
+    def __init__(self, density: Density, asked: str, free_dtype: bool) -> None:
+        """`asked` is the user's choice of back end. With `free_dtype`, they chose no dtype."""
+        self.density, self.asked, self.free_dtype = density, asked, free_dtype
+        self.machine = None if asked == "eager" else devices.machine_for(density.device)
+        self._checked_kernels: set[str] = set()
+        self._bind(asked)
+
+    def points(self, x: Any, name: str) -> torch.Tensor:
+        density = self.density
+        try:
+            points = torch.as_tensor(x, dtype=density.dtype, device=density.device).detach()
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(f"{name} must be a tensor of numbers, not {type(x).__name__}") from None
+        if points.dim() not in (1, 2) or points.shape[-1] != density.dim:
+            raise ValueError(
+                f"{name} must have shape (B, {density.dim}) or ({density.dim},), not {tuple(points.shape)}"
+            )
+        return points.reshape(-1, density.dim).clone()
+
+    def trace(self) -> Program:
+        return Program(self.density.at_point, trial_points(1, self.density)[0])
+
+    def _bind(self, wanted: str) -> None:
+        density, machine = self.density, self.machine
+        backend: Backend | None = None
+        self._fingerprint = self._fingerprint_now()
+        try:
+            if wanted != "eager" and machine is None:
+                raise Unsupported(f"there are no kernels for the device {density.device}")
+            if wanted in ("auto", "fused") and machine:
+                backend = self._fuse()
+        except Unsupported as reason:
+            other = "stepwise" if machine else "eager"
+            if wanted != "auto":
+                raise TargetError(
+                    f'backend="{wanted}" cannot run this target, because {reason}. Use backend="{other}".'
+                ) from reason.__cause__
+            notify(f"Using the slower {other} back end instead of fused, because {reason}.")
+        if backend is None:
+            backend = Stepwise(density, machine) if machine else Eager(density)
+        if machine and machine.kind == "cuda" and backend.name not in self._checked_kernels:
+            check_annealing(backend, density)
+            self._checked_kernels.add(backend.name)
+        self.backend = backend
+
+    def _fuse(self) -> Fused:
+        assert self.machine is not None
+        density, program = self.density, self.trace()
+        try:
+            fused = Fused(density, program, self.machine)
+        except RuntimeError as error:
+            if self.machine.kind == "cuda":
+                raise
+            raise Unsupported(f"its kernel does not load ({error})") from None
+        rows = 16 if density.batching == "loop" else 64
+        if fault := disagreement(fused, density, trial_points(rows, density, _SCALES)):
+            if self.machine.kind == "cuda":
+                raise RuntimeError(f'On {density.device}, {fault}. Use backend="stepwise".')
+            raise Unsupported(fault)
+        return fused
+
+    def _fingerprint_now(self) -> torch.Tensor:
+        return self.density.values(trial_points(len(_SCALES), self.density, _SCALES)).nan_to_num()
+
+    def refresh(self, always: bool = False) -> None:
+        """Traces again if the data may have changed. The source, and so the kernel, stays the same."""
+        if self.backend.name == "fused" and (
+            always or not torch.equal(self._fingerprint, self._fingerprint_now())
+        ):
+            self._bind(self.asked)
+
+    def in_float64(self) -> Bound:
+        backend = self.asked if self.backend.name == "fused" else self.backend.name
+        return Bound(in_dtype(self.density, torch.float64), backend, False)
+
+    def verify(self, x: torch.Tensor) -> None:
+        """The first checks used arbitrary points. This one uses points where the mass is."""
+        x = x[:: -(-len(x) // (16 if self.density.batching == "loop" else 64))]
+        if self.backend.name == "fused" and (fault := disagreement(self.backend, self.density, x)):
+            raise TargetError(
+                f"At the samples, {fault}. If the target changed during the run, keep it fixed; "
+                'otherwise use backend="stepwise".'
+            )
+        if self.backend.name != "fused" and self.density.batching == "native":
+            check_rows(self.density, x)

@@ -1,0 +1,78 @@
+"""Sets up a run: its seed, checkpoint and ranks, and a second start in float64 if that is needed."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import torch
+
+from ._backends.bound import Bound
+from ._pipeline import pipeline
+from ._references.given import converted
+from ._results.result import Result
+from ._runtime.precision import NeedsFloat64
+from ._runtime.ranks import Ranks
+from ._runtime.run import Run
+from ._runtime.streams import fresh_seed
+from ._settings import Method
+from ._storage.checkpoint import Checkpoint, digest
+from ._storage.files import as_path
+from ._target.identity import fingerprint
+
+
+def carry_out(
+    target: Bound,
+    count: int,
+    method: Method,
+    seed: int | None,
+    progress: bool | None,
+    path: Any,
+    ranks: Ranks | None,
+) -> Result:
+    method = converted(method, target)
+    checkpoint = None if path is None else _open(path, ranks)
+    if seed is None:
+        seed = fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
+        seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
+    if checkpoint or ranks:
+        identity = _identity(target, count, method, seed)
+        if ranks and (own := digest(identity).encode()) != ranks.from_first(own):
+            raise ValueError(
+                "This rank's target, data or arguments differ from rank 0's. All must make the same call."
+            )
+        if checkpoint:
+            checkpoint.claim(identity)
+    progress = False if ranks and ranks.rank else progress
+
+    def attempt(target: Bound) -> Result:
+        run = Run(target, seed, progress, ranks, checkpoint)
+        with contextlib.closing(run.progress):
+            return pipeline(run, method, count)
+
+    if checkpoint is None or not checkpoint.get("float64", torch.device("cpu")):
+        with contextlib.suppress(NeedsFloat64):
+            return attempt(target)
+        if checkpoint:
+            checkpoint.restart_in_float64()
+    return attempt(target.in_float64())
+
+
+def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
+    file, first = as_path(path, "checkpoint"), ranks is None or ranks.rank == 0
+    message = b"+" + file.read_bytes() if first and file.exists() else b""
+    message = message if ranks is None else ranks.from_first(message)
+    return Checkpoint(file, message[1:] if message else None, first)
+
+
+def _identity(target: Bound, count: int, method: Method, seed: int) -> dict[str, Any]:
+    density = target.density
+    values, data = fingerprint(density)
+    return {
+        "N": count,
+        "seed": seed,
+        "method": digest([type(method).__name__, method._given()]),
+        "back end, device or dtype": f"{target.backend.name} {density.device.type} {density.dtype}",
+        "target or other data": values,
+        "set of data": data,
+    }

@@ -1,0 +1,1 @@
+"""Cross-checks, and the verdict on a run."""

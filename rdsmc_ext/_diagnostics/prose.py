@@ -1,0 +1,68 @@
+"""Puts failed checks and the target's faults into words."""
+
+from __future__ import annotations
+
+from .._results.checks import Check
+from .._runtime.precision import ask_for_float64
+from .._runtime.run import Run
+from .._runtime.tally import infinite_at, show
+from .._settings import AIS, RDSMC, Method
+
+_FAILURES = {
+    "ess": "Too few particles carry the weight: the ESS is {figure:.1f}, under {threshold:g}. N may "
+    "be too small, or the target hard or improper.",
+    "error": "The standard error of log Z is {figure:.2g}, over {threshold:g}. N may be too small, "
+    "or the target hard or improper.",
+    "tail": "A few weights stand far above the rest (Pareto index {figure:.2f}), so mass may be "
+    "missing.",
+    "outliers": "The largest weights span {figure:.1f} nats, so mass may be missing.",
+    "crowd": "There are too many modes for the reference, and annealing did not make up for it.",
+    "climbing": "The scouts never stopped climbing, so the target may be improper.",
+    "range": "Samples lie beyond {threshold:g}, so the target may be improper.",
+    "unreached": "{figure:.0%} of the scouts found mass that the sampler hardly reaches, so log Z "
+    "may be too low, or the target improper.",
+    "agreement": "An independent estimate of log Z differs by {figure:.2f}, where {threshold:.2f} "
+    "is allowed. One of them misses mass, or the target is improper.",
+    "rounding": "The dtype resolves the log density only to about {figure:.2g}. Pass "
+    "dtype=torch.float64, or if that ran, centre and rescale the parameters.",
+    "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
+    "{figure:.4g}.",
+    "scouts": "The check by scouts failed: they found no mass, or the target is improper.",
+    "weights": 'variant="proposal" drops the weights, so its samples are biased and it has no log Z.',
+}
+
+
+def failures(checks: list[Check]) -> list[str]:
+    return [_FAILURES[check.name].format(**vars(check)) for check in checks if not check.passed]
+
+
+def advice(method: Method, count: int) -> str:
+    if isinstance(method, RDSMC) and method.proposal != "reference":
+        return "Try the default method: sample(target)."
+    if isinstance(method, RDSMC):
+        return "Try sample(target, method=TemperedSMC()), or method=RDSMC(effort=10)."
+    other = (
+        "TemperedSMC()" if isinstance(method, AIS) else f"TemperedSMC(), N={4 * max(count, 1024)}"
+    )
+    return f"Try the default method, sample(target), or sample(target, method={other})."
+
+
+def faults(run: Run) -> list[str]:
+    """What the target did wrong at the points that the sampler drew. Plus infinity is an error."""
+    drawn, nan, bad_gradients, infinite = (int(count) for count in run.tally.faults.tolist())
+    if infinite:
+        ask_for_float64(run)
+        raise infinite_at(run.tally.witness)
+    found = []
+    if nan:
+        found.append(
+            f"The log density was NaN at {nan:,} of {drawn:,} points, such as x = {show(run.tally.witness)}. "
+            "They count as zero density; return -inf there if that is meant."
+        )
+    if bad_gradients > drawn / 1000:
+        found.append(
+            f"The gradient was NaN or infinite at {bad_gradients:,} of {drawn:,} points where the density "
+            "is finite. The answer holds, but moves there are blind. A common cause is a torch.where "
+            "whose unused branch is invalid; clamp that branch's input."
+        )
+    return found

@@ -1,0 +1,105 @@
+"""Judges a finished run. Neither its ESS nor agreement between seeds can vouch for it alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from .. import _thresholds as limit
+from .._messages import TargetError
+from .._methods.interface import Draws
+from .._results.checks import Check, at_least, at_most
+from .._results.result import Result
+from .._runtime.precision import check_precision
+from .._runtime.run import Run
+from .._settings import Method
+from .._weights import ess, normalised, tail_index
+from . import prose
+from .cross_checks import CrossChecks
+
+Tensor = torch.Tensor
+
+
+def judge(run: Run, method: Method, draws: Draws, others: CrossChecks | None) -> Result:
+    """`others` is None where the cross-checks could not be made."""
+    notes, advice = prose.faults(run), prose.advice(method, len(draws.x))
+    run.begin("checking")
+    draws = _inside_the_support(run, draws, advice)
+    x, log_weights = draws.x, draws.log_weights
+    typical = x[run.resample(log_weights, 64)]
+    run.target.verify(typical)
+    rounding = check_precision(run, typical)
+    log_z, error = draws.log_z, math.hypot(draws.error, rounding)
+    checks = [*bound_check(run, method), at_most("rounding", rounding, limit.LARGEST_ROUNDING)]
+    if getattr(method, "variant", None) == "proposal":
+        log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
+        checks.append(at_least("weights", 0, 1))
+    else:
+        checks += _of_the_weights(log_weights, error)
+        checks.append(at_most("range", float(typical.abs().max()), limit.FAR))
+        checks += [at_least("scouts", 0, 1)] if others is None else _against(others, log_z, error)
+        x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
+    doubts = prose.failures(checks)
+    return Result(
+        samples=x,
+        log_weights=log_weights.log_softmax(0),
+        log_z=log_z,
+        log_z_se=error,
+        reliable=not doubts,
+        warnings=[f"Unreliable result. {' '.join(doubts)} {advice}"] * bool(doubts) + notes,
+        params=run.density.constrain(x),
+        backend=run.target.backend.name,
+        method=method,
+        seed=run.random.seed,
+        history=draws.history,
+        _ancestors=draws.ancestors,
+        calls=run.tally.calls,
+        checks=checks,
+    )
+
+
+def bound_check(run: Run, method: Method) -> list[Check]:
+    """Of the rejection estimator's bound, with room for rounding."""
+    if (bound := getattr(method, "log_bound", None)) is None:
+        return []
+    return [at_most("bound", bound + float(run.tally.excess), bound + 1e-4 * (1 + abs(bound)))]
+
+
+def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
+    """Rounding to the run's dtype can carry a point over a boundary."""
+    x = draws.x.to(run.density.dtype)
+    log_weights = torch.where(run.evaluate(x)[0].isfinite(), draws.log_weights, -math.inf)
+    log_weights = torch.where(normalised(log_weights) > 0, log_weights, -math.inf)
+    if not log_weights.isfinite().any():
+        raise TargetError(
+            f"The log density was minus infinity or NaN at all {len(x)} final particles. Check the target, "
+            f"declare its constraints with params=, or raise N. {advice}"
+        )
+    return replace(draws, x=x, log_weights=log_weights)
+
+
+def _of_the_weights(log_weights: Tensor, error: float) -> Iterator[Check]:
+    yield at_least("ess", float(ess(log_weights)), limit.FEWEST_EFFECTIVE)
+    yield at_most("error", error, limit.LARGEST_ERROR)
+    dominant = max(limit.DOMINANT_WEIGHT, limit.FEWEST_EFFECTIVE / len(log_weights))
+    if float(normalised(log_weights).max()) > dominant:
+        top = log_weights.topk(math.isqrt(len(log_weights))).values
+        yield at_most("tail", tail_index(log_weights), limit.HEAVY_TAIL)
+        yield at_most("outliers", float(top[0] - top[-1]), limit.TOP_WEIGHT_SPAN)
+
+
+def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]:
+    if others.crowded:
+        yield at_most("crowd", error, limit.LARGEST_ERROR_IN_A_CROWD)
+    yield at_most("climbing", others.rising, 0)
+    if others.scout_log_weights is not None:
+        yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
+    if others.other_log_z is None:
+        return
+    gap = others.other_log_z - log_z
+    if not gap <= 0 or others.other_se < limit.PRECISE_ESTIMATE:
+        allowed = max(limit.LARGEST_GAP, limit.GAP_IN_ERRORS * math.hypot(error, others.other_se))
+        yield at_most("agreement", abs(gap), allowed)

@@ -1,0 +1,1 @@
+"""The samplers that turn a reference into weighted samples and log Z."""

@@ -1,0 +1,1 @@
+"""Reverse Diffusion SMC."""

@@ -1,0 +1,139 @@
+"""The default proposals, informed by a reference r.
+
+A particle carries one component of r, and diffuses in that component's whitened coordinates z.
+With h = target / r, the lifted target is weight(component) N(z; 0, I) h, whose marginal is the
+target. N(0, I) is stationary under the diffusion, so r's reverse kernel and denoising posterior
+are exact and isotropic, and the inner chains have only h left to estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ..._backends.problem import Outcome, Problem
+from ..._mcmc.steps import adapted, leapfrog_step, step_size_of
+from ..._references.interface import Reference, allocate, lift
+from ..._runtime.run import Run
+from ..._settings import RDSMC
+from ..._weights import normalised
+from .estimators import Estimator
+from .outer import Particles, clipped, fresh
+from .schedules import levels
+
+Tensor = torch.Tensor
+
+# The noises that a log-SNR grid spans, in units of a component's own width. Less noise than that
+# width is left to the last step's inner chains, which average over it.
+_NOISE_SPAN = (1.0, 6.0)
+_LONGEST_STEP = 1.4
+_LARGEST_SHIFT = 3.0
+
+
+class InformedProposal:
+    def __init__(self, run: Run, settings: RDSMC) -> None:
+        self._run, self._settings = run, settings
+        self._reference: Reference = settings.reference
+        self._estimator = Estimator(run, settings)
+        self.noises = [level.noise for level in levels(settings, _NOISE_SPAN)]
+
+    def can_resample(self, t: int) -> bool:
+        return t > 1  # at t = 1 it would only copy finished samples
+
+    def start(self, count: int) -> Particles:
+        x = self._run.random.normal(count, self._run.dim)
+        label = allocate(self._run, self._reference, count)
+        return fresh(x, label, x.new_zeros(count), self._settings.step_size)
+
+    def propose(self, particles: Particles, t: int) -> Particles:
+        if t == 1:  # x_0 is the particle's own weighted inner draw, so its weight stays
+            x = self._reference.place(particles.label, particles.guidance)
+            x = _rejuvenated(self._run, self._reference, x)
+            return replace(
+                particles, x=x, acceptance=torch.full_like(particles.acceptance, math.nan)
+            )
+        decay = _alpha(self.noises[t]) / _alpha(self.noises[t - 1])
+        shift = math.sqrt(1 - (self.noises[t - 1] / self.noises[t]) ** 2) * particles.guidance
+        noise = self._run.random.normal(*shift.shape)
+        x = decay * particles.x + math.sqrt(1 - decay**2) * (shift + noise)
+        path = particles.path - (shift * (noise + shift / 2)).sum(1)
+        return replace(particles, x=x, path=path)
+
+    def reweight(self, particles: Particles, t: int) -> Particles:
+        if t == 0:
+            return particles
+        settings, alpha = self._settings, _alpha(self.noises[t])
+        sigma, step = alpha * self.noises[t], leapfrog_step(settings.kernel, particles.step_size)
+        if settings.adapt and t < len(self.noises) - 1:
+            step = adapted(step, particles.acceptance).clamp(max=_LONGEST_STEP)
+        problem = Problem(len(particles.x), step=step, jitter=0.5)
+        outcome = self._estimator(
+            self._reference.pose(problem, particles.label, alpha * particles.x, sigma)
+        )
+        particles = replace(
+            particles,
+            twist=outcome.log_mean if t == 1 else _shrunk_twists(outcome, particles.path),
+            acceptance=outcome.acceptance,
+            step_size=step_size_of(settings.kernel, step),
+        )
+        if t == 1:
+            return replace(particles, guidance=alpha * particles.x + sigma * outcome.pick.double())
+        mean = self._mean_draw(outcome, particles.log_weights, alpha, sigma)
+        mean = (clipped(alpha / sigma * mean - particles.x, settings.clip) + particles.x) * (
+            sigma / alpha
+        )
+        return replace(particles, guidance=mean.clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT))
+
+    def _mean_draw(
+        self, outcome: Outcome, log_weights: Tensor, alpha: float, sigma: float
+    ) -> Tensor:
+        """An estimate of the denoising posterior's mean e. Both inner means estimate it."""
+        draw, gradient = (
+            outcome.mean_draw.double(),
+            outcome.mean_gradient.double().nan_to_num(0, 0, 0),
+        )
+        identity = self._settings.identity
+        if identity != "blend":
+            return {"dsi": draw, "msi": gradient, "tsi": (gradient - sigma**2 * draw) / alpha**2}[
+                str(identity)
+            ]
+        # What the two share across particles is signal and the rest is noise: a Wiener filter.
+        weights = normalised(log_weights)
+        signal = (weights @ (draw * gradient)).clamp(min=0)
+        draw_noise, gradient_noise = (
+            (weights @ v.square() - signal).clamp(min=1e-12) for v in (draw, gradient)
+        )
+        blend = (draw / draw_noise + gradient / gradient_noise) / (
+            1 / signal + 1 / draw_noise + 1 / gradient_noise
+        )
+        return blend.nan_to_num(0, 0, 0)
+
+
+def _shrunk_twists(outcome: Outcome, path: Tensor) -> Tensor:
+    """The twists, drawn toward their mean by the share of their variance that is the chains' noise.
+
+    Resampling on noise would only add variance, and any positive twist leaves Z unbiased.
+    """
+    mean = (path + outcome.log_mean).logsumexp(0) - path.logsumexp(0)
+    weights, ratio = normalised(path), (outcome.log_mean - mean).exp()
+    noise = weights @ (ratio.square() * outcome.relative_variance)
+    signal = (1 - noise / (weights @ (ratio - 1).square())).nan_to_num(0.5).clamp(0, 1)
+    return (mean + (signal * (ratio - 1)).log1p()).nan_to_num(-math.inf, math.inf, -math.inf)
+
+
+def _rejuvenated(run: Run, reference: Reference, x: Tensor) -> Tensor:
+    """After a few exact MCMC moves on the target, with steps of several lengths."""
+    label, z = lift(run, reference, x)
+    order = label.argsort(stable=True)  # neighbouring lanes then share a component
+    steps = run.dim**-0.25 * 0.1 ** run.random.uniform(len(x), 1)
+    problem = Problem(
+        len(x), moves=4, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
+    )
+    z[order] = run.anneal(reference.pose(problem, label[order])).pick.double()
+    return reference.place(label, z)
+
+
+def _alpha(noise: float) -> float:
+    return 1 / math.sqrt(1 + noise**2)

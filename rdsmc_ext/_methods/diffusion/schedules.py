@@ -1,0 +1,63 @@
+"""Noise schedules and the grids that step through them. Time runs from 0 (the target) to 1."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._settings import RDSMC
+
+_B_MIN, _B_MAX = 0.1, 20.0
+_SIGMA_MIN = 0.01
+
+
+@dataclass(frozen=True)
+class Level:
+    """x_t = alpha x_0 + sigma noise, under the diffusion dx = drift x dt + sqrt(power) dW."""
+
+    time: float
+    alpha: float
+    sigma: float
+    drift: float
+    power: float
+
+    @property
+    def noise(self) -> float:
+        return self.sigma / self.alpha
+
+
+def _level(settings: RDSMC, time: float) -> Level:
+    if settings.sigma_max is not None:
+        rate = math.log1p((settings.sigma_max / _SIGMA_MIN) ** 2)
+        variance = _SIGMA_MIN**2 * math.expm1(rate * time)
+        return Level(time, 1.0, math.sqrt(variance), 0.0, rate * (variance + _SIGMA_MIN**2))
+    rate = _B_MIN + time * (_B_MAX - _B_MIN)
+    integral = time * (_B_MIN + rate) / 2
+    return Level(time, math.exp(-integral / 2), math.sqrt(-math.expm1(-integral)), -rate / 2, rate)
+
+
+def _time_of(settings: RDSMC, noise: float) -> float:
+    if settings.sigma_max is not None:
+        return math.log1p((noise / _SIGMA_MIN) ** 2) / math.log1p(
+            (settings.sigma_max / _SIGMA_MIN) ** 2
+        )
+    slope = _B_MAX - _B_MIN
+    return (math.sqrt(_B_MIN**2 + 2 * slope * math.log1p(noise**2)) - _B_MIN) / slope
+
+
+def levels(settings: RDSMC, span: tuple[float, float] | None = None) -> list[Level]:
+    """Levels 0 to T. A log-SNR grid covers the noises in `span`, by default the schedule's own."""
+    assert settings.T is not None
+    if settings.grid == "uniform":
+        times = np.linspace(0, 1, settings.T + 1).tolist()
+    else:
+        low, high = span or (_SIGMA_MIN, _level(settings, 1).noise)
+        noises = (
+            np.geomspace(low, high, settings.T)
+            if span
+            else np.geomspace(high, low, settings.T)[::-1]
+        )
+        times = [0.0, *(_time_of(settings, noise) for noise in noises)]
+    return [_level(settings, time) for time in times]

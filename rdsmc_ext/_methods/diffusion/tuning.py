@@ -1,0 +1,119 @@
+"""Chooses what the user left unset, by short runs from the frozen reference."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ..._backends.problem import Problem
+from ..._mcmc.scouts import hmc
+from ..._mcmc.steps import leapfrog_step, step_size_of
+from ..._pilot.basins import Survey
+from ..._pilot.exploration import survey
+from ..._references.trials import Trial, attempt
+from ..._runtime.budget import gradient_cap, population
+from ..._runtime.run import Run
+from ..._settings import RDSMC
+from ..._thresholds import AMPLE_EFFICIENCY, TRUSTED_EFFICIENCY, TRUSTED_TAIL
+from ..._weights import tail_index
+
+Tensor = torch.Tensor
+
+_STEPS = 4
+_LEVELS = (4, 12, 36, 108, 324)
+_EFFECTIVE_CHAINS = 12  # for each particle at each step
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
+
+
+def tune(run: Run, settings: RDSMC, found: Survey, count: int) -> tuple[RDSMC, Trial]:
+    run.begin("tuning")
+    settings = settings._filled(
+        proposal="reference", T=_STEPS, identity="blend", grid="logsnr", clip=math.inf
+    )
+    cap = gradient_cap(run, settings.effort, settings.reference.cost) / 2 * max(1, count / 4096)
+    settings, trial = _choose_chains(run, settings, cap / (count * (settings.T or 1)))
+    if settings.estimator == "rejection":
+        scouts = found.scouts
+        highest = max(
+            trial.log_weights.max(),
+            (scouts.value - settings.reference.log_prob(scouts.x)).quantile(0.99),
+        )
+        settings = settings._filled(log_bound=float(highest) + 1)
+    return settings._completed(ess_threshold=0.7, resample_from=1.0), trial
+
+
+def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, Trial]:
+    """The shortest chains whose weights can be trusted, and enough of them.
+
+    `allowance` is the gradients for one particle at one step.
+    """
+    asks_for_moves = any(
+        getattr(settings, name) is not None
+        for name in ("n", "moves", "kernel", "leapfrogs", "step_size", "adapt")
+    )
+    candidates = []
+    if not (settings._makes_moves or asks_for_moves):
+        candidates.append(settings._filled(estimator="is"))
+    if settings.estimator not in ("is", "rejection"):
+        moving = settings._filled(estimator="ais", moves=1)
+        moving = moving._with_kernel("mala" if run.density.gradient_free else "hmc", 3)
+        candidates += [moving._filled(n=n) for n in _LEVELS[: 1 if settings.n else None]]
+    step = torch.tensor(run.dim**-0.25, dtype=torch.float64, device=run.device)
+    if settings.step_size:
+        step = leapfrog_step(candidates[0].kernel, step.new_tensor(settings.step_size))
+    best = None
+    for candidate in candidates:
+        problem = Problem(
+            1,
+            levels=candidate.n or 1,
+            moves=candidate.moves or 0,
+            leapfrogs=candidate.leapfrogs or 1,
+        )
+        if best and problem.evaluations * (settings.M or _FEWEST_CHAINS) > allowance:
+            break
+        chains = population(
+            run, settings.effort, 2 * problem.evaluations, 512, 4096 if problem.moves else 16384
+        )
+        problem = replace(problem, particles=chains, step=step, jitter=0.5)
+        trial = attempt(run, settings.reference, problem, adapt=settings.step_size is None)
+        step, best = trial.step, (candidate, trial)
+        if trial.efficiency > TRUSTED_EFFICIENCY and (
+            tail_index(trial.log_weights) < TRUSTED_TAIL or trial.efficiency > AMPLE_EFFICIENCY
+        ):
+            break
+    assert best is not None
+    settings, trial = best
+    wanted = _EFFECTIVE_CHAINS / max(trial.efficiency, 1e-3)
+    chains = int(
+        max(_FEWEST_CHAINS, min(wanted, _MOST_CHAINS, allowance / trial.problem.evaluations))
+    )
+    settings = settings._filled(M=min(chains, settings.max_tries or chains))
+    if settings._makes_moves:
+        settings = settings._filled(step_size=float(step_size_of(settings.kernel, trial.step)))
+    return settings, trial
+
+
+def quick_trial(run: Run, settings: RDSMC) -> Trial:
+    """Of the shortest chains that can be trusted, within a small allowance."""
+    run.begin("tuning")
+    allowance = min(40, gradient_cap(run, settings.effort) / 8192) * _FEWEST_CHAINS
+    return _choose_chains(run, settings, allowance)[1]
+
+
+def with_bound(run: Run, settings: RDSMC) -> RDSMC:
+    if settings.estimator == "rejection" and settings.log_bound is None:
+        return replace(settings, log_bound=_highest_value(run))
+    return settings
+
+
+def _highest_value(run: Run) -> float:
+    """A bound on the log density, by cooling scouts onto its peaks."""
+    scouts = survey(run, None, None).scouts
+    x, highest = scouts.x, scouts.value.max()
+    for beta in (4, 16, 64, 256, 1024):
+        cold = replace(hmc(run, len(x), 4), beta_from=beta, beta_to=beta)
+        outcome = run.anneal(replace(cold, start=x, step=scouts.width / (2 * math.sqrt(beta))))
+        x, highest = outcome.pick, torch.maximum(highest, outcome.pick_log_h.max())
+    return float(highest) + 0.05 + run.dim / 512

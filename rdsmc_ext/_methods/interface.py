@@ -1,0 +1,70 @@
+"""What the pipeline needs of a method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+
+from .._pilot.basins import Survey
+from .._references.trials import Trial
+from .._runtime.run import Run
+from .._weights import ess, log_mean, standard_error
+
+Tensor = torch.Tensor
+
+HISTORY = ("ess", "log_z", "acceptance", "step_size", "resampled", "gradients")
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Weighted points, whose mean weight estimates Z."""
+
+    x: Tensor
+    log_weights: Tensor
+    ancestors: Tensor  # in the first generation
+    rows: Tensor  # a `history_row` for each step
+    axis: str  # the name of what the steps move along
+    resampling: str | None = None
+
+    @property
+    def log_z(self) -> float:
+        return float(log_mean(self.log_weights))
+
+    @property
+    def error(self) -> float:
+        resamplings = int(self.history["resampled"].sum())
+        return standard_error(self.log_weights, self.ancestors, self.resampling, resamplings)
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        history = dict(zip((self.axis, *HISTORY), self.rows.T.cpu().clone(), strict=True))
+        history["resampled"] = history["resampled"].bool()
+        history["gradients"] = history["gradients"].long()
+        return history
+
+
+class Sampler(Protocol):
+    """A module that runs one class of settings."""
+
+    def tune(self, run: Run, settings: Any, found: Survey, count: int) -> tuple[Any, Trial | None]:
+        """The settings, which hold a reference, with every choice made; and a trial of them."""
+        ...
+
+    def sample(self, run: Run, settings: Any, count: int) -> Draws: ...
+
+
+def history_row(
+    run: Run,
+    position: float,
+    log_weights: Tensor,
+    resampled: bool,
+    acceptance: Tensor,
+    step_size: Tensor,
+) -> Tensor:
+    """(1, 7): the noise or the temperature, then the columns of HISTORY."""
+    known = [log_weights.new_full((), value) for value in (position, resampled, run.tally.calls)]
+    return torch.stack(
+        [known[0], ess(log_weights), log_mean(log_weights), acceptance, step_size, *known[1:]]
+    )[None]

@@ -1,0 +1,1 @@
+"""References: distributions near the target, as weighted maps from N(0, I)."""

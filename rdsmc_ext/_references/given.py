@@ -1,0 +1,70 @@
+"""Turns a user's starting points and reference into the samplers' own forms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import distributions
+
+from .._backends.bound import Bound
+from .._settings import Method
+from .interface import Reference
+from .mixture.model import Mixture
+
+
+def converted(method: Method, target: Bound) -> Method:
+    init = None if method.init is None else _points(method.init, target)
+    reference = None if method.reference is None else _mixture(method.reference, target.density.dim)
+    return replace(method, init=init, reference=reference and reference.to(target.density.device))
+
+
+def _points(init: Any, target: Bound) -> torch.Tensor:
+    layout = target.density.layout
+    if isinstance(init, Mapping):
+        if layout is None:
+            raise ValueError(
+                "init can be a dict only for a target with params; pass a (B, d) tensor"
+            )
+        like = torch.empty(0, dtype=torch.float64, device=target.density.device)
+        init = layout.unconstrain(init, like)
+    points = target.points(init, "init")
+    if not len(points) or not points.isfinite().all():
+        raise ValueError(
+            "init must hold at least one point, all finite and within their constraints"
+        )
+    return points
+
+
+def _mixture(reference: Any, dim: int) -> Reference:
+    if not isinstance(reference, Mixture):
+        weights = None
+        if isinstance(reference, distributions.MixtureSameFamily):
+            weights, reference = (
+                reference.mixture_distribution.probs,
+                reference.component_distribution,
+            )
+        if isinstance(reference, distributions.Independent):
+            reference = reference.base_dist
+        if isinstance(reference, distributions.MultivariateNormal):
+            spread = reference.covariance_matrix
+        elif isinstance(reference, distributions.Normal):
+            spread = reference.variance
+        else:
+            raise TypeError(
+                "reference must be a torch Normal, MultivariateNormal or MixtureSameFamily of them, "
+                f"not {type(reference).__name__}"
+            )
+        weights = spread.new_ones(1) if weights is None else weights
+        means = reference.mean.reshape(len(weights), -1)
+        shape = (
+            (*means.shape, means.shape[1]) if spread.dim() > reference.mean.dim() else means.shape
+        )
+        reference = Mixture.of(
+            *(t.detach().double() for t in (means, spread.reshape(shape), weights.clamp(min=1e-30)))
+        )
+    if reference.dim != dim:
+        raise ValueError(f"the reference has dimension {reference.dim}, but the target has {dim}")
+    return reference

@@ -1,0 +1,66 @@
+"""What every method needs of a reference."""
+
+from __future__ import annotations
+
+from typing import Protocol, Self
+
+import torch
+
+from .._backends.problem import Problem
+from .._runtime.run import Run
+from .._weights import invert
+
+Tensor = torch.Tensor
+
+
+class Reference(Protocol):
+    """A density r made of weighted bijections x = S(z) of a standard normal z, each with a label.
+
+    Methods work in (label, z), where the target is weight(label) N(z; 0, I) h, with h = target / r.
+    """
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def cost(self) -> float:
+        """Instructions that it adds to each evaluation of the target."""
+        ...
+
+    @property
+    def label_log_weights(self) -> Tensor:
+        """(L,), normalised."""
+        ...
+
+    def place(self, label: Tensor, z: Tensor) -> Tensor:
+        """S(z), row by row."""
+        ...
+
+    def locate(self, label: Tensor, x: Tensor) -> Tensor:
+        """The inverse of `place`."""
+        ...
+
+    def log_terms(self, x: Tensor) -> Tensor:
+        """(B, L): each label's weighted log density."""
+        ...
+
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+    def pose(
+        self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
+    ) -> Problem:
+        """The problem, for a back end to solve with this h at z = centre + spread e."""
+        ...
+
+    def to(self, device: torch.device) -> Self: ...
+
+
+def allocate(run: Run, reference: Reference, count: int) -> Tensor:
+    """Sorted labels in proportion to their weights."""
+    return run.resample(reference.label_log_weights, count)
+
+
+def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A label drawn from its posterior given x, and x in that label's coordinates."""
+    label = invert(reference.log_terms(x), run.random.uniform(len(x), 1))[:, 0]
+    return label, reference.locate(label, x)

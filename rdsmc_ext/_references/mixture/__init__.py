@@ -1,0 +1,1 @@
+"""The Gaussian mixture reference, and how it is fitted."""

@@ -1,0 +1,24 @@
+"""How much work a pilot may spend. It counts instructions, never seconds, so runs repeat."""
+
+from __future__ import annotations
+
+from .run import Run
+
+# The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
+_INSTRUCTIONS = 2e11
+_FEWEST, _MOST = 1e6, 1e8
+
+
+def gradient_cap(run: Run, effort: float | None, overhead: float | None = None) -> float:
+    """`overhead` is a reference's cost for each evaluation. By default, that of a dense metric."""
+    density, backend = run.density, run.target.backend
+    cost = getattr(backend, "cost", None) or 40 * (density.elements + 20 * run.dim)
+    cost += 1e6 * (density.batching == "loop" and backend.name != "fused")
+    cost += 2 * run.dim**2 if overhead is None else overhead
+    return (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
+
+
+def population(run: Run, effort: float | None, evaluations: int, fewest: int, most: int) -> int:
+    """How many chains of this length an eighth of the cap pays for."""
+    most = int(most * min(max(1, effort or 1), 16))
+    return int(min(most, max(fewest, gradient_cap(run, effort) / 8 / evaluations)))

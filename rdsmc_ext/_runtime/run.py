@@ -1,0 +1,93 @@
+"""One call's target, with its random streams, counts, progress bar, ranks and checkpoint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+
+from .._backends.bound import Bound
+from .._backends.problem import Outcome, Problem
+from .._storage.checkpoint import Checkpoint
+from .._threads import for_the_target
+from .._weights import invert, systematic
+from .progress import Progress
+from .ranks import Ranks
+from .streams import Streams
+from .tally import Tally
+
+Tensor = torch.Tensor
+State = TypeVar("State")
+
+
+class Run:
+    def __init__(
+        self,
+        target: Bound,
+        seed: int,
+        progress: bool | None = False,
+        ranks: Ranks | None = None,
+        checkpoint: Checkpoint | None = None,
+        may_restart: bool = True,
+    ) -> None:
+        self.target, self.density = target, target.density
+        self.dim, self.device = self.density.dim, self.density.device
+        self.may_restart = may_restart and target.free_dtype and self.density.dtype == torch.float32
+        self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
+        self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
+
+    def begin(self, phase: str, steps: int | None = None) -> None:
+        self.random.begin(phase)
+        self.progress.begin(phase, steps)
+        self.tally.watching = phase == "sampling"
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def resample(
+        self, log_weights: Tensor, draws: int, scheme: str | None = "systematic"
+    ) -> Tensor:
+        if scheme == "multinomial":
+            return invert(log_weights, self.random.uniform(draws).sort().values)
+        return systematic(self.target.machine, log_weights, draws, self.random.host_uniform())
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density, with -inf wherever it is not finite, and its gradient, in float64."""
+        outcome = self.anneal(Problem(len(x), moves=0, start=x, beta_to=0, bare=True))
+        return outcome.pick_log_h, outcome.mean_gradient.double()
+
+    def values(self, x: Tensor) -> Tensor:
+        """The log density alone, for a look that is too quick to repay the making of chains."""
+        self.tally.calls += len(x)
+        with for_the_target():
+            values = self.target.backend.value_and_grad(x.to(self.density.dtype))[0]
+        return values.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def anneal(self, problem: Problem) -> Outcome:
+        problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
+        backend = self.target.backend
+        outcome = (
+            backend.anneal(problem) if self._ranks is None else self._ranks.anneal(backend, problem)
+        )
+        self.tally.calls += problem.particles * problem.chains * problem.evaluations
+        if self.tally.watching:
+            self.tally.note_faults(outcome)
+        return outcome
+
+    def recall(self, name: str, compute: Callable[[], State]) -> State:
+        """What a checkpoint holds under this name, or else the result of `compute`, stored there."""
+        if self._checkpoint is None or (stored := self._checkpoint.get(name, self.device)) is None:
+            return self.keep(name, compute())
+        tally = self.tally
+        state, self.random.position, tally.calls, tally.faults, tally.witness, tally.excess = stored
+        return state
+
+    def keep(self, name: str, state: State) -> State:
+        if self._checkpoint is not None:
+            tally = self.tally
+            counts = [tally.calls, tally.faults, tally.witness, tally.excess]
+            self._checkpoint.put(name, [state, self.random.position, *counts])
+        return state

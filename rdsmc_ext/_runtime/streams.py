@@ -1,0 +1,48 @@
+"""Random numbers, keyed by the seed and by their place in the run."""
+
+from __future__ import annotations
+
+import torch
+
+from .._backends.noise import generator
+
+Tensor = torch.Tensor
+
+# Each phase has its own range of streams, so its draws do not depend on how long another ran.
+# Checkpoints store the position, so new phases go at the end.
+_PHASES = ("scouting", "fitting", "tuning", "sampling", "checking")
+_STREAMS_A_PHASE = 1 << 29
+
+
+def fresh_seed() -> int:
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
+class Streams:
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.seed, self.position, self._device = seed, 0, device
+
+    def begin(self, phase: str) -> None:
+        self.position = _PHASES.index(phase) * _STREAMS_A_PHASE
+
+    def advance(self) -> int:
+        self.position += 1
+        return self.position
+
+    def generator(self, device: torch.device | None = None) -> torch.Generator:
+        return generator(device or self._device, self.seed, self.advance())
+
+    def normal(self, *shape: int) -> Tensor:
+        # Torch draws float32 normals several times faster.
+        return torch.randn(
+            shape, generator=self.generator(), dtype=torch.float32, device=self._device
+        ).double()
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(
+            shape, generator=self.generator(), dtype=torch.float64, device=self._device
+        )
+
+    def host_uniform(self) -> float:
+        cpu = torch.device("cpu")
+        return float(torch.rand((), generator=self.generator(cpu), dtype=torch.float64, device=cpu))

@@ -1,0 +1,45 @@
+"""Counts of the target's evaluations, and of what went wrong in them."""
+
+from __future__ import annotations
+
+import torch
+
+from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome
+from .._messages import TargetError
+
+Tensor = torch.Tensor
+
+
+class Tally:
+    def __init__(self, dim: int, device: torch.device) -> None:
+        self.calls = 0
+        self.watching = False  # whether faults count. The pilot goes where the sampler never will
+        # Over the chains' first draws: their number, NaN values, bad gradients and infinities.
+        self.faults = torch.zeros(4, dtype=torch.float64, device=device)
+        self.witness = self.faults.new_zeros(dim)  # a point with the worst kind of fault
+        self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
+
+    def note_faults(self, outcome: Outcome) -> None:
+        counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1].double()
+        nan, infinite = counts[:, 0], counts[:, INFINITE_VALUES - NAN_VALUES]
+        rank, row = (nan.sign() + 2 * infinite.sign()).max(0, keepdim=True)
+        worse = rank > self.faults[1].sign() + 2 * self.faults[3].sign()
+        self.witness = torch.where(worse, outcome.witness[row][0].double(), self.witness)
+        self.faults = self.faults + torch.cat(
+            [counts.new_full((1,), len(counts) * outcome.chains), counts.sum(0)]
+        )
+
+
+def infinite_at(point: Tensor) -> TargetError:
+    return TargetError(
+        f"The log density is plus infinity at x = {show(point)}, so it may be improper. Check its "
+        "sign, and write it so that it cannot overflow (logsigmoid, logsumexp)."
+    )
+
+
+def show(point: Tensor) -> str:
+    return (
+        "["
+        + ", ".join([f"{value:.6g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12))
+        + "]"
+    )

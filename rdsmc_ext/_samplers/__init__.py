@@ -1,1 +1,0 @@
-"""The samplers. They know a back end only through its narrow interface, and no device."""

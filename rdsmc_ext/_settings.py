@@ -1,0 +1,247 @@
+"""The public, frozen settings of each method."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+from ._messages import check_choice, check_count, check_number
+from ._storage.trees import storable
+
+_CHOICES = {
+    "estimator": ("is", "ais", "smc", "rejection"),
+    "kernel": ("mala", "hmc"),
+    "identity": ("dsi", "tsi", "msi", "blend"),
+    "proposal": ("reference", "reversed", "centred"),
+    "schedule": ("vp", "ve"),
+    "grid": ("uniform", "logsnr"),
+    "resampling": ("systematic", "multinomial"),
+    "variant": ("smc", "is", "proposal"),
+}
+_COUNTS = ("T", "M", "n", "moves", "leapfrogs", "max_tries", "max_stages")
+_RANGES = {  # low, high, and whether the ends are allowed
+    "step_size": (0, math.inf, False),
+    "sigma_max": (0.01, math.inf, False),
+    "clip": (1e-300, math.inf, True),
+    "log_bound": (-math.inf, math.inf, False),
+    "effort": (0.01, 1000, True),
+    "ess_threshold": (0, 1, True),
+    "resample_from": (0, 1, True),
+    "stage_ess": (0, 1, False),
+}
+Settings = TypeVar("Settings", bound="_Settings")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Settings:
+    kernel: str | None = None
+    leapfrogs: int | None = None
+    moves: int | None = None
+    step_size: float | None = None
+    adapt: bool | None = None
+    init: Any = None
+    reference: Any = None
+    effort: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self._given().items():
+            if name in _CHOICES:
+                check_choice(name, value, _CHOICES[name])
+            elif name in _COUNTS:
+                object.__setattr__(self, name, check_count(name, value))
+            elif name in _RANGES:
+                low, high, closed = _RANGES[name]
+                object.__setattr__(self, name, check_number(name, value, low, high, closed=closed))
+        if self.adapt is not None and not isinstance(self.adapt, bool):
+            raise TypeError(f"adapt must be True or False, not {self.adapt!r}")
+        if self.kernel == "mala" and self.leapfrogs not in (None, 1):
+            raise ValueError('leapfrogs belongs to kernel="hmc"; MALA takes one step')
+
+    def _given(self) -> dict[str, Any]:
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def _filled(self: Settings, **defaults: Any) -> Settings:
+        return replace(self, **{**defaults, **self._given()})
+
+    def _with_kernel(self: Settings, kernel: str, leapfrogs: int) -> Settings:
+        kernel = self.kernel or ("hmc" if self.leapfrogs else kernel)
+        return self._filled(kernel=kernel, leapfrogs=leapfrogs if kernel == "hmc" else 1)
+
+    def __repr__(self) -> str:
+        shown = {
+            n: "..." if n == "init" else f"{v:.3g}" if isinstance(v, float) else repr(v)
+            for n, v in self._given().items()
+        }
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in shown.items())})"
+        )
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RDSMC(_Settings):
+    """Reverse Diffusion SMC. A pilot chooses whatever is left as None.
+
+    Args:
+        T: Diffusion steps.
+        M: Inner chains for each particle at each step.
+        n: Annealing levels of an inner chain.
+        estimator: Of the inner marginal: "is", "ais", "smc" or "rejection".
+        kernel: The inner move, "mala" or "hmc".
+        leapfrogs: Leapfrog steps of one HMC move.
+        moves: MCMC moves at each level.
+        step_size: MALA's h, or HMC's leapfrog step, at the first diffusion step. With a reference
+            it is in units of the inner proposal's spread.
+        adapt: Whether the step size moves toward 75% acceptance between diffusion steps.
+        identity: For the score: "dsi", "tsi", "msi", or with a reference their fitted "blend".
+        clip: The largest norm of a score. The paper's proposals leave pure noise's score out of it.
+        proposal: Where inner chains start: from the fitted "reference", or as in the paper from
+            the "reversed" likelihood or "centred" on the particle. The paper's two run no pilot.
+        schedule: "vp" or "ve".
+        sigma_max: The largest noise of the "ve" schedule.
+        grid: Steps even in time ("uniform") or in log signal-to-noise ratio ("logsnr").
+        resampling: "systematic" or "multinomial".
+        ess_threshold: Resample when the ESS is below this fraction of N.
+        resample_from: Resample only once t / T is at most this.
+        variant: "smc", or an ablation: "is" never resamples, and "proposal" also drops the weights.
+        log_bound: For "rejection", a bound on the log density (over the reference, if there is one).
+        max_tries: For "rejection", the most draws for one particle.
+        init: Points (B, d) for scouts to start from. With `params`, a dict of values by name.
+        reference: A torch Normal, MultivariateNormal or mixture of them to use in place of the
+            fitted one, or the `reference` of an earlier result's `method`.
+        effort: Scales the pilot's cap on work, whose default is 1.
+    """
+
+    T: int | None = None
+    M: int | None = None
+    n: int | None = None
+    estimator: str | None = None
+    identity: str | None = None
+    clip: float | None = None
+    proposal: str | None = None
+    schedule: str | None = None
+    sigma_max: float | None = None
+    grid: str | None = None
+    resampling: str | None = None
+    ess_threshold: float | None = None
+    resample_from: float | None = None
+    variant: str | None = None
+    log_bound: float | None = None
+    max_tries: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        unguided, rejection = (
+            self.proposal in ("reversed", "centred"),
+            self.estimator == "rejection",
+        )
+        for applies, names, reason in (
+            (unguided, ("reference", "init", "effort"), 'needs proposal="reference"'),
+            (not rejection, ("log_bound", "max_tries"), 'needs estimator="rejection"'),
+            (self.schedule != "ve", ("sigma_max",), 'needs schedule="ve"'),
+            (
+                self.estimator in ("is", "rejection"),
+                ("n", "moves", "kernel", "leapfrogs", "step_size", "adapt"),
+                f'has no use with estimator="{self.estimator}", which makes no MCMC moves',
+            ),
+            (
+                self.variant in ("is", "proposal"),
+                ("resampling", "ess_threshold", "resample_from"),
+                f'has no use with variant="{self.variant}", which never resamples',
+            ),
+        ):
+            if applies and (given := [name for name in names if getattr(self, name) is not None]):
+                raise ValueError(f"{given[0]} {reason}")
+        if unguided and self.identity == "blend":
+            raise ValueError('identity="blend" needs proposal="reference"')
+        if rejection and self.proposal == "centred":
+            raise ValueError(
+                'the "centred" proposal has no bound for rejection; use proposal="reversed"'
+            )
+        if rejection and not 2 <= (self.M or 2) <= (self.max_tries or math.inf):
+            raise ValueError("rejection needs M between 2 and max_tries")
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> RDSMC:
+        """The algorithm and settings of Wu et al. (2025), with no pilot.
+
+        That is T=100, M=100 and n=50, AIS by MALA from the reversed likelihood, the DSI score, and
+        the VP schedule. Any argument of `RDSMC` overrides them.
+        """
+        if overrides.get("proposal") == "reference":
+            raise ValueError('the paper has no "reference" proposal; use RDSMC(...) for that')
+        return cls(
+            **{**overrides, "proposal": overrides.get("proposal") or "reversed"}
+        )._as_in_paper()
+
+    def _as_in_paper(self) -> RDSMC:
+        settings = self._filled(T=100, M=100, estimator="ais", identity="dsi", grid="uniform")
+        settings = settings._filled(clip=math.inf if settings.identity == "dsi" else 20.0)
+        if settings._makes_moves:
+            settings = settings._with_kernel("mala", 10)
+            settings = settings._filled(n=50, step_size=0.01 if settings.kernel == "mala" else 0.1)
+        return settings._completed(ess_threshold=0.3, resample_from=0.5)
+
+    def _completed(self, ess_threshold: float, resample_from: float) -> RDSMC:
+        """With the defaults that follow from the main choices."""
+        settings = self._filled(schedule="vp", variant="smc")
+        if settings._makes_moves:
+            settings = settings._filled(moves=1, adapt=True)
+        if settings.estimator == "rejection":
+            settings = settings._filled(max_tries=100 * (settings.M or 1))
+        if settings.schedule == "ve":
+            settings = settings._filled(sigma_max=100.0)
+        if settings.variant == "smc":
+            settings = settings._filled(
+                resampling="systematic", ess_threshold=ess_threshold, resample_from=resample_from
+            )
+        return settings
+
+    @property
+    def _makes_moves(self) -> bool:
+        return self.estimator in ("ais", "smc")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Annealing(_Settings):
+    stage_ess: float | None = None
+    max_stages: int | None = None
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class AIS(_Annealing):
+    """Annealed importance sampling from a broad Gaussian, with adaptive temperatures.
+
+    Args:
+        stage_ess: Each temperature step keeps this fraction of the ESS. Nearer 1 is more careful.
+        max_stages: The most temperatures.
+        moves: MCMC moves at each temperature.
+        kernel: "mala" or "hmc".
+        leapfrogs: Leapfrog steps of one HMC move.
+        step_size: The first step size, in units of the particles' local width.
+        adapt: Whether the step size moves toward 75% acceptance between temperatures.
+        init: Points for scouts to start from, as in `RDSMC`.
+        reference: The distribution to start from, as in `RDSMC`.
+        effort: Scales the work of scouting.
+    """
+
+
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TemperedSMC(_Annealing):
+    """Adaptive tempered SMC: `AIS` with resampling. It suits targets with very many modes.
+
+    It takes the arguments of `AIS`, and:
+
+    Args:
+        resampling: "systematic" or "multinomial".
+        ess_threshold: Resample when the ESS is below this fraction of N.
+    """
+
+    resampling: str | None = None
+    ess_threshold: float | None = None
+
+
+Method = RDSMC | TemperedSMC | AIS

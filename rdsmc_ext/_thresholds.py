@@ -1,0 +1,46 @@
+"""The thresholds at which the pilot and the verdict decide, each with its reason.
+
+Masses and densities are in nats. An efficiency is an ESS as a fraction of the draws.
+"""
+
+import math
+
+# Exploration
+
+FAR = 1e12  # mass this far out is more often a missing prior than a real value
+MOST_BASINS = 64  # each evaluation weighs every component, so more would cost more than the target
+CHORD_SLACK = 2.5  # a sag below the chord between two points that a mildly curved basin can show
+UNPLACED_SCOUTS = 0.02  # with more left over when the basins are used up, the modes are a crowd
+ALWAYS_DENSE = 100  # dimensions in which a dense metric costs too little to test for
+MODES_APART = 8.0  # local widths. Nearer basins are one lumpy mode, with nothing hidden between
+
+# Fitting a reference
+
+NEGLIGIBLE_MASS = 14.0  # below the whole: one part in a million, which no error bar resolves
+GOOD_EFFICIENCY = 0.4  # of importance sampling. A better fit would save less than it costs
+WORKABLE_EFFICIENCY = 0.05  # below this, annealing must do the work, and patches are no use
+FINITE_VARIANCE = 0.5  # the Pareto index above which weights have none
+SMALLEST_GAIN = 0.05  # in mean log density from one more fit, about what noise can give
+HOLE = math.log(100)  # target / reference, over its mean: one such draw outweighs a hundred
+
+# Tuning
+
+TRUSTED_EFFICIENCY = 0.1  # below this, a trial has not seen enough to know its own efficiency
+AMPLE_EFFICIENCY = 0.5  # above this, weights are so even that a Pareto fit to them is noise
+TRUSTED_TAIL = 0.6  # a Pareto index with a margin under HEAVY_TAIL
+STRAY_SCOUTS = 0.05  # half of UNREACHED_MASS, so that scouts walk on before they raise an alarm
+TOLERATED_ROUNDING = 0.005  # in float32. It is about the smallest error bar of a default run
+
+# The verdict
+
+FEWEST_EFFECTIVE = 20  # particles. The error bar itself is uncertain by a sixth there
+LARGEST_ERROR = 0.15  # of log Z. Beyond it, Z is skewed and the error bar too small
+LARGEST_ERROR_IN_A_CROWD = 0.04  # modes that no chain entered add nothing to the error bar
+HEAVY_TAIL = 0.7  # the Pareto index at which a mean stops converging (Vehtari et al. 2024)
+DOMINANT_WEIGHT = 0.01  # a tail whose largest weight is below this cannot move the result
+TOP_WEIGHT_SPAN = math.log(20)  # among the sqrt(N) largest. A Pareto fit can miss a lone outlier
+UNREACHED_MASS = 0.1  # of the scouts. Losing it would lower log Z by as much
+LARGEST_GAP = 0.2  # between two estimates of log Z. Less may be the smaller run's own bias
+GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,000
+PRECISE_ESTIMATE = 0.1  # a noisier estimate that comes out low has only missed some mass
+LARGEST_ROUNDING = 0.1  # of the log density, which log Z inherits
