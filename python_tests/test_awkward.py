@@ -50,14 +50,13 @@ def test_the_nan_warning_counts_and_shows_a_point():
 
 @pytest.mark.parametrize("name", ["minus infinity", "huge negative"])
 def test_other_methods_at_a_hard_boundary(name):
-    """The paper's Euler steps overshoot a boundary, so its weights are heavy-tailed there."""
     target, dim, log_z = AWKWARD[name]
     tempered, paper = (
         rdsmc_ext.sample(target, dim=dim, method=method, seed=0)
-        for method in (TemperedSMC(), RDSMC.paper(T=60, M=10, n=2))
+        for method in (TemperedSMC(), RDSMC.paper(T=200, M=40, n=2, grid="logsnr"))
     )
     assert_log_z(tempered, log_z)
-    assert not paper.reliable or abs(paper.log_z - log_z) < 4 * paper.log_z_se
+    assert_log_z(paper, log_z, 0.15)
     assert (tempered.samples[:, 0] > 2).all()
     assert (paper.samples[:, 0] > 2).all()
 

@@ -122,11 +122,11 @@ def test_a_damaged_entry_is_built_again(monkeypatch, tmp_path):
     assert stored().read_bytes() == b"built"
 
 
-@pytest.mark.parametrize("fault", ["a file", "shared", "read-only"])
+@pytest.mark.parametrize("fault", ["a file", "shared", "group", "read-only"])
 def test_an_unusable_cache_is_passed_over(monkeypatch, tmp_path, fault):
     folder = tmp_path / "cache"
     folder.touch() if fault == "a file" else folder.mkdir()
-    folder.chmod(0o777 if fault == "shared" else 0o500)
+    folder.chmod({"shared": 0o707, "group": 0o770}.get(fault, 0o500))
     if fault == "read-only" and os.access(folder, os.W_OK):  # root writes anywhere, but not here
         folder = "/proc/rdsmc_ext"
     monkeypatch.setenv("RDSMC_CACHE_DIR", str(folder))

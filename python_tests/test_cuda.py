@@ -36,10 +36,12 @@ def cuda_source(case):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_small_targets_keep_their_state_in_registers(architecture):
-    for case in (targets.two_mode(2), targets.funnel(9)):
-        used = resources(cuda_source(case), architecture)["rdsmc_anneal"]
-        assert used.local_bytes == 0
-        assert 0 < used.registers <= 255
+    light, funnel = (
+        resources(cuda_source(case), architecture)["rdsmc_anneal"]
+        for case in (targets.two_mode(2), targets.funnel(9))
+    )
+    assert light.local_bytes == funnel.local_bytes == 0
+    assert light.registers <= 168  # three blocks then fit on a multiprocessor
 
 
 def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():

@@ -124,3 +124,26 @@ def test_bad_arguments(change, message):
     }
     with pytest.raises((ValueError, TypeError), match=message):
         rdsmc_ext.estimate(Mixture(), backend="stepwise", **arguments)
+
+
+@pytest.mark.filterwarnings("ignore:The target has no")
+@pytest.mark.parametrize("identity", ["tsi", "msi"])
+def test_scores_are_right_without_a_gradient(identity):
+    points, settings = POINT.expand(16, 2), {"M": 20_000, "estimator": "is", "backend": "stepwise"}
+    with pytest.warns(UserWarning, match="needs a gradient"):
+        found = rdsmc_ext.estimate(
+            lambda x: Mixture()(x).detach(),
+            points,
+            ALPHA,
+            SIGMA,
+            identity=identity,
+            seed=0,
+            **settings,
+        )
+    assert_mean(found.score, truth()[1], 0.005)
+
+
+def test_device_zero_is_a_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(RuntimeError, match="cuda:0"):
+        rdsmc_ext.estimate(Mixture(), POINT, ALPHA, SIGMA, M=2, estimator="is", device=0)

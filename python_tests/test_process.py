@@ -126,7 +126,8 @@ RANK = """
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     rank, size, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
-    distributed.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=size)
+    distributed.init_process_group("gloo" if size == 2 else None, init_method=f"file://{folder}/store",
+                                   rank=rank, world_size=size)
     group, small = distributed.group.WORLD, RDSMC.paper(T=4, M=3, n=2)
 
     torch.manual_seed(rank)

@@ -67,3 +67,8 @@ def test_a_checkpoint_resumes(folder, name, state, tmp_path):
     if state == "finished":
         torch.testing.assert_close(result.samples, old.samples)
         assert result.log_z == pytest.approx(old.log_z)
+
+
+def test_the_migration_from_format_1_fills_in_the_new_members():
+    old = rdsmc_ext.load(FOLDERS[0] / "default-result.npz")
+    assert (old.checks, old.calls) == ([], old.history["gradients"][-1] + N)

@@ -124,7 +124,7 @@ def test_save_and_load(result, tmp_path):
         0,
         result.summary(),
     )
-    assert replace(back.method, init=None) == replace(result.method, init=None)
+    assert back.method == result.method
     assert np.array_equal(np.load(tmp_path / "run")["result.samples"], result.samples)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 

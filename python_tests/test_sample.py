@@ -120,7 +120,7 @@ VARIANTS = {
         resampling="multinomial",
         ess_threshold=1,
     ),
-    "informed dsi, ve": RDSMC(identity="dsi", schedule="ve", kernel="mala", T=1),
+    "informed dsi, ve": RDSMC(identity="dsi", schedule="ve", kernel="mala", T=5, M=32),
     "informed, uniform grid": RDSMC(grid="uniform", T=6),
 }
 
@@ -341,3 +341,39 @@ def test_seeds():
 def test_bad_settings(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_settings_with_starting_points_can_be_compared():
+    for make in (torch.tensor, lambda v: {"x": torch.tensor(v)}, lambda v: [torch.tensor(v)]):
+        first, same, other = (RDSMC(init=make([1.0, last])) for last in (2, 2, 3))
+        assert first == same != other
+        assert hash(first) == hash(same)
+    assert TemperedSMC() != AIS()
+
+
+@pytest.mark.parametrize(("given", "largest"), [(None, 6), (3, 3), (50, 50)])
+def test_the_ve_schedule_starts_at_sigma_max(given, largest):
+    method = RDSMC(schedule="ve", sigma_max=given, effort=0.01)
+    result = rdsmc_ext.sample(Mixture(), method=method, seed=0)
+    assert result.history["noise"][0] == pytest.approx(largest) == result.method.sigma_max
+    assert_log_z(result, 1.5)
+
+
+@pytest.mark.filterwarnings("ignore:The target has no")
+def test_the_blended_score_guides_particles_without_a_gradient():
+    """With h = exp(z), the denoising posterior's mean draw is sigma."""
+    target = bind(lambda x: (x - x**2 / 2).sum(1).detach(), 1, backend="stepwise")
+    standard = mixture.Mixture.of(torch.zeros(1, 1).double(), *torch.ones(2, 1, 1).double())
+    settings = replace(informed([[0.0]], [[1.0]], M=4000, estimator="is"), reference=standard)
+    proposal = InformedProposal(Run(target, 0), settings)
+    noise = proposal.noises[2]
+    guidance = proposal.reweight(proposal.start(50), 2).guidance
+    assert_mean(guidance, noise / math.hypot(1, noise), 0.01)
+
+
+def test_the_verdict_is_data():
+    with pytest.warns(UserWarning, match="the ESS is"):
+        result = rdsmc_ext.sample(Mixture(), 8, seed=0)
+    check = next(check for check in result.checks if check.name == "ess")
+    assert (check.figure, check.threshold, check.passed) == (pytest.approx(result.ess), 20, False)
+    assert result.calls >= result.history["gradients"][-1] + 8

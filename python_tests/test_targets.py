@@ -313,3 +313,27 @@ def test_a_users_text_stays_out_of_the_source():
         lambda **values: normal(values[name]), params={name: Param(2)}, backend="eager"
     )
     assert "passwd" not in target.source("cpu") + target.source("cuda")
+
+
+@pytest.mark.parametrize("form", ["tensor", "number", "behind a branch"])
+def test_a_kept_target_sees_a_change_far_from_the_origin(form):
+    c = [1000.0] if form == "number" else torch.tensor([1000.0])
+
+    def model(x):
+        if form == "behind a branch" and x.sum() < 500:
+            return -(x * x).sum(-1)
+        return torch.logaddexp(-(x * x).sum(-1), -((x - c[0] * 1) ** 2).sum(-1))
+
+    target = rdsmc_ext.compile_target(model, 1, backend="fused")
+    assert target.value_and_grad([1010.0])[0] == -100
+    c[0] = 1010.0
+    assert target.value_and_grad([1010.0])[0] == 0
+
+
+def test_from_pyro_leaves_every_generator_alone(monkeypatch):
+    pyro, reseeded = pytest.importorskip("pyro"), []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", reseeded.append)
+    state = torch.get_rng_state()
+    rdsmc_ext.from_pyro(lambda: pyro.sample("x", pyro.distributions.Normal(0.0, 1.0)))
+    assert reseeded == []
+    assert torch.equal(torch.get_rng_state(), state)

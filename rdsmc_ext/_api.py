@@ -219,7 +219,7 @@ def estimate(
     with _own_settings():
         x, raw = _as_tensor(x_t), not isinstance(target, Target)
         dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)
-        device = device or (x.device if raw and not x.is_cpu else None)
+        device = x.device if device is None and raw and not x.is_cpu else device
         bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
         if not (x := bound.points(x, "x_t")).isfinite().all():
             raise ValueError("x_t holds NaN or infinity")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
@@ -33,7 +34,16 @@ _RANGES = {  # low, high, and whether the ends are allowed
 Settings = TypeVar("Settings", bound="_Settings")
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+    first, second = (v.tolist() if hasattr(v, "tolist") else v for v in (first, second))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    return bool(first == second)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class _Settings:
     kernel: str | None = None
     leapfrogs: int | None = None
@@ -68,6 +78,14 @@ class _Settings:
         kernel = self.kernel or ("hmc" if self.leapfrogs else kernel)
         return self._filled(kernel=kernel, leapfrogs=leapfrogs if kernel == "hmc" else 1)
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Settings) or type(other) is not type(self):
+            return NotImplemented
+        return _same(self._given(), other._given())
+
+    def __hash__(self) -> int:
+        return hash(tuple(item for item in self._given().items() if item[0] != "init"))
+
     def __repr__(self) -> str:
         shown = {
             n: "..." if n == "init" else f"{v:.3g}" if isinstance(v, float) else repr(v)
@@ -79,7 +97,7 @@ class _Settings:
 
 
 @storable
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RDSMC(_Settings):
     """Reverse Diffusion SMC. A pilot chooses whatever is left as None.
 
@@ -203,14 +221,14 @@ class RDSMC(_Settings):
         return self.estimator in ("ais", "smc")
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class _Annealing(_Settings):
     stage_ess: float | None = None
     max_stages: int | None = None
 
 
 @storable
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AIS(_Annealing):
     """Annealed importance sampling from a broad Gaussian, with adaptive temperatures.
 
@@ -229,7 +247,7 @@ class AIS(_Annealing):
 
 
 @storable
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TemperedSMC(_Annealing):
     """Adaptive tempered SMC: `AIS` with resampling. It suits targets with very many modes.
 

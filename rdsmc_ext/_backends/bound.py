@@ -10,6 +10,7 @@ from .._compiler.ir import Unsupported
 from .._compiler.program import Program
 from .._messages import TargetError, notify
 from .._target.density import Density
+from .._target.identity import inputs
 from .._target.probe import check_rows, in_dtype, trial_points
 from . import devices
 from .checks import check_annealing, disagreement
@@ -49,7 +50,6 @@ class Bound:
     def _bind(self, wanted: str) -> None:
         density, machine = self.density, self.machine
         backend: Backend | None = None
-        self._fingerprint = self._fingerprint_now()
         try:
             if wanted != "eager" and machine is None:
                 raise Unsupported(f"there are no kernels for the device {density.device}")
@@ -78,6 +78,8 @@ class Bound:
             if self.machine.kind == "cuda":
                 raise
             raise Unsupported(f"its kernel does not load ({error})") from None
+        # One evaluation does not read what the other side of a Python branch would.
+        self._inputs = None if program.branches else inputs(density)
         rows = 16 if density.batching == "loop" else 64
         if fault := disagreement(fused, density, trial_points(rows, density, _SCALES)):
             if self.machine.kind == "cuda":
@@ -85,14 +87,9 @@ class Bound:
             raise Unsupported(fault)
         return fused
 
-    def _fingerprint_now(self) -> torch.Tensor:
-        return self.density.values(trial_points(len(_SCALES), self.density, _SCALES)).nan_to_num()
-
     def refresh(self, always: bool = False) -> None:
         """Traces again if the data may have changed. The source, and so the kernel, stays the same."""
-        if self.backend.name == "fused" and (
-            always or not torch.equal(self._fingerprint, self._fingerprint_now())
-        ):
+        if self.backend.name == "fused" and (always or self._inputs != inputs(self.density)):
             self._bind(self.asked)
 
     def in_float64(self) -> Bound:

@@ -102,10 +102,14 @@ class Outcome:
         )
 
     @property
+    def inverse_ess(self) -> Tensor:
+        """The sum of the chains' squared normalised weights."""
+        return (self.table[:, SQUARES].double() / self.table[:, SUM].double() ** 2).nan_to_num(1)
+
+    @property
     def relative_variance(self) -> Tensor:
         """Of the mean weight, estimated from its chains. It is NaN for a single chain."""
-        share = (self.table[:, SQUARES].double() / self.table[:, SUM].double() ** 2).nan_to_num(1)
-        return (self.chains * share - 1) / (self.chains - 1)
+        return (self.chains * self.inverse_ess - 1) / (self.chains - 1)
 
     @property
     def acceptance(self) -> Tensor:

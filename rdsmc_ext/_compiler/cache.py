@@ -78,7 +78,7 @@ def cached(
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        if status.st_uid == os.getuid() and not status.st_mode & 0o002:
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
             return _store(folder, key, source, suffixes, build)
         reason = "can be written by other users"
     except OSError as error:

@@ -44,7 +44,7 @@ class Program:
             raise Unsupported(
                 f"it has {self.dim:,} dimensions, over the {MOST_DIMENSIONS:,} of a kernel"
             )
-        value, gradient = trace(evaluate, point)
+        value, gradient, self.branches = trace(evaluate, point)
         self._outputs = _output(value), _output(gradient)
         statements = needed(list(self._outputs))
         self._length = len(statements)

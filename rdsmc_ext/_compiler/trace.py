@@ -160,8 +160,8 @@ class _LeakWatch(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Value, Value]:
-    """The value and gradient of `evaluate`. Python branches on the point become selects."""
+def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Value, Value, bool]:
+    """The value and gradient of `evaluate`, and whether Python branches became selects in them."""
     graph = Graph(len(point), point.dtype)
     paths = 0
 
@@ -188,4 +188,4 @@ def trace(evaluate: Evaluate, point: torch.Tensor) -> tuple[Value, Value]:
         return results
 
     value, gradient = explore(())
-    return value, gradient
+    return value, gradient, paths > 1

@@ -29,7 +29,7 @@ class Ranks:
             )
         self._group = group
         self.rank, self._size = group.rank(), group.size()
-        on_gpu = "gloo" not in distributed.get_backend(group)
+        on_gpu = "cpu:" not in distributed.get_backend_config(group)
         self._device = (
             torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
         )

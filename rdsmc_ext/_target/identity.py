@@ -1,4 +1,4 @@
-"""Tells one target from another, for checkpoints and process groups."""
+"""Tells one target from another, for checkpoints, process groups and kept kernels."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 
 from .._messages import TargetError
 from .density import Density
-from .modes import DispatchMode, tensors_in
+from .modes import DispatchMode, map_tensors, tensors_in
 from .probe import trial_points
 
 
@@ -21,6 +21,7 @@ class _Reader(DispatchMode):
         super().__init__()
         self._known = dict(_by_storage(point))
         self.digests: set[bytes] = set()
+        self.numbers: list[str] = []  # the Python numbers that it passes to torch
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         outside = {key: t for key, t in _by_storage((args, kwargs)) if key not in self._known}
@@ -28,6 +29,7 @@ class _Reader(DispatchMode):
             self.digests.add(
                 hashlib.sha256(tensor.detach().cpu().double().numpy().tobytes()).digest()
             )
+        self.numbers.append(repr(map_tensors(lambda _: None, (args, kwargs))))
         result = op(*args, **(kwargs or {}))
         self._known.update(_by_storage(result))  # a view of the data is covered by the data's hash
         return result
@@ -49,6 +51,17 @@ def fingerprint(density: Density) -> tuple[torch.Tensor, str]:
     """Its values at fixed points, and a hash of its tensors, which also covers regions far from those."""
     x = trial_points(32, density, (1.0, 0.1, 10.0, 100.0))
     values = _precise_values(density, x).cpu().nan_to_num(-1e300, 1e300, -1e300)
+    return values, hashlib.sha256(b"".join(sorted(_read(density, x).digests))).hexdigest()
+
+
+def inputs(density: Density) -> tuple[bytes, set[bytes], list[str]]:
+    """All that one evaluation takes in. While it stays the same, so does a trace of that path."""
+    x = trial_points(2, density)
+    reader = _read(density, x)
+    return density.values(x).cpu().numpy().tobytes(), reader.digests, reader.numbers
+
+
+def _read(density: Density, x: torch.Tensor) -> _Reader:
     with _Reader(x) as reader:
         density.evaluate(x[:1] if density.batching == "native" else x[0], False)
-    return values, hashlib.sha256(b"".join(sorted(reader.digests))).hexdigest()
+    return reader

@@ -15,8 +15,9 @@ from .params import Param
 class _PyroTarget:
     def __init__(self, run: Callable[[], Any]) -> None:
         self._run, self._poutine = run, optional("pyro", "pyro").poutine
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        with torch.random.fork_rng(devices=gpus):
+            torch.default_generator.manual_seed(0)
             try:
                 traces = [self._sites({}) for _ in range(2)]
             except TargetError:

@@ -18,6 +18,7 @@ from ..._backends.problem import (
     Outcome,
     Problem,
 )
+from ..._messages import notify
 from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..._weights import invert, log_mean, normalised
@@ -29,6 +30,10 @@ _VALUES_AT_ONCE = 1 << 20
 class Estimator:
     def __init__(self, run: Run, settings: RDSMC) -> None:
         self._run, self._settings = run, settings
+        self.identity = settings.identity
+        if run.density.gradient_free and self.identity in ("tsi", "msi"):
+            notify(f'identity="{self.identity}" needs a gradient, so the scores are by "dsi".')
+            self.identity = "dsi"
 
     def __call__(self, problem: Problem) -> Outcome:
         settings = self._settings

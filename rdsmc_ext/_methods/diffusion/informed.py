@@ -27,7 +27,7 @@ Tensor = torch.Tensor
 
 # The noises that a log-SNR grid spans, in units of a component's own width. Less noise than that
 # width is left to the last step's inner chains, which average over it.
-_NOISE_SPAN = (1.0, 6.0)
+NOISE_SPAN = (1.0, 6.0)
 _LONGEST_STEP = 1.4
 _LARGEST_SHIFT = 3.0
 
@@ -37,7 +37,10 @@ class InformedProposal:
         self._run, self._settings = run, settings
         self._reference: Reference = settings.reference
         self._estimator = Estimator(run, settings)
-        self.noises = [level.noise for level in levels(settings, _NOISE_SPAN)]
+        span = NOISE_SPAN
+        if (most := settings.sigma_max) is not None:
+            span = (most if settings.T == 1 else min(span[0], most * span[0] / span[1]), most)
+        self.noises = [level.noise for level in levels(settings, span)]
 
     def can_resample(self, t: int) -> bool:
         return t > 1  # at t = 1 it would only copy finished samples
@@ -94,13 +97,16 @@ class InformedProposal:
             outcome.mean_draw.double(),
             outcome.mean_gradient.double().nan_to_num(0, 0, 0),
         )
-        identity = self._settings.identity
+        identity = self._estimator.identity
         if identity != "blend":
             return {"dsi": draw, "msi": gradient, "tsi": (gradient - sigma**2 * draw) / alpha**2}[
                 str(identity)
             ]
         # What the two share across particles is signal and the rest is noise: a Wiener filter.
         weights = normalised(log_weights)
+        if self._run.density.gradient_free:  # the draws' noise is then known from their weights
+            noise, power = weights @ outcome.inverse_ess, weights @ draw.square()
+            return draw * (1 - noise / power).nan_to_num(0).clamp(min=0)
         signal = (weights @ (draw * gradient)).clamp(min=0)
         draw_noise, gradient_noise = (
             (weights @ v.square() - signal).clamp(min=1e-12) for v in (draw, gradient)

@@ -38,7 +38,7 @@ def denoise(
         )
     # DSI is (alpha u - x) / sigma^2, TSI is the target's gradient / alpha, and MSI mixes the two.
     share = {"dsi": 0.0, "tsi": 1.0, "msi": alpha**2 / (alpha**2 + sigma**2)}[
-        str(settings.identity)
+        str(estimator.identity)
     ]
     score = (draw.lerp(gradient, share) if 0 < share < 1 else gradient if share else draw) / sigma
     return log_marginal, score.nan_to_num(0, 0, 0), outcome.acceptance

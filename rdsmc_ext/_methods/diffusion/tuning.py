@@ -18,6 +18,7 @@ from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..._thresholds import AMPLE_EFFICIENCY, TRUSTED_EFFICIENCY, TRUSTED_TAIL
 from ..._weights import tail_index
+from .informed import NOISE_SPAN
 
 Tensor = torch.Tensor
 
@@ -32,6 +33,8 @@ def tune(run: Run, settings: RDSMC, found: Survey, count: int) -> tuple[RDSMC, T
     settings = settings._filled(
         proposal="reference", T=_STEPS, identity="blend", grid="logsnr", clip=math.inf
     )
+    if settings.schedule == "ve" and settings.grid == "logsnr":
+        settings = settings._filled(sigma_max=NOISE_SPAN[1])
     cap = gradient_cap(run, settings.effort, settings.reference.cost) / 2 * max(1, count / 4096)
     settings, trial = _choose_chains(run, settings, cap / (count * (settings.T or 1)))
     if settings.estimator == "rejection":
