@@ -1,4 +1,4 @@
-"""Five models of posteriordb (stan-dev/posteriordb) in natural PyTorch, against its reference draws.
+"""Seven models of posteriordb (stan-dev/posteriordb) in natural PyTorch, against its reference draws.
 
 python -m benchmarks.posteriordb DATA    # DATA/posteriordb/NAME.json holds "data" and "reference"
 """
@@ -108,6 +108,64 @@ def kidiq(data: Data) -> Model:
     return model, {"beta": Param(2), "sigma": POSITIVE}
 
 
+def irt_2pl(data: Data) -> Model:
+    def model(
+        sigma_theta: Tensor,
+        sigma_a: Tensor,
+        sigma_b: Tensor,
+        mu_b: Tensor,
+        theta: Tensor,
+        a: Tensor,
+        b: Tensor,
+    ) -> Tensor:
+        scales = torch.stack([sigma_theta, sigma_a, sigma_b])
+        terms = (
+            D.HalfCauchy(2.0).log_prob(scales),
+            D.Normal(0, 5).log_prob(mu_b),
+            D.Normal(0, sigma_theta).log_prob(theta),
+            D.LogNormal(0, sigma_a).log_prob(a),
+            D.Normal(mu_b, sigma_b).log_prob(b),
+            D.Bernoulli(logits=a[:, None] * (theta - b[:, None])).log_prob(data["y"]),
+        )
+        return torch.stack([term.sum() for term in terms]).sum()
+
+    params = dict.fromkeys(("sigma_theta", "sigma_a", "sigma_b"), POSITIVE)
+    items = Param(data["I"], POSITIVE.constraint)
+    return model, {
+        **params,
+        "mu_b": Param(),
+        "theta": Param(data["J"]),
+        "a": items,
+        "b": Param(data["I"]),
+    }
+
+
+def accel_gp(data: Data) -> Model:
+    def process(values: dict[str, Tensor], name: str) -> tuple[Tensor, Tensor]:
+        sd, length, z = (values[f"{part}_{name}"] for part in ("sdgp", "lscale", "zgp"))
+        decay = (-((length * data[f"slambda_{name}"][:, 0]) ** 2) / 4).exp()
+        weights = sd * (math.sqrt(2 * math.pi) * length).sqrt() * decay
+        prior = D.StudentT(3, 0, 36).log_prob(sd) + D.InverseGamma(1.124909, 0.0177).log_prob(
+            length
+        )
+        return data[f"Xgp_{name}"] @ (weights * z), prior + math.log(2) + D.Normal(0, 1).log_prob(
+            z
+        ).sum()
+
+    def model(**values: Tensor) -> Tensor:
+        (mean, first), (scale, second) = process(values, "1"), process(values, "sigma_1")
+        level, log_noise = values["Intercept"], values["Intercept_sigma"]
+        prior = D.StudentT(3, -13, 36).log_prob(level) + D.StudentT(3, 0, 10).log_prob(log_noise)
+        noise = D.Normal(level + mean, (log_noise + scale).exp())
+        return first + second + prior + noise.log_prob(data["Y"]).sum()
+
+    params = {"Intercept": Param(), "Intercept_sigma": Param()}
+    for name in ("1", "sigma_1"):
+        params |= {f"sdgp_{name}": POSITIVE, f"lscale_{name}": POSITIVE}
+        params[f"zgp_{name}"] = Param(len(data[f"slambda_{name}"]))
+    return model, params
+
+
 def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
     """The worst error of a mean in reference sds, and the worst relative error of an sd."""
     values, weights = dict(result.params), result.log_weights.exp()
@@ -116,6 +174,8 @@ def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
     means, sds = [], []
     for label, truth in reference.items():
         name, *index = re.findall(r"\w+", label)
+        if name not in values:  # a transformed parameter of the Stan program
+            continue
         draws = values[name].movedim(0, -1)[tuple(int(i) - 1 for i in index)].double()
         means.append(abs(float(weights @ draws) - truth["mean"]) / truth["sd"])
         sds.append(abs(float(weights @ (draws - weights @ draws) ** 2) ** 0.5 / truth["sd"] - 1))
@@ -124,7 +184,16 @@ def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
 
 def main() -> None:
     options, rows = arguments(__doc__, seeds=3, needs_data=True), []
-    for make in (eight_schools, eight_schools_pyro, low_dim_gauss_mix, garch, gp_pois_regr, kidiq):
+    for make in (
+        eight_schools,
+        eight_schools_pyro,
+        low_dim_gauss_mix,
+        garch,
+        gp_pois_regr,
+        kidiq,
+        irt_2pl,
+        accel_gp,
+    ):
         if options.only and make.__name__ not in options.only:
             continue
         file = json.loads(

@@ -52,7 +52,7 @@ def test_a_python_loop_of_hundreds_of_steps():
 @pytest.mark.parametrize(
     ("target", "reason"),
     [
-        (lambda x: normal(x.sort(1).values), "aten.sort"),
+        (lambda x: normal(x.cummax(1).values), "aten.cummax"),
         (lambda x: normal(x[x > -99].view(x.shape)), "indices that depend on the point"),
         (lambda x: -(math.sin(x[0].item()) ** 2) + normal(x.view(2)), "Python number"),
         (lambda x: normal(x) + torch.tensor(x.tolist()).sum(1), r"tolist\(\)"),

@@ -24,6 +24,7 @@ A, B = (torch.randn(shape, generator=SOURCE, dtype=torch.float64) for shape in (
 COVARIANCE = A.T @ A + torch.eye(3)
 INDEX = torch.tensor([3, 0, 0, 7, 11, 5, 5, 5, 2, 9, 1, 1, 4, 10, 6])
 LABELS = torch.tensor([0.0, 1, 1, 0, 1, 0, 0, 1, 1, 1, 0, 0], dtype=torch.float64)
+EDGES = torch.linspace(-2, 2, 12, dtype=torch.float64)
 SPECIAL = [-math.inf, -800, -30, -2, -1, -0.5, 0, 0.5, 1, 2, 3.5, 30, 800, math.inf, math.nan]
 
 UNARY = {
@@ -113,6 +114,10 @@ ARRAYS = {
     "scatter": lambda x: x.scatter(0, INDEX[:2], x[4:6] ** 2) + x.index_copy(0, INDEX[3:5], x[:2]) * x.index_fill(0, INDEX[:3], 2),
     "scatter views": lambda x: x.slice_scatter(x[:3] ** 2, 0, 2, 5) * x.select_scatter(x[0], 0, 7) + square(x).diagonal_scatter(x[9:]).sum(),
     "accumulate": lambda x: x.index_add(0, INDEX, x[INDEX].sin(), alpha=2) * x.scatter_add(0, INDEX[:4], x[:4]) + x.index_put((INDEX,), x[0], accumulate=True),
+    "lookups": lambda x: LABELS[(x.sin() * 11).long()] * x + A[(x.cos() + 1).long()].T[0] * A.T[:, (x > 0).long()][1] + LABELS.take((x > 1).long()) + A.gather(1, (x[:2, None] > 0).long()).sum(),
+    "lookups in the point": lambda x: x[(x.sin() * 11).long()] * x + x[x.max(0).indices[None]].exp(),
+    "interpolation": lambda x: LABELS[torch.bucketize(x, EDGES[:-1])] * x + torch.searchsorted(EDGES, x, right=True) * x + torch.searchsorted(EDGES.view(4, 3), grid(x)).flatten() + torch.searchsorted(x.exp().cumsum(0), EDGES),
+    "sort": lambda x: x.sort().values * EDGES + grid(x).sort(0, descending=True).values.flatten().sin() + x.argsort(),
     "computed index": lambda x: grid(x).gather(1, grid(-x).max(1, keepdim=True).indices.expand(4, 2)),
     "windows": lambda x: x.unfold(0, 3, 2).prod(1) + x.diff()[:5] + x.split(5)[1] * x.unbind()[3],
     "in place": in_place,

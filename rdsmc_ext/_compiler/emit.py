@@ -176,6 +176,9 @@ class _Writer:
             text += ".total()" if source and source.shares_logs else ""
             numbers.append(f"indicator<V>({text})" if is_mask else text)
             masks[f"m{position}"] = text if is_mask else f"({text} != 0)"
+        if statement.op == "lookup":
+            table = statement.args[1].node
+            numbers[1] = f"data + {self._packed(table)}, {table.size}"
         if statement.combine and place and place.shares_logs:
             last = copy + 1 == scope.copies or scope.jammed in place.loops
             return f"{dest}.add({numbers[0]});" + f" {dest}.carry();" * last

@@ -27,6 +27,7 @@ OPERATIONS = {
     "and": "{m0} & {m1}",
     "or": "{m0} | {m1}",
     "not": "!{m0}",
+    "lookup": "lookup<V>({0}, {1})",  # element {0} of the constant array that begins at {1}
     **{
         name: name + "({0})"
         for name in (

@@ -15,7 +15,8 @@ from .ir import Unsupported
 from .placement import add_sparse, scatter_add
 from .rules import RULES
 from .rules.elementwise import trunc
-from .rules.indexing import ACCUMULATES, BY_COMPUTED_INDEX, BY_COMPUTED_MASK, INDEX_ARGUMENTS, MOVES
+from .rules.indexing import ACCUMULATES, INDEX_ARGUMENTS, MOVES
+from .rules.lookups import BY_COMPUTED_INDEX, BY_COMPUTED_MASK
 from .shadow import Shadows
 from .value import Value
 
@@ -57,7 +58,8 @@ class Call:
     def lower(self, outputs: list[torch.Tensor]) -> list[np.ndarray | None]:
         """The ids of each output, or None for one that is bookkeeping and stays constant."""
         name, named, first = self._name, self._named, outputs[0]
-        if "out" in named or "reduce" in named or any(out.is_complex() for out in outputs):
+        unread = any(named.get(key) is not None for key in ("out", "reduce", "sorter"))
+        if unread or any(out.is_complex() for out in outputs):
             raise Unsupported(f"the op {self._op} has no lowering")
         if name.startswith("bitwise") and first.dtype != torch.bool:
             raise Unsupported(f"the op {self._op} is lowered for booleans only")

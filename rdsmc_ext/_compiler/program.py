@@ -68,6 +68,7 @@ class Program:
             *["#define RDSMC_COMPACT", "#define RDSMC_INTERLEAVE 1"] * compact,
             *["#define RDSMC_TARGET RDSMC_OUTLINE"] * (not cuda),
             '#include "kernels/linalg.h"',
+            '#include "kernels/lookup.h"',
             '#include "kernels/special.h"',
             '#include "kernels/sums.h"',
             "namespace rdsmc {",

@@ -1,10 +1,10 @@
 """How each ATen op becomes statements."""
 
-from . import elementwise, linalg, networks, reductions
+from . import elementwise, linalg, lookups, networks, reductions
 from .indexing import ACCUMULATES, MOVES
 from .table import RULES
 
-__all__ = ["RULES", "elementwise", "linalg", "networks", "reductions", "supported_ops"]
+__all__ = ["RULES", "elementwise", "linalg", "lookups", "networks", "reductions", "supported_ops"]
 
 
 def supported_ops() -> list[str]:
