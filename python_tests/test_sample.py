@@ -213,7 +213,7 @@ def test_starting_points_reveal_a_mode_that_no_scout_finds():
 
 def test_a_reference_that_misses_a_mode_is_caught():
     model = Mixture(means=((-40.0, 0.0), (40.0, 0.0)))
-    with pytest.warns(UserWarning, match=r"scouts found mass.*TemperedSMC"):
+    with pytest.warns(UserWarning, match=r"scouts found mass.*method=None"):
         result = rdsmc_ext.sample(
             model, method=RDSMC(reference=D.Normal(model.means[0], 1.5)), seed=0
         )
@@ -247,15 +247,7 @@ def test_scouts_that_catch_up_late_are_no_sign_of_an_improper_target():
         assert_log_z(result, log_z)
 
 
-def test_a_crowd_of_modes_is_right_or_flagged_and_tempering_gets_it():
-    case = targets.many_well()
-    target = rdsmc_ext.compile_target(case.target, case.dim)
-    with pytest.warns(UserWarning, match=r"too many modes.*TemperedSMC"):
-        assert not rdsmc_ext.sample(target, 1024, method=RDSMC(effort=0.1), seed=0).reliable
-    assert_log_z(rdsmc_ext.sample(target, method=TemperedSMC(), seed=0), case.log_z, 0.1)
-
-
-def test_in_a_crowd_tempering_starts_out_leaning_as_the_target_does():
+def test_in_a_crowd_the_default_tempers_from_a_start_that_leans_as_the_target_does():
     """Twelve turned pairs of wells, which scouts fill evenly though one of each holds 88%."""
     turn = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
 
@@ -264,16 +256,16 @@ def test_in_a_crowd_tempering_starts_out_leaning_as_the_target_does():
 
     grid = torch.linspace(-5, 5, 10_001, dtype=torch.float64)
     log_z, mean = 12 * float(well(grid).logsumexp(0) + math.log(1e-3)), well(grid).softmax(0) @ grid
-    result = rdsmc_ext.sample(lambda x: well(x @ turn).sum(1), dim=12, method=TemperedSMC(), seed=0)
+    result = rdsmc_ext.sample(lambda x: well(x @ turn).sum(1), dim=12, seed=0)
+    assert isinstance(result.method, TemperedSMC)
+    assert result.reliable
     assert_log_z(result, log_z, 0.05)
     assert 0.7 < (result.method.reference.means[0] @ turn.double()).mean() / mean < 1
     assert result.method.moves == 4
 
 
-@pytest.mark.parametrize(
-    "method", [TemperedSMC(), RDSMC.paper(T=20, M=20, n=4)], ids=["tempered", "paper"]
-)
-def test_other_methods_are_checked_against_the_pilot(method):
+def test_the_papers_method_is_checked_against_the_pilot():
+    method = RDSMC.paper(T=20, M=20, n=4)
     with pytest.warns(UserWarning, match="An independent estimate"):
         assert not rdsmc_ext.sample(
             targets.funnel(9).target, dim=10, method=method, seed=0

@@ -81,7 +81,8 @@ def sample(
         dim: The dimension, where the target's `dim`, its `event_shape` or probing cannot tell.
         params: Named parameters. The target then takes one point as keyword arguments, and the
             Jacobian of their constraints is added for it.
-        method: `RDSMC()` by default, `RDSMC.paper()`, `TemperedSMC()` or `AIS()`.
+        method: `RDSMC()`, `RDSMC.paper()`, `TemperedSMC()` or `AIS()`. By default the diffusion
+            runs where it can be trusted, and tempering elsewhere.
         seed: Repeats a run, and leaves torch's global generator alone. By default one is drawn
             from that generator.
         backend: "fused", "stepwise" or "eager" is used or refused. "auto" takes the first that
@@ -99,14 +100,13 @@ def sample(
     ranks = None if group is None else Ranks(group)
     with _own_settings(), ranks.together() if ranks else contextlib.nullcontext():
         count, seed = check_count("N", N), _check_seed(seed)
-        method = RDSMC() if method is None else method
-        if not isinstance(method, Method):
+        if not isinstance(method, Method | None):
             raise TypeError(
                 f"method must be RDSMC(), RDSMC.paper(), TemperedSMC() or AIS(), not {method!r}"
             )
         if progress is not None and not isinstance(progress, bool):
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
-        bound = bind(target, dim, params, backend, device, dtype, retrace=True)
+        bound = bind(target, dim, params, backend, device, dtype, count)
         result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
     for message in result.warnings:
         notify(message)

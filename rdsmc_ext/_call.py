@@ -15,7 +15,7 @@ from ._runtime.precision import NeedsFloat64
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run
 from ._runtime.streams import fresh_seed
-from ._settings import Method
+from ._settings import RDSMC, Method
 from ._storage.checkpoint import Checkpoint, digest
 from ._storage.files import as_path
 from ._target.identity import fingerprint
@@ -24,13 +24,13 @@ from ._target.identity import fingerprint
 def carry_out(
     target: Bound,
     count: int,
-    method: Method,
+    method: Method | None,
     seed: int | None,
     progress: bool | None,
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
-    method = converted(method, target)
+    method = method and converted(method, target)
     checkpoint = None if path is None else _open(path, ranks)
     if seed is None:
         seed = fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
@@ -65,13 +65,14 @@ def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
     return Checkpoint(file, message[1:] if message else None, first)
 
 
-def _identity(target: Bound, count: int, method: Method, seed: int) -> dict[str, Any]:
+def _identity(target: Bound, count: int, method: Method | None, seed: int) -> dict[str, Any]:
     density = target.density
     values, data = fingerprint(density)
     return {
         "N": count,
         "seed": seed,
-        "method": digest([type(method).__name__, method._given()]),
+        "method": digest([type(method or RDSMC()).__name__, method._given() if method else {}]),
+        "choice of method": method is None,
         "back end, device or dtype": f"{target.backend.name} {density.device.type} {density.dtype}",
         "target or other data": values,
         "set of data": data,

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 
-from ._diagnostics.cross_checks import CrossChecks, cross_check, second_opinion
+from ._diagnostics.cross_checks import CrossChecks, cross_check
 from ._diagnostics.verdict import judge
 from ._messages import TargetError
-from ._methods import tempering
 from ._methods.diffusion import sampler as diffusion
 from ._methods.diffusion.tuning import with_bound
 from ._methods.interface import Sampler
+from ._methods.tempering import sampler as tempering
+from ._pilot.basins import Survey
 from ._pilot.exploration import survey
 from ._pilot.fitting import fit_reference
+from ._references.interface import Reference
 from ._results.result import Result
 from ._runtime.run import Run
 from ._settings import AIS, RDSMC, Method, TemperedSMC
 from ._storage.trees import storable
+from ._thresholds import FEWEST_EFFECTIVE
 
 SAMPLERS: dict[type, Sampler] = {RDSMC: diffusion, TemperedSMC: tempering, AIS: tempering}
 
@@ -31,36 +35,57 @@ class Plan:
 
     method: Method  # with every choice filled in
     cross_checks: CrossChecks
+    schedule: list[float] | None = None
 
 
-def pipeline(run: Run, settings: Method, count: int) -> Result:
+def pipeline(run: Run, settings: Method | None, count: int) -> Result:
+    """With no settings, the diffusion runs where it can be trusted, and tempering elsewhere."""
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
         return _without_a_pilot(run, settings, count)
+    given = settings or RDSMC()
 
-    def pilot() -> Plan:
-        found = survey(run, settings.init, settings.effort)
-        if settings.reference or isinstance(settings, RDSMC):
-            reference = settings.reference or fit_reference(run, found, settings.effort)
-        elif found.crowded:
-            reference = tempering.rehearsed_start(run, found, settings.effort)
-        else:
-            reference = tempering.broad_start(found)
-        sampler = SAMPLERS[type(settings)]
-        method, trial = sampler.tune(run, replace(settings, reference=reference), found, count)
-        return Plan(method, cross_check(run, found, method, trial, count))
+    @functools.cache
+    def explore_and_fit() -> tuple[Reference, Survey]:
+        found = survey(run, given.init, given.effort)
+        return (
+            (given.reference, found) if given.reference else fit_reference(run, found, given.effort)
+        )
 
-    plan = run.recall("plan", pilot)
-    draws = SAMPLERS[type(plan.method)].sample(run, plan.method, count)
-    return judge(run, plan.method, draws, plan.cross_checks)
+    def choose(*candidates: Method) -> Plan:
+        reference, found = explore_and_fit()
+        for method in candidates:
+            tuned = SAMPLERS[type(method)].tune(run, method, reference, found, count)
+            if tuned.trusted:
+                break
+        return Plan(tuned.settings, cross_check(run, found, tuned, count), tuned.schedule)
+
+    def run_and_judge(plan: Plan) -> Result:
+        draws = SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
+        return judge(run, plan.method, draws, plan.cross_checks, settings)
+
+    candidates = [settings] if settings else [RDSMC(), TemperedSMC()]
+    result = run_and_judge(run.recall("plan", lambda: choose(*candidates)))
+    if settings or result.reliable or not _worth_tempering(result):
+        return result
+    return run_and_judge(run.start_over("plan", choose(TemperedSMC())))
+
+
+def _worth_tempering(result: Result) -> bool:
+    """It cannot make up for too few particles, a coarse dtype or an improper target."""
+    failed = {check.name for check in result.checks if not check.passed}
+    enough = len(result.samples) > 5 * FEWEST_EFFECTIVE
+    return isinstance(result.method, RDSMC) and enough and not failed & {"rounding", "range"}
 
 
 def _without_a_pilot(run: Run, settings: RDSMC, count: int) -> Result:
     plan = run.recall("plan", lambda: Plan(with_bound(run, settings._as_in_paper()), CrossChecks()))
-    draws = SAMPLERS[RDSMC].sample(run, plan.method, count)
+    draws = SAMPLERS[RDSMC].sample(run, plan.method, None, count)
     others: CrossChecks | None = plan.cross_checks
     if run.tally.calls >= _WORTH_CHECKING and settings.variant != "proposal":
         try:
-            others = second_opinion(run, survey(run, None, None), None)
+            reference, found = fit_reference(run, survey(run, None, None), None)
+            log_z, error = diffusion.tune(run, RDSMC(), reference, found, count).estimate
+            others = CrossChecks(other_log_z=log_z, other_se=error, rising=found.rising)
         except TargetError:
             others = None
-    return judge(run, plan.method, draws, others)
+    return judge(run, plan.method, draws, others, settings)

@@ -10,9 +10,13 @@ import math
 FAR = 1e12  # mass this far out is more often a missing prior than a real value
 MOST_BASINS = 64  # each evaluation weighs every component, so more would cost more than the target
 CHORD_SLACK = 2.5  # a sag below the chord between two points that a mildly curved basin can show
+SAME_PLACE = 2.0  # widths between two basins' centres, which one chain of a mode can show
+FAR_TAIL = 10.0  # median deviations. A Gaussian's draws never lie so far out
 UNPLACED_SCOUTS = 0.02  # with more left over when the basins are used up, the modes are a crowd
 ALWAYS_DENSE = 100  # dimensions in which a dense metric costs too little to test for
 MODES_APART = 8.0  # local widths. Nearer basins are one lumpy mode, with nothing hidden between
+UNEXPLAINED = 4.0  # target / fit above its usual value, which the fit's own draws hardly ever show
+SAME_MODE = 0.1  # mean squared distance for each coordinate, in widths: within a fit's own noise
 
 # Fitting a reference
 
@@ -21,13 +25,32 @@ GOOD_EFFICIENCY = 0.4  # of importance sampling. A better fit would save less th
 WORKABLE_EFFICIENCY = 0.05  # below this, annealing must do the work, and patches are no use
 FINITE_VARIANCE = 0.5  # the Pareto index above which weights have none
 SMALLEST_GAIN = 0.05  # in mean log density from one more fit, about what noise can give
+LARGEST_REFIT = 128  # dimensions. Above, a few thousand draws cannot shape a mixture
+TRANSPORT_GAIN = 0.5  # in median log weight over the mixture, to repay compiling another kernel
+VALLEY = 8.0  # in a hub's marginal. Beyond one so deep lies another mode, which needs its own map
+MOST_MAPS = 12  # one for each mode. Every evaluation computes them all
+STRONG_HUB = 2.0  # see HUB_EFFECT. From here on, a mixture may look good and miss a funnel's neck
 HOLE = math.log(100)  # target / reference, over its mean: one such draw outweighs a hundred
+
+# The structure of a target
+
+WEAK_LINK = 2e-3  # a partial correlation. A thousand such links together cost 0.002 nats
+HUB_DEGREE = 5  # neighbours. With fewer, a coordinate can be an ordinary parent
+HUB_EFFECT = 0.1  # the summed squared change of curvatures, about the nats that ignoring it costs
+NEARLY_GAUSSIAN = 0.05  # relative asymmetry of a conditional over one width, above rounding noise
+FITTED_RANGE = 5.0  # deviations of a hub. Further out, a triangular map is only a guess
+MOST_HUBS = 6  # their features grow as the square of their number
+MOST_SHARED = 32  # each is a parent of every other coordinate
+MOST_PARENTS = 4  # besides those. It covers chains, trees and second-order series
+LARGEST_CORE = 2048  # a dense fit takes d^3 work and d^2 memory, which is seconds and 32 MB here
 
 # Tuning
 
 TRUSTED_EFFICIENCY = 0.1  # below this, a trial has not seen enough to know its own efficiency
 AMPLE_EFFICIENCY = 0.5  # above this, weights are so even that a Pareto fit to them is noise
 TRUSTED_TAIL = 0.6  # a Pareto index with a margin under HEAVY_TAIL
+FEWEST_EFFECTIVE_CHAINS = 1.5  # for each particle. With fewer, tempering makes more of the work
+SHORT_PATH = 2.0  # a tempering path's length, up to which importance sampling alone would work
 STRAY_SCOUTS = 0.05  # half of UNREACHED_MASS, so that scouts walk on before they raise an alarm
 TOLERATED_ROUNDING = 0.005  # in float32. It is about the smallest error bar of a default run
 

@@ -58,6 +58,7 @@ class Chain {
                                  : spread_),
         step_(job.step.column_stride ? V(1) : items_.read(job.step, 0)),
         label_(items_.read(job.label, 0)) {
+    if (rotates()) step_ = lesser(step_, V(1));
     lowest_ = highest_ = static_cast<int>(label_.get(0));
     if (job.label.row_stride == 0) return;
     for (int lane = 1; lane < V::kWidth; ++lane) {
@@ -193,6 +194,15 @@ class Chain {
   RDSMC_INLINE V trial_force(int i) const { return finite_or_zero(row(kGradient)[i]); }
   RDSMC_INLINE V gain_at(const V& log_h) const { return select(is_finite(log_h), gain_, V(0)); }
 
+  // Under a reference, N(0, I) is nearly all of the density. Kicks of tan(a / 2) around a drift of
+  // sin(a) turn it exactly, by the angle a, so that only h limits the step in any dimension.
+  RDSMC_INLINE bool rotates() const {
+    return job_.reference.shapes && !job_.bare && !job_.step.column_stride;
+  }
+  RDSMC_INLINE V half_kick() const {
+    return rotates() ? pace_ / (V(1) + sqrt(V(1) - pace_ * pace_)) : pace_ * 0.5;
+  }
+
   // Coordinate i moves by `step(i, pace_)`. A step that all coordinates share is part of `pace_`,
   // so the loops then neither load it nor multiply by it.
   template <class Function>
@@ -229,7 +239,7 @@ class Chain {
   // Half a kick to a fresh momentum, and a drift.
   template <class Step>
   RDSMC_INLINE void launch(const V& beta, Step step) {
-    const V half = pace_ * 0.5, push = half * beta * gain_at(log_h_), pull = half * prior_;
+    const V half = half_kick(), push = half * beta * gain_at(log_h_), pull = half * prior_;
     V energy(0);
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {
@@ -246,7 +256,7 @@ class Chain {
 
   template <class Step>
   RDSMC_INLINE void leapfrog(const V& beta, Step step) {
-    const V push = pace_ * beta * gain_, pull = pace_ * prior_;
+    const V kick = half_kick() * 2, push = kick * beta * gain_, pull = kick * prior_;
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {
       const V trial = row(kTrial)[i];
@@ -259,7 +269,7 @@ class Chain {
   // The last half kick, and the Metropolis test. A NaN rejects.
   template <class Step>
   RDSMC_INLINE void decide(const V& beta, const V& log_h, Step step) {
-    const V half = pace_ * 0.5, push = half * beta * gain_, pull = half * prior_;
+    const V half = half_kick(), push = half * beta * gain_, pull = half * prior_;
     V energy(0), square(0);
     RDSMC_OVER_ROW
     for (int i = 0; i < dim(); ++i) {

@@ -12,6 +12,7 @@ from .._messages import TargetError, notify
 from .._target.density import Density
 from .._target.identity import inputs
 from .._target.probe import check_rows, in_dtype, trial_points
+from .._target.transport import Transport, pulled_back
 from . import devices
 from .checks import check_annealing, disagreement
 from .eager import Eager
@@ -20,13 +21,20 @@ from .problem import Backend
 from .stepwise import Stepwise
 
 _SCALES = (1.0, 0.3, 3.0, 1.0, 10.0, 0.03, 1.0, 30.0)
+_NEAR_SCALES = (1.0, 0.3)
 
 
 class Bound:
     backend: Backend
 
-    def __init__(self, density: Density, asked: str, free_dtype: bool) -> None:
-        """`asked` is the user's choice of back end. With `free_dtype`, they chose no dtype."""
+    def __init__(
+        self, density: Density, asked: str, free_dtype: bool, scales: tuple[float, ...] = _SCALES
+    ) -> None:
+        """`asked` is the user's choice of back end. With `free_dtype`, they chose no dtype.
+
+        A kernel is checked at points of these `scales`.
+        """
+        self._scales = scales
         self.density, self.asked, self.free_dtype = density, asked, free_dtype
         self.machine = None if asked == "eager" else devices.machine_for(density.device)
         self._checked_kernels: set[str] = set()
@@ -81,7 +89,7 @@ class Bound:
         # One evaluation does not read what the other side of a Python branch would.
         self._inputs = None if program.branches else inputs(density)
         rows = 16 if density.batching == "loop" else 64
-        if fault := disagreement(fused, density, trial_points(rows, density, _SCALES)):
+        if fault := disagreement(fused, density, trial_points(rows, density, self._scales)):
             if self.machine.kind == "cuda":
                 raise RuntimeError(f'On {density.device}, {fault}. Use backend="stepwise".')
             raise Unsupported(fault)
@@ -91,6 +99,11 @@ class Bound:
         """Traces again if the data may have changed. The source, and so the kernel, stays the same."""
         if self.backend.name == "fused" and (always or self._inputs != inputs(self.density)):
             self._bind(self.asked)
+
+    def through(self, transport: Transport) -> Bound:
+        """The same target in other coordinates, with the transport compiled into its kernel."""
+        asked = self.asked if self.backend.name == "fused" else self.backend.name
+        return Bound(pulled_back(self.density, transport), asked, self.free_dtype, _NEAR_SCALES)
 
     def in_float64(self) -> Bound:
         backend = self.asked if self.backend.name == "fused" else self.backend.name

@@ -15,6 +15,7 @@ from .._target.params import Param
 from .._target.probe import in_dtype, probe
 from . import devices
 from .bound import Bound
+from .memory import check_memory
 
 _BACKENDS = ("auto", "fused", "stepwise", "eager")
 
@@ -77,16 +78,24 @@ def bind(
     backend: str = "auto",
     device: Any = None,
     dtype: torch.dtype | None = None,
-    retrace: bool = False,
+    count: int = 0,
 ) -> Bound:
-    """Checks the arguments that all entry points share, and returns a target that is up to date."""
+    """Checks the arguments that all entry points share, and returns a target that is up to date.
+
+    `count` is the number of particles, if a whole run is to follow.
+    """
     check_choice("backend", backend, _BACKENDS)
     dim = None if dim is None else check_count("dim", dim)
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     device = None if device is None else devices.parse_device(device)
     if not isinstance(target, Target):
-        density = probe(unwrap(target, dim, params), dtype, device)
+        form = unwrap(target, dim, params)
+        if count:
+            check_memory(count, form.dim or 1, device)
+        density = probe(form, dtype, device)
+        if count:
+            check_memory(count, density.dim, density.device)
         if density.gradient_free:
             notify(
                 "The target has no gradient that torch can follow, so the inner moves are gradient-free."
@@ -94,6 +103,8 @@ def bind(
         return Bound(density, backend, dtype is None)
     bound = target._bound
     density = bound.density
+    if count:
+        check_memory(count, density.dim, device or density.device)
     if params is not None or dim not in (None, target.dim):
         raise ValueError(
             f"a compiled Target keeps its params and its dim={target.dim}; leave them out"
@@ -103,7 +114,7 @@ def bind(
         and device in (None, density.device)
         and dtype in (None, density.dtype)
     ):
-        bound.refresh(always=retrace)
+        bound.refresh(always=count > 0)
         if dtype is None or not bound.free_dtype:
             return bound
     density = in_dtype(replace(density, device=device or density.device), dtype or density.dtype)

@@ -53,6 +53,8 @@ class _Chains:
         self._centre, self._spread, self._step, self._tilt = map(
             self._per_chain, (problem.centre, problem.spread, problem.step, problem.tilt)
         )
+        shared = not self._step.dim() or self._step.expand(shape).stride(2) == 0
+        self._rotates = problem.reference is not None and not problem.bare and shared
 
     def run(self) -> Tensor:
         problem = self._problem
@@ -70,16 +72,17 @@ class _Chains:
 
     def _move(self, state: _State, beta: float) -> tuple[_State, Tensor]:
         """One HMC move on N(0, I) h^beta. With one leapfrog step it is MALA."""
-        step = self._step
+        step = self._step.clamp(max=1) if self._rotates else self._step
         if self._problem.jitter:
             step = step * (1 - self._problem.jitter * self._noise.uniform()[..., None])
+        half = step / (1 + (1 - step**2).sqrt()) if self._rotates else step / 2
         momentum, trial = self._noise.normal(), state
         before = self._energy(state, momentum)
         for leapfrog in range(self._problem.leapfrogs):
-            momentum = momentum + (step if leapfrog else step / 2) * self._pull(trial, beta)
+            momentum = momentum + (2 * half if leapfrog else half) * self._pull(trial, beta)
             midway = leapfrog + 1 < self._problem.leapfrogs
             trial = self._evaluate(trial.e + step * momentum, midway)[0]
-        momentum = momentum + step / 2 * self._pull(trial, beta)
+        momentum = momentum + half * self._pull(trial, beta)
         log_ratio = beta * (trial.log_h - state.log_h) + before - self._energy(trial, momentum)
         chance = log_ratio.clamp(max=0).exp().nan_to_num(0)
         accept = self._noise.uniform() <= chance

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 
 from .. import _core
+from .._target.transport import Transport
 from .gaussians import Gaussians
 
 Tensor = torch.Tensor
@@ -49,6 +50,7 @@ class Problem:
     tilt: Tensor | None = None
     reference: Gaussians | None = None
     label: Tensor | None = None
+    transport: Transport | None = None  # the back end must be that of the target seen through it
     beta_from: float = 0.0
     beta_to: float = 1.0
     jitter: float = 0.0

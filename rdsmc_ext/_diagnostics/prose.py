@@ -6,7 +6,7 @@ from .._results.checks import Check
 from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
 from .._runtime.tally import infinite_at, show
-from .._settings import AIS, RDSMC, Method
+from .._settings import Method
 
 _FAILURES = {
     "ess": "Too few particles carry the weight: the ESS is {figure:.1f}, under {threshold:g}. N may "
@@ -36,15 +36,12 @@ def failures(checks: list[Check]) -> list[str]:
     return [_FAILURES[check.name].format(**vars(check)) for check in checks if not check.passed]
 
 
-def advice(method: Method, count: int) -> str:
-    if isinstance(method, RDSMC) and method.proposal != "reference":
-        return "Try the default method: sample(target)."
-    if isinstance(method, RDSMC):
-        return "Try sample(target, method=TemperedSMC()), or method=RDSMC(effort=10)."
-    other = (
-        "TemperedSMC()" if isinstance(method, AIS) else f"TemperedSMC(), N={4 * max(count, 1024)}"
-    )
-    return f"Try the default method, sample(target), or sample(target, method={other})."
+def advice(asked: Method | None, count: int) -> str:
+    """What has not been tried yet."""
+    more = f"N={4 * max(count, 1024)}"
+    if asked is None:
+        return f"Try {more}, or method=TemperedSMC(effort=10), or pass prior= or points as init."
+    return f"Try the default, method=None, which chooses for itself, or {more}."
 
 
 def faults(run: Run) -> list[str]:

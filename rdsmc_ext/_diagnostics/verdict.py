@@ -23,9 +23,11 @@ from .cross_checks import CrossChecks
 Tensor = torch.Tensor
 
 
-def judge(run: Run, method: Method, draws: Draws, others: CrossChecks | None) -> Result:
-    """`others` is None where the cross-checks could not be made."""
-    notes, advice = prose.faults(run), prose.advice(method, len(draws.x))
+def judge(
+    run: Run, method: Method, draws: Draws, others: CrossChecks | None, asked: Method | None
+) -> Result:
+    """`others` is None where the cross-checks could not be made. `asked` is the user's method."""
+    notes, advice = prose.faults(run), prose.advice(asked, len(draws.x))
     run.begin("checking")
     draws = _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights

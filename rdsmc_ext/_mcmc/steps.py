@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 Tensor = torch.Tensor
 TARGET_ACCEPTANCE = 0.75
+_LONGEST_TURN = 2.1  # jitter shortens it to a quarter turn on average
 
 
 def leapfrog_step(kernel: str | None, step_size: Tensor) -> Tensor:
@@ -19,3 +22,8 @@ def step_size_of(kernel: str | None, leapfrog: Tensor) -> Tensor:
 
 def adapted(leapfrog: Tensor, acceptance: Tensor) -> Tensor:
     return leapfrog * (1.5 * (acceptance - TARGET_ACCEPTANCE).nan_to_num(0)).exp()
+
+
+def longest_step(leapfrogs: int) -> float:
+    """Under a reference, a step is the sine of a turn. A quarter turn forgets the start."""
+    return math.sin(min(math.pi / 2, _LONGEST_TURN / leapfrogs))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
 
 from .._pilot.basins import Survey
-from .._references.trials import Trial
+from .._references.interface import Reference
 from .._runtime.run import Run
 from .._weights import ess, log_mean, standard_error
 
@@ -45,14 +46,32 @@ class Draws:
         return history
 
 
+@dataclass(frozen=True)
+class Tuned:
+    """A method's settings with every choice made, and what its trial runs showed."""
+
+    settings: Any
+    schedule: list[float] | None  # temperatures, where the method has them
+    estimate: tuple[float, float]  # of log Z, with its error
+    trusted: bool  # whether the trial saw enough to judge itself
+    easy: bool  # whether short chains sufficed, which leaves little room for hidden mass
+    chains: int  # that the run will draw for each particle
+    # From points of the target, as labels and z, the log weights of chains that end there.
+    reverse: Callable[[Tensor, Tensor], Tensor]
+
+
 class Sampler(Protocol):
     """A module that runs one class of settings."""
 
-    def tune(self, run: Run, settings: Any, found: Survey, count: int) -> tuple[Any, Trial | None]:
-        """The settings, which hold a reference, with every choice made; and a trial of them."""
+    def tune(
+        self, run: Run, settings: Any, reference: Reference, found: Survey, count: int
+    ) -> Tuned:
+        """`reference` is the user's own if the settings hold one, or else the fitted one."""
         ...
 
-    def sample(self, run: Run, settings: Any, count: int) -> Draws: ...
+    def sample(
+        self, run: Run, settings: Any, schedule: list[float] | None, count: int
+    ) -> Draws: ...
 
 
 def history_row(

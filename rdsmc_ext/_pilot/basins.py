@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +11,15 @@ import torch
 from .._mcmc.scouts import Scouts, explore, hmc, next_step_factor, typical_drop
 from .._references.mixture.gaussians import Gaussian, best_fit, fit, mixture_of
 from .._runtime.run import Run
-from .._thresholds import ALWAYS_DENSE, CHORD_SLACK, MOST_BASINS, UNPLACED_SCOUTS
+from .._target.transport import Transport
+from .._thresholds import (
+    ALWAYS_DENSE,
+    CHORD_SLACK,
+    FAR_TAIL,
+    MOST_BASINS,
+    SAME_PLACE,
+    UNPLACED_SCOUTS,
+)
 
 Tensor = torch.Tensor
 
@@ -25,6 +34,7 @@ class Survey:
     log_mass_bounds: Tensor  # from above, for each basin
     crowded: bool  # there were too many basins to tell apart, so all count as one
     rising: bool  # the best basin was still gaining height when scouting ended
+    transport: Transport | None = None  # the scouts and Gaussians stand in its coordinates
 
     def mass_fractions(self, tolerance: float = 0.0) -> Tensor:
         """How much mass each scout may stand for. Basins this near the best count as equal to it."""
@@ -36,6 +46,9 @@ def settle(run: Run, scouts: Scouts, count: int, most: int) -> Survey:
     """Alternates grouping with moves in each basin's own dense metric, until no basin is climbing."""
     for settling in range(most):
         basin, crowded = _partition(run, scouts)
+        if not crowded:
+            basin = _merged(scouts, basin)
+            scouts = _reined_in(run, scouts, basin)
         scouts, basin = _rebalance(scouts, basin, crowded, count)
         before = _by_basin(scouts.value, basin)
         scouts = _mix(run, scouts, basin, crowded)
@@ -66,18 +79,18 @@ def _by_basin(values: Tensor, basin: Tensor) -> Tensor:
 
 
 def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
-    """The highest chain not yet placed leads a basin: all that the density is concave toward.
+    """The highest chain not yet placed leads a basin: all that are connected to it.
 
     Chains left over are -1.
     """
     basin = torch.full_like(scouts.value, -1, dtype=torch.long)
     left = scouts.value.argsort(descending=True, stable=True)
     for number in range(MOST_BASINS):
-        x, value = scouts.x[left], scouts.value[left]
-        joins = _concave(run, x[0], value[0], x, value, [0.5])
+        leader, others = scouts[left[:1]], scouts[left]
+        joins = _connected(run, leader, others, [0.5])
         joins[0] = False
         if len(rows := joins.nonzero()[:, 0]):
-            joins[rows] = _concave(run, x[0], value[0], x[rows], value[rows], [0.15, 0.85])
+            joins[rows] = _connected(run, leader, others[rows], [0.15, 0.85])
         joins[0] = True
         basin[left[joins]], left = number, left[~joins]
         if not len(left):
@@ -87,13 +100,46 @@ def _partition(run: Run, scouts: Scouts) -> tuple[Tensor, bool]:
     return (real.long() - 1 if crowded else basin), crowded
 
 
-def _concave(
-    run: Run, leader: Tensor, height: Tensor, x: Tensor, value: Tensor, fractions: list[float]
-) -> Tensor:
-    """Whether the log density keeps up with each chord from the leader, this far along it."""
-    along = x.new_tensor(fractions)[:, None]
-    between = run.values(leader.lerp(x, along[..., None]).flatten(0, 1)).view(len(along), -1)
-    return (between >= height.lerp(value, along) - CHORD_SLACK - 1e-5 * value.abs()).all(0)
+def _connected(run: Run, leader: Scouts, others: Scouts, fractions: list[float]) -> Tensor:
+    """Whether the log density keeps up with each chord from the leader, this far along it.
+
+    Heavy tails sag below a chord. So a chain of like height and width need only meet no valley.
+    """
+    along, value = leader.x.new_tensor(fractions)[:, None], others.value
+    between = run.values(leader.x.lerp(others.x, along[..., None]).flatten(0, 1))
+    alike = (others.width / leader.width).log().mean(1).abs() < math.log(2)
+    alike &= value > leader.value - typical_drop(run.dim)
+    chord = leader.value.lerp(value, along)
+    floor = torch.where(alike, (chord - CHORD_SLACK).minimum(value), chord - CHORD_SLACK)
+    return (between.view(len(along), -1) >= floor - 1e-5 * value.abs()).all(0)
+
+
+def _medians(values: Tensor, basin: Tensor) -> Tensor:
+    return torch.stack([values[basin == k].median(0).values for k in range(int(basin.max()) + 1)])
+
+
+def _merged(scouts: Scouts, basin: Tensor) -> Tensor:
+    """Basins that agree in most coordinates are one, seen from places in its heavy tails."""
+    centre, log_width = _medians(scouts.x, basin), _medians(scouts.width.log(), basin)
+    apart = ((centre[:, None] - centre).abs() / log_width.exp()).nan_to_num(math.inf)
+    unlike = (log_width[:, None] - log_width).mean(2).abs()
+    same = (apart.quantile(0.75, 2, interpolation="higher") < SAME_PLACE) & (unlike < math.log(2))
+    first = same.long().argmax(1)
+    return torch.where(basin < 0, basin, first[first].unique(return_inverse=True)[1][basin])
+
+
+def _reined_in(run: Run, scouts: Scouts, basin: Tensor) -> Scouts:
+    """Chains come in from a heavy tail so slowly that they would spoil each fit. This brings them."""
+    centre = _medians(scouts.x, basin)[basin]
+    spread = _medians((scouts.x - centre).abs(), basin).maximum(_medians(scouts.width, basin))
+    x = scouts.x.clamp(centre - FAR_TAIL * spread[basin], centre + FAR_TAIL * spread[basin])
+    if not len(rows := (x != scouts.x).any(1).nonzero()[:, 0]):
+        return scouts
+    nearer = Scouts(x[rows], *run.evaluate(x[rows]), _medians(scouts.width, basin)[basin[rows]])
+    taken = nearer.value > scouts.value[rows]
+    places = torch.arange(len(x), device=x.device)
+    places[rows[taken]] = len(x) + taken.nonzero()[:, 0]
+    return (scouts + nearer)[places]
 
 
 def _rebalance(scouts: Scouts, basin: Tensor, crowded: bool, count: int) -> tuple[Scouts, Tensor]:
@@ -128,6 +174,8 @@ def _looks_correlated(scouts: Scouts) -> bool:
     count, dim = scouts.x.shape
     if dim <= ALWAYS_DENSE:
         return True
+    if count <= dim + 2:
+        return False
     both = torch.stack([scouts.x, scouts.gradient])
     standard = ((both - both.mean(1, keepdim=True)) / both.std(1, keepdim=True)).nan_to_num(0, 0, 0)
     largest = torch.linalg.eigvalsh(standard.mT @ standard / count).max()

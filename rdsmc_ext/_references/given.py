@@ -13,6 +13,7 @@ from .._backends.bound import Bound
 from .._settings import Method
 from .interface import Reference
 from .mixture.model import Mixture
+from .transported import Transported
 
 
 def converted(method: Method, target: Bound) -> Method:
@@ -39,7 +40,7 @@ def _points(init: Any, target: Bound) -> torch.Tensor:
 
 
 def _mixture(reference: Any, dim: int) -> Reference:
-    if not isinstance(reference, Mixture):
+    if not isinstance(reference, Mixture | Transported):
         weights = None
         if isinstance(reference, distributions.MixtureSameFamily):
             weights, reference = (

@@ -7,7 +7,9 @@ from typing import Protocol, Self
 import torch
 
 from .._backends.problem import Problem
+from .._runtime.budget import gradient_cap
 from .._runtime.run import Run
+from .._target.transport import Transport
 from .._weights import invert
 
 Tensor = torch.Tensor
@@ -24,7 +26,7 @@ class Reference(Protocol):
 
     @property
     def cost(self) -> float:
-        """Instructions that it adds to each evaluation of the target."""
+        """Instructions that it adds to each evaluation, its transport's aside."""
         ...
 
     @property
@@ -46,6 +48,11 @@ class Reference(Protocol):
 
     def log_prob(self, x: Tensor) -> Tensor: ...
 
+    @property
+    def transport(self) -> Transport | None:
+        """A map that all labels share, and that is compiled along with the target."""
+        ...
+
     def pose(
         self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
     ) -> Problem:
@@ -64,3 +71,8 @@ def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
     """A label drawn from its posterior given x, and x in that label's coordinates."""
     label = invert(reference.log_terms(x), run.random.uniform(len(x), 1))[:, 0]
     return label, reference.locate(label, x)
+
+
+def reference_cap(run: Run, reference: Reference, effort: float | None) -> float:
+    """The cap on gradients, for chains that run under this reference."""
+    return gradient_cap(run.through(reference.transport), effort, reference.cost)

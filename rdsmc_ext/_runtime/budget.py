@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from .._thresholds import ALWAYS_DENSE
 from .run import Run
 
 # The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
 _INSTRUCTIONS = 2e11
-_FEWEST, _MOST = 1e6, 1e8
+_FEWEST, _MOST = 5e4, 1e8
+_VALUES = (
+    1 << 18
+)  # in one population of scouts, whose bookkeeping in torch outweighs a light target
 
 
 def gradient_cap(run: Run, effort: float | None, overhead: float | None = None) -> float:
@@ -14,7 +18,7 @@ def gradient_cap(run: Run, effort: float | None, overhead: float | None = None) 
     density, backend = run.density, run.target.backend
     cost = getattr(backend, "cost", None) or 40 * (density.elements + 20 * run.dim)
     cost += 1e6 * (density.batching == "loop" and backend.name != "fused")
-    cost += 2 * run.dim**2 if overhead is None else overhead
+    cost += 2 * run.dim * min(run.dim, ALWAYS_DENSE) if overhead is None else overhead
     return (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
 
 
@@ -22,3 +26,8 @@ def population(run: Run, effort: float | None, evaluations: int, fewest: int, mo
     """How many chains of this length an eighth of the cap pays for."""
     most = int(most * min(max(1, effort or 1), 16))
     return int(min(most, max(fewest, gradient_cap(run, effort) / 8 / evaluations)))
+
+
+def few_enough(run: Run, count: int, scale: int = 1) -> int:
+    """At most `count` points, and fewer in high dimension, so that memory grows slowly."""
+    return min(count, scale * max(64, _VALUES // run.dim))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +13,7 @@ import torch
 from .._backends.bound import Bound
 from .._backends.problem import Outcome, Problem
 from .._storage.checkpoint import Checkpoint
+from .._target.transport import Transport
 from .._threads import for_the_target
 from .._weights import invert, systematic
 from .progress import Progress
@@ -38,6 +40,7 @@ class Run:
         self.may_restart = may_restart and target.free_dtype and self.density.dtype == torch.float32
         self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
+        self._seen_through: tuple[Transport, Run] | None = None
 
     def begin(self, phase: str, steps: int | None = None) -> None:
         self.random.begin(phase)
@@ -59,22 +62,36 @@ class Run:
         outcome = self.anneal(Problem(len(x), moves=0, start=x, beta_to=0, bare=True))
         return outcome.pick_log_h, outcome.mean_gradient.double()
 
-    def values(self, x: Tensor) -> Tensor:
-        """The log density alone, for a look that is too quick to repay the making of chains."""
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """As `evaluate`, without making chains. The gradient is left as the target gave it."""
         self.tally.calls += len(x)
         with for_the_target():
-            values = self.target.backend.value_and_grad(x.to(self.density.dtype))[0]
-        return values.double().nan_to_num(-math.inf, -math.inf, -math.inf)
+            value, gradient = self.target.backend.value_and_grad(x.to(self.density.dtype))
+        return value.double().nan_to_num(-math.inf, -math.inf, -math.inf), gradient
+
+    def values(self, x: Tensor) -> Tensor:
+        return self.value_and_grad(x)[0]
+
+    def through(self, transport: Transport | None) -> Run:
+        """The same run on the target as this transport sees it."""
+        if transport is None:
+            return self
+        if self._seen_through is None or self._seen_through[0] is not transport:
+            other = copy.copy(self)
+            other.target = self.target.through(transport)
+            other.density, other._seen_through = other.target.density, None
+            self._seen_through = transport, other
+        return self._seen_through[1]
 
     def anneal(self, problem: Problem) -> Outcome:
         problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
-        backend = self.target.backend
+        backend = self.through(problem.transport).target.backend
         outcome = (
             backend.anneal(problem) if self._ranks is None else self._ranks.anneal(backend, problem)
         )
         self.tally.calls += problem.particles * problem.chains * problem.evaluations
         if self.tally.watching:
-            self.tally.note_faults(outcome)
+            self.tally.note_faults(outcome, problem.transport)
         return outcome
 
     def recall(self, name: str, compute: Callable[[], State]) -> State:
@@ -84,6 +101,12 @@ class Run:
         tally = self.tally
         state, self.random.position, tally.calls, tally.faults, tally.witness, tally.excess = stored
         return state
+
+    def start_over(self, name: str, state: State) -> State:
+        """Keeps this in place of all that was kept so far."""
+        if self._checkpoint is not None:
+            self._checkpoint.forget_progress()
+        return self.keep(name, state)
 
     def keep(self, name: str, state: State) -> State:
         if self._checkpoint is not None:

@@ -6,6 +6,7 @@ import torch
 
 from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome
 from .._messages import TargetError
+from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
@@ -19,12 +20,14 @@ class Tally:
         self.witness = self.faults.new_zeros(dim)  # a point with the worst kind of fault
         self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
 
-    def note_faults(self, outcome: Outcome) -> None:
+    def note_faults(self, outcome: Outcome, transport: Transport | None) -> None:
         counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1].double()
         nan, infinite = counts[:, 0], counts[:, INFINITE_VALUES - NAN_VALUES]
         rank, row = (nan.sign() + 2 * infinite.sign()).max(0, keepdim=True)
         worse = rank > self.faults[1].sign() + 2 * self.faults[3].sign()
-        self.witness = torch.where(worse, outcome.witness[row][0].double(), self.witness)
+        point = outcome.witness[row].double()
+        point = point if transport is None else transport.forward(point)[0]
+        self.witness = torch.where(worse, point[0], self.witness)
         self.faults = self.faults + torch.cat(
             [counts.new_full((1,), len(counts) * outcome.chains), counts.sum(0)]
         )

@@ -54,8 +54,12 @@ class Checkpoint:
         if self._writes:
             files.write(self._path, files.encode("checkpoint", self._stored))
 
+    def forget_progress(self) -> None:
+        """The file keeps it until the next `put`."""
+        self._stored = {k: v for k, v in self._stored.items() if k in ("identity", "float64")}
+
     def restart_in_float64(self) -> None:
-        self._stored = {"identity": self._stored["identity"]}
+        self.forget_progress()
         self.put("float64", True)
 
 

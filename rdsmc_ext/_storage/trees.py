@@ -58,3 +58,15 @@ def unflatten(tree: Any, arrays: dict[str, np.ndarray], device: torch.device) ->
     if "items" in tree:
         return {key: unflatten(item, arrays, device) for key, item in tree["items"]}
     return float(tree["float"])
+
+
+def moved(value: Any, device: torch.device, dtype: torch.dtype = torch.float64) -> Any:
+    """A record with all its tensors on this device, and the floating ones in this dtype."""
+    if isinstance(value, torch.Tensor):
+        return value.to(device, dtype if value.is_floating_point() else value.dtype)
+    if isinstance(value, list):
+        return [moved(item, device, dtype) for item in value]
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        return type(value)(**{name: moved(v, device, dtype) for name, v in members.items()})
+    return value

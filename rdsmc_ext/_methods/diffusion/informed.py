@@ -14,8 +14,8 @@ from dataclasses import replace
 import torch
 
 from ..._backends.problem import Outcome, Problem
-from ..._mcmc.steps import adapted, leapfrog_step, step_size_of
-from ..._references.interface import Reference, allocate, lift
+from ..._mcmc.steps import adapted, leapfrog_step, longest_step, step_size_of
+from ..._references.interface import Reference, allocate, lift, reference_cap
 from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..._weights import normalised
@@ -28,7 +28,6 @@ Tensor = torch.Tensor
 # The noises that a log-SNR grid spans, in units of a component's own width. Less noise than that
 # width is left to the last step's inner chains, which average over it.
 NOISE_SPAN = (1.0, 6.0)
-_LONGEST_STEP = 1.4
 _LARGEST_SHIFT = 3.0
 
 
@@ -52,8 +51,11 @@ class InformedProposal:
 
     def propose(self, particles: Particles, t: int) -> Particles:
         if t == 1:  # x_0 is the particle's own weighted inner draw, so its weight stays
-            x = self._reference.place(particles.label, particles.guidance)
-            x = _rejuvenated(self._run, self._reference, x)
+            x, label = particles.guidance, particles.label
+            if self._settings.T == 1:  # no particle is a copy of another
+                x = self._reference.place(label, x)
+            else:
+                x = _rejuvenated(self._run, self._reference, label, x)
             return replace(
                 particles, x=x, acceptance=torch.full_like(particles.acceptance, math.nan)
             )
@@ -70,7 +72,9 @@ class InformedProposal:
         settings, alpha = self._settings, _alpha(self.noises[t])
         sigma, step = alpha * self.noises[t], leapfrog_step(settings.kernel, particles.step_size)
         if settings.adapt and t < len(self.noises) - 1:
-            step = adapted(step, particles.acceptance).clamp(max=_LONGEST_STEP)
+            step = adapted(step, particles.acceptance).clamp(
+                max=longest_step(settings.leapfrogs or 1)
+            )
         problem = Problem(len(particles.x), step=step, jitter=0.5)
         outcome = self._estimator(
             self._reference.pose(problem, particles.label, alpha * particles.x, sigma)
@@ -129,13 +133,14 @@ def _shrunk_twists(outcome: Outcome, path: Tensor) -> Tensor:
     return (mean + (signal * (ratio - 1)).log1p()).nan_to_num(-math.inf, math.inf, -math.inf)
 
 
-def _rejuvenated(run: Run, reference: Reference, x: Tensor) -> Tensor:
-    """After a few exact MCMC moves on the target, with steps of several lengths."""
-    label, z = lift(run, reference, x)
+def _rejuvenated(run: Run, reference: Reference, label: Tensor, z: Tensor) -> Tensor:
+    """The points after a few exact MCMC moves on the target, with steps of several lengths."""
+    label, z = lift(run, reference, reference.place(label, z))
     order = label.argsort(stable=True)  # neighbouring lanes then share a component
-    steps = run.dim**-0.25 * 0.1 ** run.random.uniform(len(x), 1)
+    steps = longest_step(3) * 0.05 ** run.random.uniform(len(z), 1)
+    moves = int(min(4, max(1, reference_cap(run, reference, None) / 16 / (3 * len(z)))))
     problem = Problem(
-        len(x), moves=4, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
+        len(z), moves=moves, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
     )
     z[order] = run.anneal(reference.pose(problem, label[order])).pick.double()
     return reference.place(label, z)

@@ -12,39 +12,61 @@ from ..._mcmc.scouts import hmc
 from ..._mcmc.steps import leapfrog_step, step_size_of
 from ..._pilot.basins import Survey
 from ..._pilot.exploration import survey
+from ..._references.interface import Reference, reference_cap
 from ..._references.trials import Trial, attempt
-from ..._runtime.budget import gradient_cap, population
+from ..._runtime.budget import few_enough, population
 from ..._runtime.run import Run
 from ..._settings import RDSMC
-from ..._thresholds import AMPLE_EFFICIENCY, TRUSTED_EFFICIENCY, TRUSTED_TAIL
+from ..._thresholds import (
+    AMPLE_EFFICIENCY,
+    FEWEST_EFFECTIVE_CHAINS,
+    TRUSTED_EFFICIENCY,
+    TRUSTED_TAIL,
+)
 from ..._weights import tail_index
+from ..interface import Tuned
 from .informed import NOISE_SPAN
 
 Tensor = torch.Tensor
 
 _STEPS = 4
+_MANY_VALUES = 1 << 21
 _LEVELS = (4, 12, 36, 108, 324)
 _EFFECTIVE_CHAINS = 12  # for each particle at each step
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
 
 
-def tune(run: Run, settings: RDSMC, found: Survey, count: int) -> tuple[RDSMC, Trial]:
+def tune(run: Run, settings: RDSMC, reference: Reference, found: Survey, count: int) -> Tuned:
     run.begin("tuning")
-    settings = settings._filled(
-        proposal="reference", T=_STEPS, identity="blend", grid="logsnr", clip=math.inf
-    )
+    cap = reference_cap(run, reference, settings.effort) / 2 * max(1, count / 4096)
+    # Where even the fewest chains strain the cap, or the particles the memory, take fewer steps.
+    large = count * run.dim > _MANY_VALUES or cap < count * _STEPS * _FEWEST_CHAINS
+    steps = 1 if count * run.dim > 8 * _MANY_VALUES else 2 if large else _STEPS
+    settings = settings._filled(reference=reference, proposal="reference", T=steps)
+    settings = settings._filled(identity="blend", grid="logsnr", clip=math.inf)
     if settings.schedule == "ve" and settings.grid == "logsnr":
         settings = settings._filled(sigma_max=NOISE_SPAN[1])
-    cap = gradient_cap(run, settings.effort, settings.reference.cost) / 2 * max(1, count / 4096)
     settings, trial = _choose_chains(run, settings, cap / (count * (settings.T or 1)))
     if settings.estimator == "rejection":
-        scouts = found.scouts
-        highest = max(
-            trial.log_weights.max(),
-            (scouts.value - settings.reference.log_prob(scouts.x)).quantile(0.99),
-        )
-        settings = settings._filled(log_bound=float(highest) + 1)
-    return settings._completed(ess_threshold=0.7, resample_from=1.0), trial
+        x = found.scouts.x
+        x = x if found.transport is None else found.transport.forward(x)[0]
+        usual = (run.values(x) - reference.log_prob(x)).quantile(0.99)
+        settings = settings._filled(log_bound=float(max(trial.log_weights.max(), usual)) + 1)
+
+    def reverse(label: Tensor, z: Tensor) -> Tensor:
+        problem = replace(trial.problem, particles=len(z), step=trial.step, start=z)
+        return -run.anneal(reference.pose(replace(problem, beta_from=1, beta_to=0), label)).log_mean
+
+    trusted = _trusted(trial) and trial.efficiency * (settings.M or 1) >= FEWEST_EFFECTIVE_CHAINS
+    easy = trial.efficiency > TRUSTED_EFFICIENCY and trial.problem.levels <= _LEVELS[1]
+    settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
+    return Tuned(settings, None, trial.estimate, trusted, easy, settings.M or 1, reverse)
+
+
+def _trusted(trial: Trial) -> bool:
+    return trial.efficiency > TRUSTED_EFFICIENCY and (
+        tail_index(trial.log_weights) < TRUSTED_TAIL or trial.efficiency > AMPLE_EFFICIENCY
+    )
 
 
 def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, Trial]:
@@ -63,7 +85,7 @@ def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, 
         moving = settings._filled(estimator="ais", moves=1)
         moving = moving._with_kernel("mala" if run.density.gradient_free else "hmc", 3)
         candidates += [moving._filled(n=n) for n in _LEVELS[: 1 if settings.n else None]]
-    step = torch.tensor(run.dim**-0.25, dtype=torch.float64, device=run.device)
+    step = run.zeros() + max(0.3, run.dim**-0.25)
     if settings.step_size:
         step = leapfrog_step(candidates[0].kernel, step.new_tensor(settings.step_size))
     best = None
@@ -76,15 +98,12 @@ def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, 
         )
         if best and problem.evaluations * (settings.M or _FEWEST_CHAINS) > allowance:
             break
-        chains = population(
-            run, settings.effort, 2 * problem.evaluations, 512, 4096 if problem.moves else 16384
-        )
+        most = few_enough(run, 4096 if problem.moves else 16384, 8)
+        chains = population(run, settings.effort, 2 * problem.evaluations, 256, most)
         problem = replace(problem, particles=chains, step=step, jitter=0.5)
         trial = attempt(run, settings.reference, problem, adapt=settings.step_size is None)
         step, best = trial.step, (candidate, trial)
-        if trial.efficiency > TRUSTED_EFFICIENCY and (
-            tail_index(trial.log_weights) < TRUSTED_TAIL or trial.efficiency > AMPLE_EFFICIENCY
-        ):
+        if _trusted(trial):
             break
     assert best is not None
     settings, trial = best
@@ -96,13 +115,6 @@ def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, 
     if settings._makes_moves:
         settings = settings._filled(step_size=float(step_size_of(settings.kernel, trial.step)))
     return settings, trial
-
-
-def quick_trial(run: Run, settings: RDSMC) -> Trial:
-    """Of the shortest chains that can be trusted, within a small allowance."""
-    run.begin("tuning")
-    allowance = min(40, gradient_cap(run, settings.effort) / 8192) * _FEWEST_CHAINS
-    return _choose_chains(run, settings, allowance)[1]
 
 
 def with_bound(run: Run, settings: RDSMC) -> RDSMC:

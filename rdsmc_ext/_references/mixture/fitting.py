@@ -7,17 +7,17 @@ import math
 import torch
 
 from ..._backends.problem import Problem
-from ..._runtime.budget import gradient_cap, population
+from ..._mcmc.scouts import typical_drop
+from ..._runtime.budget import few_enough, gradient_cap, population
 from ..._runtime.run import Run
 from ..._thresholds import (
-    FINITE_VARIANCE,
-    GOOD_EFFICIENCY,
+    LARGEST_REFIT,
     MOST_BASINS,
     NEGLIGIBLE_MASS,
     SMALLEST_GAIN,
     WORKABLE_EFFICIENCY,
 )
-from ..._weights import ess, log_mean, normalised, tail_index
+from ..._weights import ess, log_mean, normalised
 from ..trials import Trial, attempt
 from .em import refit
 from .gaussians import Gaussian, mixture_of
@@ -37,43 +37,54 @@ def with_tails(parts: list[Gaussian], masses: Tensor) -> Mixture:
     return mixture_of(parts, _floored(masses)[:, None] * masses.new_tensor(_RADIUS_WEIGHTS), radii)
 
 
-def fit_mixture(run: Run, parts: list[Gaussian], bounds: Tensor, effort: float | None) -> Mixture:
-    """From a Gaussian for each basin, and upper bounds on their log masses."""
-    count = population(
-        run, effort, 40, max(1024, min(4 * run.dim, 4096)), 8192 if run.dim < 24 else 4096
-    )
+def first_mixture(
+    run: Run, parts: list[Gaussian], bounds: Tensor, effort: float | None
+) -> tuple[Mixture, Trial]:
+    """From a Gaussian for each basin and upper bounds on their log masses, with a plain trial."""
+    count = few_enough(run, population(run, effort, 40, 512, 8192 if run.dim < 24 else 4096), 4)
     reference = with_tails(parts, (bounds - bounds.max()).clamp(min=-3).exp())
+    plain = attempt(run, reference, Problem(count, moves=0))
+    if len(parts) == 1 or not plain.log_weights.isfinite().any():
+        return reference, plain
+    matter = (bounds > log_mean(plain.log_weights) - NEGLIGIBLE_MASS) | (bounds == bounds.max())
+    kept = [part for part, matters in zip(parts, matter, strict=True) if matters]
+    reference = with_tails(kept, _masses(reference, plain)[matter] + 1e-300)
+    return reference, attempt(run, reference, plain.problem)
+
+
+def refined(
+    run: Run, reference: Mixture, plain: Trial, effort: float | None
+) -> tuple[Mixture, Trial]:
+    if plain.good or run.dim > LARGEST_REFIT:
+        return reference, plain
     most = max(1, min(MOST_BASINS, int(400 / run.dim**1.2)))
     leapfrogs = 1 if run.density.gradient_free else 3
-    step, gain, stop = run.dim**-0.25, math.inf, run.tally.calls + gradient_cap(run, effort) / 4
+    step, stop = run.dim**-0.25, run.tally.calls + gradient_cap(run, effort) / 4
     for round_ in range(_MOST_ROUNDS):
         run.progress.show(round_ + 1)
-        plain = attempt(run, reference, Problem(count, moves=0))
-        if not plain.log_weights.isfinite().any():
-            break
-        if round_ == 0:  # the weights so far were guesses
-            matter = (bounds > log_mean(plain.log_weights) - NEGLIGIBLE_MASS) | (
-                bounds == bounds.max()
-            )
-            masses = _masses(reference, plain)
-            reference = with_tails(
-                [p for p, m in zip(parts, matter, strict=True) if m], masses[matter] + 1e-300
-            )
-            plain = attempt(run, reference, Problem(count, moves=0))
-        good = (
-            plain.efficiency > GOOD_EFFICIENCY and tail_index(plain.log_weights) < FINITE_VARIANCE
-        )
-        if good or gain < SMALLEST_GAIN or (round_ and run.tally.calls > stop):
-            break
         levels = (4 if plain.efficiency > WORKABLE_EFFICIENCY else 12) * 3 // leapfrogs
-        trial = attempt(
-            run,
-            reference,
-            Problem(count, levels=levels, leapfrogs=leapfrogs, step=step, jitter=0.5),
+        problem = Problem(
+            len(plain.label), levels=levels, leapfrogs=leapfrogs, step=step, jitter=0.5
         )
-        step = float(trial.step)
-        reference, gain = _improved(run, reference, trial, most)
-    return patched(run, reference, effort) if round_ else reference
+        trial = attempt(run, reference, problem)
+        refitted, gain = _improved(run, reference, trial, most)
+        if plain.efficiency < WORKABLE_EFFICIENCY and _drops_a_mode(run, reference, refitted):
+            break
+        reference = refitted
+        step, plain = float(trial.step), attempt(run, reference, plain.problem)
+        if plain.good or gain < SMALLEST_GAIN or run.tally.calls > stop:
+            break
+    return patched(run, reference, effort), plain
+
+
+def _drops_a_mode(run: Run, before: Mixture, after: Mixture) -> bool:
+    """Chains from a poor reference weigh the modes so roughly that a real one can get none."""
+    heights, lost = (
+        run.values(before.means),
+        before.log_prob(before.means) - after.log_prob(before.means),
+    )
+    drop = typical_drop(run.dim)
+    return bool(((lost > drop) & (heights > heights.max() - drop)).any())
 
 
 def _floored(masses: Tensor) -> Tensor:

@@ -30,6 +30,10 @@ class Mixture(Gaussians):
     def label_log_weights(self) -> Tensor:
         return self.log_weights.flatten()
 
+    @property
+    def transport(self) -> None:
+        return None
+
     def shape_of(self, label: Tensor) -> Tensor:
         return label // len(self.radii)
 

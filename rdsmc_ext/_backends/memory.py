@@ -1,0 +1,40 @@
+"""Refuses a job that cannot fit in memory, before any of it is done."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import torch
+
+# At a run's peak, as measured on standard normals. A pilot needs as much as so many particles.
+_BYTES_A_VALUE, _BYTES_A_PARTICLE, _PILOT = 56, 200, 512
+
+
+class TooLarge(ValueError, MemoryError):
+    pass
+
+
+def _capacity(device: torch.device | None) -> float:
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def check_memory(count: int, dim: int, device: torch.device | None) -> None:
+    each, capacity = dim * _BYTES_A_VALUE + _BYTES_A_PARTICLE, _capacity(device)
+    if (needed := max(count, _PILOT) * each) > capacity:
+        most = int(capacity / each)
+        remedy = f"Use N={most:,} or less" if most >= _PILOT else "Use fewer parameters"
+        raise TooLarge(
+            f"N={count:,} particles in {dim:,} dimensions need about {needed / 1e9:,.0f} GB, and "
+            f"this device has {capacity / 1e9:,.0f} GB. {remedy}, or a larger machine."
+        )

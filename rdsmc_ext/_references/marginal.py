@@ -1,0 +1,142 @@
+"""A transport that warps each coordinate by itself, for skewed, heavy or two-humped marginals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+
+from .._storage.trees import storable
+
+Tensor = torch.Tensor
+
+_REACH = 5.0  # the knots span this many standard deviations each way
+_FARTHEST = 10.0  # the first grid spans sinh of this many widths
+_KEPT = 18.0  # nats below its peak, down to which the second grid covers a marginal
+_DEFENSIVE = 0.02  # of the mass in all, spread over wider tails (Hesterberg 1995)
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """Warps the first n coordinates by splines on K even pieces, whose log slopes are linear.
+
+    At the fraction t of a piece, x = left + gain expm1(bend t). The end pieces go on for ever.
+    """
+
+    left: Tensor  # each (n, K)
+    gain: Tensor
+    bend: Tensor
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        size, pieces = self.left.shape
+        place = (y[:, :size] + _REACH) * (pieces / (2 * _REACH))
+        piece = place.detach().nan_to_num(0).floor().clamp(0, pieces - 1)
+        left, gain, bend = self._pieces(piece.long())
+        turn = bend * (place - piece)
+        log_slope = turn + (gain * bend * (pieces / (2 * _REACH))).log()
+        return torch.cat([left + gain * turn.expm1(), y[:, size:]], 1), log_slope.sum(1)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        size, pieces = self.left.shape
+        piece = (torch.searchsorted(self.left, x[:, :size].T.contiguous()).T - 1).clamp(min=0)
+        left, gain, bend = self._pieces(piece)
+        place = piece + ((x[:, :size] - left) / gain).log1p() / bend
+        return torch.cat([place * (2 * _REACH / pieces) - _REACH, x[:, size:]], 1)
+
+    def _pieces(self, piece: Tensor) -> list[Tensor]:
+        return [table.T.gather(0, piece) for table in (self.left, self.gain, self.bend)]
+
+
+def fit_marginal(
+    density: Callable[[Tensor], tuple[Tensor, Tensor]],
+    points: Tensor,
+    width: Tensor,
+    groups: list[list[int]],
+    nodes: int,
+    farthest: float = _FARTHEST,
+    valley: float = math.inf,
+) -> Marginal:
+    """Each marginal is the mean of its conditionals at these points (Gelfand and Smith 1990).
+
+    The groups share out the first n coordinates. Those of one group must not interact, since they
+    are scanned together, on grids of `nodes` points that are even in asinh. Each ends where
+    it would rise again by `valley` nats.
+    """
+    size = sum(map(len, groups))
+    centre, width = points[:, :size].median(0).values[:, None], width[:size, None]
+    even = torch.linspace(0, 1, nodes, dtype=points.dtype, device=points.device)
+    u = (farthest * (2 * even - 1)).expand(size, -1)
+    log_density = _scanned(density, points, groups, centre, width, u)
+    log_density = _this_side(log_density, valley)
+    kept = log_density > log_density.amax(1, keepdim=True) - _KEPT
+    margin = 2 * farthest / (nodes - 1)
+    low, high = (sign * (sign * u).where(kept, -math.inf).amax(1, keepdim=True) for sign in (-1, 1))
+    u = (low - margin).lerp(high + margin, even)
+    log_density = _scanned(density, points, groups, centre, width, u)
+    log_density = torch.logaddexp(
+        log_density, math.log(_DEFENSIVE / size) + (-9 * (2 * even - 1) ** 2).log_softmax(0)
+    )
+    pieces = 2 * min(256, max(32, (1 << 15) // size))
+    knots = centre + width * _quantiles(u, log_density, pieces).sinh()
+    log_rise = knots.diff().clamp(min=1e-9 * width).log()
+    bend = torch.gradient(log_rise, dim=1)[0].clamp(-3, 3)
+    steepest = 2 * (2 * _REACH / pieces)  # outward, so that the map covers the line
+    bend[:, 0], bend[:, -1] = bend[:, 0].clamp(-steepest, -1e-3), bend[:, -1].clamp(1e-3, steepest)
+    bend = torch.where(bend.abs() < 1e-3, 1e-3, bend)
+    left = knots[:, :1] + log_rise.exp().cumsum(1) - log_rise.exp()
+    return Marginal(left, log_rise.exp() / bend.expm1(), bend)
+
+
+def _this_side(log_density: Tensor, valley: float) -> Tensor:
+    """Without what lies beyond such a valley, as seen from the middle of the grid."""
+    middle, halves = log_density.shape[1] // 2, []
+    for half in (log_density[:, :middle].flip(1), log_density[:, middle:]):
+        lowest = half.cummin(1).values
+        deep = (half > lowest + valley) & (lowest < half[:, :1] - valley)
+        floor = lowest.where(deep, -math.inf).amax(1, keepdim=True)
+        halves.append(half.where(lowest > floor, -1e30))
+    return torch.cat([halves[0].flip(1), halves[1]], 1)
+
+
+def _scanned(
+    density: Callable[[Tensor], tuple[Tensor, Tensor]],
+    points: Tensor,
+    groups: list[list[int]],
+    centre: Tensor,
+    width: Tensor,
+    u: Tensor,
+) -> Tensor:
+    """(n, nodes): the log mass at each node of the grids x = centre + width sinh(u)."""
+    grid, middle = centre + width * u.sinh(), u.shape[1] // 2
+    total = torch.full_like(u, -math.inf)
+    for group in groups:
+        for point in points:
+            x = point.repeat(u.shape[1], 1)
+            x[:, group] = grid[group].T
+            value, gradient = density(x)
+            if len(group) > 1:  # the value is their sum, so each integrates its own gradient
+                slope = gradient[:, group].T.double() * (width * u.cosh())[group]
+                rises = (slope[:, 1:] + slope[:, :-1]) / 2 * u[group].diff()
+                down = -rises[:, :middle].flip(1).cumsum(1).flip(1)
+                value = torch.cat([down, 0 * u[group, :1], rises[:, middle:].cumsum(1)], 1)
+            log_mass = (value + u[group].cosh().log()).nan_to_num(-1e30, -1e30, -1e30)
+            total[group] = torch.logaddexp(total[group], log_mass.log_softmax(1))
+    return total.log_softmax(1)
+
+
+def _quantiles(u: Tensor, log_density: Tensor, pieces: int) -> Tensor:
+    """At the normal's probabilities of the knots, for a density that is log-linear between nodes."""
+    slope = log_density.diff()
+    slope = torch.where(slope.abs() < 1e-6, 1e-6, slope)
+    masses = log_density[:, :-1].exp() * slope.expm1() / slope
+    masses = masses / masses.sum(1, keepdim=True)
+    below = masses.cumsum(1) - masses
+    knots = torch.linspace(-_REACH, _REACH, pieces + 1, dtype=u.dtype, device=u.device)
+    wanted = torch.special.ndtr(knots).repeat(len(u), 1)
+    cell = (torch.searchsorted(below, wanted) - 1).clamp(min=0)
+    part = ((wanted - below.gather(1, cell)) / masses.gather(1, cell)).clamp(0, 1)
+    slope = slope.gather(1, cell)
+    return u.gather(1, cell) + (part * slope.expm1()).log1p() / slope * u[:, :2].diff()

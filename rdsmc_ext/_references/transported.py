@@ -1,0 +1,100 @@
+"""A reference made of another one and a transport, which is compiled along with the target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._backends.problem import Problem
+from .._runtime.run import Run
+from .._storage.checkpoint import digest
+from .._storage.trees import moved, storable
+from .._target.transport import Transport
+from .interface import Reference
+
+Tensor = torch.Tensor
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Composed:
+    """Transports, in the order that they are applied."""
+
+    parts: list[Transport]
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        total = y.new_zeros(len(y))
+        for part in self.parts:
+            y, log_det = part.forward(y)
+            total = total + log_det
+        return y, total
+
+    def inverse(self, x: Tensor) -> Tensor:
+        for part in reversed(self.parts):
+            x = part.inverse(x)
+        return x
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class Transported:
+    """The law of transport(y), for y from `base`."""
+
+    transport: Transport
+    base: Reference
+
+    def __repr__(self) -> str:
+        first, *others = getattr(self.transport, "maps", [self.transport])
+        parts = getattr(first, "parts", [first])
+        names = " and ".join(type(part).__name__.lower() for part in parts)
+        return f"{repr(self.base)[:-1]}, through a {names} map{' for each mode' * bool(others)}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Transported) and digest(self) == digest(other)
+
+    def __hash__(self) -> int:
+        return hash(self.base)
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    @property
+    def cost(self) -> float:
+        return self.base.cost
+
+    @property
+    def label_log_weights(self) -> Tensor:
+        return self.base.label_log_weights
+
+    def place(self, label: Tensor, z: Tensor) -> Tensor:
+        return self.transport.forward(self.base.place(label, z))[0]
+
+    def locate(self, label: Tensor, x: Tensor) -> Tensor:
+        return self.base.locate(label, self.transport.inverse(x))
+
+    def log_terms(self, x: Tensor) -> Tensor:
+        y = self.transport.inverse(x)
+        return self.base.log_terms(y) - self.transport.forward(y)[1][:, None]
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.log_terms(x).logsumexp(1)
+
+    def pose(
+        self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
+    ) -> Problem:
+        return replace(self.base.pose(problem, label, centre, spread), transport=self.transport)
+
+    def to(self, device: torch.device) -> Transported:
+        return moved(self, device)
+
+
+def seen_through(run: Run, transport: Transport, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The log density of y and its gradient, for a transport that is not compiled yet."""
+    with torch.enable_grad():
+        leaf = y.detach().requires_grad_()
+        x, log_det = transport.forward(leaf)
+        value, gradient = run.value_and_grad(x.detach())
+        (pulled,) = torch.autograd.grad((x * gradient.to(x)).sum() + log_det.sum(), leaf)
+    return (value + log_det.detach()).nan_to_num(-torch.inf, -torch.inf, -torch.inf), pulled

@@ -1,0 +1,1 @@
+"""A triangular transport for hierarchies, latent series and dense Gaussians."""
