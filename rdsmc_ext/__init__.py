@@ -16,6 +16,7 @@ if _util.find_spec(f"{__name__}._core") is None:
 
 from ._api import Estimate, compile_target, estimate, resample, sample
 from ._backends.compiled import Target
+from ._results.comparison import compare
 from ._results.result import Result, load
 from ._settings import AIS, RDSMC, TemperedSMC
 from ._target.params import Param, ordered
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "Target",
     "TemperedSMC",
+    "compare",
     "compile_target",
     "estimate",
     "from_pyro",

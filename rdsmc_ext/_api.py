@@ -70,6 +70,7 @@ def sample(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     group: Any = None,
+    prior: Mapping[str, Any] | None = None,
 ) -> Result:
     """Draws weighted samples from a log density, and estimates its normalising constant.
 
@@ -93,6 +94,8 @@ def sample(
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         checkpoint: A file that keeps the run's progress. The same call resumes from it.
         group: A `torch.distributed` process group whose ranks all make this call and share the work.
+        prior: Maps names to torch distributions or frozen `scipy.stats` ones. The target is then
+            the log likelihood, which takes one point as keyword arguments, and log Z the evidence.
 
     Returns:
         The result. If it is not `reliable`, a warning also says why and what to try next.
@@ -106,7 +109,7 @@ def sample(
             )
         if progress is not None and not isinstance(progress, bool):
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
-        bound = bind(target, dim, params, backend, device, dtype, count)
+        bound = bind(target, dim, params, backend, device, dtype, count, prior)
         result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
     for message in result.warnings:
         notify(message)
@@ -121,10 +124,11 @@ def compile_target(
     backend: str = "auto",
     device: Any = None,
     dtype: torch.dtype | None = None,
+    prior: Mapping[str, Any] | None = None,
 ) -> Target:
     """Binds a target to a back end, building and checking its kernel. The arguments are `sample`'s."""
     with _own_settings():
-        return as_target(target, bind(target, dim, params, backend, device, dtype))
+        return as_target(target, bind(target, dim, params, backend, device, dtype, 0, prior))
 
 
 @dataclass(frozen=True, eq=False)

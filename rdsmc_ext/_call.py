@@ -1,17 +1,15 @@
-"""Sets up a run: its seed, checkpoint and ranks, and a second start in float64 if that is needed."""
+"""Sets up a run: its seed, checkpoint and ranks, and a second start where rounding calls for it."""
 
 from __future__ import annotations
 
 import contextlib
 from typing import Any
 
-import torch
-
 from ._backends.bound import Bound
 from ._pipeline import pipeline
 from ._references.given import converted
 from ._results.result import Result
-from ._runtime.precision import NeedsFloat64
+from ._runtime.precision import StartAgain
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run
 from ._runtime.streams import fresh_seed
@@ -50,12 +48,14 @@ def carry_out(
         with contextlib.closing(run.progress):
             return pipeline(run, method, count)
 
-    if checkpoint is None or not checkpoint.get("float64", torch.device("cpu")):
-        with contextlib.suppress(NeedsFloat64):
-            return attempt(target)
-        if checkpoint:
-            checkpoint.restart_in_float64()
-    return attempt(target.in_float64())
+    denoised = checkpoint.restarted if checkpoint else None
+    while True:  # each start again takes up one of two remedies
+        try:
+            return attempt(target if denoised is None else target.sharpened(denoised))
+        except StartAgain as request:
+            denoised = request.denoised
+            if checkpoint:
+                checkpoint.restart(denoised)
 
 
 def _open(path: Any, ranks: Ranks | None) -> Checkpoint:

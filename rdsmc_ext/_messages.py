@@ -74,3 +74,8 @@ def optional(module: str, extra: str) -> Any:
             f'This needs {package}, which comes with: pip install ".[{extra}]"'
         ) from error
     return sys.modules[module]
+
+
+def show(point: Any) -> str:
+    shown = [f"{value:.6g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12)
+    return f"[{', '.join(shown)}]"

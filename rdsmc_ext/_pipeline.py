@@ -74,7 +74,11 @@ def _worth_tempering(result: Result) -> bool:
     """It cannot make up for too few particles, a coarse dtype or an improper target."""
     failed = {check.name for check in result.checks if not check.passed}
     enough = len(result.samples) > 5 * FEWEST_EFFECTIVE
-    return isinstance(result.method, RDSMC) and enough and not failed & {"rounding", "range"}
+    return (
+        isinstance(result.method, RDSMC)
+        and enough
+        and not failed & {"rounding", "overflow", "range"}
+    )
 
 
 def _without_a_pilot(run: Run, settings: RDSMC, count: int) -> Result:

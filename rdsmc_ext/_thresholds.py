@@ -7,6 +7,9 @@ import math
 
 # Exploration
 
+EXTREME = (
+    1e10  # a prior's size, or its inverse. Float32 cannot hold the fourth power, as gradients do
+)
 FAR = 1e12  # mass this far out is more often a missing prior than a real value
 MOST_BASINS = 64  # each evaluation weighs every component, so more would cost more than the target
 CHORD_SLACK = 2.5  # a sag below the chord between two points that a mildly curved basin can show
@@ -53,6 +56,7 @@ FEWEST_EFFECTIVE_CHAINS = 1.5  # for each particle. With fewer, tempering makes 
 SHORT_PATH = 2.0  # a tempering path's length, up to which importance sampling alone would work
 STRAY_SCOUTS = 0.05  # half of UNREACHED_MASS, so that scouts walk on before they raise an alarm
 TOLERATED_ROUNDING = 0.005  # in float32. It is about the smallest error bar of a default run
+LOST_IN_ROUNDING = 1.0  # nats by which noise lifts a point, enough to draw chains to it
 
 # The verdict
 
@@ -66,4 +70,5 @@ UNREACHED_MASS = 0.1  # of the scouts. Losing it would lower log Z by as much
 LARGEST_GAP = 0.2  # between two estimates of log Z. Less may be the smaller run's own bias
 GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,000
 PRECISE_ESTIMATE = 0.1  # a noisier estimate that comes out low has only missed some mass
+LARGEST_OVERFLOW = 0.02  # of the samples near the dtype's limits, and so about the mass beyond
 LARGEST_ROUNDING = 0.1  # of the log density, which log Z inherits

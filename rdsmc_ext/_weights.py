@@ -71,7 +71,7 @@ def tail_index(log_weights: Tensor) -> float:
     """
     size = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
     if size < 5:
-        return 0.0
+        return math.inf
     top = log_weights.topk(size + 1).values.flip(0).cpu()
     excess = (top[1:] - top[-1]).exp() - (top[0] - top[-1]).exp()
     if not (quartile := float(excess[size // 4])) > 0:

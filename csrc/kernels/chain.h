@@ -159,6 +159,12 @@ class Chain {
       adopt(i);
       row(kForce)[i] = finite_or_zero(row(kForce)[i] * gain);
     }
+    if (job_.seeks_slopes) {
+      V square(1);
+      RDSMC_OVER_ROW
+      for (int i = 0; i < dim(); ++i) square += row(kForce)[i] * row(kForce)[i];
+      log_weight_ += log_positive(lesser(square, V(1e12)));
+    }
     tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
                row(kForce));
   }

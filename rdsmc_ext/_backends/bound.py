@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -105,9 +106,11 @@ class Bound:
         asked = self.asked if self.backend.name == "fused" else self.backend.name
         return Bound(pulled_back(self.density, transport), asked, self.free_dtype, _NEAR_SCALES)
 
-    def in_float64(self) -> Bound:
+    def sharpened(self, denoised: bool) -> Bound:
+        """In float64, unless the user chose the dtype."""
         backend = self.asked if self.backend.name == "fused" else self.backend.name
-        return Bound(in_dtype(self.density, torch.float64), backend, False)
+        density = in_dtype(self.density, torch.float64) if self.free_dtype else self.density
+        return Bound(replace(density, denoised=denoised), backend, False)
 
     def verify(self, x: torch.Tensor) -> None:
         """The first checks used arbitrary points. This one uses points where the mass is."""

@@ -79,6 +79,7 @@ def bind(
     device: Any = None,
     dtype: torch.dtype | None = None,
     count: int = 0,
+    prior: Any = None,
 ) -> Bound:
     """Checks the arguments that all entry points share, and returns a target that is up to date.
 
@@ -90,7 +91,7 @@ def bind(
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     device = None if device is None else devices.parse_device(device)
     if not isinstance(target, Target):
-        form = unwrap(target, dim, params)
+        form = unwrap(target, dim, params, prior)
         if count:
             check_memory(count, form.dim or 1, device)
         density = probe(form, dtype, device)
@@ -105,9 +106,9 @@ def bind(
     density = bound.density
     if count:
         check_memory(count, density.dim, device or density.device)
-    if params is not None or dim not in (None, target.dim):
+    if params is not None or prior is not None or dim not in (None, target.dim):
         raise ValueError(
-            f"a compiled Target keeps its params and its dim={target.dim}; leave them out"
+            f"a compiled Target keeps its params, its prior and its dim={target.dim}; leave them out"
         )
     if (
         backend in ("auto", target.backend)

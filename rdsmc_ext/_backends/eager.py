@@ -68,6 +68,8 @@ class _Chains:
             for _ in range(problem.moves):
                 state, chance = self._move(state, problem.beta_from + rise * level)
                 accepted += chance / (problem.levels * problem.moves)
+        if problem.seeks_slopes:
+            log_weight += (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
         return self._record(state, log_weight, accepted, *seen)
 
     def _move(self, state: _State, beta: float) -> tuple[_State, Tensor]:

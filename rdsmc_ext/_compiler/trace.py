@@ -125,7 +125,9 @@ class _Tracer(DispatchMode):
         if "empty" in name:
             result.zero_()
         spreads = torch.Tag.pointwise in op.tags or name in ("sum", "_to_copy")
-        uniform = name in _FILLS or (spreads and all(map(self.shadows.is_uniform, inputs)))
+        # TorchScript fills a literal through its address, which no mode sees.
+        filled = name in _FILLS and op is not torch.ops.aten.empty.memory_format
+        uniform = filled or (spreads and all(map(self.shadows.is_uniform, inputs)))
         for out in tensors_in(result):
             self.shadows.set_uniform(out, uniform and not op._schema.is_mutable)
         return result

@@ -35,6 +35,8 @@ class CrossChecks:
     other_se: float = 0.0
     rising: bool = False  # the scouts never stopped climbing
     crowded: bool = False  # they found more modes than a reference can hold
+    reach: float = 1.0  # the size of the points that the user vouched for
+    smallest_peak: float | None = None  # as a share of the prior, or of the mass found
 
     def unreached(self, log_z: float) -> float:
         """The share of the scouts' mass that lies where hardly any of the run's chains go."""
@@ -45,6 +47,11 @@ class CrossChecks:
 
 
 def cross_check(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossChecks:
+    checks = _by_other_means(run, found, tuned, count)
+    return replace(checks, reach=run.tally.reach, smallest_peak=run.tally.smallest_peak)
+
+
+def _by_other_means(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossChecks:
     diffusion = isinstance(tuned.settings, RDSMC)
     if found.crowded and not diffusion:  # scouts in a crowd say nothing of the modes' weights
         other = tuned.estimate

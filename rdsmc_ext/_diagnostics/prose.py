@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from .._messages import show
 from .._results.checks import Check
 from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
-from .._runtime.tally import infinite_at, show
+from .._runtime.tally import infinite_at
 from .._settings import Method
 
 _FAILURES = {
@@ -25,6 +26,9 @@ _FAILURES = {
     "is allowed. One of them misses mass, or the target is improper.",
     "rounding": "The dtype resolves the log density only to about {figure:.2g}. Pass "
     "dtype=torch.float64, or if that ran, centre and rescale the parameters.",
+    "overflow": "{figure:.0%} of the samples lie at the limits of the dtype, so mass beyond is lost. "
+    "Pass dtype=torch.float64, or if that ran, use the parameter's logarithm.",
+    "search": "The search for narrow peaks could not be made.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",
     "scouts": "The check by scouts failed: they found no mass, or the target is improper.",

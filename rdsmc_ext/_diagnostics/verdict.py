@@ -13,7 +13,7 @@ from .._messages import TargetError
 from .._methods.interface import Draws
 from .._results.checks import Check, at_least, at_most
 from .._results.result import Result
-from .._runtime.precision import check_precision
+from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import Method
 from .._weights import ess, normalised, tail_index
@@ -31,22 +31,25 @@ def judge(
     run.begin("checking")
     draws = _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights
-    typical = x[run.resample(log_weights, 64)]
+    typical = x[run.resample(log_weights, 256 if run.density.denoised else 64)]
+    check_for_noise(run, typical, run.values(typical))
     run.target.verify(typical)
     rounding = check_precision(run, typical)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding)
     checks = [*bound_check(run, method), at_most("rounding", rounding, limit.LARGEST_ROUNDING)]
+    checks.append(at_most("overflow", lost_to_overflow(run, typical), limit.LARGEST_OVERFLOW))
     if getattr(method, "variant", None) == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))
     else:
         checks += _of_the_weights(log_weights, error)
-        checks.append(at_most("range", float(typical.abs().max()), limit.FAR))
+        far = limit.FAR * (others.reach if others else 1)
+        checks.append(at_most("range", float(typical.abs().max()), far))
         checks += [at_least("scouts", 0, 1)] if others is None else _against(others, log_z, error)
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
     doubts = prose.failures(checks)
     return Result(
-        samples=x,
+        samples=x if run.density.layout is None else run.density.layout.unscaled(x),
         log_weights=log_weights.log_softmax(0),
         log_z=log_z,
         log_z_se=error,
@@ -94,6 +97,8 @@ def _of_the_weights(log_weights: Tensor, error: float) -> Iterator[Check]:
 
 
 def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]:
+    if others.smallest_peak is not None:
+        yield at_most("search", others.smallest_peak, 1)
     if others.crowded:
         yield at_most("crowd", error, limit.LARGEST_ERROR_IN_A_CROWD)
     yield at_most("climbing", others.rising, 0)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, fields, replace
 import torch
 
 from .._backends.problem import Outcome, Problem
-from .._messages import TargetError
+from .._messages import TargetError, show
+from .._runtime.precision import ask_for_float64, check_for_noise
 from .._runtime.run import Run
-from .._runtime.tally import show
 from .._thresholds import FAR
 
 Tensor = torch.Tensor
@@ -61,8 +61,8 @@ def hmc(run: Run, count: int, moves: int = 1) -> Problem:
 def at(run: Run, x: Tensor, reach: Tensor) -> Scouts:
     """Scouts at these points, whose first trajectory goes no further than about `reach`."""
     value, gradient = run.evaluate(x)
-    steep = (reach / gradient.abs().amax(1, keepdim=True)).sqrt()
-    return Scouts(x, value, gradient, (torch.minimum(steep, reach) / LEAPFROGS).expand_as(x))
+    steep = (reach * gradient).abs().amax(1, keepdim=True).rsqrt()
+    return Scouts(x, value, gradient, (reach * steep.clamp(max=1) / LEAPFROGS).expand_as(x))
 
 
 def explore(run: Run, scouts: Scouts, rounds: int) -> Scouts:
@@ -98,7 +98,8 @@ def explore(run: Run, scouts: Scouts, rounds: int) -> Scouts:
             torch.where(slow, 0.25, step_factor),
         )
         if done % 10 == 9:
-            _check_proper(x, value, width)
+            check_for_noise(run, x, value)
+            _check_proper(run, x, value, width)
         run.progress.show(done + 1)
     return Scouts(
         x.double(), value.double(), gradient.double(), (width * step_factor.sqrt()).double()
@@ -110,14 +111,17 @@ def next_step_factor(step_factor: Tensor, outcome: Outcome) -> Tensor:
     return step_factor * (1.3 * (outcome.acceptances[:, None].to(step_factor) - 0.6)).exp()
 
 
-def _check_proper(x: Tensor, value: Tensor, width: Tensor) -> None:
+def _check_proper(run: Run, x: Tensor, value: Tensor, width: Tensor) -> None:
+    """A chain far out is only a straggler, unless it stands for as much mass as any seen so far."""
     log_mass = value + width.double().log().sum(1)
-    escaped = ((x.abs().amax(1) > FAR) | (value > _HUGE)) & (log_mass >= log_mass.median())
-    if escaped.sum() > max(1, len(x) // 100):
-        point = x[escaped][0]
+    run.tally.height = max(run.tally.height, float(log_mass.median()))
+    escaped = (x.abs().amax(1) > FAR * run.tally.reach) | (value > _HUGE)
+    if (escaped := escaped & (log_mass >= run.tally.height)).sum() > max(1, len(x) // 100):
+        ask_for_float64(run)
         raise TargetError(
-            f"The density may be improper: it does not fall off as far out as x = {show(point)}. Give "
-            f"every parameter a proper prior, or rescale any that is really larger than {FAR:g}."
+            f"The density may be improper: it does not fall off as far out as x = {show(x[escaped][0])}. "
+            "Give every parameter a proper prior. For one that is really so large or so small, pass "
+            "prior=, or a point of the right size as in method=RDSMC(init=...)."
         )
 
 

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 
-from .._backends.problem import Problem
 from .._mcmc.scouts import LEAPFROGS, Scouts, at, explore, typical_drop
-from .._references.interface import Reference, allocate
-from .._references.mixture.gaussians import Gaussian, mixture_of
+from .._references.mixture.gaussians import Gaussian
 from .._runtime.budget import few_enough, population
 from .._runtime.precision import check_precision
 from .._runtime.run import Run
 from .._thresholds import ALWAYS_DENSE, MODES_APART, SAME_MODE, UNEXPLAINED, UNPLACED_SCOUTS
 from .basins import Survey, settle
-from .starts import launch
+from .search import fits_of, search
+from .starts import launch, note_reach
 
 Tensor = torch.Tensor
 
@@ -25,16 +22,13 @@ _FEWEST = 64  # scouts
 
 def survey(run: Run, init: Tensor | None, effort: float | None) -> Survey:
     run.begin("scouting")
+    note_reach(run, init)
     count = _scouts(run, effort, 2048)
     found = settle(run, explore(run, launch(run, count, init), _FIRST_ROUNDS), count, 8)
     check_precision(run, found.scouts.x[found.basin == found.log_mass_bounds.argmax()])
 
-    radii = found.scouts.x.new_tensor([1.0, 1 + 2 / math.sqrt(run.dim)])
-    weights = (found.log_mass_bounds - found.log_mass_bounds.max()).clamp(min=-5).exp()
-    fits = mixture_of(found.parts, weights[:, None].expand(-1, 2), radii)
-    wave = _least_explained(
-        run, found, fits, population(run, effort, 8, 2048, max(2048, (1 << 23) // (run.dim + 4)))
-    )
+    wave, run.tally.smallest_peak = search(run, found, effort)
+    fits = fits_of(run, found, [])
     many = _scouts(run, effort, max(1024, min(8192, 32768 // run.dim)))
     if (between := _between_modes(run, found, many)) is not None:
         wave += between
@@ -89,16 +83,6 @@ def _scouts(run: Run, effort: float | None, most: int) -> int:
 def _level(scouts: Scouts, settled: Scouts, dim: int) -> Tensor:
     """Which scouts are high enough to stand for mass."""
     return scouts.log_mass > settled.log_mass.median() - typical_drop(dim) / 2
-
-
-def _least_explained(run: Run, found: Survey, fits: Reference, count: int) -> Scouts:
-    """The draws at which the target most exceeds the fits: a narrow mode may stand on a broad one."""
-    rows = few_enough(run, 2048, 2)
-    label = allocate(run, fits, rows)
-    outcome = run.anneal(fits.pose(Problem(rows, chains=count // 2048, moves=0), label))
-    best = outcome.pick_log_h.topk(min(64, rows // 8)).indices
-    reach = found.scouts.width.median(0).values.min() / 4
-    return at(run, fits.place(label[best], outcome.pick[best]), reach.expand(len(best), 1))
 
 
 def _between_modes(run: Run, found: Survey, count: int) -> Scouts | None:

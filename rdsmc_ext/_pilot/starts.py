@@ -7,8 +7,10 @@ import torch
 from .._backends.problem import INFINITE_VALUES, Outcome, Problem
 from .._mcmc.scouts import Scouts, at
 from .._messages import TargetError, describe
+from .._runtime.precision import ask_for_float64, check_for_noise
 from .._runtime.run import Run
 from .._runtime.tally import infinite_at
+from .._target.identity import reads_nan
 
 Tensor = torch.Tensor
 
@@ -17,19 +19,49 @@ _REDRAWS = 32
 
 
 def launch(run: Run, count: int, init: Tensor | None) -> Scouts:
-    """Scouts inside the support. Given starting points get half of them."""
-    found = []
+    """Scouts inside the support. Given points get half of them, and a prior most of the rest."""
+    waves = []
     if init is not None:
         inside = init.double()[run.evaluate(init)[0].isfinite()]
         if not len(inside):
+            ask_for_float64(run)
             raise TargetError(
                 "The log density is not finite at any point of init. Start inside the support."
             )
-        found.append(_cycled(inside, max(len(inside), count // 2)))
+        x = _cycled(inside, max(len(inside), count // 2))
+        small = (x.abs() < 1e-6) & (x != 0)  # such a coordinate is in units of its own
+        waves.append(at(run, x, torch.where(small, x.abs() / 4, _reach(x))))
         count -= count // 2
-    drawn = _inside_starts(run, count, required=init is None)
-    x = torch.cat([*found, _cycled(drawn, count)] if len(drawn) else found * 2)
-    return at(run, x, x.abs().mean(1, keepdim=True).clamp(min=1e-3) / 4)
+    if (drawn := prior_draws(run, count)) is not None:
+        low, high = drawn.quantile(drawn.new_tensor([0.25, 0.75]), 0, keepdim=False)
+        scouts = at(run, drawn, ((high - low) / 4).clamp(min=1e-30).expand_as(drawn))
+        if len(scouts := scouts[scouts.value.isfinite()]):
+            waves.append(scouts[_cycled(torch.arange(len(scouts)), count - count // 8)])
+            count //= 8
+    if len(x := _inside_starts(run, count, required=not waves)):
+        x = _cycled(x, count)
+        waves.append(at(run, x, _reach(x)))
+    scouts = sum(waves[1:], waves[0])
+    check_for_noise(run, scouts.x, scouts.value)
+    return scouts
+
+
+def note_reach(run: Run, init: Tensor | None) -> None:
+    for points in (init, prior_draws(run, 64)):
+        if points is not None:
+            run.tally.reach = max(run.tally.reach, float(points.abs().median(0).values.max()))
+
+
+def prior_draws(run: Run, count: int) -> Tensor | None:
+    layout = run.density.layout
+    if layout is None or layout.prior is None:
+        return None
+    x = layout.draw(count, int(run.random.host_uniform() * 2**53)).to(run.device)
+    return x if len(x) >= 8 else None
+
+
+def _reach(x: Tensor) -> Tensor:
+    return x.abs().mean(1, keepdim=True).clamp(min=1e-3) / 4
 
 
 def _cycled(x: Tensor, count: int) -> Tensor:
@@ -64,6 +96,7 @@ def _inside_starts(run: Run, count: int, required: bool) -> Tensor:
         if inside.sum() >= count * (0.5 if attempt < 8 else 0.05):
             break
     if required and not inside.any():
+        ask_for_float64(run)
         raise TargetError(_nowhere(run, points[0], len(inside)))
     return torch.cat(points)[inside][:count]
 
@@ -87,9 +120,14 @@ def _check_finite(run: Run, x: Tensor, outcome: Outcome) -> None:
 
 
 def _nowhere(run: Run, x: Tensor, tried: int) -> str:
+    if reads_nan(run.density):
+        return (
+            "The target's data hold NaN, so the log density is nowhere finite. Drop or fill those "
+            "values, or mask their terms."
+        )
     return (
         f"The log density was minus infinity, NaN or a huge negative constant at all {tried:,} points "
-        f"tried{_complaint(run, x)}. Check the data, declare constraints with params=, or give a point "
+        f"tried{_complaint(run, x)}. Check the data, declare constraints with prior= or params=, or give a point "
         "inside the support: method=RDSMC(init=...)."
     )
 

@@ -30,8 +30,10 @@ def _points(init: Any, target: Bound) -> torch.Tensor:
                 "init can be a dict only for a target with params; pass a (B, d) tensor"
             )
         like = torch.empty(0, dtype=torch.float64, device=target.density.device)
-        init = layout.unconstrain(init, like)
-    points = target.points(init, "init")
+        points = target.points(layout.unconstrain(init, like), "init")
+    else:
+        points = target.points(init, "init")
+        points = points if layout is None else layout.scaled(points)
     if not len(points) or not points.isfinite().all():
         raise ValueError(
             "init must hold at least one point, all finite and within their constraints"

@@ -1,46 +1,92 @@
-"""Whether float32 can resolve the density where its mass is."""
+"""Whether the dtype can resolve the density, and a second start where it cannot."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
 
 from .._messages import TargetError
-from .._thresholds import TOLERATED_ROUNDING
+from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING
 from .run import Run
 
-
-class NeedsFloat64(Exception):
-    """The run should start again in float64."""
+Tensor = torch.Tensor
 
 
-def rounding_error(run: Run, x: torch.Tensor) -> float:
-    """Roughly how much rounding changes the log density at these points."""
+class StartAgain(Exception):
+    """The run should start again: in float64 if the user left that open, and perhaps denoised."""
+
+    def __init__(self, denoised: bool) -> None:
+        self.denoised = denoised
+
+
+def ask_for_float64(run: Run) -> None:
+    if run.may_restart and run.target.free_dtype and run.density.dtype == torch.float32:
+        raise StartAgain(run.density.denoised)
+
+
+def _in_float64(run: Run, x: Tensor) -> Tensor | None:
+    """The values, for a run in float32 on a target that also runs in float64."""
+    if run.density.dtype == torch.float64:
+        return None
+    try:
+        return replace(run.density, dtype=torch.float64, cast=True).values(x.double())
+    except TargetError:
+        return None
+
+
+def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
+    """Chains climb noise as they would a mode, so it shows among the highest."""
     density = run.density
-    x = x[:: -(-len(x) // 16)].to(density.dtype)
-    value, gradient = density.value_and_grad(x)
-    error = (
-        torch.finfo(density.dtype).eps
-        * (value.abs() + (gradient * x).nan_to_num(0, 0, 0).norm(dim=1)).double()
+    if not run.may_restart or density.denoised or density.gradient_free:
+        return
+    values, rows = values.double().topk(min(len(x), 11))
+    x = x[rows].to(density.dtype)
+    exact = _in_float64(run, x)
+    error = density.value_and_error(x)[1] if exact is None else values - exact
+    if (values.isfinite() & (error > LOST_IN_ROUNDING + 1e-3 * values.abs())).any():
+        raise StartAgain(True)
+
+
+def rounding_error(run: Run, x: Tensor) -> float:
+    """Roughly how much rounding changes the log density at these points. NaN if that is unknown."""
+    density = run.density
+    x = x.to(density.dtype)
+    if density.denoised:  # any mass near the noise may go on within it
+        return float(density.value_and_error(x)[1].max())
+    x = x[:: -(-len(x) // 16)]
+    value, gradient = (part.double() for part in density.value_and_grad(x))
+    error = torch.finfo(density.dtype).eps * (
+        value.abs() + (gradient.nan_to_num(0, 0, 0) * x).norm(dim=1)
     )
-    if density.dtype == torch.float32:
-        try:
-            exact = replace(density, dtype=torch.float64, cast=True).values(x.double())
-            error = torch.maximum(error, (value - exact).abs())
-        except TargetError:
-            pass  # it runs in float32 only, so the estimate above must do
-    finite = error[error.isfinite()]
-    return float(finite.quantile(0.75)) if len(finite) else 0.0
+    if (exact := _in_float64(run, x)) is not None:
+        error = torch.maximum(error, (value - exact).abs())
+    elif not density.gradient_free:  # the bound adds up errors that mostly cancel
+        error = torch.maximum(error, density.value_and_error(x)[1] / 10)
+    error = error[value.isfinite()].nan_to_num(math.inf, math.inf)
+    return float(error.quantile(0.75, interpolation="higher")) if len(error) else math.nan
 
 
-def check_precision(run: Run, x: torch.Tensor) -> float:
+def check_precision(run: Run, x: Tensor) -> float:
     error = rounding_error(run, x)
-    if error > TOLERATED_ROUNDING:
+    if not error <= TOLERATED_ROUNDING:
         ask_for_float64(run)
     return error
 
 
-def ask_for_float64(run: Run) -> None:
-    if run.may_restart:
-        raise NeedsFloat64
+def lost_to_overflow(run: Run, x: Tensor) -> float:
+    """Of points that are twice as far apart as these, the share with mass that the dtype cannot hold.
+
+    Those that a smaller dtype loses are known. In float64, a parameter at its limits is the sign.
+    """
+    limits = torch.finfo(run.density.dtype)
+    lost = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    if (layout := run.density.layout) is not None:
+        lost |= layout.beyond(x.double(), 1e3 * limits.tiny, 1e-3 * limits.max)
+    wider = x.lerp(x.roll(len(x) // 2, 0), -0.5)
+    if not run.density.gradient_free and (exact := _in_float64(run, wider)) is not None:
+        lost |= (exact > run.values(x).min()) & ~run.values(wider).isfinite()
+    if (share := float(lost.double().mean())) > 0:
+        ask_for_float64(run)
+    return share

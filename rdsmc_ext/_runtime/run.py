@@ -37,7 +37,7 @@ class Run:
     ) -> None:
         self.target, self.density = target, target.density
         self.dim, self.device = self.density.dim, self.density.device
-        self.may_restart = may_restart and target.free_dtype and self.density.dtype == torch.float32
+        self.may_restart = may_restart
         self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
         self._seen_through: tuple[Transport, Run] | None = None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome
-from .._messages import TargetError
+from .._messages import TargetError, show
 from .._target.transport import Transport
 
 Tensor = torch.Tensor
@@ -14,6 +16,9 @@ Tensor = torch.Tensor
 class Tally:
     def __init__(self, dim: int, device: torch.device) -> None:
         self.calls = 0
+        self.height = -math.inf  # the highest median log mass of a wave of scouts
+        self.reach = 1.0  # the size of the points that the user vouches for, by init or a prior
+        self.smallest_peak: float | None = None  # that the search would have found
         self.watching = False  # whether faults count. The pilot goes where the sampler never will
         # Over the chains' first draws: their number, NaN values, bad gradients and infinities.
         self.faults = torch.zeros(4, dtype=torch.float64, device=device)
@@ -37,12 +42,4 @@ def infinite_at(point: Tensor) -> TargetError:
     return TargetError(
         f"The log density is plus infinity at x = {show(point)}, so it may be improper. Check its "
         "sign, and write it so that it cannot overflow (logsigmoid, logsumexp)."
-    )
-
-
-def show(point: Tensor) -> str:
-    return (
-        "["
-        + ", ".join([f"{value:.6g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12))
-        + "]"
     )

@@ -56,10 +56,17 @@ class Checkpoint:
 
     def forget_progress(self) -> None:
         """The file keeps it until the next `put`."""
-        self._stored = {k: v for k, v in self._stored.items() if k in ("identity", "float64")}
+        kept = ("identity", "float64", "denoised")
+        self._stored = {k: v for k, v in self._stored.items() if k in kept}
 
-    def restart_in_float64(self) -> None:
+    @property
+    def restarted(self) -> bool | None:
+        """None for a first start, or else whether the density is denoised."""
+        return self._stored.get("denoised", False) if "float64" in self._stored else None
+
+    def restart(self, denoised: bool) -> None:
         self.forget_progress()
+        self._stored["denoised"] = denoised
         self.put("float64", True)
 
 

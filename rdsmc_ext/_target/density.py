@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
-from .._messages import TargetError, describe
+from .._messages import TargetError, describe, show
 from .forms import Function
 from .modes import AmbiguousRows, Cast, Guard
 from .params import Layout
+from .rounding import Intermediates, without_noise
 
 _ELEMENTS_AT_ONCE = 1 << 22  # of the target's intermediate results, in one call
 
@@ -53,6 +54,13 @@ def _quiet_vmap() -> Iterator[None]:
         set_enabled(True)
 
 
+@dataclass
+class Meter:
+    """Counts the points at which torch calls a target, for all the forms of one density."""
+
+    calls: int = 0
+
+
 @dataclass(frozen=True)
 class Density:
     function: Function
@@ -66,12 +74,18 @@ class Density:
     autograd: bool = True  # whether it accepts an input that requires a gradient
     gradient_free: bool = False
     elements: int = 1  # intermediate values for one point
+    denoised: bool = False  # whether values that are rounding noise count as no mass
+    meter: Meter = field(default_factory=Meter, compare=False)
 
     def values(self, x: torch.Tensor) -> torch.Tensor:
-        return self._in_chunks(x, False)[0]
+        return self._in_chunks(x, lambda part: self.evaluate(part, False))[0]
 
     def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._in_chunks(x, True)
+        return self._in_chunks(x, lambda part: self.evaluate(part, True))
+
+    def value_and_error(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The value as computed, and a bound on its rounding error. It needs a gradient."""
+        return self._in_chunks(x, lambda part: self._evaluate(part, True, True)[::2])
 
     def at_point(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The value and gradient at one point (d,), as the compiler traces them."""
@@ -88,17 +102,27 @@ class Density:
 
     def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """One call of the target, whose errors pass through as they are."""
+        value, gradient, error = self._evaluate(x, differentiate or self.denoised, self.denoised)
+        return without_noise(value, error) if self.denoised else value, gradient
+
+    def _evaluate(self, x: torch.Tensor, differentiate: bool, analyse: bool) -> Any:
+        if analyse and x.dim() == 2 and self.batching == "loop":
+            rows = [self._evaluate(point, True, True) for point in x]
+            return tuple(map(torch.stack, zip(*rows, strict=True)))
         differentiate = differentiate and self.autograd
         with self._modes(differentiate):
             leaf = x.detach().requires_grad_(differentiate)
-            value, valid = self._forward(leaf.clone())  # the target may change its input
-            gradient = None
-            if value.requires_grad and differentiate:
+            with Intermediates() if analyse else contextlib.nullcontext() as seen:
+                value, valid = self._forward(leaf.clone())  # the target may change its input
+            gradient, error = None, torch.zeros_like(value) if analyse else None
+            if value.requires_grad and seen:
+                gradient, error = seen.gradient_and_error(value, leaf)
+            elif value.requires_grad and differentiate:
                 (gradient,) = torch.autograd.grad(
                     value.sum(), leaf, allow_unused=True, retain_graph=True
                 )
         value = value.detach() if valid is None else torch.where(valid, value.detach(), -math.inf)
-        return value, torch.zeros_like(x) if gradient is None else gradient
+        return value, torch.zeros_like(x) if gradient is None else gradient, error
 
     def has_gradient(self, x: torch.Tensor) -> bool:
         with self._modes(True):
@@ -122,6 +146,7 @@ class Density:
             yield
 
     def _forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        self.meter.calls += len(x) if x.dim() == 2 else 1
         if x.dim() == 1 or self.batching == "native":
             return self._call(x)
         if self.batching == "vmap":
@@ -140,21 +165,37 @@ class Density:
         value = as_values(output, rows, x)
         return value, guard.valid(value)
 
-    def _in_chunks(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    def _in_chunks(
+        self, x: torch.Tensor, evaluate: Callable[[torch.Tensor], Any]
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         size = max(1, _ELEMENTS_AT_ONCE * (16 if x.is_cuda else 1) // self.elements)
         if len(x) <= size:
             try:
-                return self.evaluate(x, differentiate)
+                return evaluate(x)
             except AmbiguousRows:
                 size = (len(x) + 1) // 2
             except TargetError:
                 raise
             except Exception as error:
-                raise TargetError(
-                    f"The target raised {describe(error)}. It is called at points of any size and "
-                    "sign, and must return -inf, not raise, where the density is zero."
-                ) from error
-        values, gradients = zip(
-            *(self._in_chunks(c, differentiate) for c in x.split(size)), strict=True
-        )
-        return torch.cat(values), torch.cat(gradients)
+                raise self._blame(x, evaluate, error) from error
+        first, second = zip(*(self._in_chunks(c, evaluate) for c in x.split(size)), strict=True)
+        return torch.cat(first), torch.cat(second)
+
+    def _blame(
+        self, x: torch.Tensor, evaluate: Callable[[torch.Tensor], Any], error: Exception
+    ) -> TargetError:
+        """Halves the batch down to a point at which the target raises."""
+        while len(x) > 1:
+            try:
+                evaluate(x[: len(x) // 2])
+                x = x[len(x) // 2 :]
+            except Exception:
+                x = x[: len(x) // 2]
+        return TargetError(raised_at(x[0], error))
+
+
+def raised_at(point: torch.Tensor, error: Exception) -> str:
+    return (
+        f"The target raised {describe(error)} at x = {show(point)}. It is called at points of any size "
+        "and sign. Return -inf where the density is zero, or declare the range with prior= or params=."
+    )

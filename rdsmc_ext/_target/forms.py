@@ -7,7 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch.distributions import Distribution, biject_to
 
 from .._messages import TargetError, check_count, describe
 from .params import Layout, Param
+from .prior import Posterior
 
 Function = Callable[[Any], Any]
 
@@ -30,19 +31,45 @@ class Form:
     module: torch.nn.Module | None = None
 
 
-def unwrap(target: Any, dim: int | None, params: Mapping[str, Param] | None) -> Form:
+def unwrap(
+    target: Any, dim: int | None, params: Mapping[str, Param] | None, prior: Any = None
+) -> Form:
     if isinstance(target, str | os.PathLike):
         target = _load(Path(target))
     if isinstance(target, torch.jit.ScriptModule) and not hasattr(target, "training"):
         # It is frozen. Torch crashes while reporting an error in one, unless it has been reloaded.
         with warnings.catch_warnings(action="ignore"):
             target = torch.jit.load(io.BytesIO(target.save_to_buffer()))
+    if (
+        not isinstance(target, Distribution | type)
+        and hasattr(target, "log_prob")
+        and not _runs(target)
+    ):
+        return replace(
+            unwrap(
+                target.log_prob,
+                dim or (None if params or prior else _declared_dim(target)),
+                params,
+                prior,
+            ),
+            module=target if isinstance(target, torch.nn.Module) else None,
+        )
+    if prior is not None:
+        if params is not None or isinstance(target, Distribution) or hasattr(target, "draw_prior"):
+            raise ValueError(
+                "prior= declares the parameters of a log likelihood. Leave it out for a target "
+                "that has params= or a prior of its own."
+            )
+        likelihood = target.module() if type(target).__name__ == "ExportedProgram" else target
+        if callable(likelihood):
+            module = likelihood if isinstance(likelihood, torch.nn.Module) else None
+            return replace(unwrap(Posterior(likelihood, prior), dim, None), module=module)
     if params is None and isinstance(own := getattr(target, "params", None), Mapping):
         params = own if own and all(isinstance(p, Param) for p in own.values()) else None
     if isinstance(target, Distribution):
         if params is not None:
             raise ValueError("a distribution brings its own support, so leave out params=")
-        form = _from_distribution(target)
+        form = _from_distribution(target, dim)
     elif type(target).__name__ == "ExportedProgram":
         form = _from_program(target) if params is None else _with_params(target.module(), params)
     elif isinstance(target, torch.Tensor | type) or not callable(target):
@@ -59,6 +86,17 @@ def unwrap(target: Any, dim: int | None, params: Mapping[str, Param] | None) -> 
     if dim is not None and form.dim not in (None, dim):
         raise ValueError(f"dim={dim}, but the target has {form.dim} free dimensions; leave dim out")
     return form
+
+
+def _runs(target: Any) -> bool:
+    """Whether it can be called. A module without `forward` only seems to."""
+    if isinstance(target, torch.nn.Module):
+        forward = getattr(target, "forward", None)
+        return (
+            forward is not None
+            and getattr(forward, "__func__", None) is not torch.nn.Module.forward
+        )
+    return callable(target)
 
 
 def _load(path: Path) -> Any:
@@ -88,13 +126,19 @@ def _declared_dim(target: Any) -> int | None:
 
 def _with_params(model: Callable[..., Any], params: Mapping[str, Param]) -> Form:
     layout = Layout(params)
+    if hasattr(model, "draw_prior"):
+        layout.adopt(model.draw_prior)
     module = model if isinstance(model, torch.nn.Module) else None
     return Form(layout.with_jacobian(model), layout.dim, layout, batched=False, module=module)
 
 
-def _from_distribution(distribution: Distribution) -> Form:
+def _from_distribution(distribution: Distribution, dim: int | None) -> Form:
     """A batch of distributions counts as their product."""
-    shape = (*distribution.batch_shape, *distribution.event_shape)
+    shape = tuple(
+        n for part in ("batch_shape", "event_shape") for n in getattr(distribution, part, ())
+    )
+    if not shape and hasattr(distribution, "dim"):  # one of the user's own, which states no shape
+        shape = (_declared_dim(distribution) or dim or 1,)
     try:
         support = distribution.support
     except NotImplementedError:

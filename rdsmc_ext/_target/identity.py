@@ -21,11 +21,13 @@ class _Reader(DispatchMode):
         super().__init__()
         self._known = dict(_by_storage(point))
         self.digests: set[bytes] = set()
+        self.saw_nan = False
         self.numbers: list[str] = []  # the Python numbers that it passes to torch
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         outside = {key: t for key, t in _by_storage((args, kwargs)) if key not in self._known}
         for tensor in outside.values():
+            self.saw_nan |= bool(tensor.isnan().any())
             self.digests.add(
                 hashlib.sha256(tensor.detach().cpu().double().numpy().tobytes()).digest()
             )
@@ -59,6 +61,10 @@ def inputs(density: Density) -> tuple[bytes, set[bytes], list[str]]:
     x = trial_points(2, density)
     reader = _read(density, x)
     return density.values(x).cpu().numpy().tobytes(), reader.digests, reader.numbers
+
+
+def reads_nan(density: Density) -> bool:
+    return _read(density, trial_points(2, density)).saw_nan
 
 
 def _read(density: Density, x: torch.Tensor) -> _Reader:

@@ -46,6 +46,19 @@ class DispatchMode(TorchDispatchMode):
         return False  # the default imports the whole of torch.compile, which takes seconds
 
 
+# To these, a huge or tiny number only means "never" or "not quite zero".
+_TAKE_SENTINELS = frozenset(
+    {"clamp", "clamp_min", "clamp_max", "nan_to_num", "masked_fill", "where", "scalar_tensor"}
+    | {"full", "full_like", "new_full", "fill_", "lt", "le", "gt", "ge", "eq", "ne"}
+)
+_FLOAT32 = torch.finfo(torch.float32)
+
+
+def _beyond_float32(number: float, op: OpOverload | None = None) -> bool:
+    adds = op is not None and op.overloadpacket.__name__ in ("add", "add_")
+    return _FLOAT32.max < abs(number) < math.inf or (0 < abs(number) < _FLOAT32.tiny and not adds)
+
+
 class Cast(DispatchMode):
     """Runs every op in one dtype and on one device, and notes what it met."""
 
@@ -57,6 +70,7 @@ class Cast(DispatchMode):
         self.devices: set[torch.device] = set()
         self.sizes: set[int] = set()
         self.elements = 0
+        self.out_of_range: list[float] = []  # constants that float32 cannot compute with
 
     @property
     def was_needed(self) -> bool:
@@ -74,7 +88,12 @@ class Cast(DispatchMode):
             or op is torch.ops.aten._local_scalar_dense.default
         ):
             return op(*args, **kwargs)
-        if kwargs.get("dtype") in (torch.float32, torch.float64):
+        if op.overloadpacket.__name__ not in _TAKE_SENTINELS:
+            self.out_of_range += [
+                a for a in args if isinstance(a, float) and _beyond_float32(a, op)
+            ]
+        literal = op is torch.ops.aten.empty.memory_format
+        if kwargs.get("dtype") in (torch.float32, torch.float64) and not literal:
             self.dtypes.add(kwargs["dtype"])
             kwargs["dtype"] = self._dtype
         kept = int(op._schema.is_mutable)
@@ -82,6 +101,10 @@ class Cast(DispatchMode):
         self.elements += sum(t.numel() for t in tensors_in(result))
         if kept or op is torch.ops.aten._to_copy.default:
             return result
+        if literal and result.is_cpu:
+            return (
+                result  # TorchScript fills a literal through its address, in the dtype it asked for
+            )
         return map_tensors(self._convert, result)
 
     def _convert(self, tensor: torch.Tensor) -> torch.Tensor:
@@ -132,6 +155,7 @@ class Guard(TorchFunctionMode):
         self._rows = rows
         self._masks: list[torch.Tensor] = []
         self.used = False
+        self.out_of_range: list[float] = []
 
     def valid(self, value: torch.Tensor) -> torch.Tensor:
         valid = torch.ones_like(value, dtype=torch.bool)
@@ -145,6 +169,15 @@ class Guard(TorchFunctionMode):
         if function is torch._is_all_true:
             self._require(args[0])
             return True
+        if (
+            function is torch.tensor
+            and args
+            and isinstance(args[0], float)
+            and _beyond_float32(args[0])
+        ):
+            self.used = True  # a distribution is about to round its argument to float32
+            self.out_of_range.append(args[0])
+            return function(args[0], **{**(kwargs or {}), "dtype": torch.float64})
         if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
             upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
             factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)
@@ -171,7 +204,8 @@ class Guard(TorchFunctionMode):
 
 def _accepting_arrays(name: str) -> Any:
     def operate(self: torch.Tensor, other: Any) -> Any:
-        other = torch.tensor(other) if isinstance(other, np.ndarray) else other
+        if isinstance(other, np.ndarray) or hasattr(other, "to_numpy"):
+            other = torch.tensor(np.asarray(other))
         return getattr(torch.Tensor, name)(self, other)
 
     return operate
@@ -179,6 +213,8 @@ def _accepting_arrays(name: str) -> Any:
 
 class MixesWithNumpy(torch.Tensor):
     """A tensor whose operators take NumPy arrays as constants, and keep their gradient."""
+
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operation to it
 
 
 for _name in ("add", "sub", "mul", "truediv", "pow", "matmul"):

@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Transform, biject_to, constraints
 
 from .._messages import check_count
+from .._thresholds import EXTREME
 from .modes import Cast
 
 
@@ -83,8 +84,31 @@ class Param:
             raise ValueError(f"the bounds of {self.constraint} do not fit the shape {shape}")
 
 
+# Draws of each parameter, with a leading axis of about this length, from torch's global generator.
+Prior = Callable[[int], Mapping[str, Any]]
+
+
+def _is_positive(constraint: Any) -> bool:
+    constraint = getattr(constraint, "base_constraint", constraint)
+    return hasattr(constraint, "lower_bound") and not torch.as_tensor(constraint.lower_bound).any()
+
+
+def _is_interval(constraint: Any) -> bool:
+    constraint = getattr(constraint, "base_constraint", constraint)
+    return hasattr(constraint, "lower_bound") and hasattr(constraint, "upper_bound")
+
+
+def _has_extreme_bounds(constraint: Any) -> bool:
+    held = vars(getattr(constraint, "base_constraint", constraint))
+    bounds = [held[side] for side in ("lower_bound", "upper_bound") if side in held]
+    sizes = [float(torch.as_tensor(bound, dtype=torch.float64).abs().max()) for bound in bounds]
+    return max(sizes, default=1) > EXTREME**3 or (len(sizes) == 2 and max(sizes) < EXTREME**-3)
+
+
 class Layout:
     """Parameters in the order given, each flattened in its unconstrained form."""
+
+    prior: Prior | None = None
 
     def __init__(self, params: Mapping[str, Param]) -> None:
         if not (
@@ -100,12 +124,77 @@ class Layout:
             name: tuple(self._transforms[name].inverse_shape(param.shape))
             for name, param in params.items()
         }
+        self._positive = {name for name, param in params.items() if _is_positive(param.constraint)}
         self.dim = sum(map(math.prod, self._shapes.values()))
         if not self.dim:
             raise ValueError("params leaves nothing free to sample; a simplex needs two elements")
+        self._extreme_bounds = any(
+            _has_extreme_bounds(param.constraint) for param in params.values()
+        )
+        self.boxed = torch.cat(  # which coordinates are the logits of an interval
+            [
+                torch.full(
+                    (math.prod(self._shapes[name]),), _is_interval(param.constraint), device="cpu"
+                )
+                for name, param in params.items()
+            ]
+        )
+        self._frame: tuple[torch.Tensor, torch.Tensor] | None = None
+
+    @property
+    def needs_float64(self) -> bool:
+        return self._frame is not None or self._extreme_bounds
+
+    def adopt(self, prior: Prior) -> None:
+        """Coordinates of extreme size are sampled in the prior's units, which takes float64."""
+        self.prior = prior
+        free = self.draw(256, 0)
+        if len(free) < 8:
+            return
+        low, centre, high = free.quantile(free.new_tensor([0.16, 0.5, 0.84]), 0)
+        scale = (high - low) / 2
+        extreme = (scale > 0) & ((scale.log().abs() > math.log(EXTREME)) | (centre.abs() > EXTREME))
+        with Cast(torch.float64, free.device):
+            sizes = torch.cat([v.reshape(len(free), -1) for v in self.constrain(free).values()], 1)
+        least, most = sizes.abs().quantile(free.new_tensor([0.01, 0.99]), 0)
+        if extreme.any() or ((least > EXTREME) | ((most < 1 / EXTREME) & (most > 0))).any():
+            shifted = (centre.abs() > 4 * scale) & (scale > 0)
+            self._frame = centre * shifted, scale.log2().round().exp2().where(extreme, 1.0)
+
+    def draw(self, count: int, seed: int) -> torch.Tensor:
+        """Up to `count` points from the prior, on the CPU. Torch's generators are left as they were."""
+        assert self.prior is not None
+        gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        with torch.random.fork_rng(devices=gpus), torch.no_grad():
+            torch.default_generator.manual_seed(seed)
+            with Cast(torch.float64, torch.device("cpu")):
+                free = self.unconstrain(self.prior(count), torch.empty(0, device="cpu"))
+        return free[free.isfinite().all(1)]
+
+    def unscaled(self, x: torch.Tensor) -> torch.Tensor:
+        """The unconstrained coordinates that users see, from those that are sampled."""
+        return (
+            x
+            if self._frame is None
+            else self._frame[0].to(x.device) + self._frame[1].to(x.device) * x
+        )
+
+    def scaled(self, free: torch.Tensor) -> torch.Tensor:
+        if self._frame is None:
+            return free
+        return (free - self._frame[0].to(free.device)) / self._frame[1].to(free.device)
+
+    def beyond(self, x: torch.Tensor, least: float, most: float) -> torch.Tensor:
+        """Which points (B, d) have a parameter too large, or a positive one too small."""
+        found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+        with Cast(x.dtype, x.device):
+            for name, value in self.constrain(x).items():
+                size = value.reshape(len(x), -1).abs()
+                found |= ((size > most) | ((size < least) & (name in self._positive))).any(1)
+        return found
 
     def _split(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
-        pieces, start = {}, 0
+        pieces, start, x = {}, 0, self.unscaled(x)
         for name, shape in self._shapes.items():
             size = math.prod(shape)
             pieces[name] = x[..., start : start + size].reshape((*x.shape[:-1], *shape))
@@ -128,13 +217,16 @@ class Layout:
             for name, shape in self._shapes.items()
         ]
         rows = max(map(len, pieces))
-        return torch.cat([piece.expand(rows, -1) for piece in pieces], 1)
+        return self.scaled(torch.cat([piece.expand(rows, -1) for piece in pieces], 1))
 
     def with_jacobian(self, model: Callable[..., Any]) -> Callable[[torch.Tensor], Any]:
         """The log density of one unconstrained point."""
 
         def log_density(x: torch.Tensor) -> Any:
-            values, jacobian = {}, x.new_zeros(())
+            values, jacobian = (
+                {},
+                x.new_zeros(()) if self._frame is None else self._frame[1].log().sum(),
+            )
             for name, free in self._split(x).items():
                 value = self._transforms[name](free)
                 jacobian = jacobian + self._transforms[name].log_abs_det_jacobian(free, value).sum()

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from .._messages import TargetError, describe
-from .density import Density, WrongShape
+from .density import Density, WrongShape, raised_at
 from .forms import Form, Function
 from .modes import Cast, Guard, MixesWithNumpy
 
@@ -42,11 +42,22 @@ def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) ->
             device or next((t.device for t in held if t.device.type != "cpu"), torch.device("cpu")),
             form.layout,
         )
+        if form.layout is not None and form.layout.needs_float64:
+            if dtype == torch.float32:
+                raise TargetError(
+                    "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
+                )
+            start = replace(start, dtype=torch.float64)
         density = _first_that_runs(start, form)
         spy, lean = _watch(density)
         if device is None and (others := spy.devices - {torch.device("cpu")}):
             lean = replace(density, device=min(others, key=str))
-        if dtype is None and torch.float64 in spy.dtypes:
+        if spy.out_of_range and dtype == torch.float32:
+            raise TargetError(
+                f"The target computes with {spy.out_of_range[0]:g}, which is beyond float32. Pass "
+                "dtype=torch.float64, or leave dtype out."
+            )
+        if dtype is None and (torch.float64 in spy.dtypes or spy.out_of_range):
             lean = replace(lean, dtype=torch.float64, cast=True)
         if (lean.dtype, lean.device) != (density.dtype, density.device):
             lean = _watch(lean)[1]
@@ -119,6 +130,7 @@ def _watch(density: Density) -> tuple[Cast, Density]:
         replace(density, cast=False, guarded=False).evaluate(
             x if density.batching == "native" else x[0], False
         )
+    spy.out_of_range += guard.out_of_range
     elements = spy.elements // len(x) + density.dim
     return spy, replace(density, cast=spy.was_needed, guarded=guard.used, elements=elements)
 
@@ -159,9 +171,23 @@ def _first_that_runs(start: Density, form: Form) -> Density:
         raise error
     if start.dim:
         tried = f"points of dimension {start.dim}. Mend it, or check dim= and params="
+        for batching in batchings:
+            _blame_the_point(replace(start, batching=batching))
     else:
         tried = "points of every dimension tried. Mend it, or pass dim= to see its error at the right one"
     raise TargetError(f"The target raised {describe(error)}. It fails on {tried}.") from error
+
+
+def _blame_the_point(density: Density) -> None:
+    """Raises if the target runs at some points, so that it is not their shape that it objects to."""
+    points, failures = trial_points(48, density, (1.0, 0.1, 0.3, 10.0)), []
+    for point in points:
+        try:
+            density.evaluate(point[None] if density.batching == "native" else point, False)
+        except Exception as error:
+            failures.append((point, error))
+    if 0 < len(failures) < len(points):
+        raise TargetError(raised_at(*failures[0])) from failures[0][1]
 
 
 def _dimension(density: Density, errors: list[Exception]) -> int | None:

@@ -1,0 +1,69 @@
+"""Looks for narrow peaks that the scouts passed by, with as many draws as the target's cost allows."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from .._backends.problem import Problem
+from .._mcmc.scouts import Scouts, at
+from .._references.mixture.gaussians import Gaussian, mixture_of
+from .._references.mixture.model import Mixture
+from .._runtime.budget import few_enough, search_draws
+from .._runtime.run import Run
+from .basins import Survey
+from .starts import prior_draws
+
+Tensor = torch.Tensor
+
+_ROWS = 2048  # each keeps the most promising of its draws
+_ZOOMS = (0.03, 0.01, 0.003, 0.001)  # in widths of the Gaussian that drew the point
+_SURE = -math.log(0.01)  # so many draws are expected in a peak that escapes one search in a hundred
+
+
+def fits_of(run: Run, found: Survey, others: list[Gaussian]) -> Mixture:
+    """A Gaussian for each basin, in two sizes. The others get as much weight as all of those."""
+    weights = (found.log_mass_bounds - found.log_mass_bounds.max()).clamp(min=-5).exp()
+    weights = torch.cat([weights / weights.sum(), weights.new_ones(len(others))])
+    radii = weights.new_tensor([1.0, 1 + 2 / math.sqrt(run.dim)])
+    return mixture_of(
+        found.parts + others, weights[:, None] * weights.new_tensor([0.7, 0.3]), radii
+    )
+
+
+def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float]:
+    """Scouts where the target most exceeds the fits, and the share that a peak needs to be found.
+
+    Draws come from the mass found so far, and from the prior or the declared box. A peak's foot is
+    much wider than its top and shows in the gradient, so steep draws count too, and are followed up.
+    """
+    broad = _whole_range(run, found)
+    fits, rows = fits_of(run, found, broad), few_enough(run, _ROWS, 2)
+    chains = max(1, search_draws(run, effort, fits.cost, 1 + len(broad)) // rows)
+    label = run.resample(fits.label_log_weights, rows)
+    outcome = run.anneal(fits.pose(Problem(rows, chains, moves=0, seeks_slopes=True), label))
+    best = outcome.log_mean.topk(min(rows, 8 + chains // 8)).indices
+    label, z, log_h = label[best], outcome.pick[best].double(), outcome.pick_log_h[best]
+    for zoom in _ZOOMS:
+        nearby = Problem(len(z), min(64, 4 * chains), moves=0, beta_to=4)
+        outcome = run.anneal(fits.pose(nearby, label, z, zoom))
+        z = torch.where((outcome.pick_log_h > log_h)[:, None], z + zoom * outcome.pick, z)
+        log_h = log_h.maximum(outcome.pick_log_h)
+    x, few = fits.place(label, z), min(32, len(z) // 2)
+    # The tails that the fits miss have a high h too. A peak that matters also has a high density.
+    x = x[torch.cat([log_h.topk(few).indices, run.values(x).topk(few).indices]).unique()]
+    reach = found.scouts.width.median(0).values / 4
+    return at(run, x, reach.expand_as(x)), min(1, _SURE * (1 + len(broad)) / (rows * chains))
+
+
+def _whole_range(run: Run, found: Survey) -> list[Gaussian]:
+    """Like the prior, or else uniform over the declared intervals and as found in the rest."""
+    if (drawn := prior_draws(run, 512)) is not None:
+        low, centre, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0)
+        return [Gaussian(centre, ((high - low) / 2.56).clamp(min=1e-30) ** 2)]
+    if run.density.layout is None or not (boxed := run.density.layout.boxed.to(run.device)).any():
+        return []
+    x, masses = found.scouts.x, found.mass_fractions()
+    variances = masses @ (x - masses @ x).square() + found.scouts.width.median(0).values ** 2
+    return [Gaussian((masses @ x).where(~boxed, 0.0), variances.where(~boxed, 1.7**2))]
