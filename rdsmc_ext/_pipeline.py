@@ -77,7 +77,7 @@ def _worth_tempering(result: Result) -> bool:
     return (
         isinstance(result.method, RDSMC)
         and enough
-        and not failed & {"rounding", "overflow", "range"}
+        and not failed & {"rounding", "overflow", "range", "beyond"}
     )
 
 

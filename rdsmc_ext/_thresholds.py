@@ -67,6 +67,7 @@ HEAVY_TAIL = 0.7  # the Pareto index at which a mean stops converging (Vehtari e
 DOMINANT_WEIGHT = 0.01  # a tail whose largest weight is below this cannot move the result
 TOP_WEIGHT_SPAN = math.log(20)  # among the sqrt(N) largest. A Pareto fit can miss a lone outlier
 UNREACHED_MASS = 0.1  # of the scouts. Losing it would lower log Z by as much
+MASS_BEYOND = 0.01  # in one image of one slab, and so a small part of all that the samples missed
 LARGEST_GAP = 0.2  # between two estimates of log Z. Less may be the smaller run's own bias
 GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,000
 PRECISE_ESTIMATE = 0.1  # a noisier estimate that comes out low has only missed some mass

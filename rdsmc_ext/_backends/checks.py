@@ -17,6 +17,7 @@ from .noise import KernelNoise
 from .problem import Backend, Problem
 
 Tensor = torch.Tensor
+_ROUNDING_MARGIN = 50  # the bound takes each op to be exact to an ULP, and lgamma is to 48
 _REMEDY = 'Please report this, and meanwhile use backend="eager" or device="cpu".'
 
 
@@ -36,8 +37,8 @@ def _table(value: Tensor, gradient: Tensor) -> Tensor:
 def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     """Says how a compiled target differs from the original at these points, if it does.
 
-    Where the original itself changes with the dtype, the point is ill-conditioned and gets that
-    much more room. One point in 32 may still differ, as at a jump.
+    Where the original itself changes with the dtype, or has a large rounding error, the point is
+    ill-conditioned and gets that much more room. One point in 32 may still differ, as at a jump.
     """
     single = density.dtype == torch.float32
     ours = _table(*backend.value_and_grad(x))
@@ -63,6 +64,9 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
             room = room + shift.nan_to_num(torch.inf) * (30 if single else 1e-3)
             stable = moved[:, :1].isfinite() == inside
             judged, inside = judged & stable & room.isfinite(), inside | ~stable
+    if wrong().any() and not density.gradient_free:
+        error = density.value_and_error(x)[1].double().nan_to_num(torch.inf)[:, None]
+        room = room + error * _ROUNDING_MARGIN
     if (rows := wrong().nonzero()[:, 0]).numel() <= len(x) // 32:
         return None
     row = int(rows[0])

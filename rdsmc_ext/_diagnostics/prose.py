@@ -28,6 +28,8 @@ _FAILURES = {
     "dtype=torch.float64, or if that ran, centre and rescale the parameters.",
     "overflow": "{figure:.0%} of the samples lie at the limits of the dtype, so mass beyond is lost. "
     "Pass dtype=torch.float64, or if that ran, use the parameter's logarithm.",
+    "beyond": "The density goes on past all the samples, as down a neck or along a ridge, with at least "
+    "{figure:.2g} times their mass. The target may be improper.",
     "search": "The search for narrow peaks could not be made.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",

@@ -19,6 +19,7 @@ from .._settings import Method
 from .._weights import ess, normalised, tail_index
 from . import prose
 from .cross_checks import CrossChecks
+from .tails import mass_beyond
 
 Tensor = torch.Tensor
 
@@ -46,6 +47,9 @@ def judge(
         far = limit.FAR * (others.reach if others else 1)
         checks.append(at_most("range", float(typical.abs().max()), far))
         checks += [at_least("scouts", 0, 1)] if others is None else _against(others, log_z, error)
+        chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
+        beyond = mass_beyond(run, x, log_weights)
+        checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
     doubts = prose.failures(checks)
     return Result(

@@ -127,8 +127,8 @@ def _nowhere(run: Run, x: Tensor, tried: int) -> str:
         )
     return (
         f"The log density was minus infinity, NaN or a huge negative constant at all {tried:,} points "
-        f"tried{_complaint(run, x)}. Check the data, declare constraints with prior= or params=, or give a point "
-        "inside the support: method=RDSMC(init=...)."
+        f"tried{_complaint(run, x)}. Check the data, declare constraints with prior= or params=, "
+        "or give a point inside the support: method=RDSMC(init=...)."
     )
 
 

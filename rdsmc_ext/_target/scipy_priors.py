@@ -29,11 +29,8 @@ def from_scipy(name: str, frozen: Any) -> Distribution:
         return distributions.Dirichlet(torch.tensor(frozen.alpha, dtype=torch.float64))
     check_univariate(name, frozen)
     if frozen.dist.name == "norm":
-        return distributions.Normal(
-            *map(
-                _tensor, (frozen.median(), frozen.dist._parse_args(*frozen.args, **frozen.kwds)[2])
-            )
-        )
+        _, mean, scale = frozen.dist._parse_args(*frozen.args, **frozen.kwds)
+        return distributions.Normal(_tensor(mean), _tensor(scale))
     return _Tabulated(name, frozen)
 
 
@@ -56,7 +53,7 @@ def _tensor(values: Any) -> Tensor:
 class _Tabulated(Distribution):
     """The log density of the unconstrained coordinate, by monotone cubics (Fritsch and Butland 1984)."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, name: str, frozen: Any) -> None:
         from scipy.interpolate import PchipInterpolator
@@ -67,7 +64,7 @@ class _Tabulated(Distribution):
         self._transform = transform = biject_to(self._support)
         low, self._centre, high = (transform.inv(_tensor(frozen.ppf(q))) for q in (0.25, 0.5, 0.75))
         self._scale = (
-            (high - low).abs().clamp(max=1 if self._support is not constraints.real else None)
+            (high - low).abs().clamp(max=np.inf if self._support is constraints.real else 1)
         )
         grid = np.linspace(-_REACH, _REACH, 2 * _REACH * _NODES_A_UNIT + 1)
         free = self._centre + self._scale * _tensor(np.sinh(grid)).reshape(-1, *[1] * len(shape))
