@@ -101,7 +101,7 @@ def test_a_lookup_that_raises_names_the_point():
             raise IndexError("outside the table")
         return -(x**2).sum(-1)
 
-    with pytest.raises(ValueError, match=r"outside the table at x = \[.*Return -inf.*prior="):
+    with pytest.raises(ValueError, match=r"outside the table at x = \[.*return -inf.*prior="):
         rdsmc_ext.sample(target, dim=2)
 
 

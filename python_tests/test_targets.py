@@ -283,8 +283,8 @@ def test_pyro_supports_that_move_and_sites_that_cannot_be_sampled():
     result = rdsmc_ext.sample(rdsmc_ext.from_pyro(nested), method=LIGHT, seed=0)
     assert_log_z(result, 0)
     assert_within(result.summary()["b"]["mean"], 1 / 3, result.summary()["b"]["mcse"])
-    with pytest.raises(ValueError, match="'coin' is discrete"):
-        rdsmc_ext.from_pyro(lambda: pyro.sample("coin", pyro.distributions.Bernoulli(0.5)))
+    with pytest.raises(ValueError, match="'count' is discrete"):
+        rdsmc_ext.from_pyro(lambda: (nested(), pyro.sample("count", pyro.distributions.Poisson(1))))
 
 
 @pytest.mark.parametrize(

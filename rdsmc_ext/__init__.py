@@ -18,7 +18,8 @@ from ._api import Estimate, compile_target, estimate, resample, sample
 from ._backends.compiled import Target
 from ._results.comparison import compare
 from ._results.result import Result, load
-from ._settings import AIS, RDSMC, TemperedSMC
+from ._settings import AIS, RDSMC, ImportanceSampling, TemperedSMC
+from ._target.numpy import from_numpy
 from ._target.params import Param, ordered
 from ._target.pyro import from_pyro
 
@@ -27,6 +28,7 @@ __all__ = [
     "AIS",
     "RDSMC",
     "Estimate",
+    "ImportanceSampling",
     "Param",
     "Result",
     "Target",
@@ -34,6 +36,7 @@ __all__ = [
     "compare",
     "compile_target",
     "estimate",
+    "from_numpy",
     "from_pyro",
     "load",
     "ordered",

@@ -13,6 +13,7 @@ import torch
 
 from . import _threads
 from ._backends import devices
+from ._backends.bound import Bound
 from ._backends.compiled import Target, as_target, bind
 from ._backends.noise import generator
 from ._call import carry_out
@@ -28,6 +29,7 @@ from ._runtime.ranks import Ranks
 from ._runtime.run import Run
 from ._runtime.streams import fresh_seed
 from ._settings import RDSMC, Method
+from ._target.meter import OutOfCalls
 from ._target.params import Param
 from ._weights import systematic
 
@@ -44,6 +46,17 @@ def _own_settings() -> Iterator[None]:
         _threads.reproducible(),
     ):
         yield
+
+
+@contextlib.contextmanager
+def _released(bound: Bound) -> Iterator[None]:
+    """A limit and a pool of processes last for one call."""
+    try:
+        yield
+    finally:
+        bound.density.meter.limit = math.inf
+        if bound.density.costly:
+            bound.density.function.close()  # type: ignore[attr-defined]
 
 
 def _as_tensor(values: Any, dtype: torch.dtype | None = None) -> Tensor:
@@ -71,6 +84,7 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     group: Any = None,
     prior: Mapping[str, Any] | None = None,
+    max_calls: int | None = None,
 ) -> Result:
     """Draws weighted samples from a log density, and estimates its normalising constant.
 
@@ -82,8 +96,9 @@ def sample(
         dim: The dimension, where the target's `dim`, its `event_shape` or probing cannot tell.
         params: Named parameters. The target then takes one point as keyword arguments, and the
             Jacobian of their constraints is added for it.
-        method: `RDSMC()`, `RDSMC.paper()`, `TemperedSMC()` or `AIS()`. By default the diffusion
-            runs where it can be trusted, and tempering elsewhere.
+        method: `RDSMC()`, `RDSMC.paper()`, `TemperedSMC()`, `AIS()` or `ImportanceSampling()`. By
+            default the diffusion runs where it can be trusted, tempering elsewhere, and importance
+            sampling where calls are scarce.
         seed: Repeats a run, and leaves torch's global generator alone. By default one is drawn
             from that generator.
         backend: "fused", "stepwise" or "eager" is used or refused. "auto" takes the first that
@@ -96,6 +111,8 @@ def sample(
         group: A `torch.distributed` process group whose ranks all make this call and share the work.
         prior: Maps names to torch distributions or frozen `scipy.stats` ones. The target is then
             the log likelihood, which takes one point as keyword arguments, and log Z the evidence.
+        max_calls: The most points at which the target may be evaluated, the pilot's included. A
+            run that reaches it returns what it has, with the verdict that this deserves.
 
     Returns:
         The result. If it is not `reliable`, a warning also says why and what to try next.
@@ -105,12 +122,21 @@ def sample(
         count, seed = check_count("N", N), _check_seed(seed)
         if not isinstance(method, Method | None):
             raise TypeError(
-                f"method must be RDSMC(), RDSMC.paper(), TemperedSMC() or AIS(), not {method!r}"
+                "method must be RDSMC(), RDSMC.paper(), TemperedSMC(), AIS() or "
+                f"ImportanceSampling(), not {method!r}"
             )
         if progress is not None and not isinstance(progress, bool):
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
-        bound = bind(target, dim, params, backend, device, dtype, count, prior)
-        result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
+        limit = math.inf if max_calls is None else check_count("max_calls", max_calls, 1, 2**62)
+        try:
+            bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
+            with _released(bound):
+                result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
+        except OutOfCalls:
+            raise ValueError(
+                f"max_calls={max_calls} ran out while the target was still being checked. Allow at "
+                "least a few thousand, and pass dim=."
+            ) from None
     for message in result.warnings:
         notify(message)
     return result

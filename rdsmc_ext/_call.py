@@ -6,17 +6,18 @@ import contextlib
 from typing import Any
 
 from ._backends.bound import Bound
-from ._pipeline import pipeline
+from ._pipeline import within_limit
 from ._references.given import converted
 from ._results.result import Result
 from ._runtime.precision import StartAgain
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run
 from ._runtime.streams import fresh_seed
-from ._settings import RDSMC, Method
+from ._settings import RDSMC, ImportanceSampling, Method
 from ._storage.checkpoint import Checkpoint, digest
 from ._storage.files import as_path
 from ._target.identity import fingerprint
+from ._target.probe import trial_points
 
 
 def carry_out(
@@ -46,7 +47,7 @@ def carry_out(
     def attempt(target: Bound) -> Result:
         run = Run(target, seed, progress, ranks, checkpoint)
         with contextlib.closing(run.progress):
-            return pipeline(run, method, count)
+            return within_limit(run, method, count)
 
     denoised = checkpoint.restarted if checkpoint else None
     while True:  # each start again takes up one of two remedies
@@ -67,7 +68,10 @@ def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
 
 def _identity(target: Bound, count: int, method: Method | None, seed: int) -> dict[str, Any]:
     density = target.density
-    values, data = fingerprint(density)
+    if density.costly and isinstance(method, ImportanceSampling | None):  # it checks for itself
+        values, data = density.layout.unscaled(trial_points(8, density)), ""  # type: ignore[union-attr]
+    else:
+        values, data = fingerprint(density)
     return {
         "N": count,
         "seed": seed,

@@ -76,6 +76,6 @@ def optional(module: str, extra: str) -> Any:
     return sys.modules[module]
 
 
-def show(point: Any) -> str:
-    shown = [f"{value:.6g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12)
+def show(point: Any, digits: int = 6) -> str:
+    shown = [f"{value:.{digits}g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12)
     return f"[{', '.join(shown)}]"

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
-from ._diagnostics.cross_checks import CrossChecks, cross_check
-from ._diagnostics.verdict import judge
+from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive
+from ._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from ._messages import TargetError
 from ._methods.diffusion import sampler as diffusion
 from ._methods.diffusion.tuning import with_bound
+from ._methods.importance import adaptive
+from ._methods.importance import sampler as importance
 from ._methods.interface import Sampler
 from ._methods.tempering import sampler as tempering
 from ._pilot.basins import Survey
@@ -18,14 +21,21 @@ from ._pilot.fitting import fit_reference
 from ._references.interface import Reference
 from ._results.result import Result
 from ._runtime.run import Run
-from ._settings import AIS, RDSMC, Method, TemperedSMC
+from ._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
 from ._storage.trees import storable
-from ._thresholds import FEWEST_EFFECTIVE
+from ._target.meter import OutOfCalls
+from ._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS
 
-SAMPLERS: dict[type, Sampler] = {RDSMC: diffusion, TemperedSMC: tempering, AIS: tempering}
+SAMPLERS: dict[type, Sampler] = {
+    RDSMC: diffusion,
+    TemperedSMC: tempering,
+    AIS: tempering,
+    ImportanceSampling: importance,
+}
 
 # A run of the paper's method that costs more gradients than this is checked against a pilot.
 _WORTH_CHECKING = 5_000_000
+_FEW_CALLS = 400_000  # a limit under which scouts and the diffusion would hardly fit
 
 
 @storable
@@ -38,6 +48,45 @@ class Plan:
     schedule: list[float] | None = None
 
 
+def within_limit(run: Run, settings: Method | None, count: int) -> Result:
+    """The pipeline, with some calls held back to make a result of what it has if it runs out."""
+    limit, density = run.meter.limit, run.density
+    scarce = density.costly or (limit < _FEW_CALLS and run.dim <= LARGEST_WITHOUT_GRADIENTS)
+    if isinstance(settings, ImportanceSampling) and density.gradient_free:
+        scarce = True
+    if scarce and isinstance(settings, ImportanceSampling | None):
+        return _adaptively(run, settings, count)
+    run.meter.limit = limit - min(4 * count, limit // 8 if math.isfinite(limit) else 0)
+    try:
+        return pipeline(run, settings, count)
+    except OutOfCalls:
+        run.meter.limit = limit
+        return _adaptively(run, settings, count, cut_short=True)
+    finally:
+        run.meter.limit = limit
+
+
+def _adaptively(run: Run, asked: Method | None, count: int, cut_short: bool = False) -> Result:
+    """Adaptive importance sampling is its own pilot."""
+    settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
+    if cut_short:
+        run.forget_checkpoint()
+        settings = ImportanceSampling(reference=run.tally.best_reference, M=4)
+    limit = run.meter.limit
+    if not run.density.costly:  # for the checks that evaluate the target
+        run.meter.limit -= min(CALLS_TO_JUDGE, limit // 4 if math.isfinite(limit) else 0)
+    try:
+        state = adaptive.adapt(run, settings, count)
+    finally:
+        run.meter.limit = limit
+    if not len(state.x):
+        raise OutOfCalls
+    draws = adaptive.draws_of(run, state, count)
+    method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
+    others = from_archive(state, finished=state.frozen and state.beta == 1 and not cut_short)
+    return judge(run, method, draws, others, asked)
+
+
 def pipeline(run: Run, settings: Method | None, count: int) -> Result:
     """With no settings, the diffusion runs where it can be trusted, and tempering elsewhere."""
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
@@ -47,9 +96,9 @@ def pipeline(run: Run, settings: Method | None, count: int) -> Result:
     @functools.cache
     def explore_and_fit() -> tuple[Reference, Survey]:
         found = survey(run, given.init, given.effort)
-        return (
-            (given.reference, found) if given.reference else fit_reference(run, found, given.effort)
-        )
+        if given.reference is None:
+            run.tally.best_reference, found = fit_reference(run, found, given.effort)
+        return given.reference or run.tally.best_reference, found
 
     def choose(*candidates: Method) -> Plan:
         reference, found = explore_and_fit()

@@ -23,6 +23,7 @@ _CHOICES = {
 _COUNTS = ("T", "M", "n", "moves", "leapfrogs", "max_tries", "max_stages")
 _RANGES = {  # low, high, and whether the ends are allowed
     "step_size": (0, math.inf, False),
+    "rate_max": (0.1, 1000, False),
     "sigma_max": (0.01, math.inf, False),
     "clip": (1e-300, math.inf, True),
     "log_bound": (-math.inf, math.inf, False),
@@ -117,6 +118,7 @@ class RDSMC(_Settings):
         proposal: Where inner chains start: from the fitted "reference", or as in the paper from
             the "reversed" likelihood or "centred" on the particle. The paper's two run no pilot.
         schedule: "vp" or "ve".
+        rate_max: The last rate of the "vp" schedule, whose first is 0.1. By default 20.
         sigma_max: The largest noise of the "ve" schedule.
         grid: Steps even in time ("uniform") or in log signal-to-noise ratio ("logsnr").
         resampling: "systematic" or "multinomial".
@@ -147,6 +149,7 @@ class RDSMC(_Settings):
     variant: str | None = None
     log_bound: float | None = None
     max_tries: int | None = None
+    rate_max: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -157,6 +160,7 @@ class RDSMC(_Settings):
         for applies, names, reason in (
             (unguided, ("reference", "init", "effort"), 'needs proposal="reference"'),
             (not rejection, ("log_bound", "max_tries"), 'needs estimator="rejection"'),
+            (self.schedule == "ve", ("rate_max",), 'needs schedule="vp"'),
             (self.schedule != "ve", ("sigma_max",), 'needs schedule="ve"'),
             (
                 self.estimator in ("is", "rejection"),
@@ -262,4 +266,27 @@ class TemperedSMC(_Annealing):
     ess_threshold: float | None = None
 
 
-Method = RDSMC | TemperedSMC | AIS
+@storable
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ImportanceSampling(_Settings):
+    """Importance sampling from a fitted reference. It is the default for `from_numpy`.
+
+    Without gradients, the reference is fitted to all the points evaluated so far, over a sequence
+    of temperatures. The estimate comes from draws made after the last fit.
+
+    Args:
+        M: Draws for each of the N samples. By default enough for an ESS near N.
+        init: Points to start from, as in `RDSMC`.
+        reference: The distribution to draw from, as in `RDSMC`.
+        effort: Scales the points that each fit takes, and so how small a mode it keeps.
+    """
+
+    M: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if given := sorted(self._given().keys() - {"M", "init", "reference", "effort"}):
+            raise ValueError(f"{given[0]} has no use in importance sampling, which makes no moves")
+
+
+Method = RDSMC | TemperedSMC | AIS | ImportanceSampling

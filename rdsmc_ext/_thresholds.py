@@ -29,6 +29,7 @@ WORKABLE_EFFICIENCY = 0.05  # below this, annealing must do the work, and patche
 FINITE_VARIANCE = 0.5  # the Pareto index above which weights have none
 SMALLEST_GAIN = 0.05  # in mean log density from one more fit, about what noise can give
 LARGEST_REFIT = 128  # dimensions. Above, a few thousand draws cannot shape a mixture
+LARGEST_WITHOUT_GRADIENTS = 40  # dimensions. A fit to values alone takes d^2 of them at each stage
 TRANSPORT_GAIN = 0.5  # in median log weight over the mixture, to repay compiling another kernel
 VALLEY = 8.0  # in a hub's marginal. Beyond one so deep lies another mode, which needs its own map
 MOST_MAPS = 12  # one for each mode. Every evaluation computes them all

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from .._compiler.ir import Unsupported
 from .._messages import TargetError, check_choice, check_count, notify
 from .._target.forms import unwrap
+from .._target.numpy import NumpyTarget
 from .._target.params import Param
 from .._target.probe import in_dtype, probe
 from . import devices
@@ -80,6 +82,7 @@ def bind(
     dtype: torch.dtype | None = None,
     count: int = 0,
     prior: Any = None,
+    max_calls: float = math.inf,
 ) -> Bound:
     """Checks the arguments that all entry points share, and returns a target that is up to date.
 
@@ -90,20 +93,34 @@ def bind(
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     device = None if device is None else devices.parse_device(device)
+    if isinstance(target, NumpyTarget):
+        on_the_cpu = device is None or device.type == "cpu"
+        unset = params is None and prior is None and dim in (None, target.dim)
+        if not (unset and on_the_cpu and backend != "fused" and dtype != torch.float32):
+            raise ValueError(
+                "A from_numpy target has its own prior, and runs uncompiled in float64 on the CPU. "
+                "Leave out prior, params, dim, backend, device and dtype."
+            )
+        check_memory(count, target.dim, device)
+        density = target.density()
+        density.meter.limit = max_calls
+        return Bound(density, "eager" if backend == "eager" else "stepwise", False)
     if not isinstance(target, Target):
         form = unwrap(target, dim, params, prior)
         if count:
             check_memory(count, form.dim or 1, device)
-        density = probe(form, dtype, device)
+        density = probe(form, dtype, device, max_calls)
         if count:
             check_memory(count, density.dim, density.device)
         if density.gradient_free:
             notify(
-                "The target has no gradient that torch can follow, so the inner moves are gradient-free."
+                "The target has no gradient that torch can follow, so the inner moves are gradient-free. "
+                "For a NumPy likelihood with a prior, from_numpy needs far fewer calls."
             )
         return Bound(density, backend, dtype is None)
     bound = target._bound
     density = bound.density
+    density.meter.calls, density.meter.limit = 0, max_calls
     if count:
         check_memory(count, density.dim, device or density.device)
     if params is not None or prior is not None or dim not in (None, target.dim):

@@ -19,7 +19,7 @@ class Fused:
 
     def __init__(self, density: Density, program: Program, machine: Machine) -> None:
         unit = program.unit(machine.kind)
-        self._machine, self._memory = machine, unit.memory
+        self._machine, self._memory, self._meter = machine, unit.memory, density.meter
         self._compiled = machine.load(unit.source)
         self._data, self._indices = unit.data.to(density.device), unit.indices.to(density.device)
         self.cost = program.cost + _INSTRUCTIONS_A_COORDINATE * density.dim
@@ -33,6 +33,7 @@ class Fused:
         return 1
 
     def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        self._meter.charge(len(x))
         values, gradients = x.new_empty(len(x)), x.new_empty(x.shape)
         size = self._packer.most_items
         for parts in zip(x.split(size), values.split(size), gradients.split(size), strict=True):
@@ -42,6 +43,7 @@ class Fused:
         return values, gradients
 
     def anneal(self, problem: Problem) -> Outcome:
+        self._meter.charge(problem.calls)
         cost = self.cost + (
             0 if problem.reference is None else 2 * problem.reference.colour.numel()
         )

@@ -67,6 +67,10 @@ class Problem:
         """Of the target, by one chain."""
         return 1 + self.levels * self.moves * self.leapfrogs
 
+    @property
+    def calls(self) -> int:
+        return self.particles * self.chains * self.evaluations
+
     def slice(self, begin: int, end: int) -> Problem:
         rows = {
             name: value[begin:end]

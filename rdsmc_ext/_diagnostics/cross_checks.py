@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._mcmc.scouts import Scouts, explore
+from .._methods.importance.adaptive import Adaptation
 from .._methods.interface import Tuned
 from .._methods.tempering.rehearsal import from_afar
 from .._pilot.basins import Survey
+from .._pilot.search import smallest_found
 from .._references.interface import lift
 from .._runtime.run import Run
-from .._settings import RDSMC
 from .._storage.trees import storable
-from .._thresholds import STRAY_SCOUTS
+from .._thresholds import PRECISE_ESTIMATE, STRAY_SCOUTS
+from .._weights import normalised
 
 Tensor = torch.Tensor
 
@@ -37,6 +39,7 @@ class CrossChecks:
     crowded: bool = False  # they found more modes than a reference can hold
     reach: float = 1.0  # the size of the points that the user vouched for
     smallest_peak: float | None = None  # as a share of the prior, or of the mass found
+    finished: bool = True  # the pilot came to its end before the calls did
 
     def unreached(self, log_z: float) -> float:
         """The share of the scouts' mass that lies where hardly any of the run's chains go."""
@@ -52,8 +55,7 @@ def cross_check(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossCheck
 
 
 def _by_other_means(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossChecks:
-    diffusion = isinstance(tuned.settings, RDSMC)
-    if found.crowded and not diffusion:  # scouts in a crowd say nothing of the modes' weights
+    if found.crowded and tuned.schedule:  # scouts in a crowd say nothing of the modes' weights
         other = tuned.estimate
         return CrossChecks(other_log_z=other[0], other_se=other[1], rising=found.rising)
     checks = _reverse_annealing(run, found, tuned, count)
@@ -61,6 +63,23 @@ def _by_other_means(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossC
         return checks
     draws = from_afar(run, found, tuned.settings.effort)
     return replace(checks, other_log_z=draws.log_z, other_se=draws.error, crowded=found.crowded)
+
+
+def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
+    """The points of earlier stages stand in for scouts. Their estimate is low if anything."""
+    archive = state.archive
+    if not len(archive.x):
+        return CrossChecks(finished=finished)
+    log_weights = archive.log_start + archive.log_likelihood - state.proposal.log_prob(archive.x)
+    return CrossChecks(
+        log_weights,
+        normalised(archive.log_weights(1.0)),
+        len(state.x),
+        float(archive.log_weights(1.0).logsumexp(0)),
+        PRECISE_ESTIMATE,
+        smallest_peak=smallest_found(archive.counts[0]),
+        finished=finished,
+    )
 
 
 def _reverse_annealing(run: Run, found: Survey, tuned: Tuned, count: int) -> CrossChecks:

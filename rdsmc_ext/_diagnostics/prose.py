@@ -30,6 +30,7 @@ _FAILURES = {
     "Pass dtype=torch.float64, or if that ran, use the parameter's logarithm.",
     "beyond": "The density goes on past all the samples, as down a neck or along a ridge, with at least "
     "{figure:.2g} times their mass. The target may be improper.",
+    "finished": "The run reached its limit on calls or stages before it had settled.",
     "search": "The search for narrow peaks could not be made.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",
@@ -42,9 +43,14 @@ def failures(checks: list[Check]) -> list[str]:
     return [_FAILURES[check.name].format(**vars(check)) for check in checks if not check.passed]
 
 
-def advice(asked: Method | None, count: int) -> str:
+def advice(run: Run, asked: Method | None, count: int) -> str:
     """What has not been tried yet."""
     more = f"N={4 * max(count, 1024)}"
+    if run.meter.calls > run.meter.limit / 2:
+        return "Raise max_calls."
+    if run.density.costly:
+        effort = 4 * ((asked and asked.effort) or 1)
+        return f"Try {more}, or method=ImportanceSampling(effort={effort:g}), or a narrower prior."
     if asked is None:
         return f"Try {more}, or method=TemperedSMC(effort=10), or pass prior= or points as init."
     return f"Try the default, method=None, which chooses for itself, or {more}."

@@ -16,6 +16,7 @@ from .._results.result import Result
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import Method
+from .._target.meter import OutOfCalls
 from .._weights import ess, normalised, tail_index
 from . import prose
 from .cross_checks import CrossChecks
@@ -23,22 +24,27 @@ from .tails import mass_beyond
 
 Tensor = torch.Tensor
 
+CALLS_TO_JUDGE = 2500  # at most, for draws whose values are known
+
 
 def judge(
     run: Run, method: Method, draws: Draws, others: CrossChecks | None, asked: Method | None
 ) -> Result:
     """`others` is None where the cross-checks could not be made. `asked` is the user's method."""
-    notes, advice = prose.faults(run), prose.advice(asked, len(draws.x))
+    notes, advice = prose.faults(run), prose.advice(run, asked, len(draws.x))
     run.begin("checking")
     draws = _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights
-    typical = x[run.resample(log_weights, 256 if run.density.denoised else 64)]
-    check_for_noise(run, typical, run.values(typical))
-    run.target.verify(typical)
-    rounding = check_precision(run, typical)
+    rows = run.resample(log_weights, 256 if run.density.denoised else 64)
+    typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
+    try:
+        rounding, probes = _by_probing(run, draws, rows)
+        checks += probes
+    except OutOfCalls:
+        if draws.values is None:
+            raise
+        others = replace(others or CrossChecks(), finished=False)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding)
-    checks = [*bound_check(run, method), at_most("rounding", rounding, limit.LARGEST_ROUNDING)]
-    checks.append(at_most("overflow", lost_to_overflow(run, typical), limit.LARGEST_OVERFLOW))
     if getattr(method, "variant", None) == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))
@@ -47,9 +53,6 @@ def judge(
         far = limit.FAR * (others.reach if others else 1)
         checks.append(at_most("range", float(typical.abs().max()), far))
         checks += [at_least("scouts", 0, 1)] if others is None else _against(others, log_z, error)
-        chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
-        beyond = mass_beyond(run, x, log_weights)
-        checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
     doubts = prose.failures(checks)
     return Result(
@@ -65,9 +68,28 @@ def judge(
         seed=run.random.seed,
         history=draws.history,
         _ancestors=draws.ancestors,
-        calls=run.tally.calls,
+        calls=run.meter.calls,
         checks=checks,
     )
+
+
+def _by_probing(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Check]]:
+    """The rounding error, and the checks that call the target. A costly one has a proper prior."""
+    typical, checks = draws.x[rows], []
+    if run.density.costly and draws.values is not None:
+        rounding = torch.finfo(torch.float64).eps * float(draws.values[rows].abs().max())
+    else:
+        check_for_noise(run, typical, run.values(typical))
+        run.target.verify(typical)
+        rounding = check_precision(run, typical)
+        chance = limit.FEWEST_EFFECTIVE / float(ess(draws.log_weights))
+        beyond = mass_beyond(run, draws.x, draws.log_weights)
+        checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
+    return rounding, [
+        at_most("rounding", rounding, limit.LARGEST_ROUNDING),
+        at_most("overflow", lost_to_overflow(run, typical), limit.LARGEST_OVERFLOW),
+        *checks,
+    ]
 
 
 def bound_check(run: Run, method: Method) -> list[Check]:
@@ -80,7 +102,8 @@ def bound_check(run: Run, method: Method) -> list[Check]:
 def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
     """Rounding to the run's dtype can carry a point over a boundary."""
     x = draws.x.to(run.density.dtype)
-    log_weights = torch.where(run.evaluate(x)[0].isfinite(), draws.log_weights, -math.inf)
+    values = run.evaluate(x)[0] if draws.values is None else draws.values
+    log_weights = torch.where(values.isfinite(), draws.log_weights, -math.inf)
     log_weights = torch.where(normalised(log_weights) > 0, log_weights, -math.inf)
     if not log_weights.isfinite().any():
         raise TargetError(
@@ -101,6 +124,7 @@ def _of_the_weights(log_weights: Tensor, error: float) -> Iterator[Check]:
 
 
 def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]:
+    yield at_least("finished", others.finished, 1)
     if others.smallest_peak is not None:
         yield at_most("search", others.smallest_peak, 1)
     if others.crowded:

@@ -28,6 +28,7 @@ class Draws:
     rows: Tensor  # a `history_row` for each step
     axis: str  # the name of what the steps move along
     resampling: str | None = None
+    values: Tensor | None = None  # of the target, where it was evaluated at exactly these points
 
     @property
     def log_z(self) -> float:
@@ -83,6 +84,8 @@ def history_row(
     step_size: Tensor,
 ) -> Tensor:
     """(1, 7): the noise or the temperature, then the columns of HISTORY."""
+    if run.progress.shown:
+        run.progress.note(run.meter.calls, float(log_mean(log_weights)))
     known = [log_weights.new_full((), value) for value in (position, resampled, run.tally.calls)]
     return torch.stack(
         [known[0], ess(log_weights), log_mean(log_weights), acceptance, step_size, *known[1:]]

@@ -27,8 +27,8 @@ def survey(run: Run, init: Tensor | None, effort: float | None) -> Survey:
     found = settle(run, explore(run, launch(run, count, init), _FIRST_ROUNDS), count, 8)
     check_precision(run, found.scouts.x[found.basin == found.log_mass_bounds.argmax()])
 
+    fits = run.tally.best_reference = fits_of(run, found, [])
     wave, run.tally.smallest_peak = search(run, found, effort)
-    fits = fits_of(run, found, [])
     many = _scouts(run, effort, max(1024, min(8192, 32768 // run.dim)))
     if (between := _between_modes(run, found, many)) is not None:
         wave += between

@@ -12,6 +12,7 @@ from .._references.mixture.gaussians import Gaussian, mixture_of
 from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, search_draws
 from .._runtime.run import Run
+from .._target.params import Layout
 from .basins import Survey
 from .starts import prior_draws
 
@@ -19,7 +20,6 @@ Tensor = torch.Tensor
 
 _ROWS = 2048  # each keeps the most promising of its draws
 _ZOOMS = (0.03, 0.01, 0.003, 0.001)  # in widths of the Gaussian that drew the point
-_SURE = -math.log(0.01)  # so many draws are expected in a peak that escapes one search in a hundred
 
 
 def fits_of(run: Run, found: Survey, others: list[Gaussian]) -> Mixture:
@@ -54,7 +54,12 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
     # The tails that the fits miss have a high h too. A peak that matters also has a high density.
     x = x[torch.cat([log_h.topk(few).indices, run.values(x).topk(few).indices]).unique()]
     reach = found.scouts.width.median(0).values / 4
-    return at(run, x, reach.expand_as(x)), min(1, _SURE * (1 + len(broad)) / (rows * chains))
+    return at(run, x, reach.expand_as(x)), smallest_found(rows * chains / (1 + len(broad)))
+
+
+def smallest_found(draws: float) -> float:
+    """The share of a region that so many draws miss once in a hundred times."""
+    return min(1, math.log(100) / draws)
 
 
 def _whole_range(run: Run, found: Survey) -> list[Gaussian]:
@@ -62,7 +67,8 @@ def _whole_range(run: Run, found: Survey) -> list[Gaussian]:
     if (drawn := prior_draws(run, 512)) is not None:
         low, centre, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0)
         return [Gaussian(centre, ((high - low) / 2.56).clamp(min=1e-30) ** 2)]
-    if run.density.layout is None or not (boxed := run.density.layout.boxed.to(run.device)).any():
+    layout = run.density.layout
+    if not isinstance(layout, Layout) or not (boxed := layout.boxed.to(run.device)).any():
         return []
     x, masses = found.scouts.x, found.mass_fractions()
     variances = masses @ (x - masses @ x).square() + found.scouts.width.median(0).values ** 2

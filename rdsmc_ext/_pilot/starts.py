@@ -54,7 +54,7 @@ def note_reach(run: Run, init: Tensor | None) -> None:
 
 def prior_draws(run: Run, count: int) -> Tensor | None:
     layout = run.density.layout
-    if layout is None or layout.prior is None:
+    if layout is None:
         return None
     x = layout.draw(count, int(run.random.host_uniform() * 2**53)).to(run.device)
     return x if len(x) >= 8 else None

@@ -35,6 +35,21 @@ class Composed:
             x = part.inverse(x)
         return x
 
+    def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        total = x.new_zeros(len(x))
+        for part in reversed(self.parts):
+            x, log_det = pull_back(part, x)
+            total = total + log_det
+        return x, total
+
+
+def pull_back(transport: Transport, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse, and the forward map's log determinant there. A transport may know a faster way."""
+    if hasattr(transport, "pull_back"):
+        return transport.pull_back(x)
+    y = transport.inverse(x)
+    return y, transport.forward(y)[1]
+
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,11 +90,12 @@ class Transported:
         return self.base.locate(label, self.transport.inverse(x))
 
     def log_terms(self, x: Tensor) -> Tensor:
-        y = self.transport.inverse(x)
-        return self.base.log_terms(y) - self.transport.forward(y)[1][:, None]
+        y, log_det = pull_back(self.transport, x)
+        return self.base.log_terms(y) - log_det[:, None]
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return self.log_terms(x).logsumexp(1)
+        y, log_det = pull_back(self.transport, x)
+        return self.base.log_prob(y) - log_det
 
     def pose(
         self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0

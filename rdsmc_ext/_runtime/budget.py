@@ -22,7 +22,8 @@ def _cost(run: Run) -> float:
 def gradient_cap(run: Run, effort: float | None, overhead: float | None = None) -> float:
     """`overhead` is a reference's cost for each evaluation. By default, that of a dense metric."""
     cost = _cost(run) + (2 * run.dim * min(run.dim, ALWAYS_DENSE) if overhead is None else overhead)
-    return (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
+    cap = (effort or 1) * min(_MOST, max(_FEWEST, _INSTRUCTIONS / cost))
+    return min(cap, run.meter.limit / 2)  # the phases together may take more than one cap
 
 
 def population(run: Run, effort: float | None, evaluations: int, fewest: int, most: int) -> int:
@@ -39,4 +40,4 @@ def few_enough(run: Run, count: int, scale: int = 1) -> int:
 def search_draws(run: Run, effort: float | None, overhead: float, regions: int) -> int:
     """For a search of so many regions. A light target gets enough to find a millionth of each."""
     affordable = (effort or 1) * _SEARCH_INSTRUCTIONS / (_cost(run) + overhead)
-    return int(min(regions * _SEARCH_DRAWS * max(1, effort or 1), affordable))
+    return int(min(regions * _SEARCH_DRAWS * max(1, effort or 1), affordable, run.meter.limit / 8))

@@ -12,6 +12,8 @@ class Progress:
         if shown is None:
             shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._bar: Any = None
+        self._log_z = ""
+        self.shown = shown
         if shown:
             from tqdm import tqdm
 
@@ -26,6 +28,16 @@ class Progress:
     def show(self, done: int) -> None:
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
+
+    def note(self, calls: int, log_z: float | None = None) -> None:
+        if self._bar is not None:
+            self._log_z = self._log_z if log_z is None else f", log Z = {log_z:.2f}"
+            self._bar.set_postfix_str(f"{calls:,} calls{self._log_z}", refresh=False)
+
+    def expect(self, steps: int) -> None:
+        """A new estimate of the phase's length, from which the bar tells the time left."""
+        if self._bar is not None:
+            self._bar.total = steps
 
     def close(self) -> None:
         if self._bar is not None:

@@ -13,6 +13,7 @@ import torch
 from .._backends.bound import Bound
 from .._backends.problem import Outcome, Problem
 from .._storage.checkpoint import Checkpoint
+from .._target.meter import OutOfCalls
 from .._target.transport import Transport
 from .._threads import for_the_target
 from .._weights import invert, systematic
@@ -37,7 +38,7 @@ class Run:
     ) -> None:
         self.target, self.density = target, target.density
         self.dim, self.device = self.density.dim, self.density.device
-        self.may_restart = may_restart
+        self.may_restart, self.meter = may_restart, self.density.meter
         self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
         self._seen_through: tuple[Transport, Run] | None = None
@@ -86,10 +87,15 @@ class Run:
     def anneal(self, problem: Problem) -> Outcome:
         problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
         backend = self.through(problem.transport).target.backend
-        outcome = (
-            backend.anneal(problem) if self._ranks is None else self._ranks.anneal(backend, problem)
-        )
-        self.tally.calls += problem.particles * problem.chains * problem.evaluations
+        if problem.calls > self.meter.left:
+            raise OutOfCalls
+        if self._ranks is None:
+            outcome = backend.anneal(problem)
+        else:  # every rank counts the whole, so that all reach the limit together
+            before, outcome = self.meter.calls, self._ranks.anneal(backend, problem)
+            self.meter.calls = before + problem.calls
+        self.tally.calls += problem.calls
+        self.progress.note(self.meter.calls)
         if self.tally.watching:
             self.tally.note_faults(outcome, problem.transport)
         return outcome
@@ -99,8 +105,15 @@ class Run:
         if self._checkpoint is None or (stored := self._checkpoint.get(name, self.device)) is None:
             return self.keep(name, compute())
         tally = self.tally
-        state, self.random.position, tally.calls, tally.faults, tally.witness, tally.excess = stored
+        state, self.random.position, tally.calls, tally.faults, tally.witness, tally.excess = (
+            stored[:6]
+        )
+        self.meter.calls = stored[6] if len(stored) > 6 else tally.calls  # format 1 has no count
         return state
+
+    def forget_checkpoint(self) -> None:
+        """Leaves the file as it is from here on, so that a call with a higher limit can resume."""
+        self._checkpoint = None
 
     def start_over(self, name: str, state: State) -> State:
         """Keeps this in place of all that was kept so far."""
@@ -111,6 +124,6 @@ class Run:
     def keep(self, name: str, state: State) -> State:
         if self._checkpoint is not None:
             tally = self.tally
-            counts = [tally.calls, tally.faults, tally.witness, tally.excess]
+            counts = [tally.calls, tally.faults, tally.witness, tally.excess, self.meter.calls]
             self._checkpoint.put(name, [state, self.random.position, *counts])
         return state

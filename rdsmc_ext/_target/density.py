@@ -13,8 +13,9 @@ import torch
 
 from .._messages import TargetError, describe, show
 from .forms import Function
+from .meter import Meter
 from .modes import AmbiguousRows, Cast, Guard
-from .params import Layout
+from .params import Coordinates
 from .rounding import Intermediates, without_noise
 
 _ELEMENTS_AT_ONCE = 1 << 22  # of the target's intermediate results, in one call
@@ -54,13 +55,6 @@ def _quiet_vmap() -> Iterator[None]:
         set_enabled(True)
 
 
-@dataclass
-class Meter:
-    """Counts the points at which torch calls a target, for all the forms of one density."""
-
-    calls: int = 0
-
-
 @dataclass(frozen=True)
 class Density:
     function: Function
@@ -68,13 +62,14 @@ class Density:
     dim: int
     dtype: torch.dtype
     device: torch.device
-    layout: Layout | None = None
+    layout: Coordinates | None = None
     guarded: bool = True
     cast: bool = True
     autograd: bool = True  # whether it accepts an input that requires a gradient
     gradient_free: bool = False
     elements: int = 1  # intermediate values for one point
     denoised: bool = False  # whether values that are rounding noise count as no mass
+    costly: bool = False  # whether each call counts, so that none is made only to check
     meter: Meter = field(default_factory=Meter, compare=False)
 
     def values(self, x: torch.Tensor) -> torch.Tensor:
@@ -146,7 +141,7 @@ class Density:
             yield
 
     def _forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
-        self.meter.calls += len(x) if x.dim() == 2 else 1
+        self.meter.charge(len(x) if x.dim() == 2 else 1)
         if x.dim() == 1 or self.batching == "native":
             return self._call(x)
         if self.batching == "vmap":
@@ -197,5 +192,5 @@ class Density:
 def raised_at(point: torch.Tensor, error: Exception) -> str:
     return (
         f"The target raised {describe(error)} at x = {show(point)}. It is called at points of any size "
-        "and sign. Return -inf where the density is zero, or declare the range with prior= or params=."
+        "and sign. Either return -inf where the density is zero, or declare the range by prior= or params=."
     )

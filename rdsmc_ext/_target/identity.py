@@ -53,6 +53,8 @@ def fingerprint(density: Density) -> tuple[torch.Tensor, str]:
     """Its values at fixed points, and a hash of its tensors, which also covers regions far from those."""
     x = trial_points(32, density, (1.0, 0.1, 10.0, 100.0))
     values = _precise_values(density, x).cpu().nan_to_num(-1e300, 1e300, -1e300)
+    if density.costly:
+        return values, ""
     return values, hashlib.sha256(b"".join(sorted(_read(density, x).digests))).hexdigest()
 
 

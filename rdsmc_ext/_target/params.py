@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch.distributions import Transform, biject_to, constraints
@@ -105,6 +105,30 @@ def _has_extreme_bounds(constraint: Any) -> bool:
     return max(sizes, default=1) > EXTREME**3 or (len(sizes) == 2 and max(sizes) < EXTREME**-3)
 
 
+class Coordinates(Protocol):
+    """How the points (B, d) that are sampled stand for the user's parameters."""
+
+    def constrain(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
+        """Each parameter's values."""
+        ...
+
+    def unconstrain(self, values: Mapping[str, Any], like: torch.Tensor) -> torch.Tensor: ...
+
+    def unscaled(self, x: torch.Tensor) -> torch.Tensor:
+        """As `Result.samples` shows them."""
+        ...
+
+    def scaled(self, free: torch.Tensor) -> torch.Tensor: ...
+
+    def draw(self, count: int, seed: int) -> torch.Tensor:
+        """Up to `count` points from the prior, on the CPU. There are none if it is unknown."""
+        ...
+
+    def beyond(self, x: torch.Tensor, least: float, most: float) -> torch.Tensor:
+        """Which points lie at the end of what these sizes of number can hold."""
+        ...
+
+
 class Layout:
     """Parameters in the order given, each flattened in its unconstrained form."""
 
@@ -162,8 +186,8 @@ class Layout:
             self._frame = centre * shifted, scale.log2().round().exp2().where(extreme, 1.0)
 
     def draw(self, count: int, seed: int) -> torch.Tensor:
-        """Up to `count` points from the prior, on the CPU. Torch's generators are left as they were."""
-        assert self.prior is not None
+        if self.prior is None:
+            return torch.empty(0, self.dim, device="cpu")
         gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
         with torch.random.fork_rng(devices=gpus), torch.no_grad():
             torch.default_generator.manual_seed(seed)
@@ -172,7 +196,6 @@ class Layout:
         return free[free.isfinite().all(1)]
 
     def unscaled(self, x: torch.Tensor) -> torch.Tensor:
-        """The unconstrained coordinates that users see, from those that are sampled."""
         return (
             x
             if self._frame is None
@@ -185,7 +208,6 @@ class Layout:
         return (free - self._frame[0].to(free.device)) / self._frame[1].to(free.device)
 
     def beyond(self, x: torch.Tensor, least: float, most: float) -> torch.Tensor:
-        """Which points (B, d) have a parameter too large, or a positive one too small."""
         found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
         with Cast(x.dtype, x.device):
             for name, value in self.constrain(x).items():

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._messages import TargetError, describe
 from .density import Density, WrongShape, raised_at
 from .forms import Form, Function
+from .meter import Meter
 from .modes import Cast, Guard, MixesWithNumpy
 
 _WIDTHS_TRIED = 128
 _WIDEST = 20_000
+_BY_POINT = 25_000  # elements that torch computes in the time of one call from Python
 
 
 def trial_points(
@@ -30,7 +34,9 @@ def trial_points(
     return (x * sizes).to(density.device, density.dtype)
 
 
-def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) -> Density:
+def probe(
+    form: Form, dtype: torch.dtype | None, device: torch.device | None, max_calls: float = math.inf
+) -> Density:
     with _buffers_restored(form.module), warnings.catch_warnings(action="ignore"):
         held = [] if form.module is None else [*form.module.parameters(), *form.module.buffers()]
         start = Density(
@@ -41,6 +47,7 @@ def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) ->
             or (torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32),
             device or next((t.device for t in held if t.device.type != "cpu"), torch.device("cpu")),
             form.layout,
+            meter=Meter(limit=max_calls),
         )
         if form.layout is not None and form.layout.needs_float64:
             if dtype == torch.float32:
@@ -65,7 +72,7 @@ def probe(form: Form, dtype: torch.dtype | None, device: torch.device | None) ->
             density = _checked(lean, form)
         except TargetError:  # another branch of it may need the modes
             density = _checked(replace(lean, cast=True, guarded=True), form)
-        return _cautious(_vectorised(_with_gradient(density)))
+        return _cautious(_on_arrays(_vectorised(_with_gradient(density)), form))
 
 
 def in_dtype(density: Density, dtype: torch.dtype) -> Density:
@@ -132,6 +139,7 @@ def _watch(density: Density) -> tuple[Cast, Density]:
         )
     spy.out_of_range += guard.out_of_range
     elements = spy.elements // len(x) + density.dim
+    elements = max(elements, density.elements)
     return spy, replace(density, cast=spy.was_needed, guarded=guard.used, elements=elements)
 
 
@@ -247,6 +255,31 @@ def _vectorised(density: Density) -> Density:
             values = mapped.evaluate(x, True)[0]
             if torch.allclose(values, density.values(x), rtol=1e-3, atol=1e-3, equal_nan=True):
                 return mapped
+    return density
+
+
+def _on_arrays(density: Density, form: Form) -> Density:
+    """A NumPy function of one point needs none of the modes, which would cost more than it does."""
+    if not (density.gradient_free and density.batching == "loop" and form.layout is None):
+        return density
+
+    def function(x: torch.Tensor) -> Any:
+        rows = x.detach().cpu().numpy()
+        return np.array([form.function(row) for row in rows], np.float64).reshape(len(rows))
+
+    direct = replace(
+        density,
+        function=function,
+        batching="native",
+        cast=False,
+        guarded=False,
+        autograd=False,
+        elements=_BY_POINT,
+    )
+    with contextlib.suppress(Exception):
+        x = _batch(density)
+        if torch.allclose(direct.evaluate(x, False)[0], density.values(x), 1e-4, 1e-4, True):
+            return direct
     return density
 
 

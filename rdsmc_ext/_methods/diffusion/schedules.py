@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._settings import RDSMC
 
-_B_MIN, _B_MAX = 0.1, 20.0
+_RATE_MIN, _RATE_MAX = 0.1, 20.0
 _SIGMA_MIN = 0.01
 
 
@@ -33,8 +33,8 @@ def _level(settings: RDSMC, time: float) -> Level:
         rate = math.log1p((settings.sigma_max / _SIGMA_MIN) ** 2)
         variance = _SIGMA_MIN**2 * math.expm1(rate * time)
         return Level(time, 1.0, math.sqrt(variance), 0.0, rate * (variance + _SIGMA_MIN**2))
-    rate = _B_MIN + time * (_B_MAX - _B_MIN)
-    integral = time * (_B_MIN + rate) / 2
+    rate = _RATE_MIN + time * ((settings.rate_max or _RATE_MAX) - _RATE_MIN)
+    integral = time * (_RATE_MIN + rate) / 2
     return Level(time, math.exp(-integral / 2), math.sqrt(-math.expm1(-integral)), -rate / 2, rate)
 
 
@@ -43,8 +43,8 @@ def _time_of(settings: RDSMC, noise: float) -> float:
         return math.log1p((noise / _SIGMA_MIN) ** 2) / math.log1p(
             (settings.sigma_max / _SIGMA_MIN) ** 2
         )
-    slope = _B_MAX - _B_MIN
-    return (math.sqrt(_B_MIN**2 + 2 * slope * math.log1p(noise**2)) - _B_MIN) / slope
+    slope = (settings.rate_max or _RATE_MAX) - _RATE_MIN
+    return (math.sqrt(_RATE_MIN**2 + 2 * slope * math.log1p(noise**2)) - _RATE_MIN) / slope
 
 
 def levels(settings: RDSMC, span: tuple[float, float] | None = None) -> list[Level]:

@@ -1,0 +1,185 @@
+"""NumPy likelihoods by `from_numpy`, beside nautilus, dynesty and pocoMC: calls, error and overhead."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special, stats
+
+import rdsmc_ext
+
+from .common import chosen, parser, rms, table
+
+
+@dataclass(frozen=True)
+class Problem:
+    log_likelihood: Callable[[np.ndarray], float]
+    prior: list[Any]
+    log_z: float
+
+    def transform(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Written out, since SciPy's ppf on one point would cost a peer more than its own work."""
+        low, scale = np.array([prior.args for prior in self.prior], float).T
+        normal = self.prior[0].dist.name == "norm"
+        return lambda u: low + scale * (special.ndtri(u) if normal else u)
+
+
+def _on_a_grid(log_density: Callable[..., Any], *ranges: tuple[float, float], nodes: int) -> float:
+    axes = [np.linspace(low, high, nodes) for low, high in ranges]
+    values = log_density(*np.meshgrid(*axes, indexing="ij"))
+    return float(special.logsumexp(values) + sum(math.log(axis[1] - axis[0]) for axis in axes))
+
+
+def rosenbrock(dim: int) -> Problem:
+    def pair(u: Any, v: Any) -> Any:
+        return -10 * (u**2 - v) ** 2 - (u - 1) ** 2
+
+    prior = stats.norm(0, 3)
+    each = _on_a_grid(
+        lambda u, v: pair(u, v) + prior.logpdf(u) + prior.logpdf(v), (-4, 5), (-3, 20), nodes=801
+    )
+    return Problem(lambda x: pair(x[::2], x[1::2]).sum(), [prior] * dim, dim / 2 * each)
+
+
+def eggbox() -> Problem:
+    def log_likelihood(x: np.ndarray) -> float:
+        return (2 + math.cos(x[0] / 2) * math.cos(x[1] / 2)) ** 5
+
+    return Problem(log_likelihood, [stats.uniform(0, 10 * math.pi)] * 2, 235.856)
+
+
+def gaussian(dim: int) -> Problem:
+    covariance = 0.6 * np.eye(dim) + 0.4
+    precision, constant = np.linalg.inv(covariance), np.linalg.slogdet(2 * math.pi * covariance)[1]
+    return Problem(
+        lambda x: -(x @ precision @ x + constant) / 2,
+        [stats.uniform(-10, 20)] * dim,
+        -dim * math.log(20),
+    )
+
+
+def modes(dim: int) -> Problem:
+    """Four, of unequal weight and width."""
+    centres = np.random.default_rng(dim).uniform(-6, 6, (4, dim))
+    widths = np.array([0.4, 0.5, 0.6, 0.5])
+    constants = np.log([0.4, 0.3, 0.2, 0.1]) - dim * np.log(widths * math.sqrt(2 * math.pi))
+
+    def log_likelihood(x: np.ndarray) -> float:
+        return np.logaddexp.reduce(constants - ((x - centres) ** 2).sum(1) / (2 * widths**2))
+
+    return Problem(log_likelihood, [stats.uniform(-10, 20)] * dim, -dim * math.log(20))
+
+
+def shells() -> Problem:
+    def log_likelihood(x: np.ndarray) -> float:
+        gaps = [math.hypot(x[0] - centre, x[1]) - 2 for centre in (-3.5, 3.5)]
+        return np.logaddexp(-50 * gaps[0] ** 2, -50 * gaps[1] ** 2)
+
+    log_z = math.log(8 * math.pi * 0.1 * math.sqrt(2 * math.pi) / 144)
+    return Problem(log_likelihood, [stats.uniform(-6, 12)] * 2, log_z)
+
+
+def growth() -> Problem:
+    """Logistic growth by an ODE solver. Its closed form gives the truth."""
+    times = np.arange(13.0)
+
+    def exact(rate: Any, capacity: Any) -> Any:
+        return capacity / (1 + (capacity / 0.5 - 1) * np.exp(-rate * times[1:]))
+
+    seen = exact(0.8, 10) + 0.3 * np.random.default_rng(0).normal(size=12)
+
+    def misfit(path: Any) -> Any:
+        return -(((path - seen) / 0.3) ** 2).sum(-1) / 2
+
+    def log_likelihood(x: np.ndarray) -> float:
+        return misfit(integrate.odeint(lambda y, _: x[0] * y * (1 - y / x[1]), 0.5, times)[1:, 0])
+
+    total = _on_a_grid(
+        lambda r, c: misfit(exact(r[..., None], c[..., None])), (0.6, 1), (8, 12), nodes=201
+    )
+    return Problem(
+        log_likelihood, [stats.uniform(0, 3), stats.uniform(1, 29)], total - math.log(3 * 29)
+    )
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "Growth 2": growth,
+    "Eggbox 2": eggbox,
+    "Shells 2": shells,
+    "Modes 6": lambda: modes(6),
+    "Rosenbrock 10": lambda: rosenbrock(10),
+    "Gaussian 25": lambda: gaussian(25),
+}
+
+
+def ours(function: Any, problem: Problem, seed: int) -> float:
+    target = rdsmc_ext.from_numpy(function, problem.transform(), dim=len(problem.prior))
+    result = rdsmc_ext.sample(target, seed=seed)
+    return result.log_z if result.reliable else math.nan
+
+
+def by_nautilus(function: Any, problem: Problem, seed: int) -> float:
+    import nautilus
+
+    sampler = nautilus.Sampler(
+        problem.transform(), function, len(problem.prior), n_live=1000, n_networks=1, seed=seed
+    )
+    sampler.run(n_eff=4000, discard_exploration=True)
+    return sampler.log_z
+
+
+def by_dynesty(function: Any, problem: Problem, seed: int) -> float:
+    import dynesty
+
+    sampler = dynesty.NestedSampler(
+        function, problem.transform(), len(problem.prior), rstate=np.random.default_rng(seed)
+    )
+    sampler.run_nested(print_progress=False)
+    return sampler.results.logz[-1]
+
+
+def by_pocomc(function: Any, problem: Problem, seed: int) -> float:
+    import pocomc
+
+    sampler = pocomc.Sampler(pocomc.Prior(problem.prior), function, random_state=seed)
+    sampler.run(progress=False)
+    return sampler.evidence()[0]
+
+
+SAMPLERS = {"ours": ours, "nautilus": by_nautilus, "dynesty": by_dynesty, "pocoMC": by_pocomc}
+
+
+def row(name: str, sampler: str, seeds: int) -> list[Any]:
+    problem, calls, inside = PROBLEMS[name](), 0, 0.0
+
+    def counted(x: np.ndarray) -> float:
+        nonlocal calls, inside
+        begin = time.perf_counter()
+        value = problem.log_likelihood(x)
+        calls, inside = calls + 1, inside + time.perf_counter() - begin
+        return value
+
+    start = time.process_time()
+    error = rms(SAMPLERS[sampler](counted, problem, seed) - problem.log_z for seed in range(seeds))
+    own = (time.process_time() - start - inside) / seeds
+    return [name, sampler, calls / seeds, error, error**2 * calls / seeds, own]
+
+
+if __name__ == "__main__":
+    made = parser(__doc__, seeds=5)
+    made.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=list(SAMPLERS))
+    made.add_argument("--peer-seeds", type=int, default=2)
+    args = made.parse_args()
+    table(
+        ["Problem", "Sampler", "Calls", "RMSE", "RMSE² x calls", "Own CPU seconds"],
+        (
+            row(name, sampler, args.seeds if sampler == "ours" else args.peer_seeds)
+            for name, sampler in itertools.product(chosen(PROBLEMS, args.only), args.samplers)
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Importance sampling: from the pilot's reference, or adaptive where calls are precious."""

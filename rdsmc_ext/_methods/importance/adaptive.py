@@ -1,0 +1,234 @@
+"""Adaptive importance sampling: draw a batch, raise the temperature, refit, and at last freeze."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..._messages import TargetError
+from ..._pilot.starts import prior_draws
+from ..._references.from_points import fit_to_points
+from ..._references.interface import Reference, allocate
+from ..._references.mixture.model import Mixture
+from ..._runtime.precision import ask_for_float64
+from ..._runtime.run import Run
+from ..._settings import ImportanceSampling
+from ..._storage.trees import storable
+from ..._target.cube import Cube
+from ..._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
+from ..._weights import ess, invert, log_mean, tail_index
+from ..interface import Draws
+from .archive import Archive
+from .sampler import row_at
+
+Tensor = torch.Tensor
+
+_MOST_STAGES = 150
+_MOST_DRAWS = 24  # for each sample
+_MOST_FREEZES = 3
+_PATIENCE = 3  # fits at the last temperature that may bring no gain
+_SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
+
+
+@storable
+@dataclass(frozen=True)
+class Adaptation:
+    archive: Archive
+    proposal: Reference
+    x: Tensor  # the draws from it so far, which are not yet in the archive
+    values: Tensor
+    wanted: int
+    rows: Tensor
+    beta: float = 0.0
+    frozen: bool = False  # whether these draws are meant to be the last
+    freezes: int = 0
+    efficiency: float = 0.0  # the best of any proposal for the target itself
+    stalls: int = 0
+
+    @property
+    def log_weights(self) -> Tensor:
+        return (self.values - self.proposal.log_prob(self.x)).nan_to_num(
+            -math.inf, -math.inf, -math.inf
+        )
+
+
+def adapt(run: Run, settings: ImportanceSampling, count: int) -> Adaptation:
+    """Runs until the frozen proposal's draws can be trusted, or the calls run out."""
+    effective = (settings.effort or 1) * (400 + 2 * run.dim**2)
+    effective = max(4 * run.dim + 8, min(effective, run.meter.limit / (20 + 2 * run.dim)))
+    batch = int(2 * effective)
+    run.begin("sampling")
+    run.tally.watching = run.density.costly  # other targets are tried far outside any prior
+    state = _checked(run, run.recall("adaptation", lambda: _first(run, settings, batch, count)))
+    while run.meter.left >= 1:
+        if len(state.x) >= state.wanted:
+            if state.frozen and _settled(run, state, batch):
+                break
+            state = _refitted(run, settings, state, effective, batch, count)
+        run.tally.watching |= state.frozen
+        size = int(min(batch, state.wanted - len(state.x), run.meter.left))
+        state = run.keep("adaptation", _drawn(run, state, size))
+        _show(run, state, batch, count)
+    return state
+
+
+def _first(run: Run, settings: ImportanceSampling, batch: int, count: int) -> Adaptation:
+    nothing, none = run.zeros(0, run.dim), run.zeros(0)
+    proposal = settings.reference or _start(run, settings.init)
+    state = Adaptation(
+        Archive([], [], nothing, none, none, none),
+        proposal,
+        nothing,
+        none,
+        3 * batch,
+        run.zeros(0, 7),
+    )
+    if settings.reference is not None:
+        return replace(
+            state, beta=1.0, frozen=True, freezes=_MOST_FREEZES, wanted=count * (settings.M or 1)
+        )
+    if run.meter.left < 8 * batch:  # too few to adapt
+        return replace(state, frozen=True, wanted=int(run.meter.left))
+    return state
+
+
+def _start(run: Run, init: Tensor | None) -> Mixture:
+    """The prior or a stand-in for it: about the origin and the given points, at many scales."""
+    unit = run.zeros(1, run.dim) + 1
+    if isinstance(run.density.layout, Cube):
+        return Mixture.of(0 * unit, unit, unit[0, :1])
+    if init is None and (drawn := prior_draws(run, 1024)) is not None:
+        low, centre, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0)[:, None]
+        variances = ((high - low) / 2.56).clamp(min=1e-30) ** 2
+        return Mixture.of(
+            centre, variances, unit.new_tensor([[0.8, 0.15, 0.05]]), unit.new_tensor([1, 3, 10])
+        )
+    means = (
+        0 * unit if init is None else torch.cat([0 * unit, init.double()[:: -(-len(init) // 32)]])
+    )
+    radii = 10 ** torch.arange(-1.0, 3.1, 0.5, dtype=torch.float64, device=run.device)
+    return Mixture.of(means, torch.ones_like(means), means.new_ones(len(means), len(radii)), radii)
+
+
+def _checked(run: Run, state: Adaptation) -> Adaptation:
+    """A resumed run spends one call to see that the target is the one whose values it holds."""
+    archive = state.archive
+    x = torch.cat([state.x, archive.x])
+    values = torch.cat([state.values, archive.log_start + archive.log_likelihood])
+    if run.density.costly and values.isfinite().any():
+        run.meter.calls -= 1  # it is a point that has been counted
+        value = run.density.values(x[values.argmax()][None])
+        if not (value - values.max()).abs() < _SAME_VALUE:
+            raise ValueError(
+                "The checkpoint belongs to a run with another likelihood or other data. It is left "
+                "as it is. Repeat that run's call to resume it, or choose another path."
+            )
+    return state
+
+
+def _drawn(run: Run, state: Adaptation, size: int) -> Adaptation:
+    label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
+    x = state.proposal.place(label, run.random.normal(size, run.dim))
+    x = x.to(run.density.dtype).double()
+    values = run.evaluate(x)[0]
+    return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
+
+
+def _settled(run: Run, state: Adaptation, batch: int) -> bool:
+    """Whether to stop here. Otherwise the draws have shown a hole, which a new fit can fill."""
+    if state.freezes >= _MOST_FREEZES or run.meter.left < state.wanted + 2 * batch:
+        return True
+    log_weights = state.log_weights
+    top = log_weights.topk(math.isqrt(len(log_weights))).values
+    even = ess(log_weights) > AMPLE_EFFICIENCY * len(log_weights) / 2
+    smooth = even or tail_index(log_weights) < TRUSTED_TAIL
+    return state.beta == 1 and bool(smooth and top[0] - top[-1] < TOP_WEIGHT_SPAN)
+
+
+def _refitted(
+    run: Run,
+    settings: ImportanceSampling,
+    state: Adaptation,
+    effective: float,
+    batch: int,
+    count: int,
+) -> Adaptation:
+    archive = state.archive.extended(state.proposal, state.x, state.values)
+    fresh = replace(
+        state, archive=archive, x=state.x[:0], values=state.values[:0], wanted=batch, frozen=False
+    )
+    last = min(count, run.meter.limit / 4)
+    must_end = run.meter.left < last + batch or len(archive.counts) >= _MOST_STAGES
+    if len(archive.x) < 2 * run.dim + 6:  # too few to fit to, so look further
+        if not must_end:
+            return fresh
+        if not len(archive.x):
+            ask_for_float64(run)
+            raise TargetError(
+                f"The log density was minus infinity or NaN at all {sum(archive.counts):,} points "
+                "tried. Check the data, or narrow the prior to where the model runs."
+            )
+        return replace(fresh, frozen=True, freezes=_MOST_FREEZES, wanted=count)
+    beta = archive.next_beta(state.beta, effective)
+    archive = archive.pruned(beta)
+    values, most = archive.log_start + archive.log_likelihood, int(max(2000, 4 * effective))
+    proposal = fit_to_points(
+        run,
+        archive.x,
+        values,
+        archive.log_weights(beta),
+        state.proposal,
+        most,
+        beta == 1 or must_end,
+    )
+    rows = torch.cat(
+        [state.rows, row_at(run, beta, archive.log_weights(1.0) + math.log(len(archive.x)))]
+    )
+    efficiency = float(ess(state.log_weights)) / len(state.x)
+    # One more batch is worth its calls while it takes more than that off the final draws.
+    saved = count / max(state.efficiency, 1e-9) - count / max(efficiency, 1e-9)
+    stalls = (state.stalls + 1) * (state.beta == 1 and saved < batch / 2)
+    fresh = replace(
+        fresh,
+        archive=archive,
+        proposal=proposal,
+        beta=beta,
+        rows=rows,
+        stalls=stalls,
+        efficiency=max(efficiency, state.efficiency) * (beta == 1),
+    )
+    enough = efficiency > 0.7 or stalls >= (1 if efficiency > AMPLE_EFFICIENCY else _PATIENCE)
+    if not (must_end or (state.beta == 1 and enough)):
+        return fresh
+    draws = settings.M or min(_MOST_DRAWS, round(0.2 + 1 / max(fresh.efficiency, 1e-3)))
+    wanted = min(count * draws, int(min(run.meter.left, 2**62)))
+    wanted -= wanted % count if wanted > count else 0
+    return replace(fresh, frozen=True, freezes=state.freezes + 1, wanted=wanted)
+
+
+def _show(run: Run, state: Adaptation, batch: int, count: int) -> None:
+    """The temperature rises about geometrically, which tells how many stages are left."""
+    betas = state.rows[:, 0].tolist()[-2:]
+    pace = math.log(betas[1] / betas[0]) if len(betas) == 2 else 1.0
+    stages = min(_MOST_STAGES, -math.log(max(state.beta, 1e-6)) / max(pace, 0.1)) + 2
+    left = state.wanted - len(state.x) + (0 if state.frozen else stages * batch + 2 * count)
+    run.progress.expect(math.ceil((run.meter.calls + min(left, run.meter.left)) / batch))
+    run.progress.show(math.ceil(run.meter.calls / batch))
+
+
+def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
+    """N samples, each picked by weight from its share of the last draws. Too few are padded."""
+    each = max(1, math.ceil(len(state.x) / count))
+    rows = torch.arange(each * count, device=run.device)
+    log_weights = state.log_weights[rows % len(state.x)].where(rows < len(state.x), -math.inf)
+    log_weights = (
+        (log_weights + math.log(len(rows) / len(state.x))).view(each, count).T.contiguous()
+    )
+    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
+    picks, log_weights = picks % len(state.x), log_mean(log_weights)
+    history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
+    return Draws(
+        state.x[picks], log_weights, rows[:count], history, "beta", values=state.values[picks]
+    )

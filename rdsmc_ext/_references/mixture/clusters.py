@@ -1,0 +1,97 @@
+"""Fits a mixture to weighted points from scratch, choosing its size by held-out points."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from ..._backends.gaussians import lifted_from_underflow
+from ..._runtime.run import Run
+from ..._thresholds import MOST_BASINS
+from ..._weights import invert
+from .gaussians import Gaussian
+
+Tensor = torch.Tensor
+
+_ITERATIONS = 6
+_GAIN = 0.02  # in nats for each held-out point, for a larger mixture to be preferred
+
+
+def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tuple[Tensor, float]:
+    """Memberships (K, B), and their score. `earlier` ones compete too. The points are in random order."""
+    dim, held = x.shape[1], torch.arange(len(x), device=x.device) % 4 == 0
+    seen = weights * ~held
+    count = float(seen.sum() ** 2 / seen.square().sum())
+    most = int(max(1, min(MOST_BASINS, count / (4 + 4 * dim))))
+    distances = _seeded(run, x, seen, most)
+    sizes = sorted({1, most, *(k for k in (2, 6, 18) if k < most / 1.5)})
+    starts = [
+        torch.eye(k, dtype=x.dtype, device=x.device)[:, distances[:k].argmin(0)] for k in sizes
+    ]
+    starts += [] if earlier is None or len(earlier) == 1 else [earlier]
+    best, score = starts[0], -math.inf
+    for memberships in sorted(starts, key=len):
+        for _ in range(_ITERATIONS if len(memberships) > 1 else 1):
+            memberships, log_density = _expected(x, *_maximised(x, memberships * seen))
+        log_density = log_density.clamp(min=float(log_density.median()) - 50 - 5 * dim)
+        trial = float(weights[held] @ log_density[held] / weights[held].sum())
+        if trial > score + _GAIN:
+            best, score = memberships, trial
+    return best, score
+
+
+def components(x: Tensor, weights: Tensor, memberships: Tensor) -> tuple[list[Gaussian], Tensor]:
+    masses, means, covariances = _maximised(x, memberships * weights)
+    return list(map(Gaussian, means, covariances)), masses
+
+
+def _seeded(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
+    """(count, B): squared distances to the seeds of k-means++ (Arthur and Vassilvitskii 2007)."""
+    uniforms, log_weights = run.random.uniform(count, 1), weights.log() / 2
+    rows, nearest = [], torch.ones_like(weights)
+    for uniform in uniforms:
+        seed = x[invert(log_weights + 2 * nearest.clamp(min=1e-150).log(), uniform)]
+        rows.append((x - seed).square() @ x.new_ones(x.shape[1]))
+        nearest = rows[-1] if len(rows) == 1 else nearest.minimum(rows[-1])
+    return torch.stack(rows)
+
+
+def _maximised(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Masses, means and covariances. A component with few points takes its shape from the others."""
+    own, dim = own[own.sum(1) > 1e-12 * own.sum()], x.shape[1]
+    masses = own.sum(1)
+    share, masses = own / masses[:, None], masses / masses.sum()
+    means, counts = share @ x, 1 / share.square().sum(1)[:, None, None]
+    offset = x.T.contiguous() - means[..., None]
+    covariances = (offset * share[:, None]) @ offset.mT
+    pooled = (masses[:, None, None] * covariances).sum(0)
+    scarcity = min(1, float(2 * dim / counts.sum())) ** 8
+    pooled = (
+        pooled
+        + ((1e-12 + scarcity) * pooled.diagonal() + 1e-28 * (1 + means.square().amax(0))).diag()
+    )
+    size = (covariances * torch.cholesky_inverse(torch.linalg.cholesky(pooled))).sum(
+        (1, 2), True
+    ) / dim
+    size = size + (-counts / 2).exp() + 1e-12
+    doubt = (dim / counts).clamp(max=1) ** 1.5 + 1e-9
+    return (
+        masses,
+        means,
+        covariances.lerp(size * pooled, doubt.clamp(max=1)) * (1 + (dim + 2) / counts).clamp(max=2),
+    )
+
+
+def _expected(
+    x: Tensor, masses: Tensor, means: Tensor, covariances: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Memberships, and the log density up to a constant."""
+    factor = torch.linalg.cholesky(covariances)
+    identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    squares = (whiten @ (x.T.contiguous() - means[..., None])).square_().sum(1)
+    constants = masses.log() - factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    terms = lifted_from_underflow(constants[:, None] - squares / 2, 0)
+    log_density = terms.logsumexp(0)
+    return (terms - log_density).exp(), log_density
