@@ -44,7 +44,7 @@ def test_a_reference_is_a_normalised_bijection(solved):
     assert torch.allclose(reference.locate(label, x), z, atol=1e-6)
     slopes = torch.autograd.functional.jacobian(lambda z: reference.place(label, z), z)[0, :, 0]
     expected = reference.label_log_weights[0] + normal(z[0]) - slopes.slogdet().logabsdet
-    assert reference.log_terms(x)[0, 0] == pytest.approx(expected, abs=1e-6)
+    assert reference.log_terms(x)[0, 0] == pytest.approx(float(expected), abs=1e-6)
 
 
 def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from .._messages import show
 from .._results.checks import Check
 from .._runtime.precision import ask_for_float64
@@ -46,8 +48,8 @@ def failures(checks: list[Check]) -> list[str]:
 def advice(run: Run, asked: Method | None, count: int) -> str:
     """What has not been tried yet."""
     more = f"N={4 * max(count, 1024)}"
-    if run.meter.calls > run.meter.limit / 2:
-        return "Raise max_calls."
+    if math.isfinite(run.meter.limit):
+        return "Raise max_calls, or leave it out."
     if run.density.costly:
         effort = 4 * ((asked and asked.effort) or 1)
         return f"Try {more}, or method=ImportanceSampling(effort={effort:g}), or a narrower prior."

@@ -113,9 +113,12 @@ class _Torch(_Part):
         )
         self._scale = (high - low) / 2.56
         self._density = self._layout.with_jacobian(lambda x: distribution.log_prob(x).sum())
-        self._has_quantiles = not isinstance(distribution, distributions.Normal)
+        self._has_quantiles = not (
+            distribution.event_shape or isinstance(distribution, distributions.Normal)
+        )
         try:
-            self.values(self._centre[None] * 0)
+            if self._has_quantiles:
+                self.values(self._centre[None] * 0)
         except NotImplementedError:
             self._has_quantiles = False
         self.highest = _NEAR_ONE if self._has_quantiles else math.inf
