@@ -21,7 +21,7 @@ from rdsmc_ext._weights import log_mean
 
 from . import metrics
 from .common import chosen, parser, rms, table, timed
-from .more_targets import more_cases
+from .shapes import shape_cases
 from .targets import Case, GaussianMixture, standard_cases
 
 _FIRST_SD = {"funnel 3": 3**0.5, "funnel 9": 3.0, "banana": 10.0}
@@ -126,7 +126,7 @@ def main() -> None:
     made.add_argument("--compare", action="store_true")
     made.add_argument("--paper", nargs=2, type=int, default=(100, 50), metavar=("M", "n"))
     options = made.parse_args()
-    cases = chosen({**standard_cases(options.data), **more_cases()}, options.only)
+    cases = chosen({**standard_cases(options.data), **shape_cases()}, options.only)
     targets = {
         name: (c, rdsmc_ext.compile_target(c.target, c.dim, device=options.device))
         for name, c in cases.items()

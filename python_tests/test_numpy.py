@@ -202,7 +202,8 @@ def test_a_kill_leaves_no_worker_and_a_checkpoint(tmp_path):
                 os.kill(int(os.environ["PARENT"]), signal.SIGKILL)
             return test_numpy.bell(x)
         os.environ["PARENT"] = str(os.getpid())
-        rdsmc_ext.sample(rdsmc_ext.from_numpy(function, test_numpy.BOX, pool=2), seed=0, checkpoint=sys.argv[1])
+        target = rdsmc_ext.from_numpy(function, test_numpy.BOX, pool=2)
+        rdsmc_ext.sample(target, seed=0, checkpoint=sys.argv[1])
     """
     process = start_python(code, tmp_path / "run")
     process.communicate(timeout=120)  # a worker that lived on would hold the pipes open

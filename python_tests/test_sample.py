@@ -9,7 +9,7 @@ from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_wit
 from torch import distributions as D
 
 import rdsmc_ext
-from benchmarks import more_targets, targets
+from benchmarks import shapes, targets
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
 from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._methods.diffusion.informed import InformedProposal
@@ -174,7 +174,7 @@ def test_far_apart_modes_get_their_weights(dim):
     "name", ["funnel", "skewed", "narrow_beside_broad", "raw_regression", "far_away"]
 )
 def test_hard_shapes_need_no_tuning(name):
-    case = targets.funnel(3) if name == "funnel" else getattr(more_targets, name)()
+    case = targets.funnel(3) if name == "funnel" else getattr(shapes, name)()
     result = rdsmc_ext.sample(case.target, dim=case.dim, seed=4)
     assert result.reliable
     assert_log_z(result, case.log_z)

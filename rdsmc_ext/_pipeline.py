@@ -25,6 +25,7 @@ from ._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
 from ._storage.trees import storable
 from ._target.meter import OutOfCalls
 from ._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS
+from ._weights import ess
 
 SAMPLERS: dict[type, Sampler] = {
     RDSMC: diffusion,
@@ -83,7 +84,8 @@ def _adaptively(run: Run, asked: Method | None, count: int, cut_short: bool = Fa
         raise OutOfCalls
     draws = adaptive.draws_of(run, state, count)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
-    others = from_archive(state, finished=state.frozen and state.beta == 1 and not cut_short)
+    arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
+    others = from_archive(state, finished=arrived and not cut_short)
     return judge(run, method, draws, others, asked)
 
 

@@ -76,8 +76,8 @@ def survey_again(run: Run, origins: Tensor, y: Tensor) -> Survey:
 
 def _scouts(run: Run, effort: float | None, most: int) -> int:
     """A dense metric needs a few for each dimension."""
-    fewest = 3 * run.dim if run.dim <= ALWAYS_DENSE else 0
-    return few_enough(run, population(run, effort, 80 * LEAPFROGS, max(_FEWEST, fewest), most))
+    fewest = max(3 * run.dim, min(_FEWEST, 8 * run.dim + 8)) if run.dim <= ALWAYS_DENSE else _FEWEST
+    return few_enough(run, population(run, effort, 80 * LEAPFROGS, fewest, most))
 
 
 def _level(scouts: Scouts, settled: Scouts, dim: int) -> Tensor:

@@ -16,7 +16,7 @@ from .._references.triangular.fitting import extended, fit_triangular
 from .._runtime.budget import few_enough, gradient_cap
 from .._runtime.run import Run
 from .._target.transport import Transport
-from .._thresholds import FITTED_RANGE, GOOD_EFFICIENCY, VALLEY, WORKABLE_EFFICIENCY
+from .._thresholds import GOOD_EFFICIENCY, VALLEY, WORKABLE_EFFICIENCY
 from .._weights import ess
 from .basins import Survey
 
@@ -26,6 +26,9 @@ _MOST_SCANS = 4  # groups of coordinates. With more, they interact too much for 
 _APART = 64  # the most groups that independent coordinates are scanned in
 _HUB_SCAN = 3.2  # a hub's marginal is scanned to sinh of this many deviations
 _EXTENSIONS = 2
+_EASY_RANGE = (
+    3.5  # deviations. A hub whose marginal reaches further has a tail that needs its own fit
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def _triangular(run: Run, lead: Lead, effort: float | None) -> Composed:
             :, : fit.hubs
         ]
         if (
-            tails.abs().max() < FITTED_RANGE * 1.5**round_
+            tails.abs().max() < _EASY_RANGE * 2**round_
             or round_ == _EXTENSIONS
             or not lead.structure.sparse
         ):

@@ -9,12 +9,28 @@ from typing import Any
 
 import torch
 from torch.distributions import biject_to, constraints
+from torch.overrides import TorchFunctionMode
 
 from .._messages import TargetError, describe, optional
 from .modes import Guard
 from .params import Param
 
 _SLOW_DRAWS = 64  # from a prior that has to be run once for each
+
+
+class _OwnNoise(TorchFunctionMode):
+    """Distributions fill a fresh tensor in place. Under vmap, each draw needs one of its own."""
+
+    def __init__(self, zero: torch.Tensor) -> None:
+        super().__init__()
+        self._zero = zero
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(function, "__name__", "") in ("normal_", "uniform_", "cauchy_", "exponential_"):
+            args = (args[0] + self._zero, *args[1:])
+        return function(*args, **(kwargs or {}))
 
 
 class _PyroTarget:
@@ -89,18 +105,18 @@ class _PyroTarget:
         return evaluator(trace, True, self._nesting).log_prob(trace)
 
     def draw_prior(self, count: int) -> dict[str, torch.Tensor]:
-        def draw(_: Any) -> dict[str, torch.Tensor]:
-            with Guard(None):
+        def draw(zero: torch.Tensor) -> dict[str, torch.Tensor]:
+            with Guard(None), _OwnNoise(zero):
                 nodes = self._trace(self._run).nodes
             return {name: nodes[name]["value"] for name in self.params}
 
         with warnings.catch_warnings(action="ignore"):
             with contextlib.suppress(Exception):
-                return torch.vmap(draw, randomness="different")(torch.empty(count))
+                return torch.vmap(draw, randomness="different")(torch.zeros(count))
             draws = []
             for _ in range(min(count, _SLOW_DRAWS)):
                 with contextlib.suppress(Exception):  # a draw may be too wild for the model
-                    draws.append(draw(None))
+                    draws.append(draw(torch.zeros(())))
         return {
             name: torch.stack([d[name] for d in draws] or [torch.full(tuple(p.shape), torch.nan)])  # type: ignore[arg-type]
             for name, p in self.params.items()

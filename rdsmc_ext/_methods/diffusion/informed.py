@@ -138,7 +138,7 @@ def _rejuvenated(run: Run, reference: Reference, label: Tensor, z: Tensor) -> Te
     label, z = lift(run, reference, reference.place(label, z))
     order = label.argsort(stable=True)  # neighbouring lanes then share a component
     steps = longest_step(3) * 0.05 ** run.random.uniform(len(z), 1)
-    moves = int(min(4, max(1, reference_cap(run, reference, None) / 16 / (3 * len(z)))))
+    moves = int(min(4, 0.5 + reference_cap(run, reference, None) / 16 / (3 * min(len(z), 4096))))
     problem = Problem(
         len(z), moves=moves, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
     )

@@ -40,8 +40,8 @@ def tune(run: Run, settings: RDSMC, reference: Reference, found: Survey, count: 
     run.begin("tuning")
     cap = reference_cap(run, reference, settings.effort) / 2 * max(1, count / 4096)
     # Where even the fewest chains strain the cap, or the particles the memory, take fewer steps.
-    large = count * run.dim > _MANY_VALUES or cap < count * _STEPS * _FEWEST_CHAINS
-    steps = 1 if count * run.dim > 8 * _MANY_VALUES else 2 if large else _STEPS
+    strain = max(count * run.dim / _MANY_VALUES / 4, count * _STEPS * _FEWEST_CHAINS * 2 / cap)
+    steps = 1 if strain > 1.5 else 2 if strain > 1 or count * run.dim > _MANY_VALUES else _STEPS
     settings = settings._filled(reference=reference, proposal="reference", T=steps)
     settings = settings._filled(identity="blend", grid="logsnr", clip=math.inf)
     if settings.schedule == "ve" and settings.grid == "logsnr":
@@ -57,7 +57,10 @@ def tune(run: Run, settings: RDSMC, reference: Reference, found: Survey, count: 
         problem = replace(trial.problem, particles=len(z), step=trial.step, start=z)
         return -run.anneal(reference.pose(replace(problem, beta_from=1, beta_to=0), label)).log_mean
 
-    trusted = _trusted(trial) and trial.efficiency * (settings.M or 1) >= FEWEST_EFFECTIVE_CHAINS
+    trusted = (
+        _trusted(trial)
+        and trial.efficiency * max(settings.M or 1, _FEWEST_CHAINS) >= FEWEST_EFFECTIVE_CHAINS
+    )
     easy = trial.efficiency > TRUSTED_EFFICIENCY and trial.problem.levels <= _LEVELS[1]
     settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
     return Tuned(settings, None, trial.estimate, trusted, easy, settings.M or 1, reverse)
@@ -111,6 +114,8 @@ def _choose_chains(run: Run, settings: RDSMC, allowance: float) -> tuple[RDSMC, 
     chains = int(
         max(_FEWEST_CHAINS, min(wanted, _MOST_CHAINS, allowance / trial.problem.evaluations))
     )
+    if settings.T == 1 and trial.good:  # calls or memory are scarce, and more would hardly help
+        chains = _FEWEST_CHAINS // 2
     settings = settings._filled(M=min(chains, settings.max_tries or chains))
     if settings._makes_moves:
         settings = settings._filled(step_size=float(step_size_of(settings.kernel, trial.step)))

@@ -1,4 +1,4 @@
-"""Ten densities of other kinds, to show how the defaults do on targets they were not made for."""
+"""Ten small densities of awkward shape: skewed, curved, bounded, distant or heavy-tailed."""
 
 from __future__ import annotations
 
@@ -106,7 +106,7 @@ def laplace() -> Case:
     return Case(lambda x: -((x @ rotation).abs() / scales + (2 * scales).log()).sum(1), 20)
 
 
-def more_cases() -> dict[str, Case]:
+def shape_cases() -> dict[str, Case]:
     makers = (skewed, rosenbrock, correlated, shell, bounded, far_away, narrow_beside_broad)
     return {
         make.__name__.replace("_", " "): make()
