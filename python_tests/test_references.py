@@ -81,13 +81,14 @@ def test_a_transport_runs_in_the_cuda_kernel(emulated):
     assert_log_z(result, 0)
 
 
-def test_a_hierarchy_with_two_modes():
+@pytest.mark.parametrize("seed", range(2))
+def test_a_hierarchy_with_two_modes(seed):
     def target(x):
         top = x[:, :1]
         side = torch.logaddexp(normal(top, -10) + math.log(0.25), normal(top, 10) + math.log(0.75))
         return side + normal(x[:, 1:2]) + normal(x[:, 2:], top, x[:, 1:2])
 
-    result = rdsmc_ext.sample(target, dim=22, seed=0)
+    result = rdsmc_ext.sample(target, dim=22, seed=seed)
     assert result.reliable
     assert_log_z(result, 0, 0.05)
     assert_within(result.summary()["x[0]"]["mean"], 5, result.summary()["x[0]"]["mcse"])

@@ -47,7 +47,7 @@ def settle(run: Run, scouts: Scouts, count: int, most: int) -> Survey:
     for settling in range(most):
         basin, crowded = _partition(run, scouts)
         if not crowded:
-            basin = _merged(scouts, basin)
+            basin = _merged(run, scouts, basin)
             scouts = _reined_in(run, scouts, basin)
         scouts, basin = _rebalance(scouts, basin, crowded, count)
         before = _by_basin(scouts.value, basin)
@@ -118,12 +118,20 @@ def _medians(values: Tensor, basin: Tensor) -> Tensor:
     return torch.stack([values[basin == k].median(0).values for k in range(int(basin.max()) + 1)])
 
 
-def _merged(scouts: Scouts, basin: Tensor) -> Tensor:
-    """Basins that agree in most coordinates are one, seen from places in its heavy tails."""
+def _merged(run: Run, scouts: Scouts, basin: Tensor) -> Tensor:
+    """Basins that agree in most coordinates are one, seen from places in its heavy tails.
+
+    Unless a valley lies between them: two modes may differ in a single coordinate.
+    """
     centre, log_width = _medians(scouts.x, basin), _medians(scouts.width.log(), basin)
     apart = ((centre[:, None] - centre).abs() / log_width.exp()).nan_to_num(math.inf)
     unlike = (log_width[:, None] - log_width).mean(2).abs()
     same = (apart.quantile(0.75, 2, interpolation="higher") < SAME_PLACE) & (unlike < math.log(2))
+    if len(pairs := same.tril(-1).nonzero()):
+        along = torch.linspace(0, 1, 7, dtype=centre.dtype, device=run.device)[:, None, None]
+        path = centre[pairs[:, 0]].lerp(centre[pairs[:, 1]], along)
+        values = torch.stack([run.values(points) for points in path])
+        same[pairs[:, 0], pairs[:, 1]] = values.amin(0) > values[[0, -1]].amin(0) - CHORD_SLACK
     first = same.long().argmax(1)
     return torch.where(basin < 0, basin, first[first].unique(return_inverse=True)[1][basin])
 
