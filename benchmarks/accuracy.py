@@ -1,23 +1,26 @@
 """Error, error bars and verdicts on every target, with the same defaults for all.
 
 python -m benchmarks.accuracy [DATA]                    # the default method
-python -m benchmarks.accuracy [DATA] --compare --seeds 3  # beside the other methods
+python -m benchmarks.accuracy [DATA] --compare --seeds 3  # three methods at equal cost
 """
 
 from __future__ import annotations
 
-import math
 import statistics
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+from torch import Tensor
+
 import rdsmc_ext
-from rdsmc_ext import RDSMC, Result, Target, TemperedSMC
+from rdsmc_ext import RDSMC, ImportanceSampling, Result, Target, TemperedSMC
 from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._backends.problem import Problem
-from rdsmc_ext._references.trials import attempt
+from rdsmc_ext._methods.diffusion import sampler as diffusion
+from rdsmc_ext._methods.importance import sampler as importance
+from rdsmc_ext._methods.tempering import sampler as tempering
+from rdsmc_ext._methods.tempering.rehearsal import rehearse, with_moves
 from rdsmc_ext._runtime.run import Run
-from rdsmc_ext._weights import log_mean
 
 from . import metrics
 from .common import chosen, parser, rms, table, timed
@@ -46,10 +49,6 @@ def _also(name: str, case: Case, results: list[Result]) -> str:
     return ""
 
 
-def _gradients(results: list[Result]) -> float:
-    return statistics.mean(int(result.history["gradients"][-1]) for result in results) / 1e6
-
-
 def _default(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
     runs: list[tuple[str, float, Result]] = []
 
@@ -76,55 +75,53 @@ def _default(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
         rows(),
     )
     trusted = [(error, result.log_z_se) for _, error, result in runs if result.reliable]
-    usual = [result.reliable for name, _, result in runs if name not in ("ManyWell", "funnel 9")]
     covered = sum(error < 2 * se for error, se in trusted)
     misleading = sum(error > max(0.25, 4 * se) for error, se in trusted)
-    print(f"\nReliable runs within two standard errors: {covered} of {len(trusted)}")
-    print(f"Reliable, yet off by 0.25 and four standard errors: {misleading}")
-    print(f"Reliable outside ManyWell and funnel 9: {sum(usual)} of {len(usual)}")
-
-
-def _importance_sampling(target: Target, result: Result) -> float:
-    """From the default's own reference, with as many gradients as its diffusion took."""
-    method = result.method
-    assert isinstance(method, RDSMC) and method.T and method.M
-    chains = method.T * method.M * (1 + (method.n or 0) * (method.leapfrogs or 0))
-    problem = Problem(len(result.samples), chains=chains, moves=0)
-    return float(
-        log_mean(attempt(Run(bind(target), result.seed), method.reference, problem).log_weights)
+    print(
+        f"\nReliable: {len(trusted)} of {len(runs)}, of which within two standard errors: {covered}"
     )
+    print(f"Reliable, yet off by 0.25 and four standard errors: {misleading}")
 
 
-def _compare(targets: dict[str, tuple[Case, Target]], seeds: int, paper: RDSMC) -> None:
-    def row(name: str, case: Case, target: Target) -> list[Any]:
-        runs = [
-            [rdsmc_ext.sample(target, method=m, seed=seed) for seed in range(seeds)]
-            for m in (None, paper, TemperedSMC())
-        ]
-        cells = []
-        for results in runs:
-            error, flagged = (
-                rms(r.log_z - case.log_z for r in results),
-                sum(not r.reliable for r in results),
+def _at_equal_cost(case: Case, target: Target, seed: int) -> list[tuple[Tensor, Tensor, float]]:
+    """The diffusion, then tempering and importance sampling from its reference with as many calls."""
+    method = rdsmc_ext.sample(target, method=RDSMC(), seed=seed).method
+    assert isinstance(method, RDSMC)
+    run, count = Run(bind(target), seed + 1), 4096
+    found = [diffusion.sample(run, method, None, count)]
+    each = run.tally.calls // count
+    moves = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
+    moves = with_moves(run, moves, False)
+    rehearsal = rehearse(run, moves)
+    stages = max(1, round(each / rehearsal.moves[0].evaluations))
+    found.append(tempering.sample(run, moves, rehearsal.schedule(stages), count))
+    found.append(
+        importance.sample(run, ImportanceSampling(reference=method.reference, M=each), None, count)
+    )
+    return [(draws.x.cpu(), draws.log_weights.softmax(0).cpu(), draws.log_z) for draws in found]
+
+
+def _compare(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for name, (case, target) in targets.items():
+            by_method = list(
+                zip(*(_at_equal_cost(case, target, seed) for seed in range(seeds)), strict=True)
             )
-            cells.append(f"{error:.2g}{'!' * flagged} ({_gradients(results):.1f})")
-        plain = rms(_importance_sampling(target, result) - case.log_z for result in runs[0])
-        return [name, *cells, plain if math.isfinite(plain) else "-"]
+            yield [name, "log Z", *(rms(run[2] - case.log_z for run in runs) for runs in by_method)]
+            if isinstance(model := case.target, GaussianMixture):
+                truth = model.log_weights.softmax(0)
+                gaps = (
+                    [metrics.mode_weights(x, w, model.means) - truth for x, w, _ in runs]
+                    for runs in by_method
+                )
+                yield [name, "mode weights", *(rms(torch.cat(gap).tolist()) for gap in gaps)]
 
-    header = [
-        "RMSE (million gradients); ! is a flagged run",
-        "Default",
-        f"paper(M={paper.M}, n={paper.n})",
-        "TemperedSMC",
-        "Plain IS",
-    ]
-    table(header, (row(name, *pair) for name, pair in targets.items()))
+    table(["Target", "RMSE of", "Diffusion", "Tempering", "Importance sampling"], rows())
 
 
 def main() -> None:
     made = parser(__doc__, seeds=10)
     made.add_argument("--compare", action="store_true")
-    made.add_argument("--paper", nargs=2, type=int, default=(100, 50), metavar=("M", "n"))
     options = made.parse_args()
     cases = chosen({**standard_cases(options.data), **shape_cases()}, options.only)
     targets = {
@@ -132,7 +129,7 @@ def main() -> None:
         for name, c in cases.items()
     }
     if options.compare:
-        _compare(targets, options.seeds, RDSMC.paper(M=options.paper[0], n=options.paper[1]))
+        _compare(targets, options.seeds)
     else:
         _default(targets, options.seeds)
 

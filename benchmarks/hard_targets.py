@@ -50,7 +50,12 @@ def groups(count: int, tau: float) -> Case:
 
     reach = 14 / math.sqrt(count)
     scales = (-9, 2) if count < 500 or tau < 1 else (math.log(tau) - reach, math.log(tau) + reach)
-    return Case(target, count + 2, _quadrature(collapsed, (1 - reach, 1 + reach), scales))
+    return Case(
+        target,
+        count + 2,
+        _quadrature(collapsed, (1 - reach, 1 + reach), scales),
+        data={"y": y, "noise": noise},
+    )
 
 
 def poisson(count: int) -> Case:
@@ -71,7 +76,7 @@ def poisson(count: int) -> Case:
         each = (values[:, None] * e - e.exp() + weights.log() - LOG_2PI / 2).logsumexp(2)
         return prior(mu, log_tau) + each @ repeats.double()
 
-    return Case(target, count + 2, _quadrature(collapsed, (-1, 1.5), (-5, 0.7)))
+    return Case(target, count + 2, _quadrature(collapsed, (-1, 1.5), (-5, 0.7)), data={"y": y})
 
 
 def funnel(dim: int) -> Case:

@@ -18,6 +18,7 @@ class Case:
     target: Callable[[Tensor], Tensor]
     dim: int
     log_z: float = 0.0
+    data: dict[str, Tensor] | None = None  # for a peer that needs the density written anew
 
 
 class GaussianMixture(nn.Module):

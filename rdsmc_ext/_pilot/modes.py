@@ -60,14 +60,18 @@ def _by_basins(
     fits, alone = [best], ([best], found.scouts.x)
     if found.crowded or best.efficiency < WORKABLE_EFFICIENCY:
         return alone
+
+    def known(point: Tensor) -> bool:
+        distances = (fit.transport.inverse(point[None]).square().sum() for fit in fits)
+        return any(distance < typical_drop(run.dim) for distance in distances)
+
     for k in found.log_mass_bounds.argsort(descending=True).tolist():
         own, centre = found.scouts[found.basin == k], found.parts[k].mean
-        if found.log_mass_bounds[k] < found.log_mass_bounds.max() - NEGLIGIBLE_MASS / 2 or any(
-            fit.transport.inverse(centre[None]).square().sum() < typical_drop(run.dim)
-            for fit in fits
-        ):
+        if found.log_mass_bounds[k] < best.score - NEGLIGIBLE_MASS / 2 or known(centre):
             continue
         fit = _fitted_at(run, best, centre, own.width.median(0).values, effort)
+        if fit is not None and known(_centre(fit)):
+            continue
         if fit is None or fit.efficiency < WORKABLE_EFFICIENCY or len(fits) == MOST_MAPS:
             return alone
         fits.append(fit)
