@@ -3,7 +3,7 @@ project(rdsmc_ext LANGUAGES CXX)
 
 option(RDSMC_WERROR "Treat compiler warnings as errors" OFF)
 option(RDSMC_CUDA "Prebuild the CUDA kernels if nvcc is found" ON)
-set(RDSMC_CUDA_ARCHITECTURES 75 80 90 100 CACHE STRING "GPU architectures to prebuild for")
+set(RDSMC_CUDA_ARCHITECTURES 75 80 90 100 120 CACHE STRING "GPU architectures to prebuild for")
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)

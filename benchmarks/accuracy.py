@@ -90,8 +90,8 @@ def _at_equal_cost(case: Case, target: Target, seed: int) -> list[tuple[Tensor, 
     run, count = Run(bind(target), seed + 1), 4096
     found = [diffusion.sample(run, method, None, count)]
     each = run.tally.calls // count
-    moves = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
-    moves = with_moves(run, moves, False)
+    given = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
+    moves = with_moves(run, given, False)
     rehearsal = rehearse(run, moves)
     stages = max(1, round(each / rehearsal.moves[0].evaluations))
     found.append(tempering.sample(run, moves, rehearsal.schedule(stages), count))

@@ -160,9 +160,9 @@ def row(name: str, sampler: str, seeds: int) -> list[Any]:
 
     def counted(x: np.ndarray) -> float:
         nonlocal calls, inside
-        begin = time.perf_counter()
+        begin = time.process_time()
         value = problem.log_likelihood(x)
-        calls, inside = calls + 1, inside + time.perf_counter() - begin
+        calls, inside = calls + 1, inside + time.process_time() - begin
         return value
 
     start = time.process_time()

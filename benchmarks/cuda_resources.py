@@ -17,7 +17,7 @@ from .common import arguments, chosen, table
 from .targets import standard_cases
 
 # The most warps that one multiprocessor holds. Each has 65,536 registers, given out 256 at a time.
-ARCHITECTURES = {75: 32, 80: 64, 90: 64, 100: 64}
+ARCHITECTURES = {75: 32, 80: 64, 90: 64, 100: 64, 120: 48}
 _REPORT = re.compile(
     r"entry function '(\w+)'.*?(\d+) bytes stack frame.*?Used (\d+) registers", re.DOTALL
 )

@@ -1,7 +1,7 @@
 """The paper's study: mixtures over dimension, rings and funnels, and four logistic regressions.
 
-python -m benchmarks.study [DATA] --budget paper   # T=100, M=100, n=50; baselines take 1000 steps
-python -m benchmarks.study [DATA] --budget small   # what two cores manage in minutes
+python -m benchmarks.study [DATA] --budget paper   # all of its sizes and its grid, for a GPU
+python -m benchmarks.study [DATA] --budget cores   # its N, T and M, for two cores
 python -m benchmarks.study --budget quick          # only to see that it runs
 
 Each finished run is stored under --out, so the same command resumes after a stop.
@@ -9,6 +9,7 @@ Each finished run is stored under --out, so the same command resumes after a sto
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import statistics
@@ -24,7 +25,7 @@ import rdsmc_ext
 from rdsmc_ext import AIS, RDSMC, Target, TemperedSMC
 from rdsmc_ext._storage.files import write
 
-from . import baselines, metrics, targets
+from . import baselines, metrics, pdds, targets
 from .common import chosen, parser, table, timed
 
 Measure = Callable[[Tensor, Tensor, int], dict[str, float]]
@@ -38,14 +39,20 @@ class Budget:
     M: int
     n: int
     steps: int  # of the baselines
-    logistic_N: int  # for all but the default method
+    logistic: tuple[int, int]  # N and M there, for all but the default method
+    starts: tuple[float, ...]  # the grid: when resampling starts, and the schedule's last rate
+    rates: tuple[float, ...]
+    training: int  # steps of PDDS
 
 
 BUDGETS = {
-    "paper": Budget(4096, 100, 100, 50, 1000, 4096),
-    "small": Budget(1024, 100, 16, 8, 50, 128),
-    "quick": Budget(64, 5, 2, 2, 2, 32),
+    "paper": Budget(
+        4096, 100, 100, 50, 1000, (4096, 100), tuple(k / 10 for k in range(11)), (5, 10, 20), 20_000
+    ),
+    "cores": Budget(4096, 100, 100, 10, 50, (256, 16), (0.2, 0.6, 1.0), (10, 20), 2000),
+    "quick": Budget(64, 5, 2, 2, 2, (32, 2), (0.5,), (10, 20), 2),
 }
+_TUNING_SEED = 1000  # the report takes others, from 0 up
 METHODS = (
     "default",
     "RDSMC",
@@ -56,6 +63,7 @@ METHODS = (
     "RDMC",
     "SLIPS",
     "SMS",
+    "PDDS",
 )
 
 
@@ -63,12 +71,17 @@ METHODS = (
 class Task:
     case: targets.Case
     measure: Measure
-    paper: dict[str, Any]  # the paper's tuned settings
+    validate: Callable[[Tensor, Tensor], float]  # what tuning makes least
+    paper: dict[str, Any]  # the paper's fixed settings
     scale: float  # what SLIPS and SMS are told of the target's size
     logistic: bool = False
 
 
-def _mixture(dim: int, start: float) -> Task:
+def _by(measure: Measure, metric: str) -> Callable[[Tensor, Tensor], float]:
+    return lambda x, weights: measure(x, weights, _TUNING_SEED)[metric]
+
+
+def _mixture(dim: int) -> Task:
     case = targets.two_mode(dim)
     assert isinstance(case.target, targets.GaussianMixture)
     means = case.target.means
@@ -77,7 +90,7 @@ def _mixture(dim: int, start: float) -> Task:
         return {"weight error": abs(float(metrics.mode_weights(x, weights, means)[0]) - 0.1)}
 
     scale = math.sqrt((0.9 * float((means[0] - means[1]).norm())) ** 2 / dim + case.target.variance)
-    return Task(case, measure, {"resample_from": start, "step_size": 1.0}, scale)
+    return Task(case, measure, _by(measure, "weight error"), {"step_size": 1.0}, scale)
 
 
 def _rings(x: Tensor, weights: Tensor, seed: int) -> dict[str, float]:
@@ -96,14 +109,14 @@ def _funnel(variance: int) -> Task:
         }
 
     return Task(
-        targets.funnel(variance), measure, {"resample_from": 1.0, "proposal": "centred"}, 2.12
+        targets.funnel(variance), measure, _by(measure, "sliced KS"), {"proposal": "centred"}, 2.12
     )
 
 
-def _logistic(name: str, start: float, folder: Path | None) -> Task:
+def _logistic(name: str, folder: Path | None) -> Task:
     features, labels = targets.classification_data(name, folder)
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
-    train, _validation, test = order.tensor_split([len(order) * 6 // 10, len(order) * 8 // 10])
+    train, validation, test = order.tensor_split([len(order) * 6 // 10, len(order) * 8 // 10])
     model = targets.Logistic(features[train], labels[train])
 
     def measure(x: Tensor, weights: Tensor, seed: int) -> dict[str, float]:
@@ -113,35 +126,48 @@ def _logistic(name: str, start: float, folder: Path | None) -> Task:
             "log likelihood": metrics.held_out_log_likelihood(*given),
         }
 
-    settings = {"resample_from": start}
-    return Task(
-        targets.Case(model, model.dim, math.nan),
-        measure,
-        settings,
-        2.5 / math.sqrt(model.dim),
-        True,
-    )
+    def validate(x: Tensor, weights: Tensor) -> float:
+        return -metrics.lppd(x.float(), weights, features[validation], labels[validation])
+
+    case = targets.Case(model, model.dim, math.nan)
+    return Task(case, measure, validate, {}, 2.5 / math.sqrt(model.dim), logistic=True)
 
 
 def tasks(folder: Path | None) -> dict[str, Task]:
-    mixtures = {2: 0.2, 4: 0.6, 8: 0.4, 16: 0.2, 32: 0.1, 64: 0.4}
-    data = {"credit": 0.9, "cancer": 0.6, "ionosphere": 0.7, "sonar": 1.0}
+    data = targets.LOGISTIC_LOG_Z if folder else ["cancer"]
     return {
-        **{f"two-mode {dim}": _mixture(dim, start) for dim, start in mixtures.items()},
-        "rings": Task(targets.rings(), _rings, {"resample_from": 0.1}, math.sqrt(16 / 2 + 0.15**2)),
+        **{f"two-mode {dim}": _mixture(dim) for dim in (2, 4, 8, 16, 32, 64)},
+        "rings": Task(
+            targets.rings(), _rings, _by(_rings, "radius TVD"), {}, math.hypot(8**0.5, 0.15)
+        ),
         **{f"funnel {variance}": _funnel(variance) for variance in (3, 9)},
-        **{
-            name: _logistic(name, start, folder)
-            for name, start in data.items()
-            if folder or name == "cancer"
-        },
+        **{name: _logistic(name, folder) for name in data},
     }
+
+
+def _tuned(path: Path, task: Task, target: Target, budget: Budget) -> Task:
+    """With the point of the grid that does best on the validation metric."""
+
+    def at(point: Any) -> Task:
+        return replace(task, paper={**task.paper, "resample_from": point[0], "rate_max": point[1]})
+
+    def loss(point: Any) -> float:
+        x, weights, _ = _sample("RDSMC", at(point), target, budget, _TUNING_SEED)
+        return task.validate(x.nan_to_num(), weights)
+
+    if not path.exists():
+        write(
+            path, json.dumps(min(itertools.product(budget.starts, budget.rates), key=loss)).encode()
+        )
+    return at(json.loads(path.read_text()))
 
 
 def _sample(
     method: str, task: Task, target: Target, budget: Budget, seed: int
 ) -> tuple[Tensor, Tensor, float]:
-    count = budget.logistic_N if task.logistic else budget.N
+    count, chains = budget.logistic if task.logistic else (budget.N, budget.M)
+    if method == "PDDS":
+        return pdds.pdds(task.case, count, min(64, budget.T), budget.training, seed)
     samplers = {
         "RDMC": lambda: baselines.rdmc(target, count, budget.steps, 0.8, seed),
         "SLIPS": lambda: baselines.slips(target, count, budget.steps, task.scale, 0.2, seed),
@@ -153,16 +179,17 @@ def _sample(
             torch.full((count,), 1 / count, dtype=torch.float64),
             math.nan,
         )
-    paper = RDSMC.paper(T=budget.T, M=budget.M, n=budget.n, **{"step_size": 0.05, **task.paper})
+    paper = RDSMC.paper(T=budget.T, M=chains, n=budget.n, **{"step_size": 0.05, **task.paper})
     ablation = {"resample_from": None, "resampling": None, "ess_threshold": None}
-    effort = min(1.0, budget.N / 4096)
+    start = torch.distributions.Normal(torch.zeros(task.case.dim), 1.0)
+    annealing: dict[str, Any] = {"effort": min(1.0, budget.N / 4096), "reference": start}
     settings: dict[str, Any] = {
         "default": RDSMC(effort=1.0 if budget.N > 100 else 0.01),
         "RDSMC": paper,
         "RDSMC (IS)": replace(paper, variant="is", **ablation),
         "RDSMC (Proposal)": replace(paper, variant="proposal", **ablation),
-        "SMC": TemperedSMC(effort=effort),
-        "AIS": AIS(effort=effort),
+        "SMC": TemperedSMC(**annealing),
+        "AIS": AIS(**annealing),
     }
     count = 4096 if method == "default" and budget.N > 100 else count
     result = rdsmc_ext.sample(target, count, method=settings[method], seed=seed)
@@ -185,7 +212,7 @@ def _run(
 
 def _cell(runs: list[dict[str, float]], metric: str) -> str:
     values = [run[metric] for run in runs]
-    if not all(map(math.isfinite, values)):
+    if not values or not all(map(math.isfinite, values)):
         return "-"
     error = f" ± {statistics.stdev(values) / math.sqrt(len(values)):.1g}" if len(values) > 1 else ""
     return f"{statistics.mean(values):.{4 if values[0] < 0 else 2}g}{error}"
@@ -201,7 +228,7 @@ def _plot(runs: Runs, path: Path) -> None:
     ]
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for axes, metric in zip(figure.subplots(1, 2), ("weight error", "log Z error"), strict=True):
-        for number, method in enumerate(METHODS):
+        for number, method in enumerate(METHODS[:-1]):
             means = [
                 max(statistics.mean(run[metric] for run in runs[f"two-mode {d}", method]), 1e-4)
                 for d in dims
@@ -233,7 +260,12 @@ def main() -> None:
     selected = chosen(tasks(options.data), options.only)
     for name, task in selected.items():
         target = rdsmc_ext.compile_target(task.case.target, task.case.dim, device=options.device)
+        task = selected[name] = _tuned(
+            folder / f"{name}.json", task, target, BUDGETS[options.budget]
+        )
         for method in METHODS:
+            if method == "PDDS" and name != "funnel 3":  # the paper runs it there alone
+                continue
             paths = [folder / f"{name}, {method}, {seed}.json" for seed in range(options.seeds)]
             runs[name, method] = [
                 _run(p, method, task, target, BUDGETS[options.budget], s)
@@ -247,9 +279,16 @@ def main() -> None:
             for m in runs[n, "default"][0]
             if m != "seconds" and _cell(runs[n, "default"], m) != "-"
         ]
-        rows = ([method, *(_cell(runs[n, method], m) for n, m in columns)] for method in METHODS)
+        rows = (
+            [method, *(_cell(runs.get((n, method), []), m) for n, m in columns)]
+            for method in METHODS
+        )
         if names:
             table(["Method", *(f"{name}: {metric}" for name, metric in columns)], rows)
+    table(
+        ["Tuned", "Resampling starts", "Last rate"],
+        ([name, t.paper["resample_from"], t.paper["rate_max"]] for name, t in selected.items()),
+    )
     if any(name.startswith("two-mode") for name in selected):
         _plot(runs, folder / "mixtures.png")
 

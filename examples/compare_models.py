@@ -1,17 +1,15 @@
 """Does blood pressure help to predict diabetes progression, once body mass is known? And does age?
 
 Three linear regressions on the data of Efron, Hastie, Johnstone and Tibshirani (2004), compared by
-their evidence. Evidence needs proper, normalised priors, which `log_prob` gives.
+their evidence.
 """
 
-import math
 
 import torch
 from sklearn.datasets import load_diabetes
-from torch.distributions import HalfNormal, Normal, constraints
+from torch.distributions import HalfNormal, Normal
 
 import rdsmc_ext
-from rdsmc_ext import Param
 
 data = load_diabetes(scaled=False)
 table = torch.tensor(data.data, dtype=torch.float32)
@@ -19,25 +17,19 @@ columns = dict(zip(data.feature_names, ((table - table.mean(0)) / table.std(0)).
 progression = torch.tensor(data.target, dtype=torch.float32)
 
 
-def fit(*names: str) -> rdsmc_ext.Result:
+def fit(seed: int, *names: str) -> rdsmc_ext.Result:
     features = torch.stack([columns[name] for name in names], 1)
 
-    def model(level: torch.Tensor, slopes: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
-        prior = Normal(150, 100).log_prob(level) + HalfNormal(100).log_prob(noise)
-        prior = prior + Normal(0, 30).log_prob(slopes).sum()
-        return prior + Normal(level + features @ slopes, noise).log_prob(progression).sum()
+    def likelihood(level: torch.Tensor, slopes: torch.Tensor, noise: torch.Tensor) -> torch.Tensor:
+        return Normal(level + features @ slopes, noise).log_prob(progression).sum()
 
-    params = {
-        "level": Param(),
-        "slopes": Param(len(names)),
-        "noise": Param((), constraints.positive),
+    prior = {
+        "level": Normal(150, 100),
+        "slopes": Normal(torch.zeros(len(names)), 30),
+        "noise": HalfNormal(100),
     }
-    return rdsmc_ext.sample(model, params=params, seed=0)
+    return rdsmc_ext.sample(likelihood, prior=prior, seed=seed)
 
 
-base = fit("bmi")
-print(base)
-for extra in ("bp", "age"):
-    larger = fit("bmi", extra)
-    gap, error = larger.log_z - base.log_z, math.hypot(larger.log_z_se, base.log_z_se)
-    print(f"Adding {extra}: log Bayes factor {gap:+.3f} ± {error:.3f}")
+results = {"bmi": fit(0, "bmi"), "bmi, bp": fit(1, "bmi", "bp"), "bmi, age": fit(2, "bmi", "age")}
+print(rdsmc_ext.compare(results))

@@ -9,7 +9,7 @@ from helpers import Mixture, assert_mean
 from scipy import stats
 
 import rdsmc_ext
-from benchmarks import baselines, metrics, study
+from benchmarks import baselines, metrics, pdds, study, targets, tds
 
 BASELINES = {
     "rdmc": lambda target: baselines.rdmc(target, 1500, 60, 0.3, seed=0),
@@ -29,6 +29,19 @@ def test_a_baseline_samples_correctly(name, first):
     assert_mean(
         x[:, 0] < 0.25, float(weights.numpy() @ stats.norm.cdf(0.25, means[:, 0], 0.8)), 0.015
     )
+
+
+def test_pdds_finds_the_evidence_and_the_mean():
+    model = Mixture()
+    runs = [pdds.pdds(targets.Case(model, 2), 2000, 16, 40, seed) for seed in range(5)]
+    assert_mean([log_z for *_, log_z in runs], model.log_z, 0.03)
+    assert_mean([float(weights @ x[:, 0].double()) for x, weights, _ in runs], 0.95, 0.06)
+
+
+def test_tds_finds_the_evidence_and_the_mode_weights():
+    runs = [tds.tds(2000, 300, seed) for seed in range(8)]
+    assert_mean([log_z for *_, log_z in runs], tds.LOG_Z, 0.02)
+    assert_mean([float(w @ (x[:, 1] > 0.5).double()) for x, w, _ in runs], tds.SHARES[1], 0.02)
 
 
 def test_metrics_on_cases_with_known_answers():

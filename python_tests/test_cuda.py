@@ -1,9 +1,11 @@
 """What only the CUDA back end has: its builds, its driver calls, and its barriers."""
 
 import math
+import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 import torch
@@ -20,6 +22,8 @@ from rdsmc_ext._backends import checks, cuda
 from rdsmc_ext._backends.machine import Cpu
 from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc
+from rdsmc_ext._compiler.ir import Unsupported
+from rdsmc_ext._target.modes import DispatchMode
 
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 
@@ -47,6 +51,41 @@ def test_small_targets_keep_their_state_in_registers(architecture):
 def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():
     assert len(resources(cuda.prebuilt_source(), 80)) == 11
     assert "rdsmc_anneal" in resources(cuda_source(targets.Case(linear_algebra, 20)), 80)
+
+
+OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glob("*"))
+
+
+@pytest.mark.parametrize("folder", OTHER_NVRTCS, ids=lambda folder: folder.name)
+def test_other_versions_of_nvrtc_finish(folder, monkeypatch):
+    source = cuda_source(targets.standard_cases(None)["cancer"])
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(folder / "nvidia/cuda_nvrtc/lib"))
+    monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 90)
+    assert f"release {folder.name}".encode() in nvrtc.compile_image(source, 999)[0]
+    assert nvrtc.compile_image(source, 80)[0].startswith(b"\x7fELF")
+
+
+def test_a_compile_that_runs_away_ends_in_an_error(monkeypatch):
+    monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 0.01)
+    with pytest.raises(Unsupported, match="not finished"):
+        nvrtc.compile_image(cuda.prebuilt_source(), 80)
+
+
+def test_log_sigmoid_compiles_with_the_empty_buffer_that_cuda_gives():
+    class AsOnCuda(DispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op is torch.ops.aten.log_sigmoid_backward.default:
+                return args[0] * (-args[1]).sigmoid()
+            result = op(*args, **(kwargs or {}))
+            emptied = op is torch.ops.aten.log_sigmoid_forward.default
+            return (result[0], result[1].new_empty(0)) if emptied else result
+
+    with AsOnCuda():
+        target = rdsmc_ext.compile_target(
+            lambda x: torch.nn.functional.logsigmoid(x).sum(1), 3, backend="fused"
+        )
+    assert target.value_and_grad([0.0, 0, 0])[1].tolist() == [0.5] * 3
 
 
 def test_a_gpu_newer_than_nvrtc_gets_ptx():

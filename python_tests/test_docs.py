@@ -56,8 +56,18 @@ def test_the_breast_cancer_example():
 
 
 def test_the_model_comparison_prefers_blood_pressure_to_age():
-    gaps = dict(re.findall(r"Adding (\w+): log Bayes factor (\S+)", example("compare_models")))
-    assert float(gaps["bp"]) > 5 > float(gaps["age"])
+    log_z = {
+        k: float(v)
+        for k, v in re.findall(r"^(bmi\S* ?\w*) +(\S+) ±", example("compare_models"), re.M)
+    }
+    assert log_z["bmi, bp"] - 5 > log_z["bmi "] > log_z["bmi, age"] - 5
+
+
+def test_the_ode_example_prefers_the_true_law():
+    assert re.findall(r"^(logistic|Gompertz) .*\d +reliable", example("ode"), re.M) == [
+        "logistic",
+        "Gompertz",
+    ]
 
 
 def test_the_listed_ops_and_errors_are_the_compilers_own():

@@ -147,3 +147,14 @@ def test_device_zero_is_a_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(RuntimeError, match="cuda:0"):
         rdsmc_ext.estimate(Mixture(), POINT, ALPHA, SIGMA, M=2, estimator="is", device=0)
+
+
+def test_rate_max_sets_the_last_noise():
+    def last_noise(**options):
+        method = rdsmc_ext.RDSMC.paper(T=2, M=2, n=1, **options)
+        with pytest.warns(UserWarning, match="Unreliable"):
+            result = rdsmc_ext.sample(Mixture(), 8, method=method, seed=0)
+        return float(result.history["noise"][0])
+
+    assert last_noise(rate_max=10) == pytest.approx(math.expm1(10.1 / 2) ** 0.5)
+    assert last_noise() == pytest.approx(math.expm1(20.1 / 2) ** 0.5)

@@ -104,10 +104,11 @@ def test_datatree_survives_netcdf(result, tmp_path):
         xarray.testing.assert_identical(back, tree)
 
 
-def test_arviz_reads_the_datatree(result):
-    table = pytest.importorskip("arviz", "1.0").summary(
-        result.to_datatree(), var_names=["s"], round_to="none"
-    )
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_reads_it(result):
+    import arviz
+
+    table = arviz.summary(result.to_arviz(), var_names=["s"], round_to="none")
     assert_within(float(table["mean"]["s"]), 1, math.sqrt(2 / result.ess))
 
 

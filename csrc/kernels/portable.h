@@ -8,10 +8,12 @@
 #define RDSMC_INLINE __device__ __forceinline__
 #define RDSMC_OUTLINE __device__ __noinline__
 #define RDSMC_LAMBDA
+#define RDSMC_RESTRICT  // NVRTC 12.6 never finishes some kernels that have it
 #else
 #define RDSMC_INLINE inline __attribute__((always_inline))
 #define RDSMC_OUTLINE __attribute__((noinline, unused))
 #define RDSMC_LAMBDA __attribute__((always_inline))
+#define RDSMC_RESTRICT __restrict
 #endif
 
 // A CUDA thread keeps an array in registers only if every loop over it is unrolled.

@@ -20,7 +20,8 @@ _UNROLL = 4
 _UNROLL_FOR_REGISTERS = 32
 _PART = 250  # statements in one function, beyond which compilers slow down sharply
 _SIGNATURE = (
-    "(R point, R gradient, R scratch, const Real* __restrict data, const i32* __restrict indices)"
+    "(R point, R gradient, R scratch, const Real* RDSMC_RESTRICT data, "
+    "const i32* RDSMC_RESTRICT indices)"
 )
 
 

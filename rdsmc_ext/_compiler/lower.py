@@ -83,7 +83,10 @@ class Call:
         results = list(results) if isinstance(results, tuple) else [results]
         if name in _LU_OUTPUT and self._factors_the_transpose():
             results[_LU_OUTPUT[name]] = results[_LU_OUTPUT[name]].transpose()
-        return [self._fit(value, out) for value, out in zip(results, outputs, strict=True)]
+        return [  # on CUDA, an op may leave the buffer for its backward pass empty
+            self._fit(value, out) if out.numel() or not number else None
+            for number, (value, out) in enumerate(zip(results, outputs, strict=True))
+        ]
 
     def _apply(self, rule: Any) -> Any:
         args, kwargs = map_tensors(self._shadows.value, (self._args, self._kwargs))

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from .cache import cached
 from .ir import Unsupported
 
 # NVRTC 13.0, which torch brings, takes a generic lambda for host code unless told otherwise.
 _FLAGS = ("--std=c++17", "--ftz=true", "--device-as-default-execution-space")
+_MOST_SECONDS = 600.0
 
 
 def _nvrtc() -> ModuleType:
@@ -25,36 +28,25 @@ def _nvrtc() -> ModuleType:
     return nvrtc
 
 
-def _checked(result: tuple[Any, ...]) -> Any:
-    if result[0]:
-        raise Unsupported(f"NVRTC failed with {result[0].name}")
-    return result[-1]
-
-
-def _fetch(nvrtc: ModuleType, program: Any, what: str) -> bytes:
-    buffer = bytes(_checked(getattr(nvrtc, f"nvrtcGet{what}Size")(program)))
-    _checked(getattr(nvrtc, f"nvrtcGet{what}")(program, buffer))
-    return buffer
-
-
 def compile_image(source: str, architecture: int, *extra: str) -> tuple[bytes, str]:
     """A cubin, or PTX for a GPU newer than this NVRTC, and the compiler's log."""
-    nvrtc = _nvrtc()
-    known = [a for a in _checked(nvrtc.nvrtcGetSupportedArchs()) if a <= architecture]
-    if not known:
-        raise Unsupported(f"this GPU (sm_{architecture}) is older than NVRTC supports")
-    exact = architecture in known
-    target = f"sm_{architecture}" if exact else f"compute_{max(known)}"
-    options = [flag.encode() for flag in (*_FLAGS, f"-arch={target}", *extra)]
-    program = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"target.cu", 0, [], []))
+    script = Path(__file__).with_name("nvrtc_process.py")
+    command = [sys.executable, "-P", str(script), str(architecture), *_FLAGS, *extra]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     try:
-        (failed,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
-        log = _fetch(nvrtc, program, "ProgramLog").decode(errors="replace").rstrip("\0")
-        if failed:
-            raise Unsupported(f"NVRTC failed: {log[:500]}")
-        return _fetch(nvrtc, program, "CUBIN" if exact else "PTX"), log
-    finally:
-        nvrtc.nvrtcDestroyProgram(program)
+        done = subprocess.run(
+            command,
+            input=source.encode(),
+            capture_output=True,
+            timeout=_MOST_SECONDS,
+            env=environment,
+        )
+    except subprocess.TimeoutExpired:
+        raise Unsupported(f"NVRTC had not finished after {_MOST_SECONDS:g} s") from None
+    log = done.stderr.decode(errors="replace")
+    if done.returncode:
+        raise Unsupported(f"NVRTC failed: {log[:500]}")
+    return done.stdout, log
 
 
 def build_image(source: str, architecture: int) -> bytes:

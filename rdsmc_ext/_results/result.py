@@ -29,7 +29,8 @@ class Result:
     """Weighted samples, the evidence, and a verdict on both.
 
     Attributes:
-        samples: (N, d). With `params`, these are the unconstrained coordinates.
+        samples: (N, d). With `params`, these are the unconstrained coordinates. With
+            `from_numpy`, they are the parameters themselves.
         log_weights: (N,), float64, normalised so that their exponentials sum to 1.
         log_z: The log of the normalising constant.
         log_z_se: Its standard error.
@@ -38,7 +39,7 @@ class Result:
         params: Each parameter's (N, *shape) values, in the user's coordinates. A target without
             named parameters has the one entry "x".
         backend: "fused", "stepwise" or "eager".
-        method: The settings, with every choice filled in.
+        method: The settings of the method that ran, with every choice filled in.
         seed: The seed that repeats this run.
         history: One value for each step, under "noise" (or "beta" for tempering), "ess", "log_z",
             "acceptance", "step_size", "resampled" and "gradients" (so far, the pilot's included).
@@ -127,6 +128,15 @@ class Result:
             {k: ("chain", [v]) for k, v in evidence.items()}, {"chain": [0]}, facts
         )
         return xarray.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+
+    def to_arviz(self) -> Any:
+        """The same as the installed ArviZ reads it: an `InferenceData` before 1.0, then a `DataTree`."""
+        arviz, tree = optional("arviz", "arviz"), self.to_datatree()
+        if not arviz.__version__.startswith("0."):
+            return tree
+        return arviz.InferenceData(
+            **{name: node.to_dataset() for name, node in tree.children.items()}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the result to one file, whole or not at all. `load` reads it."""
