@@ -96,6 +96,11 @@ STEPS = [
     lambda r, x, y: x.index_select(at := axis(r, x), indices(r, x, at)),
     lambda r, x, y: torch.cat([x, x.sin(), constant(r, *x.shape)], axis(r, x)),
     lambda r, x, y: F.pad(x, (r.randrange(3), r.randrange(3))),
+    lambda r, x, y: F.conv1d(x.reshape(1, 1, -1), y.flatten()[:3].view(1, 1, -1), padding=1)[0] / 3,
+    lambda r, x, y: (torch.fft.rfft(x, dim=axis(r, x), norm="ortho") * (y.mean() + 1j)).real,
+    lambda r, x, y: r.choice([torch.matrix_exp, torch.linalg.eigvalsh])(
+        x.flatten().repeat(4)[:4].view(2, 2).sin() + constant(r, 2, 2)
+    ),
     overwritten,
     scattered,
 ]

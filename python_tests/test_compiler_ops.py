@@ -157,6 +157,37 @@ DISTRIBUTIONS = {
 }  # fmt: skip
 
 
+def pairs(x):
+    return torch.complex(x[:6], x[6:])
+
+
+def real(z):
+    return torch.cat([z.real.flatten(), z.imag.flatten()])
+
+
+def symmetric(x):
+    return (m := x[:9].view(3, 3)) + m.T
+
+
+def from_eigh(x):
+    values, vectors = torch.linalg.eigh(torch.outer(x[:5], x[5:10]) + x[7:].diag(), "U")
+    return vectors * values.tanh() @ vectors.T
+
+
+EXPANDED = {
+    "conv1d": lambda x: F.conv1d(x[:8].view(1, 1, 8), x[8:11].view(1, 1, 3), x[11:], padding=2, dilation=2),
+    "conv2d": lambda x: F.conv2d(x.view(1, 2, 2, 3), x[:8].view(4, 1, 1, 2).sin(), stride=(1, 2), padding=(0, 1), groups=2),
+    "matrix_exp": lambda x: torch.matrix_exp(x[:8].view(2, 2, 2) * 2),
+    "eigvalsh": lambda x: torch.cat([torch.linalg.eigvalsh(symmetric(x)), torch.linalg.eigvalsh(x[:4].view(2, 2))]),
+    "eigh": from_eigh,
+    "complex arithmetic": lambda x: real(((z := pairs(x)) * z.flip(0).conj() + 2j) / (1 - z) + (1j * x[:6]).exp() + z**2),
+    "complex functions": lambda x: (z := pairs(x)).abs() + z.angle() + z.log().real + z.sqrt().conj().imag + torch.polar(x[:6].exp(), x[6:]).real,
+    "complex products": lambda x: real((z := pairs(x).view(2, 3)) @ z.mH + z.sum()),
+    "rfft": lambda x: torch.fft.irfft(torch.fft.rfft(x) * torch.fft.rfft(x.cos(), norm="ortho")),
+    "fft2": lambda x: real(torch.fft.ifft(torch.fft.fft2(x.view(3, 4)).roll(1, 0), n=5)),
+}  # fmt: skip
+
+
 def scalar(function):
     """Weighs each output differently, so that a misplaced one shows."""
 
@@ -238,7 +269,9 @@ def test_binary_ops_at_ordinary_and_special_points(any_device):
     )
 
 
-@pytest.mark.parametrize("functions", [ARRAYS, DISTRIBUTIONS], ids=["arrays", "distributions"])
+@pytest.mark.parametrize(
+    "functions", [ARRAYS, DISTRIBUTIONS, EXPANDED], ids=["arrays", "distributions", "expanded"]
+)
 def test_array_ops_and_distributions(any_device, functions):
     assert compare(functions, random_points(12, 12), any_device, 1e-7) == {}
 
@@ -249,7 +282,13 @@ def test_the_cases_above_use_every_op_in_the_table(monkeypatch):
     seen, name_of = set(), lower.functional_name
     monkeypatch.setattr(trace, "functional_name", lambda op: seen.add(name_of(op)) or name_of(op))
     binary = [lambda x, f=f: f(x[0], x[1]) for f in BINARY.values()]
-    for function in (*UNARY.values(), *binary, *ARRAYS.values(), *DISTRIBUTIONS.values()):
+    for function in (
+        *UNARY.values(),
+        *binary,
+        *ARRAYS.values(),
+        *DISTRIBUTIONS.values(),
+        *EXPANDED.values(),
+    ):
         density = Density(scalar(function), "loop", 12, torch.float64, torch.device("cpu"))
         trace.trace(density.at_point, random_points(1, 12)[0])
     assert set(supported_ops()) - seen <= {"_index_put_impl"}  # index_put as TorchScript calls it

@@ -18,6 +18,8 @@ from .._target.modes import DispatchMode, map_tensors, tensors_in
 from .graph import Graph
 from .ir import Unsupported
 from .lower import Call, functional_name, has_rule
+from .rules.complex import MAKE_COMPLEX, is_complex, on_parts
+from .rules.expansions import EXPANSIONS
 from .rules.networks import DECOMPOSED
 from .shadow import Shadows, storage_key
 from .value import Value
@@ -96,6 +98,17 @@ class _Tracer(DispatchMode):
                 return result  # otherwise it copied, as `to` and `reshape` may
         if name == "zero":
             return self._dispatch(torch.ops.aten.fill_.Scalar, (args[0], 0), {})
+        if any(tensor.is_neg() for tensor in inputs):  # the imaginary part of a conjugate
+            with self:
+                return op(
+                    *map_tensors(lambda t: -t._neg_view() if t.is_neg() else t, args), **kwargs
+                )
+        if name in MAKE_COMPLEX or is_complex([*args, *kwargs.values()]):
+            with self:
+                return on_parts(op, args, kwargs)
+        if name in EXPANSIONS:
+            with self:
+                return EXPANSIONS[name](*args, **kwargs)
         if not has_rule(op):
             with self:
                 result = (_decomposition(op) or op.decompose)(*args, **kwargs)

@@ -109,6 +109,10 @@ class Cast(DispatchMode):
 
     def _convert(self, tensor: torch.Tensor) -> torch.Tensor:
         self.sizes.update(tensor.shape)
+        if tensor.is_complex():
+            self.dtypes.add(tensor.dtype.to_real())
+            self.devices.add(tensor.device)
+            return tensor.to(self._device, self._dtype.to_complex())
         dtype = self._dtype if tensor.is_floating_point() else tensor.dtype
         device = self._device if tensor.dim() or tensor.device.type != "cpu" else tensor.device
         if (tensor.dtype, tensor.device) == (dtype, device):

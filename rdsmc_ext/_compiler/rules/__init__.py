@@ -1,6 +1,8 @@
 """How each ATen op becomes statements."""
 
 from . import elementwise, linalg, lookups, networks, reductions
+from .complex import MAKE_COMPLEX
+from .expansions import EXPANSIONS
 from .indexing import ACCUMULATES, MOVES
 from .table import RULES
 
@@ -9,4 +11,4 @@ __all__ = ["RULES", "elementwise", "linalg", "lookups", "networks", "reductions"
 
 def supported_ops() -> list[str]:
     """Every op that the compiler lowers itself. Views and in-place forms come with them."""
-    return sorted({*RULES, *MOVES, *ACCUMULATES, *networks.DECOMPOSED})
+    return sorted({*RULES, *MOVES, *ACCUMULATES, *networks.DECOMPOSED, *EXPANSIONS, *MAKE_COMPLEX})
