@@ -98,6 +98,7 @@ class Bound:
 
     def refresh(self, always: bool = False) -> None:
         """Traces again if the data may have changed. The source, and so the kernel, stays the same."""
+        self.density.uploads.clear()
         if self.backend.name == "fused" and (always or self._inputs != inputs(self.density)):
             self._bind(self.asked)
 

@@ -121,6 +121,7 @@ def bind(
     bound = target._bound
     density = bound.density
     density.meter.calls, density.meter.limit = 0, max_calls
+    density.uploads.clear()
     if count:
         check_memory(count, density.dim, device or density.device)
     if params is not None or prior is not None or dim not in (None, target.dim):

@@ -19,7 +19,10 @@ class TooLarge(ValueError, MemoryError):
 
 def _capacity(device: torch.device | None) -> float:
     if device is not None and device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        try:
+            return torch.cuda.get_device_properties(device).total_memory
+        except Exception:  # a device that does not tell has only its allocator to refuse a job
+            return math.inf
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

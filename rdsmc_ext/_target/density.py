@@ -14,7 +14,7 @@ import torch
 from .._messages import TargetError, describe, show
 from .forms import Function
 from .meter import Meter
-from .modes import AmbiguousRows, Cast, Guard
+from .modes import AmbiguousRows, Cast, Copies, Guard
 from .params import Coordinates
 from .rounding import Intermediates, without_noise
 
@@ -71,6 +71,7 @@ class Density:
     denoised: bool = False  # whether values that are rounding noise count as no mass
     costly: bool = False  # whether each call counts, so that none is made only to check
     meter: Meter = field(default_factory=Meter, compare=False)
+    uploads: Copies = field(default_factory=dict, compare=False)
 
     def values(self, x: torch.Tensor) -> torch.Tensor:
         return self._in_chunks(x, lambda part: self.evaluate(part, False))[0]
@@ -136,7 +137,7 @@ class Density:
         with (
             torch.set_grad_enabled(differentiate),
             torch.jit.optimized_execution(False),
-            Cast(self.dtype, self.device) if self.cast else contextlib.nullcontext(),
+            Cast(self.dtype, self.device, self.uploads) if self.cast else contextlib.nullcontext(),
         ):
             yield
 

@@ -70,6 +70,7 @@ def reads_nan(density: Density) -> bool:
 
 
 def _read(density: Density, x: torch.Tensor) -> _Reader:
+    density.uploads.clear()  # so that it reads the data, and not a copy
     with _Reader(x) as reader:
         density.evaluate(x[:1] if density.batching == "native" else x[0], False)
     return reader

@@ -59,13 +59,23 @@ def _beyond_float32(number: float, op: OpOverload | None = None) -> bool:
     return _FLOAT32.max < abs(number) < math.inf or (0 < abs(number) < _FLOAT32.tiny and not adds)
 
 
+# By storage, version and dtype. The original is kept, so that no other takes its place.
+Copies = dict[tuple[int, int, torch.dtype], tuple[torch.Tensor, torch.Tensor]]
+
+
 class Cast(DispatchMode):
     """Runs every op in one dtype and on one device, and notes what it met."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, dtype: torch.dtype, device: torch.device, uploads: Copies | None = None
+    ) -> None:
+        """`uploads` carries what one call copied to the device over to the next."""
         super().__init__()
+        self._uploads = {} if uploads is None else uploads
+        self._earlier = dict(self._uploads)
+        self._uploads.clear()
         self._dtype, self._device = dtype, device
-        self._copies: dict[tuple[int, int], tuple[torch.Tensor, torch.Tensor]] = {}
+        self._copies: Copies = {}
         self.dtypes: set[torch.dtype] = set()
         self.devices: set[torch.device] = set()
         self.sizes: set[int] = set()
@@ -96,6 +106,11 @@ class Cast(DispatchMode):
         if kwargs.get("dtype") in (torch.float32, torch.float64) and not literal:
             self.dtypes.add(kwargs["dtype"])
             kwargs["dtype"] = self._dtype
+        if op is torch.ops.aten._to_copy.default and args[0].requires_grad and "device" in kwargs:
+            self.devices.add(kwargs["device"])
+            kwargs["device"] = (
+                self._device
+            )  # the point stays, and the data that it follows will come
         kept = int(op._schema.is_mutable)
         result = op(*args[:kept], *map_tensors(self._convert, args[kept:]), **kwargs)
         self.elements += sum(t.numel() for t in tensors_in(result))
@@ -123,10 +138,12 @@ class Cast(DispatchMode):
             return tensor.to(device, dtype)
         # Whole storages are converted, once, so that X and X.T stay one matrix.
         storage = tensor.untyped_storage()
-        key = (storage._cdata, tensor._version)
+        key = (storage._cdata, tensor._version, dtype)
         if key not in self._copies:
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
-            self._copies[key] = tensor, whole.to(device, dtype)
+            self._copies[key] = self._earlier.get(key) or (tensor, whole.to(device, dtype))
+            if tensor.device != device:
+                self._uploads[key] = self._copies[key]
         return self._copies[key][1].as_strided(
             tensor.shape, tensor.stride(), tensor.storage_offset()
         )
@@ -182,6 +199,10 @@ class Guard(TorchFunctionMode):
             self.used = True  # a distribution is about to round its argument to float32
             self.out_of_range.append(args[0])
             return function(args[0], **{**(kwargs or {}), "dtype": torch.float64})
+        if function is torch.cdist and len(args) > 1 and args[0].device != args[1].device:
+            self.used = True  # it compares devices before any dispatch mode can move the data
+            device = args[1].device if args[0].is_cpu else args[0].device
+            args = (args[0].to(device), args[1].to(device), *args[2:])
         if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
             upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
             factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)

@@ -130,7 +130,11 @@ def _fft_c2r(z: Tensor, axes: list[int], norm: int, size: int) -> Tensor:
     return _along(z, axes[-1], lambda units: torch.ops.aten._fft_c2r(units, [1], norm, size))
 
 
-MAKE_COMPLEX: dict[str, Callable[..., Any]] = {"complex": _joined, "polar": _polar, "_fft_r2c": _fft_r2c}
+MAKE_COMPLEX: dict[str, Callable[..., Any]] = {
+    "complex": _joined,
+    "polar": _polar,
+    "_fft_r2c": _fft_r2c,
+}
 _OTHERS: dict[str, Callable[..., Any]] = {
     **MAKE_COMPLEX,
     "_fft_c2c": _fft_c2c,
