@@ -60,9 +60,9 @@ OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glo
 def test_other_versions_of_nvrtc_finish(folder, monkeypatch):
     source = cuda_source(targets.standard_cases(None)["cancer"])
     monkeypatch.syspath_prepend(folder)
-    monkeypatch.setenv("LD_LIBRARY_PATH", str(folder / "nvidia/cuda_nvrtc/lib"))
+    monkeypatch.setenv("LD_PRELOAD", str(folder / "nvidia/cuda_nvrtc/lib/libnvrtc.so.12"))
     monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 90)
-    assert f"release {folder.name}".encode() in nvrtc.compile_image(source, 999)[0]
+    assert f"release {folder.name}".encode() in nvrtc.compile_image("", 999)[0]
     assert nvrtc.compile_image(source, 80)[0].startswith(b"\x7fELF")
 
 

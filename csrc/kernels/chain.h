@@ -163,7 +163,7 @@ class Chain {
       V square(1);
       RDSMC_OVER_ROW
       for (int i = 0; i < dim(); ++i) square += row(kForce)[i] * row(kForce)[i];
-      log_weight_ += log_positive(lesser(square, V(1e12)));
+      log_weight_ += log_positive(lesser(square, V(1e12))) * (job_.beta_to - job_.beta_from);
     }
     tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
                row(kForce));

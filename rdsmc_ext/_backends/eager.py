@@ -69,7 +69,8 @@ class _Chains:
                 state, chance = self._move(state, problem.beta_from + rise * level)
                 accepted += chance / (problem.levels * problem.moves)
         if problem.seeks_slopes:
-            log_weight += (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
+            slopes = (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
+            log_weight += (problem.beta_to - problem.beta_from) * slopes
         return self._record(state, log_weight, accepted, *seen)
 
     def _move(self, state: _State, beta: float) -> tuple[_State, Tensor]:

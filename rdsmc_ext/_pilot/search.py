@@ -19,6 +19,7 @@ from .starts import prior_draws
 Tensor = torch.Tensor
 
 _ROWS = 2048  # each keeps the most promising of its draws
+_GREED = 4.0  # a power of the weights, so that a pick is nearly always the best of its row
 _ZOOMS = (0.03, 0.01, 0.003, 0.001)  # in widths of the Gaussian that drew the point
 
 
@@ -42,11 +43,11 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
     fits, rows = fits_of(run, found, broad), few_enough(run, _ROWS, 2)
     chains = max(1, search_draws(run, effort, fits.cost, 1 + len(broad)) // rows)
     label = run.resample(fits.label_log_weights, rows)
-    outcome = run.anneal(fits.pose(Problem(rows, chains, moves=0, seeks_slopes=True), label))
+    outcome = run.anneal(fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, seeks_slopes=True), label))
     best = outcome.log_mean.topk(min(rows, 8 + chains // 8)).indices
     label, z, log_h = label[best], outcome.pick[best].double(), outcome.pick_log_h[best]
     for zoom in _ZOOMS:
-        nearby = Problem(len(z), min(64, 4 * chains), moves=0, beta_to=4)
+        nearby = Problem(len(z), min(64, 4 * chains), moves=0, beta_to=_GREED)
         outcome = run.anneal(fits.pose(nearby, label, z, zoom))
         z = torch.where((outcome.pick_log_h > log_h)[:, None], z + zoom * outcome.pick, z)
         log_h = log_h.maximum(outcome.pick_log_h)

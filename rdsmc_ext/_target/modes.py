@@ -106,7 +106,11 @@ class Cast(DispatchMode):
         if kwargs.get("dtype") in (torch.float32, torch.float64) and not literal:
             self.dtypes.add(kwargs["dtype"])
             kwargs["dtype"] = self._dtype
-        if op is torch.ops.aten._to_copy.default and args[0].requires_grad and "device" in kwargs:
+        if (
+            op is torch.ops.aten._to_copy.default
+            and "device" in kwargs
+            and getattr(args[0], "requires_grad", False)
+        ):
             self.devices.add(kwargs["device"])
             kwargs["device"] = (
                 self._device
