@@ -100,7 +100,14 @@ def _ours(case: Case, seeds: int) -> tuple[float, float]:
 
 def _beside_nuts(name: str, case: Case, seeds: int) -> list[Any]:
     (least, seconds), theirs = _ours(case, seeds), _nuts(name, case)
-    return [name, least, seconds, least / seconds, theirs, least / seconds / theirs]
+    return [
+        name,
+        least,
+        seconds,
+        least / seconds,
+        theirs,
+        least / seconds / theirs,
+    ]
 
 
 def main() -> None:
@@ -109,7 +116,14 @@ def main() -> None:
     options = made.parse_args()
     cases = chosen(hard_cases(options.data), options.only)
     if options.nuts:
-        header = ["Target", "Least ESS", "CPU seconds", "ESS a second", "NUTS", "Ratio"]
+        header = [
+            "Target",
+            "Least ESS",
+            "CPU seconds",
+            "ESS a second",
+            "NumPyro",
+            "Ratio",
+        ]
         names = [name for name in cases if name.startswith(("Groups", "Poisson"))]
         table(header, (_beside_nuts(name, cases[name](), options.seeds) for name in names))
         return

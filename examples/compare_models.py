@@ -4,7 +4,6 @@ Three linear regressions on the data of Efron, Hastie, Johnstone and Tibshirani 
 their evidence.
 """
 
-
 import torch
 from sklearn.datasets import load_diabetes
 from torch.distributions import HalfNormal, Normal

@@ -43,7 +43,9 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
     fits, rows = fits_of(run, found, broad), few_enough(run, _ROWS, 2)
     chains = max(1, search_draws(run, effort, fits.cost, 1 + len(broad)) // rows)
     label = run.resample(fits.label_log_weights, rows)
-    outcome = run.anneal(fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, seeks_slopes=True), label))
+    outcome = run.anneal(
+        fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, seeks_slopes=True), label)
+    )
     best = outcome.log_mean.topk(min(rows, 8 + chains // 8)).indices
     label, z, log_h = label[best], outcome.pick[best].double(), outcome.pick_log_h[best]
     for zoom in _ZOOMS:

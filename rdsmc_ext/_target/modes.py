@@ -201,7 +201,7 @@ class Guard(TorchFunctionMode):
             and _beyond_float32(args[0])
         ):
             self.used = True  # a distribution is about to round its argument to float32
-            self.out_of_range.append(args[0])
+            self.out_of_range += [args[0]] * (args[0] > 1)  # the rest may be floors or sentinels
             return function(args[0], **{**(kwargs or {}), "dtype": torch.float64})
         if function is torch.cdist and len(args) > 1 and args[0].device != args[1].device:
             self.used = True  # it compares devices before any dispatch mode can move the data
