@@ -20,6 +20,8 @@ from .common import arguments, rms, table, timed
 MEANS = torch.tensor([[-2.0, -2.0], [0.0, 2.0], [2.0, -1.0]])
 WEIGHTS, SPREAD = torch.tensor([0.5, 0.3, 0.2]), 0.5
 SEEN, NOISE = 1.0, 0.7
+# The twist allows for the spread of x_0 given x_t, as under a Gaussian prior of this variance.
+_PRIOR_VARIANCE = float(WEIGHTS @ MEANS[:, 0] ** 2 - (WEIGHTS @ MEANS[:, 0]) ** 2) + SPREAD**2
 
 _TERMS = (
     WEIGHTS * D.Normal(MEANS[:, 0], math.hypot(SPREAD, NOISE)).log_prob(torch.tensor(SEEN)).exp()
@@ -33,8 +35,9 @@ def _log_terms(x: Tensor, alpha: float = 1.0) -> tuple[Tensor, float]:
     return WEIGHTS.log() - squares / (2 * variance) - math.log(2 * math.pi * variance), variance
 
 
-def log_likelihood(x: Tensor) -> Tensor:
-    return -(((x[:, 0] - SEEN) / NOISE) ** 2 + math.log(2 * math.pi * NOISE**2)) / 2
+def log_likelihood(x: Tensor, doubt: float = 0.0) -> Tensor:
+    variance = NOISE**2 + doubt
+    return -((x[:, 0] - SEEN) ** 2 / variance + math.log(2 * math.pi * variance)) / 2
 
 
 def posterior(x: Tensor) -> Tensor:
@@ -47,7 +50,8 @@ def _guidance(x: Tensor, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
         x = x.detach().requires_grad_()
         terms, variance = _log_terms(x, alpha)
         score = (alpha * terms.softmax(1) @ MEANS - x) / variance
-        twist = log_likelihood((x + (1 - alpha**2) * score) / alpha)
+        doubt = _PRIOR_VARIANCE * (1 - alpha**2) / (_PRIOR_VARIANCE * alpha**2 + 1 - alpha**2)
+        twist = log_likelihood((x + (1 - alpha**2) * score) / alpha, doubt)
         return score.detach(), twist.detach().double(), torch.autograd.grad(twist.sum(), x)[0]
 
 

@@ -33,7 +33,7 @@ def test_a_baseline_samples_correctly(name, first):
 
 def test_pdds_finds_the_evidence_and_the_mean():
     model = Mixture()
-    runs = [pdds.pdds(targets.Case(model, 2), 2000, 16, 40, seed) for seed in range(5)]
+    runs = [pdds.pdds(targets.Case(model, 2), 16_000, 32, 40, seed) for seed in range(5)]
     assert_mean([log_z for *_, log_z in runs], model.log_z, 0.03)
     assert_mean([float(weights @ x[:, 0].double()) for x, weights, _ in runs], 0.95, 0.06)
 

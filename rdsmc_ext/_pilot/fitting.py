@@ -41,9 +41,6 @@ def fit_reference(run: Run, found: Survey, effort: float | None) -> tuple[Refere
     inner = run.through(transport)
     again = survey_again(inner, origins, transport.inverse(x))
     base, plain = first_mixture(inner, again.parts, again.log_mass_bounds, effort)
-    # With strong hubs, what look like more basins are scouts that are stuck in a neck.
-    near = best.efficiency > WORKABLE_EFFICIENCY / 10
-    hierarchy = hierarchy or (lead.structure.effect > STRONG_HUB and near)
     several = again.crowded or len(base.means) > len(origins)
     if several and plain.efficiency < WORKABLE_EFFICIENCY and not hierarchy:
         return mixture, found  # a fit to one of many modes only distorts the others
