@@ -27,6 +27,7 @@ _NEAR_SCALES = (1.0, 0.3)
 
 class Bound:
     backend: Backend
+    may_denoise = True
 
     def __init__(
         self, density: Density, asked: str, free_dtype: bool, scales: tuple[float, ...] = _SCALES
@@ -105,13 +106,24 @@ class Bound:
     def through(self, transport: Transport) -> Bound:
         """The same target in other coordinates, with the transport compiled into its kernel."""
         asked = self.asked if self.backend.name == "fused" else self.backend.name
-        return Bound(pulled_back(self.density, transport), asked, self.free_dtype, _NEAR_SCALES)
+        other = Bound(pulled_back(self.density, transport), asked, self.free_dtype, _NEAR_SCALES)
+        other.may_denoise = self.may_denoise
+        return other
 
     def sharpened(self, denoised: bool) -> Bound:
         """In float64, unless the user chose the dtype."""
         backend = self.asked if self.backend.name == "fused" else self.backend.name
         density = in_dtype(self.density, torch.float64) if self.free_dtype else self.density
-        return Bound(replace(density, denoised=denoised), backend, False)
+        if not denoised or self.backend.name != "fused":
+            return Bound(replace(density, denoised=denoised), backend, False)
+        try:
+            quiet = Bound(replace(density, denoised=True), "fused", False)
+        except TargetError:  # the error bound makes the kernel too long, so the verdict must do
+            plain = Bound(density, backend, False)
+            plain.may_denoise = False
+            return plain
+        quiet.asked = backend
+        return quiet
 
     def verify(self, x: torch.Tensor) -> None:
         """The first checks used arbitrary points. This one uses points where the mass is."""

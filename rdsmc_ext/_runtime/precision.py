@@ -39,7 +39,11 @@ def _in_float64(run: Run, x: Tensor) -> Tensor | None:
 def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
     """Chains climb noise as they would a mode, so it shows among the highest."""
     density = run.density
-    if not run.may_restart or density.denoised or density.gradient_free:
+    if (
+        not (run.may_restart and run.target.may_denoise)
+        or density.denoised
+        or density.gradient_free
+    ):
         return
     values, rows = values.double().topk(min(len(x), 11))
     x = x[rows].to(density.dtype)
