@@ -184,13 +184,18 @@ def brownian(folder: Path) -> Case:
     return Case(target, 32, 1.18775)
 
 
-def pines(folder: Path) -> Case:
+def pines_data(folder: Path) -> tuple[Tensor, Tensor]:
+    """The count in each cell, and the prior's covariance."""
     row, column = (
         (40 * side).long().clamp(max=39) for side in _columns(folder / "pines.csv", 1, 2)
     )
     counts = torch.bincount(40 * row + column, minlength=1600).float()
     cells = torch.cartesian_prod(*2 * [torch.arange(40, dtype=torch.float64)])
-    covariance = 1.91 * (-torch.cdist(cells, cells) * 33 / 40).exp()
+    return counts, 1.91 * (-torch.cdist(cells, cells) * 33 / 40).exp()
+
+
+def pines(folder: Path) -> Case:
+    counts, covariance = pines_data(folder)
     precision, constant = covariance.inverse().float(), float(covariance.logdet()) / 2
 
     def target(f: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ STEP = 0.05
 
 
 def torch_moves(
-    case: Case, batch: int, leapfrogs: int, compiled: bool, device: str
+    case: Case, batch: int, leapfrogs: int, compiled: bool, device: str, gradients: int = 10
 ) -> tuple[Callable[[], Any], int]:
     """A function that makes some moves of `batch` chains, and how many gradients that takes."""
     target = (
@@ -56,7 +56,7 @@ def torch_moves(
         torch._dynamo.config.recompile_limit = torch._dynamo.config.accumulated_recompile_limit
         step = torch.compile(move, dynamic=False, fullgraph=True)
     start = torch.randn(batch, case.dim, device=device)
-    first, moves = (start, *by_autograd(start)), max(1, 10 // leapfrogs)
+    first, moves = (start, *by_autograd(start)), max(1, gradients // leapfrogs)
 
     def run() -> None:
         state: Any = first
@@ -72,6 +72,8 @@ def jax_density(name: str, case: Case) -> Callable[[Any], Any]:
     import jax.numpy as jnp
 
     model = case.target
+    if case.for_jax:
+        return case.for_jax(jnp)
     if isinstance(model, GaussianMixture):
         means, log_weights, variance = (
             jnp.array(model.means.cpu()),
@@ -117,11 +119,16 @@ def jax_density(name: str, case: Case) -> Callable[[Any], Any]:
     return written[name]
 
 
-def jax_moves(name: str, case: Case, batch: int, leapfrogs: int) -> tuple[Callable[[], Any], int]:
+def jax_moves(
+    name: str, case: Case, batch: int, leapfrogs: int, gradients: int
+) -> tuple[Callable[[], Any], int]:
     import jax
     import jax.numpy as jnp
 
-    evaluate, moves = jax.vmap(jax.value_and_grad(jax_density(name, case))), max(2, 20 // leapfrogs)
+    evaluate, moves = (
+        jax.vmap(jax.value_and_grad(jax_density(name, case))),
+        max(2, gradients // leapfrogs),
+    )
 
     def move(state: Any, key: Any) -> Any:
         (x, value, gradient), keys = state, jax.random.split(key)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,8 @@ class Case:
     dim: int
     log_z: float = 0.0
     data: dict[str, Tensor] | None = None  # for a peer that needs the density written anew
+    for_jax: Callable[[Any], Any] | None = None  # from jax.numpy to the density of one point
+    products: int = 0  # multiply-adds that its matrix products need for one gradient
 
 
 class GaussianMixture(nn.Module):
@@ -143,7 +146,10 @@ def logistic_cases(folder: Path | None) -> dict[str, Case]:
         for n in LOGISTIC_LOG_Z
         if folder or n == "cancer"
     }
-    return {name: Case(model, model.dim, LOGISTIC_LOG_Z[name]) for name, model in models.items()}
+    return {
+        name: Case(model, model.dim, LOGISTIC_LOG_Z[name], products=2 * model.features.numel())
+        for name, model in models.items()
+    }
 
 
 def standard_cases(folder: Path | None) -> dict[str, Case]:

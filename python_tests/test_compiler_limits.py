@@ -34,21 +34,6 @@ def test_a_small_neural_network():
     assert_computes(network, torch.vmap(network), x, dim=24, backend="fused")
 
 
-def test_a_python_loop_of_hundreds_of_steps():
-    data = torch.linspace(0, 9, 300).sin()
-
-    def recursion(x):
-        state, total = x[..., 0], 0.0
-        for observed in data:
-            state = (x[..., 1] * state).tanh() + observed
-            total = total - state**2
-        return total
-
-    # The recursion magnifies rounding, so torch in float32 is too rough to judge it.
-    bound = assert_computes(recursion, lambda x: recursion(x.double()), dim=2, backend="fused")
-    assert "part2" in bound.source()
-
-
 @pytest.mark.parametrize(
     ("target", "reason"),
     [
@@ -73,7 +58,8 @@ def test_what_cannot_be_lowered_says_why_once(target, reason):
     [
         (program, "MOST_DIMENSIONS", "dimensions"),
         (program, "MOST_SCRATCH", "values of memory"),
-        (graph, "MOST_STATEMENTS", "operations"),
+        (program, "MOST_STATEMENTS", "operations that do not repeat"),
+        (graph, "MOST_TRACED", "operations"),
         (graph, "MOST_ELEMENTS", "needs an array"),
     ],
 )

@@ -26,7 +26,12 @@ def assert_computes(target, function, x=X, **options):
     value = function(leaf)
     expected = value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
     torch.testing.assert_close(
-        bound.value_and_grad(x), expected, rtol=1e-4, atol=1e-4, check_dtype=False
+        bound.value_and_grad(x),
+        expected,
+        rtol=1e-4,
+        atol=1e-4,
+        check_dtype=False,
+        check_device=False,
     )
     return bound
 

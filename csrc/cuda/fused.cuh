@@ -1,37 +1,54 @@
 // The CUDA entry points of a compiled target. Generated source defines `Target` and `V` first.
 //
-// One thread runs one chain. All threads of a warp read the same element of the target's data at
-// the same time, so each read is a single broadcast. A small chain lives in registers; a large one
-// lives in global memory, interleaved by warp so that every access is coalesced.
+// A costly target has a warp for each chain, whose memory is contiguous. A light one has a thread:
+// a small chain then lives in registers, and a larger one in global memory, interleaved by warp.
+// Either way, accesses coalesce.
 #pragma once
 
 #include "../kernels/anneal.h"
 #include "grid.cuh"
 
 namespace rdsmc {
+namespace {
 
-#define RDSMC_CHAIN_SIZE (chain_size(Target::kDim) + Target::kScratch)
+constexpr i64 kChainSize = chain_size(Target::kDim) + Target::kScratch;
+
+RDSMC_INLINE i64 item_index() { return thread_index() / Team::kSize; }
+
+// This chain's share of an array that holds `size` values for each.
+RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
+  if constexpr (Team::kSize == 1) {
+    return own_row<V>(address, size);
+  } else {
+    return Row<V, 1>{pointer<V>(address) + item_index() * size};
+  }
+}
+
+}  // namespace
+
 #if defined(RDSMC_STATE_IN_REGISTERS)
 #define RDSMC_CHAIN_MEMORY(name) \
-  V registers[RDSMC_CHAIN_SIZE]; \
+  V registers[kChainSize];       \
   const Row<V, 1> name { registers }
 #else
-#define RDSMC_CHAIN_MEMORY(name) \
-  const Row<V, kWarp> name = own_row<V>(job.workspace, RDSMC_CHAIN_SIZE)
+#define RDSMC_CHAIN_MEMORY(name) const auto name = row_of_chain(job.workspace, kChainSize)
 #endif
 
-extern "C" __global__ void __launch_bounds__(128, 1) rdsmc_anneal(const Job job) {
-  if (thread_index() >= job.particles * job.slots) return;
+// Four blocks on a multiprocessor leave 128 registers to a thread. Doubles need twice as many.
+#define RDSMC_BOUNDS __launch_bounds__(128, kSingle<V> ? 4 : 2)
+
+extern "C" __global__ void RDSMC_BOUNDS rdsmc_anneal(const Job job) {
+  if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
-  anneal_fused<Target>(job, thread_index(), memory,
-                       own_row<V>(job.records, kRecordScalars + kRecordRows * Target::kDim),
+  anneal_fused<Target>(job, item_index(), memory,
+                       row_of_chain(job.records, kRecordScalars + kRecordRows * Target::kDim),
                        [] { return false; });
 }
 
-extern "C" __global__ void __launch_bounds__(128, 1) rdsmc_evaluate(const Job job) {
-  if (thread_index() >= job.particles) return;
+extern "C" __global__ void RDSMC_BOUNDS rdsmc_evaluate(const Job job) {
+  if (item_index() >= job.particles) return;
   RDSMC_CHAIN_MEMORY(memory);
-  evaluate_fused<Target>(job, thread_index(), memory);
+  evaluate_fused<Target>(job, item_index(), memory);
 }
 
 }  // namespace rdsmc

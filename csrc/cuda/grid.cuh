@@ -1,13 +1,10 @@
-// Where a CUDA thread stands, and the collective operations of its warp and block.
+// Where a CUDA thread stands, and the collective operations of its block.
 #pragma once
 
 #include "../kernels/fields.h"
 
 namespace rdsmc {
 namespace {
-
-constexpr int kWarp = 32;
-constexpr unsigned kWholeWarp = 0xffffffffu;
 
 RDSMC_INLINE i64 thread_index() { return static_cast<i64>(blockIdx.x) * blockDim.x + threadIdx.x; }
 
@@ -17,32 +14,6 @@ RDSMC_INLINE Row<V, kWarp> own_row(u64 address, i64 size) {
   const i64 lane = thread_index() % kWarp;
   return {pointer<V>(address) + (thread_index() - lane) * size + lane};
 }
-
-struct Warp {
-  RDSMC_INLINE int rank() const { return threadIdx.x % kWarp; }
-  RDSMC_INLINE int size() const { return kWarp; }
-  RDSMC_INLINE void barrier() const { __syncwarp(kWholeWarp); }
-
-  RDSMC_INLINE double sum(double x) const {
-    for (int span = kWarp / 2; span > 0; span /= 2) x += __shfl_xor_sync(kWholeWarp, x, span);
-    return x;
-  }
-  // NaN if any thread's value is.
-  RDSMC_INLINE double max(double x) const {
-    for (int span = kWarp / 2; span > 0; span /= 2) {
-      const double other = __shfl_xor_sync(kWholeWarp, x, span);
-      x = other > x || other != other ? other : x;
-    }
-    return x;
-  }
-  RDSMC_INLINE i64 running_sum(i64 x) const {
-    for (int span = 1; span < kWarp; span *= 2) {
-      const i64 earlier = __shfl_up_sync(kWholeWarp, x, span);
-      if (rank() >= span) x += earlier;
-    }
-    return x;
-  }
-};
 
 RDSMC_INLINE double block_max(double x) {
   __shared__ double of_warp[kWarp];

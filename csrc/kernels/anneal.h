@@ -36,11 +36,13 @@ RDSMC_INLINE void anneal_fused(const Job& job, i64 first_item, Row<V, Stride> me
       const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
                  scratch = chain.row(kChainRows);
       V value(0);
+      Team::barrier();
       if (Target::kValueIsCostly && at.midway(job)) {
         differentiate<Target>(point, gradient, scratch, data, indices);
       } else {
         value = evaluate<Target, V>(point, gradient, scratch, data, indices);
       }
+      Team::barrier();
       chain.settle(at, value);
     }
     chain.finish(round);
@@ -53,10 +55,12 @@ RDSMC_INLINE void evaluate_fused(const Job& job, i64 first_item, Row<V, Stride> 
   const Items<V> items(first_item, job.particles, 1);
   const auto point = memory, gradient = point + Target::kDim, scratch = gradient + Target::kDim;
   items.read_row(job.points, Target::kDim, point);
-  items.write(
-      job.values, 0,
+  Team::barrier();
+  const V value =
       evaluate<Target, V>(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
-                          pointer<const i32>(job.indices)));
+                          pointer<const i32>(job.indices));
+  Team::barrier();
+  items.write(job.values, 0, value);
   items.write_row(job.gradients, Target::kDim, gradient);
 }
 

@@ -120,8 +120,7 @@ class Chain {
       }
     }
     if (job_.reference.shapes == 0) return;
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) row(kSpare)[i] = row(kPoint)[i];
+    RDSMC_FOR_ROW(i, dim()) row(kSpare)[i] = row(kPoint)[i];
     mixture().template colour<false>(label_, lowest_, highest_, row(kSpare), row(kPoint));
   }
 
@@ -154,16 +153,15 @@ class Chain {
     const V gumbel = -log_positive(V(1e-30) - log_positive(random_.uniform()));
     const Real moves = job_.moves ? job_.levels * job_.moves : 1;
     const V gain = gain_at(log_h_);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
+    RDSMC_FOR_ROW(i, dim()) {
       adopt(i);
       row(kForce)[i] = finite_or_zero(row(kForce)[i] * gain);
     }
     if (job_.seeks_slopes) {
-      V square(1);
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) square += row(kForce)[i] * row(kForce)[i];
-      log_weight_ += log_positive(lesser(square, V(1e12))) * (job_.beta_to - job_.beta_from);
+      V square(0);
+      RDSMC_FOR_ROW(i, dim()) square += row(kForce)[i] * row(kForce)[i];
+      log_weight_ +=
+          log_positive(lesser(Team::sum(square) + 1, V(1e12))) * (job_.beta_to - job_.beta_from);
     }
     tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
                row(kForce));
@@ -234,12 +232,12 @@ class Chain {
   }
 
   RDSMC_INLINE void draw() {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
+    RDSMC_FOR_ROW(i, dim()) {
       const V first = row(kMomentum)[i];
       square_ += first * first;
       try_at(i, first);
     }
+    square_ = Team::sum(square_);
   }
 
   // Half a kick to a fresh momentum, and a drift.
@@ -247,8 +245,7 @@ class Chain {
   RDSMC_INLINE void launch(const V& beta, Step step) {
     const V half = half_kick(), push = half * beta * gain_at(log_h_), pull = half * prior_;
     V energy(0);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
+    RDSMC_FOR_ROW(i, dim()) {
       const V normal = row(kMomentum)[i];
       adopt(i);
       const V position = row(kPosition)[i];
@@ -257,14 +254,13 @@ class Chain {
       row(kMomentum)[i] = momentum;
       try_at(i, position + momentum * step(i, pace_));
     }
-    energy_ = energy;
+    energy_ = Team::sum(energy);
   }
 
   template <class Step>
   RDSMC_INLINE void leapfrog(const V& beta, Step step) {
     const V kick = half_kick() * 2, push = kick * beta * gain_, pull = kick * prior_;
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
+    RDSMC_FOR_ROW(i, dim()) {
       const V trial = row(kTrial)[i];
       const V momentum = row(kMomentum)[i] + trial_force(i) * step(i, push) - trial * step(i, pull);
       row(kMomentum)[i] = momentum;
@@ -277,13 +273,13 @@ class Chain {
   RDSMC_INLINE void decide(const V& beta, const V& log_h, Step step) {
     const V half = half_kick(), push = half * beta * gain_, pull = half * prior_;
     V energy(0), square(0);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
+    RDSMC_FOR_ROW(i, dim()) {
       const V trial = row(kTrial)[i];
       const V momentum = row(kMomentum)[i] + trial_force(i) * step(i, push) - trial * step(i, pull);
       energy += momentum * momentum;
       square += trial * trial;
     }
+    energy = Team::sum(energy), square = Team::sum(square);
     const V gained = job_.bare ? energy - energy_ : (energy - energy_) + (square - square_);
     const V chance = greater(exp(lesser(V(0), (log_h - log_h_) * beta - gained * 0.5)), V(0));
     accepted_ += chance;
@@ -302,12 +298,12 @@ class Chain {
   RDSMC_INLINE V tilted(V value) const {
     if (job_.tilt.address == 0) return value;
     const R gradient = row(kGradient), tilt = row(kTiltOrSpare);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) {
-      value += tilt[i] * row(kTrial)[i];
+    V lift(0);
+    RDSMC_FOR_ROW(i, dim()) {
+      lift += tilt[i] * row(kTrial)[i];
       gradient[i] = gradient[i] * spread_ + tilt[i];
     }
-    return value;
+    return value + Team::sum(lift);
   }
 
   RDSMC_INLINE V over_reference(V value) const {
@@ -317,24 +313,21 @@ class Chain {
     const bool lone = !job_.bare && job_.reference.shapes == 1;
     if (lone) {  // z is already the whitened point
       V square(0);
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim(); ++i) square += z(i) * z(i);
-      value -= mixture().radial(0, square, pull);
+      RDSMC_FOR_ROW(i, dim()) square += z(i) * z(i);
+      value -= mixture().radial(0, Team::sum(square), pull);
     } else if (!job_.bare) {
       value -= mixture().divide(row(kPoint), gradient, force, row(kOtherSpare), row(kTiltOrSpare));
     }
     mixture().template colour<true>(label_, lowest_, highest_, gradient, force);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) gradient[i] = lone ? force[i] + z(i) * pull : force[i];
+    RDSMC_FOR_ROW(i, dim()) gradient[i] = lone ? force[i] + z(i) * pull : force[i];
     return value;
   }
 
   // NaN where the gradient is not finite.
   RDSMC_INLINE V poison_of_gradient() const {
     V poison(0);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim(); ++i) poison += row(kGradient)[i] * 0;
-    return poison;
+    RDSMC_FOR_ROW(i, dim()) poison += row(kGradient)[i] * 0;
+    return Team::sum(poison);
   }
 
   const Job& job_;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "job.h"
-#include "lanes.h"
+#include "team.h"
 
 namespace rdsmc {
 namespace {
@@ -44,14 +44,12 @@ struct Items {
   template <class R>
   RDSMC_INLINE void read_row(const Field& field, int columns, R out) const {
     if (field.address == 0 || field.row_stride == 0) {
-      RDSMC_OVER_ROW
-      for (int i = 0; i < columns; ++i) out[i] = read(field, i);
+      RDSMC_FOR_ROW(i, columns) out[i] = read(field, i);
       return;
     }
     for (int lane = 0; lane < V::kWidth; ++lane) {
       const Real* from = &element<Real>(field, row(lane), 0);
-      RDSMC_OVER_ROW
-      for (int i = 0; i < columns; ++i) out[i].lanes()[lane] = from[i * field.column_stride];
+      RDSMC_FOR_ROW(i, columns) out[i].lanes()[lane] = from[i * field.column_stride];
     }
   }
 
@@ -65,8 +63,7 @@ struct Items {
   RDSMC_INLINE void write_row(const Field& field, int columns, R in) const {
     for (int lane = 0; lane < V::kWidth && lane < live; ++lane) {
       Real* to = &element<Real>(field, row(lane), 0);
-      RDSMC_OVER_ROW
-      for (int i = 0; i < columns; ++i) to[i * field.column_stride] = in[i].lanes()[lane];
+      RDSMC_FOR_ROW(i, columns) to[i * field.column_stride] = in[i].lanes()[lane];
     }
   }
 };

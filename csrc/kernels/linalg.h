@@ -1,10 +1,45 @@
-// Small factorisations that generated targets call. Matrices are row-major and contiguous.
+// The matrix routines that generated targets call. Matrices are row-major and contiguous.
 #pragma once
 
 #include "elementary.h"
+#include "team.h"
 
 namespace rdsmc {
 namespace {
+
+// out = A x, for a large constant A. Each panel of its rows holds the first and the end of the
+// columns that are not zero, and then all its columns. The panel's sums fill the registers, and a
+// block of x stays in the L2 cache while the panels stream past.
+template <class V, class In, class Out>
+RDSMC_OUTLINE void product(int rows, int columns, const typename V::Scalar* panels, In x, Out out) {
+  constexpr int kPanel = 6, kBlock = (1 << 17) / sizeof(V);
+  const int blocks = (columns + kBlock - 1) / kBlock, width = (columns + blocks - 1) / blocks;
+  Team::barrier();
+  for (int left = 0; left < columns; left += width) {
+    for (int top = Team::rank() * kPanel; top < rows; top += Team::kSize * kPanel) {
+      const auto* panel = panels + i64{top / kPanel} * (2 + kPanel * columns);
+      const int first = static_cast<int>(panel[0]), last = static_cast<int>(panel[1]);
+      const int begin = first > left ? first : left,
+                end = last < left + width ? last : left + width;
+      if (left > 0 && begin >= end) continue;
+      V sums[kPanel];
+      RDSMC_UNROLL
+      for (V& sum : sums) sum = V(0);
+      RDSMC_UNROLL_PARTLY
+      for (Index j = begin; j < end; ++j) {
+        const V value = x[j];
+        RDSMC_PREFETCH(panel + j * kPanel + 512);
+        RDSMC_UNROLL
+        for (int i = 0; i < kPanel; ++i) sums[i] += value * panel[2 + j * kPanel + i];
+      }
+      RDSMC_UNROLL
+      for (int i = 0; i < kPanel; ++i) {
+        if (top + i < rows) out[top + i] = left > 0 ? out[top + i] + sums[i] : sums[i];
+      }
+    }
+  }
+  Team::barrier();
+}
 
 // Reads the lower triangle. A matrix that is not positive definite gives NaN from there on.
 template <class V, class In, class Out>

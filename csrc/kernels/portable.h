@@ -5,29 +5,34 @@
 #if defined(__CUDACC__)
 #pragma nv_diag_suppress 177  // a target uses only some of the maths
 #define RDSMC_SCALAR_LANES
+#define RDSMC_HAS_WARPS
 #define RDSMC_INLINE __device__ __forceinline__
 #define RDSMC_OUTLINE __device__ __noinline__
 #define RDSMC_LAMBDA
+#define RDSMC_PREFETCH(address)
 #define RDSMC_RESTRICT  // NVRTC 12.6 never finishes some kernels that have it
 #else
 #define RDSMC_INLINE inline __attribute__((always_inline))
 #define RDSMC_OUTLINE __attribute__((noinline, unused))
 #define RDSMC_LAMBDA __attribute__((always_inline))
 #define RDSMC_RESTRICT __restrict
+#define RDSMC_PREFETCH(address) __builtin_prefetch(address)
 #endif
 
 // A CUDA thread keeps an array in registers only if every loop over it is unrolled.
 #if defined(__CUDACC__)
 #define RDSMC_UNROLL _Pragma("unroll")
-#define RDSMC_UNROLL_PARTLY
+#define RDSMC_UNROLL_PARTLY _Pragma("unroll 4")
+#define RDSMC_ROLLED _Pragma("unroll 1")
 #else
+#define RDSMC_ROLLED
 #define RDSMC_UNROLL_PARTLY _Pragma("GCC unroll 4")
 #define RDSMC_UNROLL _Pragma("GCC unroll 16")
 #endif
 #if defined(__CUDACC__) && defined(RDSMC_STATE_IN_REGISTERS)
 #define RDSMC_OVER_ROW RDSMC_UNROLL
 #else
-#define RDSMC_OVER_ROW
+#define RDSMC_OVER_ROW RDSMC_ROLLED
 #endif
 
 // Very long targets call the maths functions instead of inlining them, which bounds build time.
@@ -48,6 +53,12 @@ using i32 = int;
 using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
+// Within one chain's arrays and a target's data. A GPU needs two registers for 64 bits.
+#if defined(RDSMC_HAS_WARPS)
+using Index = i32;
+#else
+using Index = i64;
+#endif
 
 namespace {
 

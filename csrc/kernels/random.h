@@ -4,6 +4,7 @@
 // and devices cannot change them.
 #pragma once
 
+#include "team.h"
 #include "trigonometry.h"
 
 namespace rdsmc {
@@ -58,6 +59,7 @@ struct Random {
   // Box-Muller, in three stages for each pair. A CPU overlaps short loops better than one long one.
   template <class R>
   RDSMC_INLINE void fill_with_normals(int count, R out) {
+    if constexpr (Team::kSize > 1) return share_normals(count, out);
     const auto each_pair = [&](auto stage) RDSMC_LAMBDA {
       RDSMC_OVER_ROW
       for (int i = 1; i < count; i += 2) stage(out[i - 1], out[i]);
@@ -81,13 +83,36 @@ struct Random {
   }
 
  private:
-  // The angle covers a half turn, by doubling one that needs no range reduction. The bit that the
-  // radius leaves over picks the half, and travels as the radius's sign.
+  // Each thread of a team steps through every word, and turns only its own into a normal.
+  template <class R>
+  RDSMC_INLINE void share_normals(int count, R out) {
+    RDSMC_ROLLED
+    for (int begin = 0; begin < count; begin += Team::kSize) {
+      const int mine = begin + Team::rank();
+      Words bits(0), turning(0);
+      RDSMC_UNROLL_PARTLY
+      for (int i = begin; i < count && i < begin + Team::kSize; i += 2) {
+        const Words first = word(), second = word();
+        if (i == (mine & ~1)) bits = first, turning = second;
+      }
+      V first, second;
+      to_polar(bits, turning, first, second);
+      square_radius(first);
+      turn(first, second);
+      if (mine < count) out[mine] = mine % 2 ? second : first;
+    }
+  }
+
   RDSMC_INLINE void draw_pair(V& radius, V& angle) {
     const Words bits = word();
+    to_polar(bits, word(), radius, angle);
+  }
+  // The angle covers a half turn, by doubling one that needs no range reduction. The bit that the
+  // radius leaves over picks the half, and travels as the radius's sign.
+  static RDSMC_INLINE void to_polar(const Words& bits, const Words& turning, V& radius, V& angle) {
     const BitsOf<V> sign = convert<BitsOf<V>>(bits) << (8 * sizeof(typename V::Scalar) - 1);
     radius = reinterpret<V>(reinterpret<BitsOf<V>>(unit(bits)) | sign);
-    angle = as_signed(word()) * (kPi / 4 / 2147483648.0);
+    angle = as_signed(turning) * (kPi / 4 / 2147483648.0);
   }
   static RDSMC_INLINE void square_radius(V& radius) {
     radius = times_sign(log_positive(abs(radius)) * -2, radius);

@@ -1,7 +1,7 @@
 // Merges the records of a particle's lanes into one row: the logsumexp of its chains' weights and
 // their self-normalised means.
 //
-// A `Team` shares one particle: one thread, or on CUDA a warp when there are several lanes.
+// A team shares one particle: one thread, or on CUDA a warp when there are several lanes.
 #pragma once
 
 #include "fields.h"
@@ -16,16 +16,8 @@ struct Reduction {
 
 namespace {
 
-struct Alone {
-  RDSMC_INLINE int rank() const { return 0; }
-  RDSMC_INLINE int size() const { return 1; }
-  RDSMC_INLINE double sum(double x) const { return x; }
-  RDSMC_INLINE double max(double x) const { return x; }
-  RDSMC_INLINE void barrier() const {}
-};
-
-template <class Real, class Team>
-RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team& team) {
+template <class Real, class Threads>
+RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Threads& team) {
   const i64 fields = kRecordScalars + kRecordRows * job.dim;
   Real* out = pointer<Real>(job.out) + particle * fields;
   // Field f of the record at `address(slot)` is `f * width` further on.
@@ -37,14 +29,14 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
   const auto field = [&](i64 slot, i64 index) -> Real& { return address(slot)[index * job.width]; };
   const auto sum = [&](auto term) {
     double total = 0;
-    for (i64 slot = team.rank(); slot < job.slots; slot += team.size()) total += term(slot);
+    for (i64 slot = team.rank(); slot < job.slots; slot += team.kSize) total += term(slot);
     return team.sum(total);
   };
   // The first slot with the largest `key`.
   const auto best = [&](auto key) {
     double top = -Format<double>::infinity();
     i64 first = job.slots;
-    for (i64 slot = team.rank(); slot < job.slots; slot += team.size()) {
+    for (i64 slot = team.rank(); slot < job.slots; slot += team.kSize) {
       if (first == job.slots || key(slot) > top) top = key(slot), first = slot;
     }
     const double overall = team.max(top);
@@ -52,7 +44,7 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
   };
   const auto copy = [&](i64 slot, i64 begin, i64 count) {
     const Real* from = address(slot);
-    for (i64 i = begin + team.rank(); i < begin + count; i += team.size())
+    for (i64 i = begin + team.rank(); i < begin + count; i += team.kSize)
       out[i] = from[i * job.width];
   };
   const auto row = [&](RecordRow which) { return kRecordScalars + which * job.dim; };
@@ -61,7 +53,7 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Team
     const Real* record = address(0);
     const double weight = field(0, kWeightSum), inverse = weight > 0 ? 1 / weight : 0;
     copy(0, 0, kRecordScalars);
-    for (i64 i = row(kMeanDraw) + team.rank(); i < row(kPick); i += team.size())
+    for (i64 i = row(kMeanDraw) + team.rank(); i < row(kPick); i += team.kSize)
       out[i] = static_cast<Real>(inverse * record[i * job.width]);
     copy(0, row(kPick), job.dim);
     if (field(0, kNanValues) + field(0, kInfiniteValues) > 0) copy(0, row(kWitness), job.dim);

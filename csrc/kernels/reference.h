@@ -14,18 +14,20 @@ template <class V, Fill Shape, bool Transposed, class R, class Function>
 RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, int dim, R x,
                            Function use) {
   if (!dense) {
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim; ++i) use(i, x[i] * matrix[i]);
+    RDSMC_FOR_ROW(i, dim) use(i, x[i] * matrix[i]);
     return;
   }
-  constexpr int kBlock = 4;  // rows that share each load of x
+  constexpr int kBlock = Team::kSize == 1 ? 4 : 1;  // rows that share each load of x
   const i64 down = Transposed ? 1 : dim, across = Transposed ? dim : 1;
+  Team::barrier();
   RDSMC_OVER_ROW
-  for (int top = 0; top < dim; top += kBlock) {
+  for (int top = Team::rank(); top < dim; top += kBlock * Team::kSize) {
     const int rows = dim - top < kBlock ? dim - top : kBlock;
     const int begin = Shape == Fill::kLower && Transposed ? top : 0;
     const int end = Shape == Fill::kLower && !Transposed ? top + rows : dim;
-    V sums[kBlock] = {V(0), V(0), V(0), V(0)};
+    V sums[kBlock];
+    RDSMC_UNROLL
+    for (V& sum : sums) sum = V(0);
     RDSMC_OVER_ROW
     for (int j = begin; j < end; ++j) {
       const V value = x[j];
@@ -39,6 +41,7 @@ RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, int dim
       if (i < rows) use(top + i, sums[i]);
     }
   }
+  Team::barrier();
 }
 
 template <class V>
@@ -96,19 +99,17 @@ struct Mixture {
   template <class R>
   RDSMC_INLINE V divide(R point, R gradient, R offset, R white, R slope) const {
     V top(-FormatOf<V>::kLargest), total(0);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim; ++i) slope[i] = V(0);
+    RDSMC_FOR_ROW(i, dim) slope[i] = V(0);
     for (int shape = 0; shape < reference.shapes; ++shape) {
       const Real *centre = mean(shape), *whiten = factor(reference.whiten, shape);
       V square(0), pull;
-      RDSMC_OVER_ROW
-      for (int i = 0; i < dim; ++i) offset[i] = point[i] - centre[i];
+      RDSMC_FOR_ROW(i, dim) offset[i] = point[i] - centre[i];
       multiply<V, Fill::kLower, false>(whiten, reference.dense, dim, offset,
                                        [&](int i, const V& y) RDSMC_LAMBDA {
                                          white[i] = y;
                                          square += y * y;
                                        });
-      const V term = radial(shape, square, pull), gap = term - top;
+      const V term = radial(shape, Team::sum(square), pull), gap = term - top;
       // A share below rounding error is exactly zero, so skipping it changes no lane's bits.
       const MaskOf<V> counts = gap > (kSingle<V> ? -18 : -38), leads = gap > 0;
       if (!any(counts)) continue;
@@ -123,8 +124,7 @@ struct Mixture {
           });
     }
     const V inverse = V(1) / total;
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim; ++i) gradient[i] += slope[i] * inverse;
+    RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i] * inverse;
     return top + log(total);
   }
 };

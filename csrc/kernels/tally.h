@@ -1,5 +1,5 @@
 // A lane's running summary of its chains: an online logsumexp, weighted means and one weighted
-// draw.
+// draw. All threads of a team write the same scalars, once all have read the old ones.
 #pragma once
 
 #include "elementary.h"
@@ -18,7 +18,8 @@ struct Tally {
   }
 
   RDSMC_INLINE void clear() const {
-    for (int i = 0; i < kRecordScalars + kWitness * dim; ++i) record[i] = V(0);
+    RDSMC_FOR_ROW(i, dim) row(kMeanDraw)[i] = row(kMeanForce)[i] = row(kPick)[i] = V(0);
+    for (int i = 0; i < kRecordScalars; ++i) record[i] = V(0);
     record[kLargestLogWeight] = record[kPickKey] = -infinity<V>();
   }
 
@@ -28,13 +29,14 @@ struct Tally {
                                 const MaskOf<V>& bad_gradient, R point) const {
     const MaskOf<V> nan = active & (value != value), infinite = active & (value == infinity<V>());
     if (!any(nan | infinite | (active & bad_gradient))) return;
-    const MaskOf<V> vacant = record[kNanValues] + record[kInfiniteValues] == 0;
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim; ++i)
-      row(kWitness)[i] = select(vacant | infinite, point[i], row(kWitness)[i]);
-    record[kNanValues] += indicator<V>(nan);
-    record[kInfiniteValues] += indicator<V>(infinite);
-    record[kBadGradients] += indicator<V>(active & bad_gradient);
+    const V nans = record[kNanValues], infinities = record[kInfiniteValues];
+    const V bad_gradients = record[kBadGradients];
+    const MaskOf<V> kept = (nans + infinities == 0) | infinite;
+    RDSMC_FOR_ROW(i, dim) row(kWitness)[i] = select(kept, point[i], row(kWitness)[i]);
+    Team::barrier();
+    record[kNanValues] = nans + indicator<V>(nan);
+    record[kInfiniteValues] = infinities + indicator<V>(infinite);
+    record[kBadGradients] = bad_gradients + indicator<V>(active & bad_gradient);
   }
 
   // The pick is the chain with the largest log weight plus Gumbel noise. That is a draw in
@@ -45,20 +47,23 @@ struct Tally {
     const V largest = greater(record[kLargestLogWeight], log_weight);
     const V shift = greater(V(-FormatOf<V>::kLargest), largest);
     const V keep = exp(record[kLargestLogWeight] - shift), weight = exp(log_weight - shift);
-    record[kLargestLogWeight] = largest;
-    record[kWeightSum] = record[kWeightSum] * keep + weight;
-    record[kWeightSquares] = record[kWeightSquares] * keep * keep + weight * weight;
+    const V sum = record[kWeightSum] * keep + weight;
+    const V squares = record[kWeightSquares] * keep * keep + weight * weight;
 
     const MaskOf<V> live = is_finite(log_weight);
-    record[kAccepted] += select(live, acceptance, V(0));
-    record[kLiveChains] += indicator<V>(live);
+    const V accepted = record[kAccepted] + select(live, acceptance, V(0));
+    const V chains = record[kLiveChains] + indicator<V>(live);
 
     const V key = log_weight + gumbel;
     const MaskOf<V> picked = first ? V(0) == V(0) : key > record[kPickKey];
-    record[kPickKey] = select(picked, key, record[kPickKey]);
-    record[kPickLogH] = select(picked, log_h, record[kPickLogH]);
-    RDSMC_OVER_ROW
-    for (int i = 0; i < dim; ++i) {
+    const V best = select(picked, key, record[kPickKey]);
+    const V best_log_h = select(picked, log_h, record[kPickLogH]);
+
+    Team::barrier();
+    record[kLargestLogWeight] = largest, record[kWeightSum] = sum, record[kWeightSquares] = squares;
+    record[kAccepted] = accepted, record[kLiveChains] = chains;
+    record[kPickKey] = best, record[kPickLogH] = best_log_h;
+    RDSMC_FOR_ROW(i, dim) {
       row(kMeanDraw)[i] = row(kMeanDraw)[i] * keep + position[i] * weight;
       row(kMeanForce)[i] = row(kMeanForce)[i] * keep + force[i] * weight;
       row(kPick)[i] = select(picked, position[i], row(kPick)[i]);

@@ -2,6 +2,7 @@
 #pragma once
 
 #define RDSMC_SCALAR_LANES
+#define RDSMC_HAS_WARPS
 #define __global__ __attribute__((visibility("default")))
 #define __launch_bounds__(...)
 // Blocks run one after another, so one copy serves them all.
@@ -23,6 +24,11 @@ T emulator_shuffle(unsigned mask, T value, int source) {
   bits = emulator::exchange(mask, bits, source);
   __builtin_memcpy(&value, &bits, sizeof(T));
   return value;
+}
+
+template <class T>
+T __shfl_sync(unsigned mask, T value, int source) {
+  return emulator_shuffle(mask, value, source);
 }
 
 template <class T>

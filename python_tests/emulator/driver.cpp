@@ -207,11 +207,14 @@ int cuLaunchKernel(void (*function)(void*), unsigned blocks, unsigned y, unsigne
   kernel = function;
   argument = arguments[0];
   misused = false;
-  // Fibers are slow. The chains' kernels never wait, which `wait` checks, so they need none.
+  // Fibers are slow. Chains of one thread never wait, which `wait` checks, so they need none.
   Dl_info symbol;
   dladdr(reinterpret_cast<void*>(function), &symbol);
   const std::string name = symbol.dli_sname;
-  direct = name.find("anneal") != name.npos || name.find("advance") != name.npos;
+  void* module = dlopen(symbol.dli_fname, RTLD_NOW | RTLD_NOLOAD);
+  direct = (name.find("anneal") != name.npos || name.find("advance") != name.npos) &&
+           !dlsym(module, "emulator_chains_wait");
+  dlclose(module);
   for (unsigned block : in_order(blocks)) {
     if (!run_block(block, threads) || misused) return kLaunchFailed;
   }

@@ -13,6 +13,7 @@ from rdsmc_ext._compiler.cache import cached
 
 HERE = Path(__file__).parent
 STREAM = 0x5EED
+ITEMS_WANTED = 2048  # a real GPU's would only be slow here
 ORDERS = ("forward", "backward", "shuffled")
 
 
@@ -37,10 +38,16 @@ def driver():
     return ctypes.CDLL(driver_path())
 
 
-def build_image(source, architecture=None):
+def build_image(source, architecture=None, device_memory=False):
     """In place of NVRTC: the same source as a host library, whose path is the image."""
-    kernels = re.findall(r"__global__ void (?:__launch_bounds__\([\d, ]+\) )?(\w+)\(", source)
+    if device_memory:
+        cast = "reinterpret_cast<T*>(address)"
+        assert cast in source
+        source = source.replace(cast, f"static_cast<T*>(emulator::across({cast}))")
+    kernels = re.findall(r"__global__ void (?:RDSMC_BOUNDS )?(\w+)\(", source)
     exports = "".join(f"EMULATOR_EXPORT({kernel})\n" for kernel in kernels)
+    if "#define RDSMC_WARP_A_CHAIN" in source:
+        exports += 'extern "C" __global__ void emulator_chains_wait() {}\n'
     return bytes(_build(f'#include "cuda.h"\n{source}{exports}', driver_path()))
 
 
@@ -49,5 +56,5 @@ def install(monkeypatch):
     driver().emulator_set_order(0)
     driver().emulator_set_failure(0)
     machine = cuda.Cuda(_core.Gpu(driver_path(), 0), lambda: STREAM)
-    machine.items_wanted = 2048  # a real GPU's would only be slow here
+    machine.items_wanted = ITEMS_WANTED
     return machine

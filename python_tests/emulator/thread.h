@@ -12,6 +12,11 @@ struct Place {
 
 extern const Place* running;
 
+// From a host address to the simulated device's, or back. The host cannot follow the device's.
+inline void* across(const void* address) {
+  return reinterpret_cast<void*>(reinterpret_cast<unsigned long long>(address) ^ 1ull << 60);
+}
+
 void sync_block();
 // Waits for the whole warp, then returns the value that lane `source` gave.
 unsigned long long exchange(unsigned mask, unsigned long long value, int source);

@@ -10,10 +10,10 @@ import torch
 
 from .. import _core
 from .._compiler import nvrtc
-from .._compiler.program import INCLUDE, self_contained
+from .._compiler.program import INCLUDE, Unit, self_contained
+from .._compiler.warp import WARP
 from .machine import Compiled, resampling_job
 
-WARP = 32
 BLOCK = 128  # csrc/cuda/fused.cuh bounds its launches by this
 _SCAN_BLOCK = 256
 
@@ -64,8 +64,8 @@ class Cuda:
     def width(self, float64: bool) -> int:
         return WARP
 
-    def load(self, source: str) -> Compiled:
-        return _CudaCompiled(self, self._modules(source))
+    def load(self, unit: Unit) -> Compiled:
+        return _CudaCompiled(self, self._modules(unit.source), unit.threads)
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self.launch(
@@ -99,14 +99,14 @@ class Cuda:
 
 
 class _CudaCompiled:
-    width = WARP
-
-    def __init__(self, machine: Cuda, module: _core.GpuModule) -> None:
-        self._machine, self._module = machine, module
+    def __init__(self, machine: Cuda, module: _core.GpuModule, threads: int) -> None:
+        """So many `threads` share a chain."""
+        self._machine, self._module, self._threads = machine, module, threads
+        self.width = WARP // threads
 
     def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
         # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
         items = job.particles * job.slots
-        workspace = like.new_empty(_blocks(items, WARP) * WARP * memory)
+        workspace = like.new_empty(_blocks(items, self.width) * self.width * memory)
         job.workspace = workspace.data_ptr()
-        self._machine.launch(self._module, kernel, job, items)
+        self._machine.launch(self._module, kernel, job, items * self._threads)

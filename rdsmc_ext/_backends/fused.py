@@ -5,13 +5,11 @@ from __future__ import annotations
 import torch
 
 from .. import _core
-from .._compiler.program import Program
+from .._compiler.program import MOVE_COST, Program
 from .._target.density import Density
 from .machine import Machine
 from .packing import Packer, field
 from .problem import Outcome, Problem, record_size
-
-_INSTRUCTIONS_A_COORDINATE = 50  # of a move, besides the target
 
 
 class Fused:
@@ -20,9 +18,9 @@ class Fused:
     def __init__(self, density: Density, program: Program, machine: Machine) -> None:
         unit = program.unit(machine.kind)
         self._machine, self._memory, self._meter = machine, unit.memory, density.meter
-        self._compiled = machine.load(unit.source)
+        self._compiled = machine.load(unit)
         self._data, self._indices = unit.data.to(density.device), unit.indices.to(density.device)
-        self.cost = program.cost + _INSTRUCTIONS_A_COORDINATE * density.dim
+        self.cost = program.cost + MOVE_COST * density.dim
         values = record_size(density.dim) + unit.memory * (machine.kind == "cuda")
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(

@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 
 from .. import _core, _threads
+from .._compiler.program import Unit
 from .._compiler.toolchain import build_library
 from .._messages import check_choice
 
@@ -31,7 +32,7 @@ class Machine(Protocol):
 
     def width(self, float64: bool) -> int: ...
 
-    def load(self, source: str) -> Compiled: ...
+    def load(self, unit: Unit) -> Compiled: ...
 
     def advance(self, job: _core.Job, float64: bool) -> None: ...
 
@@ -89,8 +90,8 @@ class Cpu:
         self._kernels = kernels[check_choice("RDSMC_ISA on this CPU", name, kernels)]
         self.width = self._kernels.width
 
-    def load(self, source: str) -> Compiled:
-        return _loaded(str(build_library(source)))
+    def load(self, unit: Unit) -> Compiled:
+        return _loaded(str(build_library(unit.source)))
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self._kernels.advance(job, float64, _threads.chosen())

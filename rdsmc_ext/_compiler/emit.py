@@ -6,23 +6,25 @@ The text holds only numbers and names made here. Nothing that a user wrote can r
 from __future__ import annotations
 
 import math
-import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
-from .ir import GIVES_MASK, OPERATIONS, ROUTINES, Access, Node, Statement
-from .schedule import Loop, statements_in
-from .storage import Place, Storage
+from .constants import Constants
+from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement
+from .roll import Rolled
+from .schedule import Loop, schedule, statements_in
+from .storage import Mode, Place, Storage
+from .warp import WARP, needs_fold
 
 _JAM = 4  # iterations of an outer loop that share each pass of its inner loops
 _MOST_JAMMED = 80  # statements
-_UNROLL = 4
-_UNROLL_FOR_REGISTERS = 32
-_PART = 250  # statements in one function, beyond which compilers slow down sharply
-_SIGNATURE = (
-    "(R point, R gradient, R scratch, const Real* RDSMC_RESTRICT data, "
-    "const i32* RDSMC_RESTRICT indices)"
+_UNROLL = {"lane": 4, "thread": 8, "warp": 8}
+_PARAMETERS = (
+    "R point, R gradient, R scratch, const Real* RDSMC_RESTRICT data, "
+    "const i32* RDSMC_RESTRICT indices"
 )
+_ARGUMENTS = "point, gradient, scratch, data, indices"
+_ARRAYS = {"input": "point", "gradient": "gradient", "tape": "scratch", "data": "data"}
 
 
 @dataclass(frozen=True)
@@ -38,24 +40,19 @@ class _Scope:
 class Emitted:
     lines: list[str] = field(default_factory=list)
     scratch: int = 0
-    local: int = 0
-    # The constants and the index tables, each with its offset, in the order that they are packed.
-    data: dict[Node, int] = field(default_factory=dict)
-    tables: dict[Node, int] = field(default_factory=dict)
+    constants: Constants = field(default_factory=Constants)
 
 
-def emit(
-    items: list[Loop | Statement], value: Node, gradient: Node, for_registers: bool
-) -> Emitted:
-    """The members of `struct Target`. With `for_registers`, short loops are unrolled, not jammed."""
-    return _Writer(items, value, gradient, for_registers).write()
+def emit(rolled: Rolled, mode: Mode) -> Emitted:
+    """The members of `struct Target`."""
+    return _Writer(rolled, mode).write()
 
 
 def _split(items: list[Loop | Statement]) -> list[list[Loop | Statement]]:
     parts: list[list[Loop | Statement]] = [[]]
     count = 0
     for item in items:
-        if count >= _PART:
+        if count >= PART:
             parts.append([])
             count = 0
         parts[-1].append(item)
@@ -73,52 +70,66 @@ def _literal(number: float) -> str:
 
 def _worth_jamming(loop: Loop) -> bool:
     inner = (item.extent for item in loop.body if isinstance(item, Loop))
-    return len(loop.axes) <= _MOST_JAMMED and max(inner, default=0) > _UNROLL
+    return len(loop.axes) <= _MOST_JAMMED and max(inner, default=0) > _UNROLL["lane"]
 
 
 class _Writer:
-    def __init__(
-        self, items: list[Loop | Statement], value: Node, gradient: Node, for_registers: bool
-    ) -> None:
-        self._parts = _split(items)
-        self._value, self._gradient = value, gradient
-        self._unroll = _UNROLL_FOR_REGISTERS if for_registers else _UNROLL
+    def __init__(self, rolled: Rolled, mode: Mode) -> None:
+        self._rolled, self._mode = rolled, mode
+        self._blocks = [_split(schedule(b.statements, mode == "warp")) for b in rolled.blocks]
+        self._parts = [part for parts in self._blocks for part in parts]
         self._copies = {
             item: min(_JAM, item.extent)
-            for item in items
-            if isinstance(item, Loop)
-            and _worth_jamming(item)
-            and not (for_registers and item.extent <= self._unroll)
+            for part in self._parts
+            for item in part
+            if mode == "lane" and isinstance(item, Loop) and _worth_jamming(item)
         }
-        storage = Storage(self._parts, self._copies, {value, gradient})
+        self._storage = storage = Storage(self._parts, self._copies, rolled.tape, mode)
         self._places = storage.places
-        self._out = Emitted(scratch=storage.scratch, local=storage.local)
-        self._ends = {"data": 0, "table": 0}
+        self._out = Emitted(scratch=storage.scratch + WARP * storage.own)
+        self._running: dict[Statement, str] = {}  # sums that a register holds for now
         self._declared: dict[Loop | int | None, list[Place]] = defaultdict(list)
         for place in self._places.values():
             if place.scratch is None:
                 self._declared[place.loops[-1] if place.loops else place.part].append(place)
 
     def write(self) -> Emitted:
-        call = "(point, gradient, scratch, data, indices)"
-        several = len(self._parts) > 1
-        for number, part in enumerate(self._parts):
-            kind, name = (
-                ("RDSMC_OUTLINE", f"part{number}") if several else ("RDSMC_INLINE", "evaluate")
-            )
-            self._line(0, f"template <class R> static {kind} V {name}{_SIGNATURE} {{")
-            self._line(1, "V value(0);")
-            self._block(part, number, _Scope())
-            self._line(1, "return value;")
-            self._line(0, "}")
-        if several:
-            self._line(0, f"template <class R> static RDSMC_INLINE V evaluate{_SIGNATURE} {{")
-            self._line(1, "V value(0);")
-            for number in range(len(self._parts)):
-                self._line(1, f"value += part{number}{call};")
-            self._line(1, "return value;")
-            self._line(0, "}")
+        if several := len(self._parts) > 1:
+            for number, part in enumerate(self._parts):
+                self._open(f"RDSMC_OUTLINE void part{number}", ", const i32* ports, V& value")
+                self._block(part, number, _Scope())
+                self._line(0, "}")
+        self._open("RDSMC_INLINE V evaluate", "")
+        self._line(1, "V value(0);")
+        self._calls() if several else self._block(self._parts[0], 0, _Scope())
+        self._line(1, "return value;")
+        self._line(0, "}")
         return self._out
+
+    def _open(self, function: str, more: str) -> None:
+        self._line(0, f"template <class R> static {function}({_PARAMETERS}{more}) {{")
+        if self._storage.own:
+            start = f"&scratch[{self._storage.scratch} + Team::rank()]"
+            self._line(1, f"const Row<V, Team::kSize> own{{{start}}};")
+
+    def _calls(self) -> None:
+        numbers, table = iter(range(len(self._parts))), self._rolled.calls
+        calls = [
+            " ".join(f"part{next(numbers)}({_ARGUMENTS}, call + 1, value);" for _ in parts)
+            for parts in self._blocks
+        ]
+        if table is None:
+            self._line(1, f"const i32* call = indices; {calls[0]}")
+            return
+        self._line(
+            1,
+            f"for (const i32* call = indices + {self._out.constants.offset(table)}; *call >= 0;) {{",
+        )
+        self._line(2, "switch (*call) {")
+        for number, (text, block) in enumerate(zip(calls, self._rolled.blocks, strict=True)):
+            self._line(3, f"case {number}: {text} call += {1 + block.ports}; break;")
+        self._line(2, "}")
+        self._line(1, "}")
 
     def _line(self, depth: int, text: str) -> None:
         self._out.lines.append("  " * (depth + 1) + text)
@@ -138,38 +149,79 @@ class _Writer:
             else:
                 for copy in range(scope.copies):
                     self._line(depth, self._statement(item, scope, copy))
+            if self._mode == "warp" and not scope.loops:
+                self._meet(item)
+
+    def _meet(self, item: Loop | Statement) -> None:
+        """After work that the warp has shared, each thread gets the others' results."""
+        if not (isinstance(item, Loop) and item.split):
+            return
+        for statement in filter(needs_fold, statements_in(item)):
+            assert statement.combine
+            place = self._places[statement.dest.node]
+            mine = f"own[{place.scratch} + k]" if place.own else place.name + "[k]" * place.indexed
+            given = mine + ".total()" * place.shares_logs
+            how = OPERATIONS[statement.combine].format("a", "b")
+            self._line(1, "RDSMC_UNROLL" if place.scratch is None else "RDSMC_ROLLED")
+            self._line(1, f"for (int k = 0; k < {place.size}; ++k) {{")
+            self._line(2, f"{mine} = Team::fold({given}, [](V a, V b) {{ return {how}; }});")
+            self._line(1, "}")
+        self._line(1, "Team::barrier();")
 
     def _loop(self, loop: Loop, scope: _Scope) -> None:
         depth, index = len(scope.loops) + 1, f"i{len(scope.loops)}"
         inner = replace(scope, loops=(*scope.loops, loop))
         step = self._copies.get(loop, 1)
         whole = loop.extent - loop.extent % step
+        held = self._hold(loop, inner)
         for begin, end, copies in ((0, whole, step), (whole, loop.extent, loop.extent - whole)):
             if begin == end:
                 continue
-            if loop.extent <= self._unroll and step == 1:
-                self._line(depth, "RDSMC_UNROLL")
-            elif scope.jammed and len(loop.body) == len(loop.axes) <= 2:
-                self._line(depth, "RDSMC_UNROLL_PARTLY")
+            if hint := self._hint(loop, scope):
+                self._line(depth, hint)
+            first, stride = ("Team::rank()", "Team::kSize") if loop.split else (begin, copies)
             self._line(
-                depth, f"for (i64 {index} = {begin}; {index} < {end}; {index} += {copies}) {{"
+                depth, f"for (Index {index} = {first}; {index} < {end}; {index} += {stride}) {{"
             )
             self._block(
                 loop.body, loop, replace(inner, jammed=loop, copies=copies) if step > 1 else inner
             )
             self._line(depth, "}")
+        for statement, home in held.items():
+            self._line(depth, f"{home} = {self._running[statement]};")
+
+    def _hint(self, loop: Loop, scope: _Scope) -> str | None:
+        if loop.extent <= _UNROLL[self._mode] and loop not in self._copies:
+            return "RDSMC_UNROLL"
+        light = len(loop.body) == len(loop.axes) <= 2
+        if self._mode != "lane":  # left to itself, NVRTC unrolls until the registers run out
+            return "RDSMC_UNROLL_PARTLY" if light else "RDSMC_ROLLED"
+        return "RDSMC_UNROLL_PARTLY" if light and scope.jammed else None
+
+    def _hold(self, loop: Loop, inner: _Scope) -> dict[Statement, str]:
+        """Keeps in registers the sums in memory that this loop runs over. Gives their homes."""
+        homes = {}
+        for s in loop.body if self._mode != "lane" and not loop.split else ():
+            if isinstance(s, Statement) and s.combine and not s.dest.table:
+                place = self._places.get(s.dest.node)
+                if not s.dest.strides[loop.axes[s]] and (place is None or place.indexed):
+                    homes[s] = self._element(s.dest, s, inner, 0)
+                    self._running[s] = f"sum{len(self._running)}"
+                    self._line(len(inner.loops), f"V {self._running[s]} = {homes[s]};")
+        return homes
 
     def _statement(self, statement: Statement, scope: _Scope, copy: int) -> str:
         def element(access: Access) -> str:
             return self._element(access, statement, scope, copy)
 
-        dest, place = element(statement.dest), self._places.get(statement.dest.node)
         if statement.op in ROUTINES:
             starts = [
-                re.sub(r"\[(.*)\]$", r" + (\1)", element(a))
-                for a in (*statement.args, statement.dest)
+                " + (".join(self._address(access, statement, scope, copy)) + ")"
+                for access in (*statement.args, statement.dest)
             ]
             return f"{statement.op}<V>({', '.join([*map(str, statement.sizes), *starts])});"
+        dest = self._running.get(statement) or element(statement.dest)
+        place = self._places.get(statement.dest.node)
         numbers, masks = [], {}
         for position, arg in enumerate(statement.args):
             text, source = element(arg), self._places.get(arg.node)
@@ -179,7 +231,7 @@ class _Writer:
             masks[f"m{position}"] = text if is_mask else f"({text} != 0)"
         if statement.op == "lookup":
             table = statement.args[1].node
-            numbers[1] = f"data + {self._packed(table)}, {table.size}"
+            numbers[1] = f"data + {self._out.constants.offset(table)}, {table.size}"
         if statement.combine and place and place.shares_logs:
             last = copy + 1 == scope.copies or scope.jammed in place.loops
             return f"{dest}.add({numbers[0]});" + f" {dest}.carry();" * last
@@ -199,10 +251,21 @@ class _Writer:
         node, place = access.node, self._places.get(access.node)
         if node.kind == "literal":
             return _literal(node.literal)
-        if node is self._value:
+        if node.kind == "value":
             return "value"
         if place and not place.indexed:
             return self._name(place, scope, copy)
+        if node.kind == "data" and scope.loops and scope.loops[0].split:
+            axis = scope.loops[0].axes[statement]
+            access = self._out.constants.coalesced(access, statement.extents, axis)
+        text = "{}[{}]".format(*self._address(access, statement, scope, copy))
+        return f"V({text})" if node.kind == "data" else text
+
+    def _address(
+        self, access: Access, statement: Statement, scope: _Scope, copy: int
+    ) -> tuple[str, str]:
+        """An array and an index."""
+        node, place, constants = access.node, self._places.get(access.node), self._out.constants
         offset, terms = place.shrink(access.offset) if place else access.offset, []
         for depth, loop in enumerate(scope.loops):
             stride = access.strides[loop.axes[statement]]
@@ -211,24 +274,15 @@ class _Writer:
             offset += stride * copy * (loop is scope.jammed)
             terms += [f"{stride} * i{depth}"] * (stride != 0)
         if access.table:
-            offset, terms = (
-                0,
-                [f"indices[{' + '.join([str(self._packed(access.table) + offset), *terms])}]"],
-            )
-        array = "point" if node.kind == "input" else "gradient"
-        if node.kind == "data":
-            array, offset = "data", offset + self._packed(node)
-        elif place and place.scratch is None:
+            entry = " + ".join([str(constants.offset(access.table) + offset), *terms])
+            offset, terms = 0, [f"indices[{entry}]"]
+        offset += access.base + (constants.offset(node) if node.kind == "data" else 0)
+        terms += [f"Index(ports[{access.port}])"] * (access.port is not None)
+        if place is None:
+            array = _ARRAYS[node.kind]
+        elif place.scratch is None:
             array = self._name(place, scope, copy)
-        elif place and place.scratch is not None:
-            array = "scratch"
+        else:
+            array = "own" if place.own else "scratch"
             offset += place.scratch + place.size * copy * (scope.jammed in place.loops)
-        text = f"{array}[{' + '.join([str(offset), *terms])}]"
-        return f"V({text})" if node.kind == "data" else text
-
-    def _packed(self, node: Node) -> int:
-        offsets = self._out.data if node.kind == "data" else self._out.tables
-        if node not in offsets:
-            offsets[node] = self._ends[node.kind]
-            self._ends[node.kind] += node.size
-        return offsets[node]
+        return array, " + ".join([str(offset), *terms])

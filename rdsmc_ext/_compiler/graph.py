@@ -6,11 +6,12 @@ import bisect
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from .ir import MOST_ELEMENTS, MOST_STATEMENTS, Access, Node, Statement, Unsupported, row_major
+from .ir import LONG, MOST_ELEMENTS, MOST_TRACED, Access, Node, Statement, Unsupported, row_major
 from .value import Operand, Value
 
 # Only these numbers are written into the source. Any other is data, so changing it needs no build.
@@ -18,12 +19,18 @@ _LITERALS = frozenset({0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, math.inf, -math.inf
 _NEUTRAL = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "greater": -math.inf, "minimum": math.inf}
 
 
+def _version(tensor: torch.Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
 class Graph:
     def __init__(self, dim: int, dtype: torch.dtype) -> None:
         self.dtype = dtype
         self.nodes: list[Node] = []
+        self._first_ids: list[int] = []
         self._statements = 0
         self._shared: dict[Hashable, Node] = {}
+        self.memo: dict[Hashable, Any] = {}  # for what rules derive from constants
         self._borrowed: list[torch.Tensor] = []
         self.zero = self.scalar(0.0)  # first, so that id 0 means zero
         self.input = self.whole(self._node("input", dim), (dim,))
@@ -32,25 +39,44 @@ class Graph:
         return Value(self, node, tuple(shape), row_major(tuple(shape)))
 
     def owner(self, element_id: int) -> Node:
-        return self.nodes[bisect.bisect_right(self.nodes, element_id, key=lambda n: n.first_id) - 1]
+        return self.nodes[bisect.bisect_right(self._first_ids, element_id) - 1]
 
     def scalar(self, number: float) -> Value:
         number = float(number) + 0.0
         key = ("scalar", repr(number))
         if key not in self._shared:
             inline = number in _LITERALS or math.isnan(number)
-            node = self._shared[key] = self._node("literal" if inline else "data", 1)
-            node.literal = number
-            node.contents = torch.tensor([number], dtype=torch.float64, device="cpu")
-        return self.whole(self._shared[key], ())
+            self._shared[key] = self._number("literal" if inline else "data", number)
+        return Value(self, self._shared[key], (), ())
+
+    def given(self, number: float) -> Value:
+        """A number in the user's arithmetic.
+
+        In a long graph it may be one observation of many. Each then gets a node of its own, so that
+        a 0, a 1 or a repeated value does not make one pass of a loop differ from the next.
+        """
+        if self._statements < LONG:
+            return self.scalar(number)
+        return Value(self, self._number("data", float(number)), (), ())
+
+    def table(self, positions: np.ndarray) -> Node:
+        entries = positions.astype(np.int32, order="C")
+        if (key := ("table", entries.tobytes())) not in self._shared:
+            self._shared[key] = self.stored("table", torch.from_numpy(entries))
+        return self._shared[key]
 
     def data(self, tensor: torch.Tensor) -> Value:
         """A constant, stored once however it is transposed, with its longest axis outermost."""
+        if tensor.numel() == 1:
+            key: Hashable = ("datum", tensor.data_ptr(), _version(tensor), tensor.dtype)
+            if key not in self._shared:
+                self._borrowed.append(tensor)
+                self._shared[key] = self._number("data", float(tensor.item()))
+            return Value(self, self._shared[key], tuple(tensor.shape), (0,) * tensor.dim())
         axes = [a for a in range(tensor.dim()) if tensor.shape[a] != 1 and tensor.stride(a)]
         axes.sort(key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
         shape, strides = tuple(tensor.shape[a] for a in axes), tuple(tensor.stride(a) for a in axes)
-        version = 0 if tensor.is_inference() else tensor._version
-        key = ("data", tensor.data_ptr(), version, tensor.dtype, shape, strides)
+        key = ("data", tensor.data_ptr(), _version(tensor), tensor.dtype, shape, strides)
         if key not in self._shared:
             self._borrowed.append(tensor)  # while it lives, no other tensor has its address
             dense = tensor.detach().as_strided(shape, strides)
@@ -59,7 +85,7 @@ class Graph:
 
     def stored(self, kind: str, contents: torch.Tensor) -> Node:
         node = self._node(kind, contents.numel())
-        node.contents = contents.reshape(-1)
+        node.contents = contents.reshape(-1).contiguous()
         return node
 
     def new(self, size: int, regular: bool = True) -> Node:
@@ -73,8 +99,8 @@ class Graph:
 
     def write(self, statement: Statement) -> Statement:
         self._statements += 1
-        if self._statements > MOST_STATEMENTS:
-            raise Unsupported(f"its value and gradient take over {MOST_STATEMENTS:,} operations")
+        if self._statements > MOST_TRACED:
+            raise Unsupported(f"its value and gradient take over {MOST_TRACED:,} operations")
         statement.dest.node.writers.append(statement)
         return statement
 
@@ -86,7 +112,8 @@ class Graph:
         """An elementwise operation, computed once along any axis that all operands broadcast."""
         values = [v if isinstance(v, Value) else self.scalar(v) for v in operands]
         shapes = {value.shape for value in values}
-        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        shapes.discard(())
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
         if 0 in shape:
             return self.zero.expand(shape)
         values = [value.expand(shape) for value in values]
@@ -200,23 +227,33 @@ class Graph:
         if any(arg.node.kind == "computed" for arg in statement.args):
             return access
         again = self.new(node.size)
-        self.write(replace(statement, dest=replace(statement.dest, node=again)))
-        return replace(access, node=again)
+        self.write(replace(statement, dest=statement.dest._replace(node=again)))
+        return access._replace(node=again)
 
     def _dense(self, value: Value) -> Value:
+        if value.node.kind == "data" and value == self.whole(value.node, value.shape):
+            return value
         key = ("dense", value)
         if key not in self._shared:
             node = self._shared[key] = self.new(value.size)
             self.assign("copy", self.whole(node, value.shape), value)
         return self.whole(self._shared[key], value.shape)
 
+    def _number(self, kind: str, number: float) -> Node:
+        node = self._node(kind, 1)
+        node.literal = number
+        return node
+
     def _node(self, kind: str, size: int) -> Node:
         first_id = self.nodes[-1].first_id + max(self.nodes[-1].size, 1) if self.nodes else 0
         self.nodes.append(Node(kind, size, first_id))  # type: ignore[arg-type]
+        self._first_ids.append(first_id)
         return self.nodes[-1]
 
     def _spread(self, node: Node, shape: tuple[int, ...], axes: Sequence[int]) -> Value:
         """Views a node that is row-major over `axes` as broadcast along the others."""
+        if not axes:
+            return Value(self, node, shape, (0,) * len(shape))
         strides = dict(zip(axes, row_major(tuple(shape[axis] for axis in axes)), strict=True))
         return Value(self, node, shape, tuple(strides.get(axis, 0) for axis in range(len(shape))))
 
@@ -266,6 +303,5 @@ class Graph:
     def _reciprocals(self, node: Node) -> Node:
         key = ("reciprocals", node)
         if key not in self._shared:
-            assert node.contents is not None
-            self._shared[key] = self.stored("data", 1 / node.contents.double())
+            self._shared[key] = self.stored("data", 1 / node.values().double())
         return self._shared[key]

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 
-MOST_STATEMENTS = 20_000
+MOST_TRACED = 2_000_000  # statements, with every pass of a Python loop counted
+MOST_STATEMENTS = 20_000  # in the source
+LONG = 600  # statements, from which the compiler looks for repetition
+PART = 250  # statements in one function, beyond which compilers slow down sharply
 MOST_ELEMENTS = 1 << 24
 SHARED_LOGS_FROM = 16  # terms in one sum of log1p_unit
 
@@ -41,40 +45,50 @@ OPERATIONS = {
         for name in ("maximum", "minimum", "greater", "lesser", "pow", "atan2", "times_sign")
     },
 }
+_CHEAP = frozenset({"copy", "neg", "abs", "add", "sub", "mul", "where", "lt", "le", "eq", "ne"})
 GIVES_MASK = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 # Routines of csrc/kernels/linalg.h. Their accesses point at the start of whole matrices.
-ROUTINES = frozenset({"cholesky", "solve_lower", "invert"})
+ROUTINES = frozenset({"cholesky", "solve_lower", "invert", "product"})
 
 
 class Unsupported(Exception):
     """The target cannot be compiled. The message says what stands in the way."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Node:
     """A flat array. Its elements carry the graph-wide ids `first_id`, `first_id + 1`, ..."""
 
-    kind: Literal["input", "literal", "data", "table", "computed"]
+    # The compiler finds room for a "computed" node. The last three kinds have theirs already.
+    kind: Literal["input", "literal", "data", "table", "computed", "value", "gradient", "tape"]
     size: int
     first_id: int
-    literal: float = 0.0
+    literal: float = 0.0  # the value of a constant that has no `contents`
     contents: torch.Tensor | None = None
     writers: list[Statement] = field(default_factory=list)
     # Whether each writer covers the whole array in row-major order of its kept axes.
     regular: bool = True
 
+    def values(self) -> torch.Tensor:
+        """Of a constant."""
+        if self.contents is None:
+            return torch.tensor([self.literal], dtype=torch.float64, device="cpu")
+        return self.contents
 
-@dataclass(frozen=True)
-class Access:
+
+class Access(NamedTuple):
     """Element `offset + strides . index` of a node, or of a table that points into the node."""
 
     node: Node
     offset: int
     strides: tuple[int, ...]
     table: Node | None = None
+    # In a block, the node begins at `base`, plus the number that each call gives for `port`.
+    base: int = 0
+    port: int | None = None
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Statement:
     """For each index in `extents`: dest = op(args), or dest = combine(dest, op(args))."""
 
@@ -93,3 +107,14 @@ def row_major(shape: tuple[int, ...]) -> tuple[int, ...]:
     for axis in range(len(shape) - 1, 0, -1):
         strides[axis - 1] = strides[axis] * shape[axis]
     return tuple(strides)
+
+
+def cost(statements: list[Statement]) -> int:
+    """Roughly their arithmetic instructions."""
+
+    def each(s: Statement) -> int:
+        if s.sizes:
+            return s.sizes[0] ** (1 if s.op == "product" else 2) * s.sizes[-1]
+        return 1 if s.op in _CHEAP else 12
+
+    return sum(math.prod(s.extents) * each(s) for s in statements)

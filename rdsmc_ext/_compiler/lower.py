@@ -21,6 +21,7 @@ from .shadow import Shadows
 from .value import Value
 
 _CASTS = ("_to_copy", "copy")
+_ARITHMETIC = ("add", "sub", "rsub", "mul", "div")
 _LU_OUTPUT = {"_linalg_det": 1, "_linalg_slogdet": 2, "_linalg_solve_ex": 1}
 
 
@@ -30,6 +31,12 @@ def functional_name(op: OpOverload) -> str:
     return op.overloadpacket.__name__.removesuffix("_")
 
 
+@functools.cache
+def _argument_names(op: OpOverload) -> list[str]:
+    return [argument.name for argument in op._schema.arguments]
+
+
+@functools.cache
 def has_rule(op: OpOverload) -> bool:
     name = functional_name(op)
     return op.namespace == "aten" and any(
@@ -50,10 +57,7 @@ class Call:
     ) -> None:
         self._graph, self._shadows = graph, shadows
         self._op, self._name, self._args, self._kwargs = op, functional_name(op), args, kwargs
-        self._named = {
-            **dict(zip((a.name for a in op._schema.arguments), args, strict=False)),
-            **kwargs,
-        }
+        self._named = {**dict(zip(_argument_names(op), args, strict=False)), **kwargs}
 
     def lower(self, outputs: list[torch.Tensor]) -> list[np.ndarray | None]:
         """The ids of each output, or None for one that is bookkeeping and stays constant."""
@@ -66,7 +70,7 @@ class Call:
         if name in _CASTS:
             source = named.get("src", named["self"])
             return [np.broadcast_to(self._cast(source, first.dtype), first.shape)]
-        if name == "add" and (ids := self._sparse_sum()) is not None:
+        if name == "add" and first.numel() > 1 and (ids := self._sparse_sum()) is not None:
             return [ids]
         if name in RULES:
             results = self._apply(RULES[name])
@@ -90,6 +94,8 @@ class Call:
 
     def _apply(self, rule: Any) -> Any:
         args, kwargs = map_tensors(self._shadows.value, (self._args, self._kwargs))
+        if self._name in _ARITHMETIC and isinstance(args[1], int | float):
+            args = (args[0], self._graph.given(args[1]), *args[2:])
         if self._name != "polygamma" and self._name != "pow" and isinstance(args[0], int | float):
             args = (self._graph.scalar(args[0]), *args[1:])
         if self._name in ("xlogy", "special_xlog1py") and not isinstance(args[1], Value):

@@ -7,7 +7,6 @@ on ids, so the compiler needs no rule for each.
 from __future__ import annotations
 
 import numpy as np
-import torch
 
 from .graph import Graph
 from .ir import Access, Node, Statement, row_major
@@ -35,7 +34,7 @@ def from_ids(graph: Graph, ids: np.ndarray) -> Value:
         return _assemble(graph, ids).expand(shape)
     out = graph.whole(graph.new(ids.size), ids.shape)
     extents = tuple(n for n in ids.shape if n > 1)
-    source = Access(node, 0, row_major(extents), _table(graph, positions))
+    source = Access(node, 0, row_major(extents), graph.table(positions))
     graph.write(Statement("copy", extents, Access(out.node, 0, row_major(extents)), (source,)))
     return out.expand(shape)
 
@@ -69,7 +68,7 @@ def scatter_add(shape: tuple[int, ...], positions: np.ndarray, terms: Value) -> 
         return out
     axes = [axis for axis, n in enumerate(positions.shape) if n > 1]
     extents = tuple(positions.shape[axis] for axis in axes)
-    dest = Access(out.node, 0, row_major(extents), _table(graph, positions))
+    dest = Access(out.node, 0, row_major(extents), graph.table(positions))
     graph.write(Statement("copy", extents, dest, (terms.access(axes),), "add", after=(start,)))
     return out
 
@@ -85,27 +84,24 @@ def _affine(positions: np.ndarray) -> tuple[int, tuple[int, ...]] | None:
     return int(positions.flat[0]), tuple(strides)
 
 
-def _table(graph: Graph, positions: np.ndarray) -> Node:
-    return graph.stored("table", torch.from_numpy(positions.astype(np.int32, order="C")))
-
-
 def _assemble(graph: Graph, ids: np.ndarray) -> Value:
     """A new array, copied piece by piece from several nodes."""
     out = graph.whole(graph.new(ids.size, regular=False), ids.shape)
     flat = ids.reshape(-1)
-    left = np.arange(flat.size)
-    while left.size:
-        node = graph.owner(int(flat[left[0]]))
-        mine = (flat[left] >= node.first_id) & (flat[left] < node.first_id + node.size)
-        _copy(graph, out.node, left[mine], node, flat[left[mine]] - node.first_id)
-        left = left[~mine]
+    owners = [graph.owner(only) for only in np.unique(flat).tolist()]
+    nodes = list(dict.fromkeys(owners))
+    owner = np.searchsorted([node.first_id for node in nodes], flat, "right") - 1
+    order = np.argsort(owner, kind="stable")
+    pieces = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+    for node, places in sorted(zip(nodes, pieces, strict=True), key=lambda pair: pair[1][0]):
+        _copy(graph, out.node, places, node, flat[places] - node.first_id)
     return out
 
 
 def _copy(graph: Graph, dest: Node, to: np.ndarray, source: Node, at: np.ndarray) -> None:
     def access(node: Node, positions: np.ndarray) -> Access:
         found = _affine(positions)
-        return Access(node, *found) if found else Access(node, 0, (1,), _table(graph, positions))
+        return Access(node, *found) if found else Access(node, 0, (1,), graph.table(positions))
 
     if to.size == 1 or (to.size <= _SPELT_OUT and not (_affine(to) and _affine(at))):
         for i, j in zip(to.tolist(), at.tolist(), strict=True):

@@ -12,6 +12,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .ir import ROUTINES, Access, Node, Statement
+from .warp import outer_axis
+
+_Kind = tuple[int, bool]  # of a loop: its length, and whether it is split
+_NO_LOOP = (0, False)
 
 
 @dataclass(eq=False)
@@ -19,6 +23,7 @@ class Loop:
     extent: int
     axes: dict[Statement, int]  # which axis of each statement inside it runs over
     body: list[Loop | Statement]
+    split: bool = False  # whether a warp's threads share its iterations
 
 
 def needed(outputs: list[Node]) -> list[Statement]:
@@ -36,8 +41,15 @@ def statements_in(item: Loop | Statement) -> list[Statement]:
     return list(item.axes) if isinstance(item, Loop) else [item]
 
 
-def schedule(statements: list[Statement]) -> list[Loop | Statement]:
-    return _Level(statements, {s: _loop_order(s) for s in statements}, 0).run()
+def schedule(statements: list[Statement], warp: bool) -> list[Loop | Statement]:
+    """With `warp`, for the threads of a warp to share."""
+    orders = {statement: _loop_order(statement) for statement in statements}
+    split = set()
+    for statement in statements if warp else ():
+        if (axis := outer_axis(statement)) is not None:
+            orders[statement].sort(key=lambda other: other != axis)
+            split.add(statement)
+    return _Level(statements, orders, 0, split).run()
 
 
 def _loop_order(statement: Statement) -> list[int]:
@@ -82,8 +94,13 @@ class _Level:
     """
 
     def __init__(
-        self, statements: list[Statement], orders: dict[Statement, list[int]], depth: int
+        self,
+        statements: list[Statement],
+        orders: dict[Statement, list[int]],
+        depth: int,
+        split: set[Statement],
     ) -> None:
+        self._split = split
         self._statements, self._orders, self._depth = statements, orders, depth
         self._rank = {statement: rank for rank, statement in enumerate(statements)}
         self._users: dict[Statement, list[tuple[Statement, Access]]] = {s: [] for s in statements}
@@ -99,18 +116,19 @@ class _Level:
     def run(self) -> list[Loop | Statement]:
         groups: list[list[Statement]] = []
         while self._ready:
-            if extent := self._ready[0][0]:
-                groups.append(self._grow(extent))
+            if (kind := self._ready[0][0]) != _NO_LOOP:
+                groups.append(self._grow(kind))
             else:
                 groups.append([statement := self._statements[heapq.heappop(self._ready)[1]]])
                 self._release(statement, set())
         return [self._nest(group) for group in self._sunk(groups)]
 
     def _nest(self, group: list[Statement]) -> Loop | Statement:
-        if not (extent := self._entry(group[0])[0]):
+        extent, split = self._entry(group[0])[0]
+        if not extent:
             return group[0]
-        body = _Level(group, self._orders, self._depth + 1).run()
-        return Loop(extent, {s: self._axis(s) for s in group}, body)
+        body = _Level(group, self._orders, self._depth + 1, set()).run()
+        return Loop(extent, {s: self._axis(s) for s in group}, body, split)
 
     def _sunk(self, groups: list[list[Statement]]) -> list[list[Statement]]:
         """What reads nothing computed moves into the one loop that uses it, and so needs no array."""
@@ -118,7 +136,7 @@ class _Level:
         for statement in self._statements:
             users = self._users[statement]
             if (
-                self._entry(statement)[0]
+                self._entry(statement)[0] != _NO_LOOP
                 and next(_inputs(statement), None) is None
                 and not statement.combine
                 and all(self._can_share(statement, *use) for use in users)
@@ -138,9 +156,11 @@ class _Level:
     def _axis(self, statement: Statement) -> int:
         return self._orders[statement][self._depth]
 
-    def _entry(self, statement: Statement) -> tuple[int, int]:
-        loops = len(statement.extents) > self._depth
-        return statement.extents[self._axis(statement)] if loops else 0, self._rank[statement]
+    def _entry(self, statement: Statement) -> tuple[_Kind, int]:
+        if len(statement.extents) <= self._depth:
+            return _NO_LOOP, self._rank[statement]
+        kind = statement.extents[self._axis(statement)], statement in self._split
+        return kind, self._rank[statement]
 
     def _release(self, statement: Statement, barred: set[Statement]) -> None:
         for user, _ in self._users[statement]:
@@ -148,11 +168,11 @@ class _Level:
             if not self._waits[user] and user not in barred:
                 heapq.heappush(self._ready, self._entry(user))
 
-    def _grow(self, extent: int) -> list[Statement]:
-        """Takes every statement that can share a loop of this length."""
+    def _grow(self, kind: _Kind) -> list[Statement]:
+        """Takes every statement that can share a loop of this kind."""
         group: list[Statement] = []
         barred: set[Statement] = set()
-        while self._ready and self._ready[0][0] == extent:
+        while self._ready and self._ready[0][0] == kind:
             group.append(statement := self._statements[heapq.heappop(self._ready)[1]])
             for user, access in self._users[statement]:
                 if not self._can_share(statement, user, access):

@@ -8,10 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from .graph import Graph
 from .placement import from_ids
 from .value import Value
+
+_SMALL = 256  # elements
+_SWEEP_EVERY = 1 << 22  # elements
 
 
 def storage_key(tensor: torch.Tensor) -> int:
@@ -24,6 +28,9 @@ class Shadows:
         self._ids: dict[int, np.ndarray] = {}
         self._uniform: set[int] = set()
         self._alive: list[torch.Tensor] = []  # a freed storage's key could be reused
+        # These hold only the key, so that a loop over a long array does not keep a copy for each step.
+        self._large: dict[int, StorageWeakRef] = {}
+        self._unswept = 0
 
     def depends(self, tensor: torch.Tensor) -> bool:
         """Whether the tensor depends on the point."""
@@ -35,7 +42,7 @@ class Shadows:
 
     def set_uniform(self, tensor: torch.Tensor, uniform: bool) -> None:
         if uniform:
-            self._alive.append(tensor)
+            self._reserve(tensor)
             self._uniform.add(storage_key(tensor))
         elif tensor.layout == torch.strided:
             self._uniform.discard(storage_key(tensor))
@@ -55,7 +62,7 @@ class Shadows:
     def define(self, tensor: torch.Tensor, ids: np.ndarray) -> None:
         """Gives a new tensor its contents."""
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
-        self._alive.append(tensor)
+        self._reserve(tensor)
         self._ids[storage_key(tensor)] = np.zeros(size, dtype=np.int64)
         self._view(tensor)[...] = ids
 
@@ -70,8 +77,23 @@ class Shadows:
     def overwrite(self, tensor: torch.Tensor, ids: np.ndarray) -> None:
         self._view(tensor)[...] = np.array(ids)
 
+    def _reserve(self, tensor: torch.Tensor) -> None:
+        if tensor.numel() <= _SMALL:
+            self._alive.append(tensor)
+            return
+        self._large[storage_key(tensor)] = StorageWeakRef(tensor.untyped_storage())
+        self._unswept += tensor.numel()
+        if self._unswept > _SWEEP_EVERY:
+            self._unswept = 0
+            for key in [key for key, storage in self._large.items() if storage.expired()]:
+                del self._large[key]
+                self._ids.pop(key, None)
+                self._uniform.discard(key)
+
     def _view(self, tensor: torch.Tensor) -> np.ndarray:
         flat = self._ids[storage_key(tensor)]
+        if flat.size == 1 == tensor.numel():
+            return flat.reshape(tensor.shape)
         offset = int(tensor.storage_offset()) * flat.itemsize if tensor.numel() else 0
         strides = [stride * flat.itemsize for stride in tensor.stride()]
         return np.ndarray(tuple(tensor.shape), flat.dtype, flat, offset, strides)

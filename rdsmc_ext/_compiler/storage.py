@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 from .ir import GIVES_MASK, ROUTINES, SHARED_LOGS_FROM, Access, Node, Statement
 from .schedule import Loop
+from .warp import is_common
 
-_LONGEST_LOCAL = 64
-_LOCAL_BUDGET = 2048  # values on the stack, for all arrays together
+# What runs a chain: a SIMD lane, a CUDA thread, or the threads of a CUDA warp.
+Mode = Literal["lane", "thread", "warp"]
+
+# The longest array that is a local variable, and the values in all of them together.
+_LOCAL = {"lane": (64, 2048), "thread": (8, 48), "warp": (8, 48)}
 _COMPENSATE_FROM = 2048  # terms in one sum
 
 
@@ -23,6 +28,7 @@ class Place:
     part: int | None  # None if several functions use it
     dropped: list[tuple[int, int]] = field(default_factory=list)  # (stride, extent) of each loop
     scratch: int | None = None  # its offset in scratch memory, or None for a local variable
+    own: bool = False  # whether that is the memory of one thread in a warp
     indexed: bool = False
     mask: bool = False
     compensated: bool = False
@@ -37,13 +43,12 @@ class Place:
 
 class Storage:
     def __init__(
-        self, parts: list[list[Loop | Statement]], copies: dict[Loop, int], given: set[Node]
+        self, parts: list[list[Loop | Statement]], copies: dict[Loop, int], tape: int, mode: Mode
     ) -> None:
-        """`copies` says how many iterations of a loop run at once. `given` nodes have a home."""
+        """`copies` says how many iterations of a loop run at once. The tape leads the scratch."""
         self.places: dict[Node, Place] = {}
-        self.scratch = 0
-        self.local = 0
-        self._given = given
+        self.scratch, self.own = tape, 0
+        self._local, self._mode = 0, mode
         for number, part in enumerate(parts):
             self._visit(part, (), number)
         for node, place in self.places.items():
@@ -55,7 +60,7 @@ class Storage:
                 self._visit(item.body, (*loops, item), part)
                 continue
             for access in (item.dest, *item.args):
-                if access.node.kind == "computed" and access.node not in self._given:
+                if access.node.kind == "computed":
                     self._touch(access, item, loops if access.node.regular else (), part)
 
     def _touch(
@@ -78,11 +83,17 @@ class Storage:
         place.dropped.sort(reverse=True)
         place.indexed |= place.size > 1
         needs = place.size * copies * place.indexed
-        if place.part is None or place.size > _LONGEST_LOCAL or self.local + needs > _LOCAL_BUDGET:
+        common = self._mode == "warp" and not place.loops and is_common(node)
+        longest, budget = _LOCAL[self._mode]
+        fits = place.part is not None and place.size <= longest and self._local + needs <= budget
+        if fits and not common:
+            self._local += needs
+        elif self._mode == "warp" and not common:
+            place.scratch, place.indexed, place.own = self.own, True, True
+            self.own += place.size
+        else:
             place.scratch, place.indexed = self.scratch, True
             self.scratch += place.size * copies
-        else:
-            self.local += needs
         if not place.indexed and node.regular:
             place.mask = last.op in GIVES_MASK
             terms = [

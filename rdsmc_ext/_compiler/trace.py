@@ -50,6 +50,11 @@ def _decomposition(op: OpOverload) -> Callable[..., Any] | None:
     return None
 
 
+@functools.cache
+def _tags(op: OpOverload) -> frozenset[torch.Tag]:
+    return frozenset(op.tags)
+
+
 class _Tracer(DispatchMode):
     """Follows one path through the target's Python branches: first `choices`, then all False."""
 
@@ -78,7 +83,8 @@ class _Tracer(DispatchMode):
 
     def _dispatch(self, op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
         name, inputs = functional_name(op), tensors_in((args, kwargs))
-        if torch.Tag.nondeterministic_seeded in op.tags:
+        tags = _tags(op)
+        if torch.Tag.nondeterministic_seeded in tags:
             raise Unsupported(f"the op {op} draws random numbers")
         if not any(map(self.shadows.depends, inputs)) or (name in _FILLS and name != "zero"):
             return self._constant(op, args, kwargs, inputs)
@@ -88,11 +94,7 @@ class _Tracer(DispatchMode):
             return self._branch(args[0])
         if op is torch.ops.aten.view.dtype:
             raise Unsupported("it reinterprets the bits of a tensor")
-        if (
-            op.is_view
-            or name in ("_unsafe_view", "unsafe_split")
-            or torch.Tag.inplace_view in op.tags
-        ):
+        if op.is_view or name in ("_unsafe_view", "unsafe_split") or torch.Tag.inplace_view in tags:
             result = op(*args, **kwargs)
             if all(map(self.shadows.depends, tensors_in(result))):
                 return result  # otherwise it copied, as `to` and `reshape` may

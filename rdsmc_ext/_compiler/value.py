@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from .ir import Access, Node
 
@@ -67,14 +68,14 @@ class Value:
         return self.node.kind == "literal" and self.node.literal == number
 
     def access(self, axes: Sequence[int]) -> Access:
-        return Access(self.node, self.offset, tuple(self.strides[axis] for axis in axes))
+        return Access(self.node, self.offset, tuple([self.strides[axis] for axis in axes]))
 
     def expand(self, shape: Sequence[int]) -> Value:
-        if not self.shape and not shape:
-            return self
+        if not any(self.strides):
+            return Value(self.graph, self.node, tuple(shape), (0,) * len(shape), self.offset)
         kept = (stride * (n != 1) for n, stride in zip(self.shape, self.strides, strict=True))
         strides = (0,) * (len(shape) - len(self.shape)) + tuple(kept)
-        return replace(self, shape=tuple(shape), strides=strides)
+        return Value(self.graph, self.node, tuple(shape), strides, self.offset)
 
     def pick_axes(self, axes: Sequence[int]) -> Value:
         """These axes in this order, at index 0 of any other."""
@@ -104,9 +105,15 @@ class Value:
         strides = (*self.strides[:-2], self.strides[-2] + self.strides[-1])
         return replace(self, shape=self.shape[:-1], strides=strides)
 
+    def constant(self) -> torch.Tensor:
+        """The elements of a view of data, in float64."""
+        return self.node.values().double()[torch.from_numpy(self.ids() - self.node.first_id)]
+
     def ids(self) -> np.ndarray:
         """The graph-wide id of each element. Broadcast axes take no memory."""
         ids = np.array(self.node.first_id + self.offset, dtype=np.int64)
+        if self.size == 1:
+            return ids.reshape(self.shape)
         for n, stride in zip(self.shape, self.strides, strict=True):
             ids = ids[..., None] + np.arange(n if stride else min(n, 1)) * stride
         return np.broadcast_to(ids, self.shape)

@@ -1,4 +1,4 @@
-"""Rules for products, distances and small factorisations."""
+"""Rules for distances and small factorisations."""
 
 from __future__ import annotations
 
@@ -11,36 +11,9 @@ import torch
 from ..placement import from_ids, scatter_add
 from ..value import Value
 from .elementwise import exp, isnan, power, sign
+from .products import product
 from .reductions import norm, total
 from .table import RULES, rule
-
-
-def _without(x: Value, axis: int) -> Value:
-    return x.pick_axes([a for a in range(len(x.shape)) if a != axis % len(x.shape)])
-
-
-@rule("mm", "bmm")
-def product(a: Value, b: Value) -> Value:
-    a, b = a.unsqueeze(-1), b.unsqueeze(-3)
-    inner = max(len(a.shape), len(b.shape)) - 2
-    return _without(a.graph.reduce("add", [inner], a, b), inner)
-
-
-@rule("mv")
-def _matrix_vector(a: Value, x: Value) -> Value:
-    return _without(product(a, x.unsqueeze(-1)), -1)
-
-
-def _plus(term: Value, bias: Value, beta: float, alpha: float) -> Value:
-    return term * alpha + (bias * beta if beta else 0)
-
-
-RULES.update(
-    dot=lambda a, b: a.graph.reduce("add", [0], a, b),
-    addmm=lambda c, a, b, beta=1, alpha=1: _plus(product(a, b), c, beta, alpha),
-    addmv=lambda c, a, x, beta=1, alpha=1: _plus(_matrix_vector(a, x), c, beta, alpha),
-)
-RULES["baddbmm"] = RULES["addmm"]
 
 
 @rule("_cdist_forward", "_euclidean_dist")
@@ -94,11 +67,9 @@ def _solve_triangular(
             a.transpose(), b.transpose(), not upper, True, unitriangular
         ).transpose()
     if a.node.kind == "data":  # a product with the inverse blocks better than a substitution
-        assert a.node.contents is not None
-        matrix = a.node.contents[torch.from_numpy(a.ids() - a.node.first_id)].double()
         identity = torch.eye(size, dtype=torch.float64, device="cpu")
         inverse = torch.linalg.solve_triangular(
-            matrix, identity, upper=upper, unitriangular=unitriangular
+            a.constant(), identity, upper=upper, unitriangular=unitriangular
         )
         return product(graph.data(inverse), b)
     if unitriangular:

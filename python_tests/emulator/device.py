@@ -1,0 +1,61 @@
+"""Runs pytest with a simulated `cuda` device, whose kernels run on the emulator.
+
+cd python_tests && python -m emulator.device on_device.py
+"""
+
+import ctypes
+import importlib.util
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+
+def build(folder):
+    torch = Path(importlib.util.find_spec("torch").origin).parent
+    binary, source = Path(folder) / "device.so", Path(__file__).with_suffix(".cpp")
+    if not binary.exists():
+        flags = ["-std=c++20", "-shared", "-fPIC", "-Wall", "-Werror", f"-isystem{torch}/include"]
+        libraries = [f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-lc10", "-ltorch_cpu"]
+        subprocess.run(["g++", *flags, source, *libraries, "-o", binary], check=True)
+    return binary
+
+
+def install(library):
+    assert "torch" not in sys.modules, "torch looks for its devices when it is imported"
+    loaded = ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
+    import torch
+
+    from rdsmc_ext import _core
+    from rdsmc_ext._backends import cuda
+    from rdsmc_ext._compiler import nvrtc
+
+    from . import machine
+
+    torch.version.cuda = "simulated"
+    torch.backends.cuda.is_built = torch.cuda.is_available = lambda: True
+    vars(torch.cuda).update(
+        _lazy_init=lambda: None,
+        device_count=lambda: 1,
+        current_device=lambda: 0,
+        current_stream=lambda index: SimpleNamespace(cuda_stream=machine.STREAM),
+        # Ops that are given no generator draw from the CPU's.
+        get_rng_state=lambda device: torch.get_rng_state(),
+        set_rng_state=lambda state, device: None,
+        uploaded_bytes=loaded.emulator_uploaded_bytes,
+    )
+    real = _core.Gpu
+    _core.Gpu = lambda _, index: real(machine.driver_path(), index)
+    nvrtc.build_image = lambda source, _: machine.build_image(source, device_memory=True)
+    cuda.Cuda.items_wanted = machine.ITEMS_WANTED
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        import os
+
+        install(build(os.environ.get("SIMDIR") or temporary))
+        sys.exit(pytest.main(["--device=cuda", *sys.argv[1:]]))
