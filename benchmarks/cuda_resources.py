@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import rdsmc_ext
-from rdsmc_ext._backends.cuda import BLOCK, WARP, prebuilt_source
+from rdsmc_ext._backends.cuda import BLOCK, prebuilt_source
 from rdsmc_ext._compiler.nvrtc import compile_image
+from rdsmc_ext._compiler.warp import WARP
 
-from .common import arguments, chosen, table
+from .common import chosen, parser, table
+from .kernel_targets import kernel_cases
 from .targets import standard_cases
 
 # The most warps that one multiprocessor holds. Each has 65,536 registers, given out 256 at a time.
@@ -41,8 +43,8 @@ def resources(source: str, architecture: int) -> dict[str, Resources]:
     return found
 
 
-def _rows(name: str, source: str) -> Iterator[list[str]]:
-    reports = [resources(source, architecture) for architecture in ARCHITECTURES]
+def _rows(name: str, source: str, architectures: list[int]) -> Iterator[list[str]]:
+    reports = [resources(source, architecture) for architecture in architectures]
     for kernel in sorted(set(reports[0]) - {"rdsmc_evaluate"}):
         cells = (
             f"{r.registers} / {r.local_bytes} / {r.occupancy:.0%}"
@@ -52,11 +54,13 @@ def _rows(name: str, source: str) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    options = arguments(__doc__)
-    cases = chosen(
-        standard_cases(options.data),
-        options.only or ["two-mode 2", "two-mode 16", "two-mode 64", "funnel 9", "cancer"],
-    )
+    made = parser(__doc__)
+    made.add_argument("--sm", type=int, nargs="+", choices=ARCHITECTURES, default=[80])
+    options = made.parse_args()
+    every = standard_cases(options.data) | {
+        n: make() for n, make in kernel_cases(options.data).items()
+    }
+    cases = chosen(every, options.only)
     sources = {
         name: rdsmc_ext.compile_target(c.target, c.dim, backend="eager").source("cuda")
         for name, c in cases.items()
@@ -64,11 +68,9 @@ def main() -> None:
     rows = (
         row
         for name, source in {**sources, "": prebuilt_source()}.items()
-        for row in _rows(name, source)
+        for row in _rows(name, source, options.sm)
     )
-    table(
-        ["Kernel: registers / local bytes / occupancy", *(f"sm_{a}" for a in ARCHITECTURES)], rows
-    )
+    table(["Kernel: registers / local bytes / occupancy", *(f"sm_{a}" for a in options.sm)], rows)
 
 
 if __name__ == "__main__":

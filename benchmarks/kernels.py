@@ -1,6 +1,6 @@
 """Microbenchmarks. Every ratio is within one run, against a baseline at its best batch size.
 
-python -m benchmarks.kernels [DATA] --parts moves parts yardsticks variants
+python -m benchmarks.kernels [DATA] --parts moves parts yardsticks variants loops
 python -m benchmarks.kernels [DATA] --parts moves --peers    # with torch.compile and JAX too
 """
 
@@ -27,6 +27,7 @@ from rdsmc_ext._compiler.toolchain import build_library
 
 from . import peers, targets
 from .common import best_times, chosen, cold_cache, parser, table, timed
+from .kernel_targets import kernel_cases, recursion
 from .targets import Case
 
 Work = tuple[Callable[[], Any], float]  # a function, and the units of work in one call
@@ -57,65 +58,64 @@ def fused(case: Case, leapfrogs: int = 1, **options: Any) -> Work:
         case.target, case.dim, backend="fused", **options
     )._bound.backend
     chains = max(1, 10_000 // backend.cost) * (50 if options.get("device", "cpu") != "cpu" else 1)
-    return annealing(backend, 4096, chains, 50 // leapfrogs, leapfrogs)
+    particles = min(4096, 64 * math.ceil(1e6 / backend.cost))
+    return annealing(backend, particles, chains, 50 // leapfrogs, leapfrogs)
 
 
-def target_alone(target: rdsmc_ext.Target, batch: int) -> Work:
+def target_alone(target: rdsmc_ext.Target, batch: int, gradients: int) -> Work:
     """Through torch, which `stepwise` and `eager` both pay for."""
     density = target._bound.density
     x = torch.randn(batch, density.dim, device=density.device)
 
     def run() -> None:
-        for _ in range(10):
+        for _ in range(gradients):
             density.value_and_grad(x)
 
-    return run, 10 * batch
+    return run, gradients * batch
 
 
-def _batches(case: Case, device: str) -> list[int]:
-    heavy = isinstance(case.target, targets.Logistic)
-    sizes = [512, 2048] if heavy else [values // case.dim for values in (1 << 15, 1 << 17, 1 << 19)]
-    return [size * (1 if device == "cpu" else 64) for size in sizes]
+def _batches(elements: int, device: str) -> list[int]:
+    """For a target with so many intermediate values at each point."""
+    sizes = {min(1 << 18, max(16, values // elements)) for values in (1 << 18, 1 << 20, 1 << 22)}
+    return [
+        size * (1 if device == "cpu" else 64)
+        for size in sorted(sizes | {1024} if 4096 < elements < 20_000 else sizes)
+    ]
 
 
 def _cases(options: argparse.Namespace) -> dict[str, Case]:
     every = targets.standard_cases(options.data)
-    light = {
-        name: every[name]
-        for name in ("two-mode 2", "two-mode 16", "two-mode 64", "rings", "funnel 9")
-    }
-    return chosen({**light, **targets.logistic_cases(options.data)}, options.only)
+    light = {name: every[name] for name in ("two-mode 2", "rings", "funnel 9")}
+    regressions = {name: every[name] for name in ("cancer", "sonar") if name in every}
+    cases = {name: lambda case=case: case for name, case in (light | regressions).items()}
+    makers = chosen({**cases, **kernel_cases(options.data)}, options.only)
+    return {name: make() for name, make in makers.items()}
 
 
 def moves(options: argparse.Namespace) -> None:
     """Nanoseconds for one gradient of one chain, and how many times slower each other way is."""
 
     def row(name: str, case: Case, kernel: str) -> list[Any]:
-        leapfrogs, device, batches = (
-            _LEAPFROGS[kernel],
-            options.device,
-            _batches(case, options.device),
-        )
+        leapfrogs, device = _LEAPFROGS[kernel], options.device
         stepwise = rdsmc_ext.compile_target(
             case.target, case.dim, backend="stepwise", device=device
         )
-        levels = 20 // leapfrogs
-        works = [
-            fused(case, leapfrogs, device=device),
-            fastest([target_alone(stepwise, b) for b in batches]),
-            fastest([annealing(stepwise._bound.backend, b, 1, levels, leapfrogs) for b in batches]),
-            fastest(
-                [
-                    annealing(Eager(stepwise._bound.density, batch=b), b, 1, levels, leapfrogs)
-                    for b in batches
-                ]
-            ),
-            fastest([peers.torch_moves(case, b, leapfrogs, False, device) for b in batches]),
+        density = stepwise._bound.density
+        batches, n = _batches(density.elements, device), 5 if density.elements > 4096 else 20
+        contenders: list[Callable[[int], Work]] = [
+            lambda b: target_alone(stepwise, b, n),
+            lambda b: annealing(stepwise._bound.backend, b, 1, n // leapfrogs, leapfrogs),
+            lambda b: annealing(Eager(density, batch=b), b, 1, n // leapfrogs, leapfrogs),
+            lambda b: peers.torch_moves(case, b, leapfrogs, False, device, n),
         ]
+        works = [fused(case, leapfrogs, device=device)]
+        works += [fastest([at(b) for b in batches]) for at in contenders]
         if options.peers:
-            works.append(fastest([peers.jax_moves(name, case, b, leapfrogs) for b in batches[:2]]))
+            works.append(fastest([peers.jax_moves(name, case, b, leapfrogs, n) for b in batches]))
             works.append(
-                fastest([peers.torch_moves(case, b, leapfrogs, True, device) for b in batches[:2]])
+                fastest(
+                    [peers.torch_moves(case, b, leapfrogs, True, device, n) for b in batches[-2:]]
+                )
             )
         own, *others = nanoseconds(*works, repeats=3)
         return [f"{name}, {kernel}", own, *(other / own for other in others)]
@@ -185,10 +185,8 @@ def parts(options: argparse.Namespace) -> None:
     )
 
 
-def _regressions(options: argparse.Namespace) -> Iterator[tuple[str, Case, int]]:
-    for name, case in targets.logistic_cases(options.data).items():
-        assert isinstance(case.target, targets.Logistic)
-        yield f"logistic, {name}", case, case.target.features.numel()
+def _with_products(options: argparse.Namespace) -> Iterator[tuple[str, Case]]:
+    yield from ((name, case) for name, case in _cases(options).items() if case.products)
     features, y = targets.classification_data("cancer", None)
 
     def poisson(x: Tensor) -> Tensor:
@@ -199,7 +197,10 @@ def _regressions(options: argparse.Namespace) -> Iterator[tuple[str, Case, int]]
         return -2.5 * ((y - x @ features.T) ** 2 / 4).log1p().sum(1)
 
     for name, target in (("Poisson", poisson), ("Student-t", student)):
-        yield f"{name}, cancer's rows", Case(target, features.shape[1]), features.numel()
+        yield (
+            f"{name}, cancer's rows",
+            Case(target, features.shape[1], products=2 * features.numel()),
+        )
 
 
 def yardsticks(options: argparse.Namespace) -> None:
@@ -226,18 +227,13 @@ def yardsticks(options: argparse.Namespace) -> None:
 
     peak = on_all_threads(library.fma_peak, ctypes.c_longlong(10**7))
 
-    def row(name: str, case: Case, entries: int) -> list[Any]:
-        mala, hmc, flop, plain = nanoseconds(
-            fused(case),
-            fused(case, _LEAPFROGS["HMC"]),
-            peak,
-            fastest([peers.torch_moves(case, b, 1, False, "cpu") for b in (512, 2048)]),
-        )
-        shares = (f"{4 * entries * flop / step:.0%}" for step in (mala, hmc))
-        return [name, 1 / flop, *shares, plain / mala]
+    def row(name: str, case: Case) -> list[Any]:
+        mala, hmc, flop = nanoseconds(fused(case), fused(case, _LEAPFROGS["HMC"]), peak)
+        shares = (f"{2 * case.products * flop / step:.0%}" for step in (mala, hmc))
+        return [name, 1 / flop, *shares]
 
-    header = ["Regression", "Peak, GFLOP/s", "Share, MALA", "Share, HMC", "plain PyTorch, MALA"]
-    table(header, (row(*regression) for regression in _regressions(options)))
+    header = ["Target", "Peak, GFLOP/s", "Share, MALA", "Share, HMC"]
+    table(header, (row(*item) for item in _with_products(options)))
     ours, by_hand = nanoseconds(
         fused(funnel), on_all_threads(library.funnel_mala, 32768, 50), repeats=15
     )
@@ -282,8 +278,23 @@ def variants(options: argparse.Namespace) -> None:
     )
 
 
+def loops(options: argparse.Namespace) -> None:
+    """A GARCH recursion as a Python loop: from the function to a checked kernel."""
+
+    def row(length: int) -> list[Any]:
+        with cold_cache():
+            target, seconds = timed(rdsmc_ext.compile_target, recursion(length).target, 3)
+        backend = target._bound.backend
+        step = nanoseconds(annealing(backend, 256, 1, 20))[0] / length
+        return [f"{length:,}", backend.name, seconds, step]
+
+    table(
+        ["Steps", "Back end", "Traced and compiled, s", "ns a step"], map(row, (100, 1000, 10_000))
+    )
+
+
 def main() -> None:
-    sections = {part.__name__: part for part in (moves, parts, yardsticks, variants)}
+    sections = {part.__name__: part for part in (moves, parts, yardsticks, variants, loops)}
     made = parser(__doc__)
     made.add_argument("--parts", nargs="+", choices=sections, default=list(sections))
     made.add_argument("--kernels", nargs="+", choices=_LEAPFROGS, default=list(_LEAPFROGS))

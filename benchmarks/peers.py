@@ -16,7 +16,7 @@ STEP = 0.05
 
 
 def torch_moves(
-    case: Case, batch: int, leapfrogs: int, compiled: bool, device: str, gradients: int = 10
+    case: Case, batch: int, leapfrogs: int, compiled: bool, device: str, gradients: int
 ) -> tuple[Callable[[], Any], int]:
     """A function that makes some moves of `batch` chains, and how many gradients that takes."""
     target = (

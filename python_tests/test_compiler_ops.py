@@ -201,27 +201,31 @@ def scalar(function):
 def compare(functions, points, device="cpu", tolerance=1e-9):
     """`points` is (B, width). Returns the names of the functions that differ from torch."""
     count, (rows, width) = len(functions), points.shape
-    parts = [
-        Density(scalar(f), "loop", width, points.dtype, torch.device("cpu"))
-        for f in functions.values()
-    ]
+    place = devices.parse_device(device)
+
+    def densities(where):
+        return [Density(scalar(f), "loop", width, points.dtype, where) for f in functions.values()]
+
+    parts, traced = densities(torch.device("cpu")), densities(place)
 
     def all_at_once(x):
         values, gradients = zip(
             *(
                 part.at_point(own)
-                for part, own in zip(parts, x[1:].view(count, width), strict=True)
+                for part, own in zip(traced, x[1:].view(count, width), strict=True)
             ),
             strict=True,
         )
-        picked = torch.where(x[0] == torch.arange(count), torch.stack(values), 0).sum()
+        picked = torch.where(
+            x[0] == torch.arange(count, device=place), torch.stack(values), 0
+        ).sum()
         return picked, torch.cat([x[:1], *gradients])
 
     x = torch.cat(
         [torch.arange(count).repeat_interleave(rows)[:, None], points.repeat(count, count)], 1
     )
-    program = Program(all_at_once, torch.cat([x[0, :1], points[-1].nan_to_num().repeat(count)]))
-    place = devices.parse_device(device)
+    start = torch.cat([x[0, :1], points[-1].nan_to_num().repeat(count)])
+    program = Program(all_at_once, start.to(place))
     fused = Fused(
         Density(None, "loop", x.shape[1], x.dtype, place), program, devices.machine_for(place)
     )
@@ -251,20 +255,18 @@ def random_points(rows, width):
     return torch.randn(rows, width, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
 
 
-def test_unary_ops_at_ordinary_and_special_points(any_device):
+def test_unary_ops_at_ordinary_and_special_points(device):
     points = torch.cat(
         [torch.tensor(SPECIAL, dtype=torch.float64)[:, None], 2 * random_points(30, 1)]
     )
-    assert compare(UNARY, points, any_device) == {}
+    assert compare(UNARY, points, device) == {}
 
 
-def test_binary_ops_at_ordinary_and_special_points(any_device):
+def test_binary_ops_at_ordinary_and_special_points(device):
     special = torch.tensor(SPECIAL, dtype=torch.float64)
     points = torch.cat([torch.cartesian_prod(special, special), 2 * random_points(20, 2)])
     assert (
-        compare(
-            {name: lambda x, f=f: f(x[0], x[1]) for name, f in BINARY.items()}, points, any_device
-        )
+        compare({name: lambda x, f=f: f(x[0], x[1]) for name, f in BINARY.items()}, points, device)
         == {}
     )
 
@@ -272,8 +274,8 @@ def test_binary_ops_at_ordinary_and_special_points(any_device):
 @pytest.mark.parametrize(
     "functions", [ARRAYS, DISTRIBUTIONS, EXPANDED], ids=["arrays", "distributions", "expanded"]
 )
-def test_array_ops_and_distributions(any_device, functions):
-    assert compare(functions, random_points(12, 12), any_device, 1e-7) == {}
+def test_array_ops_and_distributions(device, functions):
+    assert compare(functions, random_points(12, 12), device, 1e-7) == {}
 
 
 def test_the_cases_above_use_every_op_in_the_table(monkeypatch):

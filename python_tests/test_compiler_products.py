@@ -1,9 +1,11 @@
 """Products with large constant matrices."""
 
+import pytest
 import torch
 from test_compiler_ops import compare, random_points
 
 import rdsmc_ext
+from benchmarks.kernel_targets import gaussian_process
 from rdsmc_ext._compiler.rules import products
 
 WIDTH = 131
@@ -34,3 +36,8 @@ def test_a_symmetric_form_takes_one_product():
 
     assert WIDTH >= products._SHORTEST_SIDE
     assert [count(name) for name in ("symmetric", "nearly symmetric", "normal")] == [1, 2, 2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_auto_leaves_large_factors_to_torch():
+    assert rdsmc_ext.compile_target(gaussian_process(210).target, 3).backend == "stepwise"

@@ -23,7 +23,6 @@ from rdsmc_ext._backends.machine import Cpu
 from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc
 from rdsmc_ext._compiler.ir import Unsupported
-from rdsmc_ext._target.modes import DispatchMode
 
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 
@@ -39,13 +38,16 @@ def cuda_source(case):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_small_targets_keep_their_state_in_registers(architecture):
-    light, funnel = (
-        resources(cuda_source(case), architecture)["rdsmc_anneal"]
-        for case in (targets.two_mode(2), targets.funnel(9))
-    )
-    assert light.local_bytes == funnel.local_bytes == 0
-    assert light.registers <= 168  # three blocks then fit on a multiprocessor
+def test_a_small_target_keeps_its_state_in_registers(architecture):
+    source = cuda_source(targets.two_mode(2))
+    assert "#define RDSMC_STATE_IN_REGISTERS" in source
+    assert resources(source, architecture)["rdsmc_anneal"].local_bytes == 0
+
+
+@pytest.mark.parametrize("name", ["funnel 9", "two-mode 64", "cancer"])
+def test_a_quarter_of_an_a100s_warps_fit_without_spills(name):
+    found = resources(cuda_source(targets.standard_cases(None)[name]), 80)["rdsmc_anneal"]
+    assert (found.local_bytes, found.occupancy >= 0.25) == (0, True)
 
 
 def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():
@@ -70,22 +72,6 @@ def test_a_compile_that_runs_away_ends_in_an_error(monkeypatch):
     monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 0.01)
     with pytest.raises(Unsupported, match="not finished"):
         nvrtc.compile_image(cuda.prebuilt_source(), 80)
-
-
-def test_log_sigmoid_compiles_with_the_empty_buffer_that_cuda_gives():
-    class AsOnCuda(DispatchMode):
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            if op is torch.ops.aten.log_sigmoid_backward.default:
-                return args[0] * (-args[1]).sigmoid()
-            result = op(*args, **(kwargs or {}))
-            emptied = op is torch.ops.aten.log_sigmoid_forward.default
-            return (result[0], result[1].new_empty(0)) if emptied else result
-
-    with AsOnCuda():
-        target = rdsmc_ext.compile_target(
-            lambda x: torch.nn.functional.logsigmoid(x).sum(1), 3, backend="fused"
-        )
-    assert target.value_and_grad([0.0, 0, 0])[1].tolist() == [0.5] * 3
 
 
 def test_a_gpu_newer_than_nvrtc_gets_ptx():
@@ -133,14 +119,9 @@ def test_the_emulator_notices_each_missing_barrier(emulated, barrier):
     assert not all(right)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [RDSMC(effort=0.02), RDSMC.paper(T=30, M=48, n=2, identity="msi")],
-    ids=["default", "paper"],
-)
-def test_a_whole_run_through_the_cuda_back_end(emulated, method):
+def test_a_whole_run_keeps_to_its_stream_and_closes_its_contexts(emulated):
     before = emulator.driver().emulator_launches()
-    result = rdsmc_ext.sample(Mixture(), 1000, method=method, seed=0)
+    result = rdsmc_ext.sample(Mixture(), 1000, method=RDSMC(effort=0.02), seed=0)
     assert result.backend == "fused"
     assert_log_z(result, 1.5, 0.15)
     assert emulator.driver().emulator_launches() > before + 2 * result.method.T

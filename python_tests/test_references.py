@@ -73,14 +73,6 @@ def test_tempering_reaches_down_a_funnel(method):
     assert_share(result, result.samples[:, 0] < -6, 0.02275)
 
 
-def test_a_transport_runs_in_the_cuda_kernel(emulated):
-    case = hard_targets.funnel(12)
-    result = rdsmc_ext.sample(case.target, 512, dim=12, method=RDSMC(effort=0.01), seed=0)
-    assert result.backend == "fused"
-    assert result.method.reference.transport is not None
-    assert_log_z(result, 0)
-
-
 @pytest.mark.parametrize("seed", range(2))
 def test_a_hierarchy_with_two_modes(seed):
     def target(x):

@@ -55,6 +55,7 @@ AMPLE_EFFICIENCY = 0.5  # above this, weights are so even that a Pareto fit to t
 TRUSTED_TAIL = 0.6  # a Pareto index with a margin under HEAVY_TAIL
 FEWEST_EFFECTIVE_CHAINS = 1.5  # for each particle. With fewer, tempering makes more of the work
 SHORT_PATH = 2.0  # a tempering path's length, up to which importance sampling alone would work
+LARGEST_MATCHED = 400  # dimensions. Above, a rehearsal has too few points for a dense covariance
 STRAY_SCOUTS = 0.05  # half of UNREACHED_MASS, so that scouts walk on before they raise an alarm
 TOLERATED_ROUNDING = 0.005  # in float32. It is about the smallest error bar of a default run
 LOST_IN_ROUNDING = 1.0  # nats by which noise lifts a point, enough to draw chains to it

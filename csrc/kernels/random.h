@@ -90,8 +90,9 @@ struct Random {
     for (int begin = 0; begin < count; begin += Team::kSize) {
       const int mine = begin + Team::rank();
       Words bits(0), turning(0);
+      const int end = begin + Team::kSize < count ? begin + Team::kSize : count;
       RDSMC_UNROLL_PARTLY
-      for (int i = begin; i < count && i < begin + Team::kSize; i += 2) {
+      for (int i = begin; i < end; i += 2) {
         const Words first = word(), second = word();
         if (i == (mine & ~1)) bits = first, turning = second;
       }

@@ -17,10 +17,9 @@ import pytest
 def build(folder):
     torch = Path(importlib.util.find_spec("torch").origin).parent
     binary, source = Path(folder) / "device.so", Path(__file__).with_suffix(".cpp")
-    if not binary.exists():
-        flags = ["-std=c++20", "-shared", "-fPIC", "-Wall", "-Werror", f"-isystem{torch}/include"]
-        libraries = [f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-lc10", "-ltorch_cpu"]
-        subprocess.run(["g++", *flags, source, *libraries, "-o", binary], check=True)
+    flags = ["-std=c++20", "-shared", "-fPIC", "-Wall", "-Werror", f"-isystem{torch}/include"]
+    libraries = [f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-lc10", "-ltorch_cpu"]
+    subprocess.run(["g++", *flags, source, *libraries, "-o", binary], check=True)
     return binary
 
 
@@ -55,7 +54,5 @@ def install(library):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        import os
-
-        install(build(os.environ.get("SIMDIR") or temporary))
+        install(build(temporary))
         sys.exit(pytest.main(["--device=cuda", *sys.argv[1:]]))

@@ -221,6 +221,7 @@ int cuLaunchKernel(void (*function)(void*), unsigned blocks, unsigned y, unsigne
   return kSuccess;
 }
 
+long long emulator_operations[kWarp];  // by lane, for source that is built to count them
 void emulator_set_order(int value) { order = value; }
 void emulator_set_failure(int status) { failure = status; }
 long long emulator_launches() { return launches; }

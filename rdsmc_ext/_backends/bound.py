@@ -64,7 +64,9 @@ class Bound:
             if wanted != "eager" and machine is None:
                 raise Unsupported(f"there are no kernels for the device {density.device}")
             if wanted in ("auto", "fused") and machine:
-                backend = self._fuse()
+                program = self.trace()
+                if wanted == "fused" or not program.suits_torch(machine.kind):
+                    backend = self._fuse(program)
         except Unsupported as reason:
             other = "stepwise" if machine else "eager"
             if wanted != "auto":
@@ -79,9 +81,9 @@ class Bound:
             self._checked_kernels.add(backend.name)
         self.backend = backend
 
-    def _fuse(self) -> Fused:
+    def _fuse(self, program: Program) -> Fused:
         assert self.machine is not None
-        density, program = self.density, self.trace()
+        density = self.density
         try:
             fused = Fused(density, program, self.machine)
         except RuntimeError as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import torch
 
 from .. import _core
 from .emit import emit
-from .ir import LONG, MOST_STATEMENTS, Node, Unsupported, cost
+from .ir import LONG, MOST_STATEMENTS, Node, Statement, Unsupported, cost
 from .roll import roll
 from .schedule import needed
 from .storage import Mode
@@ -31,6 +32,8 @@ _DRAW_COST = 5  # the part of them that every thread of a warp repeats
 # A warp must shorten a chain this many times, to make up for its idle and repeated work.
 _WARP_GAIN = 8
 _REGISTER_DIMENSIONS = 4
+_LARGE_PRODUCT = 1 << 18  # entries. Each warp would read them all, where cuBLAS shares them
+_LARGEST_FACTOR = 200  # rows. Beyond, a pack of matrices leaves the cache, and LAPACK is faster
 _COPIED_UP_TO = 250  # statements, in a target that is also built without its value
 _ENTRY_POINTS = {"cpu": "cpu/fused.h", "cuda": "cuda/fused.cuh"}
 
@@ -76,10 +79,19 @@ class Program:
                 f"its value and gradient take over {MOST_STATEMENTS:,} operations that do not repeat"
             )
         self.cost = cost(statements)
-        self.product_cost = cost([s for s in statements if s.op == "product"])
         self._value_is_costly = (
             len(statements) <= _COPIED_UP_TO and cost(needed(outputs[1:])) < 0.95 * self.cost
         )
+
+    def suits_torch(self, device: str) -> bool:
+        """Whether most of its work is linear algebra that torch's libraries do faster there."""
+
+        def theirs(s: Statement) -> bool:
+            if s.op == "product":
+                return device == "cuda" and math.prod(s.sizes) >= _LARGE_PRODUCT
+            return bool(s.sizes) and s.sizes[0] > _LARGEST_FACTOR
+
+        return cost(list(filter(theirs, self._statements))) > self.cost / 2
 
     def _suits_a_warp(self) -> bool:
         if self._rolled.calls:

@@ -21,7 +21,8 @@ from .._weights import normalised
 
 Tensor = torch.Tensor
 
-_WALKS, _WALK_ROUNDS = 3, 8
+_WALKS = (8, 16, 64, 256)  # rounds
+_FAINT = 1e-4  # of the mass, in all the scouts that are not asked
 
 
 @storable
@@ -93,11 +94,14 @@ def _reverse_annealing(run: Run, found: Survey, tuned: Tuned, count: int) -> Cro
         x = scouts.x if found.transport is None else found.transport.forward(scouts.x)[0]
         log_weights = tuned.reverse(*lift(run, tuned.settings.reference, x))
         chains = count * tuned.chains
-        return CrossChecks(log_weights, found.mass_fractions(), chains, rising=found.rising)
+        return CrossChecks(log_weights, masses, chains, rising=found.rising)
 
-    checks = seen_from(scouts := found.scouts)
-    for _ in range(_WALKS):
+    masses = found.mass_fractions()
+    asked = masses > _FAINT / len(masses)
+    scouts, masses = found.scouts[asked], masses[asked]
+    checks = seen_from(scouts)
+    for rounds in _WALKS:
         if not checks.unreached(tuned.estimate[0]) > STRAY_SCOUTS:
             break
-        checks = seen_from(scouts := explore(run.through(found.transport), scouts, _WALK_ROUNDS))
+        checks = seen_from(scouts := explore(run.through(found.transport), scouts, rounds))
     return checks

@@ -15,7 +15,7 @@ from .._references.triangular.model import Triangular
 from .._runtime.budget import gradient_cap
 from .._runtime.run import Run
 from .._target.transport import Transport
-from .._thresholds import FITTED_RANGE, MOST_MAPS, NEGLIGIBLE_MASS, WORKABLE_EFFICIENCY
+from .._thresholds import FITTED_RANGE, GOOD_EFFICIENCY, MOST_MAPS, NEGLIGIBLE_MASS, WORKABLE_EFFICIENCY
 from .basins import Survey
 from .transports import Candidate, fit_transport, weighed
 
@@ -87,6 +87,8 @@ def _by_hubs(
     way from the mode were only stuck, and are dropped.
     """
     hubs, scouts, fits = best.lead.structure.hubs, found.scouts, [best]
+    if best.efficiency < GOOD_EFFICIENCY and not best.lead.structure.sparse:
+        return fits, scouts.x  # so rough a fit would take each part of one mode for another
     frames = [(_centre(best)[hubs], _spread(best)[hubs])]
 
     def offsets(values: Tensor) -> Tensor:

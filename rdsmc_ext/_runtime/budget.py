@@ -27,7 +27,9 @@ def gradient_cap(run: Run, effort: float | None, overhead: float | None = None) 
 
 
 def population(run: Run, effort: float | None, evaluations: int, fewest: int, most: int) -> int:
-    """How many chains of this length an eighth of the cap pays for."""
+    """How many chains of this length an eighth of the cap pays for, or else fill the device."""
+    free = getattr(run.target.backend, "at_once", 0) * min(1, effort or 1)
+    fewest = max(fewest, int(min(free, run.meter.limit / 16 / evaluations)))
     most = int(most * min(max(1, effort or 1), 16))
     return int(min(most, max(fewest, gradient_cap(run, effort) / 8 / evaluations)))
 

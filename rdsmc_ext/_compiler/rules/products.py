@@ -12,7 +12,7 @@ from .table import RULES, rule
 
 PANEL = 6  # rows that are stored together, as kPanel in csrc/kernels/linalg.h
 # With a shorter side, a chain's vectors stay in the L1 cache, and a fused pass is faster.
-_SHORTEST_SIDE = 128
+_SHORTEST_SIDE = 100
 _SYMMETRY = 8  # units in the last place
 
 

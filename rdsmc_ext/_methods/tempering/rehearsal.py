@@ -11,7 +11,9 @@ import torch
 from ..._backends.problem import Problem
 from ..._pilot.basins import Survey
 from ..._references.interface import Reference, reference_cap
-from ..._references.mixture.covering import covering
+from ..._references.mixture.covering import covering, widened
+from ..._references.mixture.fitting import with_tails
+from ..._references.mixture.gaussians import fit
 from ..._references.transported import Transported
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
@@ -24,6 +26,7 @@ Tensor = torch.Tensor
 STAGE_ESS = 0.95
 # Their share of a rehearsed start, so that it also covers modes that the rehearsal lost.
 _SCOUTS_KEEP = 0.125
+_POINTS_A_DIMENSION = 64
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Rehearsal:
     betas: list[float]  # from 0
     barriers: list[float]  # the length of the path so far, as in Syed et al. (2024)
     moves: list[Problem]  # at each temperature after 0
+    settings: TemperedSMC
+    last: Population
 
     @property
     def estimate(self) -> tuple[float, float]:
@@ -74,7 +79,7 @@ def rehearse(run: Run, given: TemperedSMC | AIS) -> Rehearsal:
         state, problem = stage(run, settings, state, betas[-1])
         moves.append(problem)
         run.progress.show(len(moves))
-    return Rehearsal(draws_of(settings, state), betas, barriers, moves)
+    return Rehearsal(draws_of(settings, state), betas, barriers, moves, settings, state)
 
 
 def _distance(state: Population, beta: float) -> float:
@@ -95,6 +100,25 @@ def broad_start(found: Survey, draws: Draws | None = None) -> Reference:
         kept = _SCOUTS_KEEP * found.mass_fractions()
         weights = torch.cat([kept, (1 - _SCOUTS_KEEP) * normalised(draws.log_weights)])
     base = covering(found.scouts, masses, x.nan_to_num(0, 0, 0), weights / weights.sum())
+    return base if found.transport is None else Transported(found.transport, base)
+
+
+def lengthened(run: Run, rehearsal: Rehearsal) -> tuple[Tensor, Tensor]:
+    """Points and weights enough for a covariance, from particles that move on at the target."""
+    settings, state, draws = rehearsal.settings, rehearsal.last, [rehearsal.draws]
+    while len(draws) * len(state.z) < _POINTS_A_DIMENSION * run.dim:
+        state = stage(run, settings, state, 1.0)[0]
+        draws.append(draws_of(settings, state))
+    log_weights = torch.cat([each.log_weights for each in draws])
+    return torch.cat([each.x for each in draws]), normalised(log_weights).nan_to_num(0)
+
+
+def matched_start(found: Survey, draws: list[tuple[Tensor, Tensor]]) -> Reference:
+    """One Gaussian over all of them, since each rehearsal may miss another part of the mass."""
+    x, weights = (torch.cat(parts) for parts in zip(*draws, strict=True))
+    x = (x if found.transport is None else found.transport.inverse(x)).nan_to_num(0, 0, 0)
+    part = fit(x, None, weights + 1e-300, True, found.scouts.width.median(0).values)
+    base = with_tails([widened(part)], weights.new_ones(1))
     return base if found.transport is None else Transported(found.transport, base)
 
 

@@ -12,13 +12,15 @@ from ..._pilot.basins import Survey
 from ..._references.interface import Reference, reference_cap
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
-from ..._thresholds import SHORT_PATH
+from ..._thresholds import LARGEST_MATCHED, SHORT_PATH
 from ..interface import Draws, Tuned
-from .rehearsal import Rehearsal, broad_start, from_afar, rehearse, with_moves
+from .rehearsal import Rehearsal, broad_start, from_afar, lengthened, matched_start, rehearse, with_moves
 from .stages import draws_of, finished, next_beta, stage, start
 
 Tensor = torch.Tensor
+Start = tuple[TemperedSMC | AIS, Rehearsal]
 
+_MATCHES = 3
 _LONGEST_STAGE = 0.1  # in the path's length, where the cap allows
 _CAPS = 4  # it runs only on hard targets, so it may spend this many times the cap
 
@@ -58,26 +60,37 @@ def tune(
     )
 
 
-def _best_start(
-    run: Run, given: TemperedSMC | AIS, fitted: Reference, found: Survey
-) -> tuple[TemperedSMC | AIS, Rehearsal]:
+def _best_start(run: Run, given: TemperedSMC | AIS, fitted: Reference, found: Survey) -> Start:
     """The fitted reference, unless a broad one finds more mass. That one may lose modes unseen."""
 
-    def rehearsed(reference: Reference, crowded: bool) -> tuple[TemperedSMC | AIS, Rehearsal]:
+    def rehearsed(reference: Reference, crowded: bool) -> Start:
         settings = with_moves(run, replace(given, reference=reference), crowded)
         return settings, rehearse(run, settings)
 
     near = None if found.crowded and given.reference is None else rehearsed(fitted, False)
-    if near and (given.reference or near[1].barriers[-1] < SHORT_PATH or len(found.parts) == 1):
+    if near and (given.reference or near[1].barriers[-1] < SHORT_PATH):
         return near
-    # Scouts tell where the modes are, but not what they weigh. Particles stop crossing between
-    # them early, so a start that already leans as the target does leaves less to change.
-    broad = rehearsed(broad_start(found, from_afar(run, found, given.effort)), True)
-    if near is None:
-        return broad
-    (near_z, near_error), (broad_z, broad_error) = near[1].estimate, broad[1].estimate
-    misses = broad_z - near_z > 2 * math.hypot(near_error, broad_error)
-    return broad if misses else near
+    tried = [near] if near else []
+    if found.crowded or len(found.parts) > 1:
+        # Scouts tell where the modes are, but not what they weigh. Particles stop crossing between
+        # them early, so a start that already leans as the target does leaves less to change.
+        tried.append(rehearsed(broad_start(found, from_afar(run, found, given.effort)), True))
+    best = tried[-1] if _finds_more(tried[-1][1], tried[0][1]) else tried[0]
+    if found.crowded or run.dim > LARGEST_MATCHED:
+        return best
+    # They also see a curved mode in pieces. One Gaussian with its moments may be much nearer.
+    draws = [lengthened(run, rehearsal) for _, rehearsal in tried]
+    for _ in range(_MATCHES):
+        matched = rehearsed(matched_start(found, draws), False)
+        if matched[1].barriers[-1] > best[1].barriers[-1]:
+            return best
+        draws.append(lengthened(run, matched[1]))
+    return best if _finds_more(best[1], matched[1]) else matched
+
+
+def _finds_more(one: Rehearsal, other: Rehearsal) -> bool:
+    (log_z, error), (other_log_z, other_error) = one.estimate, other.estimate
+    return log_z - other_log_z > 2 * math.hypot(error, other_error)
 
 
 def _stage_ess(run: Run, settings: TemperedSMC | AIS, rehearsal: Rehearsal) -> float:

@@ -8,19 +8,21 @@ from dataclasses import replace
 import torch
 
 from ..._mcmc.scouts import Scouts
-from .gaussians import fit, mixture_of
+from .gaussians import Gaussian, fit, mixture_of
 from .model import Mixture
 
 Tensor = torch.Tensor
+
+
+def widened(part: Gaussian) -> Gaussian:
+    return replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(part.mean))))
 
 
 def covering(scouts: Scouts, masses: Tensor, x: Tensor, weights: Tensor) -> Mixture:
     """A Gaussian somewhat wider than these points, coloured along the modes' principal axes."""
     width = scouts.width.median(0).values
     part = fit(x, None, weights, len(scouts) > 4 * len(width), width)
-    start = mixture_of(
-        [replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(width))))], width.new_ones(1)
-    )
+    start = mixture_of([widened(part)], width.new_ones(1))
     if not start.dense:
         return start
     # The particles narrow unevenly. In these axes a step size for each coordinate can follow them.

@@ -1,0 +1,20 @@
+"""The tests that a GPU's owner runs, on a simulated `cuda` device."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.mark.skipif(torch.version.cuda is not None, reason="this torch has its own cuda device")
+def test_the_op_table_and_every_method_reference_and_form(tmp_path):
+    tests = ["on_device.py", "test_compiler_ops.py", "-k", "not use_every_op"]
+    done = subprocess.run(
+        [sys.executable, "-m", "emulator.device", "-q", f"--basetemp={tmp_path}", *tests],
+        cwd=Path(__file__).parent,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

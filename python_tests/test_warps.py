@@ -1,0 +1,103 @@
+"""Kernels in which a warp shares each chain, on the emulator."""
+
+import re
+from dataclasses import replace
+
+import pytest
+import torch
+from emulator import machine as emulator
+from test_compiler_graphs import WIDTH, graph, lowers
+from test_compiler_ops import compare, random_points
+from test_kernels import DIM, assert_same_records, problems, rough
+
+import rdsmc_ext
+from benchmarks import kernel_targets, targets
+from benchmarks.cuda_counts import serial_operations
+from rdsmc_ext._backends.eager import Eager
+from rdsmc_ext._backends.noise import KernelNoise
+from rdsmc_ext._backends.problem import Problem
+from rdsmc_ext._compiler import nvrtc, program
+from rdsmc_ext._references.mixture.model import Mixture
+
+WARP = "#define RDSMC_WARP_A_CHAIN"
+
+
+@pytest.fixture
+def warps(emulated, monkeypatch):
+    """Every target gets them, however light."""
+    monkeypatch.setattr(program, "_WARP_GAIN", 0)
+    emulator.driver().emulator_set_order(2)
+
+
+def test_only_costly_targets_get_a_warp():
+    cases = (targets.two_mode(16), targets.funnel(9), kernel_targets.logistic(500, 63))
+    bound = [rdsmc_ext.compile_target(c.target, c.dim, backend="eager") for c in cases]
+    assert [WARP in target.source("cuda") for target in bound] == [False, False, True]
+
+
+def test_every_kind_of_problem_matches_eager(warps):
+    target = rdsmc_ext.compile_target(rough, DIM, dtype=torch.float64)
+    assert WARP in target.source("cuda")
+    oracle = Eager(target._bound.density, KernelNoise)
+    for problem in problems("cpu").values():
+        assert_same_records(target._bound.backend.anneal(problem), oracle.anneal(problem))
+
+
+def wide_problem(dim):
+    """Rows longer than a warp, and not a multiple of it, under a dense mixture."""
+    factors = random_points(2 * dim, 2 * dim).view(2, dim, -1) / (2 * dim) ** 0.5
+    means, ones = random_points(2, dim) / 4, torch.ones(2, 1, dtype=torch.float64)
+    reference = Mixture.of(means, factors @ factors.mT, ones, ones[0])
+    problem = Problem(5, chains=3, levels=2, leapfrogs=2, step=0.1, reference=reference)
+    return replace(problem, label=torch.arange(5)[:, None] % 2)
+
+
+def agrees(case):
+    target = rdsmc_ext.compile_target(case.target, case.dim, dtype=torch.float64)
+    problem = wide_problem(case.dim)
+    theirs = Eager(target._bound.density, KernelNoise).anneal(problem).table[:, : -case.dim]
+    for order in range(3):
+        emulator.driver().emulator_set_order(order)
+        if not torch.allclose(target._bound.backend.anneal(problem).table[:, : -case.dim], theirs):
+            return False
+    return True
+
+
+def test_long_rows_in_any_thread_order(warps):
+    assert agrees(kernel_targets.logistic(70, 44))
+
+
+def test_the_targets_barriers_are_needed(warps, monkeypatch):
+    def without_them(source, _):
+        return emulator.build_image(re.sub(r"(?s)(struct Target \{.*?\n\};)", strip, source))
+
+    def strip(target):
+        return target[1].replace("Team::barrier();", "")
+
+    monkeypatch.setattr(nvrtc, "build_image", without_them)
+    with pytest.raises(RuntimeError, match="differs from the original"):
+        agrees(targets.Case(lambda x: (x.sin()[:, 1:] * x.sin()[:, :-1]).sum(1), 45))
+
+
+def test_random_graphs(warps):
+    graphs = {seed: graph(seed) for seed in range(100, 108) if lowers(graph(seed))}
+    assert len(graphs) >= 6
+    assert list(compare(graphs, random_points(2, WIDTH), tolerance=1e-8)) == []
+
+
+def test_scatters_scans_extremes_and_factors(warps):
+    group, y = torch.arange(90) * 7 % 13, random_points(1, 90)[0]
+    functions = {
+        "groups": lambda x: (x[group] * y).sin(),
+        "scan": lambda x: x.cumsum(0).cos(),
+        "extremes": lambda x: x.amax() * x.tanh().prod() + (y[:, None] * x[:3]).logsumexp(0),
+        "softplus": lambda x: torch.nn.functional.softplus(y * x[0]).sum(),
+        "factor": lambda x: torch.linalg.cholesky(torch.outer(x, x) + torch.eye(14)),
+    }
+    assert compare(functions, random_points(2, 14)) == {}
+
+
+def test_a_warp_shortens_a_regressions_chains():
+    problem, case = Problem(1, levels=2, leapfrogs=3), kernel_targets.logistic(500, 63)
+    alone, shared = (serial_operations(case, warps)(problem) for warps in (False, True))
+    assert alone > 10 * shared
