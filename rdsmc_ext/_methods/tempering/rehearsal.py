@@ -37,6 +37,7 @@ class Rehearsal:
     moves: list[Problem]  # at each temperature after 0
     settings: TemperedSMC
     last: Population
+    doubt: float = 0.0  # the error that rehearsals like it have shown, if that is larger
 
     @property
     def estimate(self) -> tuple[float, float]:
@@ -45,7 +46,7 @@ class Rehearsal:
     @property
     def stages_needed(self) -> float:
         """For a variance of 1 / N in log Z. It falls as one over their number, however moves mix."""
-        return len(self.moves) * len(self.draws.x) * self.draws.error**2
+        return len(self.moves) * len(self.draws.x) * max(self.draws.error, self.doubt) ** 2
 
     def schedule(self, stages: int) -> list[float]:
         """Temperatures that are evenly far apart in that length."""

@@ -79,13 +79,15 @@ def _best_start(run: Run, given: TemperedSMC | AIS, fitted: Reference, found: Su
     if found.crowded or run.dim > LARGEST_MATCHED:
         return best
     # They also see a curved mode in pieces. One Gaussian with its moments may be much nearer.
-    draws = [lengthened(run, rehearsal) for _, rehearsal in tried]
-    for _ in range(_MATCHES):
-        matched = rehearsed(matched_start(found, draws), False)
-        if matched[1].barriers[-1] > best[1].barriers[-1]:
+    draws, doubt = [lengthened(run, rehearsal) for _, rehearsal in tried], 0.0
+    for round_ in range(_MATCHES):
+        settings, matched = rehearsed(matched_start(found, draws), False)
+        if matched.barriers[-1] > best[1].barriers[-1]:
             return best
-        draws.append(lengthened(run, matched[1]))
-    return best if _finds_more(best[1], matched[1]) else matched
+        doubt = max(doubt, matched.draws.error)  # one that misses a tail also understates its error
+        if round_ + 1 < _MATCHES:
+            draws.append(lengthened(run, matched))
+    return best if _finds_more(best[1], matched) else (settings, replace(matched, doubt=doubt))
 
 
 def _finds_more(one: Rehearsal, other: Rehearsal) -> bool:

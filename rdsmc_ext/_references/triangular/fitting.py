@@ -32,6 +32,7 @@ _MOST_STEPS, _PATIENCE, _AVERAGED = 120, 6, 5
 _SETTLED = 0.02  # a variance of log weights that leaves nothing to gain
 _SETBACK = 5.0  # nats lost, at which a step is taken back
 _VALUES_AT_ONCE = 1 << 20
+_SINGLE_FROM = 256  # coordinates in a dense block
 
 
 def fit_triangular(
@@ -220,6 +221,8 @@ def _joint_step(
     """Regresses gradients on draws for the mean curvature, which is exact for a Gaussian."""
     assert block.mixing is not None
     size, trust = z.shape[1], _trust(slope + z, usual)
+    if size > _SINGLE_FROM:  # these are whitened, so seven digits are enough
+        z, slope, trust = z.float(), slope.clamp(-1e15, 1e15).float(), trust.float()
     own = trust[:usual]
     points, slopes = (
         own * (t[:usual] - (own**2).T @ t[:usual] / (own**2).sum()) for t in (z, slope)
@@ -231,18 +234,22 @@ def _joint_step(
     # What the curvature leaves unexplained moves the mean, by Newton's step.
     residual = (slope @ axes + z @ axes * values) / stiffness
     residual = residual / (residual[:usual].median(0).values.abs() / growth).clamp(min=1)
-    turned, factors = block.mixing @ axes, stiffness ** (-rate / 2)
-    if not block.leading:
-        trust[usual:] = 0
+    stretch = (axes * stiffness ** (-rate / 2) @ axes.T).double()
+    residual, z, trust = (residual @ axes.T).double(), z.double(), trust.double()
     offset = Triangular.conditional(block, features)[1]
-    smooth, move, weights = features[1].shared, rate * residual @ turned.T, block.log_scale
+    smooth, weights, mixing = features[1].shared, block.log_scale, block.mixing @ stretch
+    if not block.leading:  # one mean, from the usual draws
+        share = trust[:usual] ** 3
+        residual = share.T @ residual[:usual] / trust[:usual].square().sum()
+        smooth, trust = smooth[:1], torch.ones_like(trust[:1])
+    move = rate * residual @ block.mixing.T
     trusted = (smooth * trust)[None]
     if block.leading:
         inverse = torch.linalg.inv(block.mixing)
         fisher = (block.mixing @ block.mixing.T) * (inverse.T @ inverse)
         fisher.diagonal().add_(1)
         asked = torch.linalg.solve(
-            fisher, ((residual @ axes.T @ inverse) * (z @ block.mixing.T)).T
+            fisher, ((residual @ inverse) * (z @ block.mixing.T)).T
         ).T
         step = rate * _least_squares(trusted, _clipped(asked * trust**2)[None], 1, _FIRM)[0]
         step[0] -= (smooth[:usual] @ step).mean(0)  # the mixing has taken that part
@@ -253,8 +260,8 @@ def _joint_step(
         block,
         offset=block.offset + moves.T,
         log_scale=weights,
-        mixing=turned * factors @ axes.T,
-        log_det=block.log_det + factors.log().sum(),
+        mixing=mixing,
+        log_det=mixing.slogdet().logabsdet,
     )
 
 
