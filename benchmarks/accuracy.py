@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -90,6 +91,9 @@ def _at_equal_cost(case: Case, target: Target, seed: int) -> list[tuple[Tensor, 
     run, count = Run(bind(target), seed + 1), 4096
     found = [diffusion.sample(run, method, None, count)]
     each = run.tally.calls // count
+    # An inner chain that is carried on keeps its first weight, so the first step may as well be all.
+    carried = replace(method, T=1, M=(method.M or 1) * (method.T or 1))
+    found.append(diffusion.sample(Run(bind(target), seed + 2), carried, None, count))
     given = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
     moves = with_moves(run, given, False)
     rehearsal = rehearse(run, moves)
@@ -116,7 +120,10 @@ def _compare(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
                 )
                 yield [name, "mode weights", *(rms(torch.cat(gap).tolist()) for gap in gaps)]
 
-    table(["Target", "RMSE of", "Diffusion", "Tempering", "Importance sampling"], rows())
+    table(
+        ["Target", "RMSE of", "Diffusion", "Chains carried", "Tempering", "Importance sampling"],
+        rows(),
+    )
 
 
 def main() -> None:

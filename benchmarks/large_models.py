@@ -85,6 +85,30 @@ def _nuts(name: str, case: Case) -> float:
     return float(effective_sample_size(draws[None]).min()) / seconds
 
 
+def _nutpie(name: str, case: Case) -> float:
+    """One chain of the same length, which calls the density that JAX compiled."""
+    import jax
+    import nutpie
+    from numpyro.diagnostics import effective_sample_size
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    compiled = jax.jit(jax.value_and_grad(_in_jax(name, case)))
+    compiled(np.zeros(case.dim))
+
+    def evaluate(x: Any) -> tuple[float, Any]:
+        value, gradient = compiled(x)
+        return float(value), np.asarray(gradient, np.float64)
+
+    shapes, dtypes = [(case.dim,)], [np.dtype(np.float64)]
+    model = from_pyfunc(
+        case.dim, lambda: evaluate, lambda *_: lambda x: {"x": x}, dtypes, shapes, ["x"]
+    )
+    begin = time.process_time()
+    trace = nutpie.sample(model, draws=4000, tune=1000, chains=1, seed=0, progress_bar=False)
+    seconds = time.process_time() - begin
+    return float(effective_sample_size(np.asarray(trace.posterior["x"])).min()) / seconds
+
+
 def _ours(case: Case, seeds: int) -> tuple[float, float]:
     """From the spread of means across seeds. The least of many noisy figures is biased low."""
     means, variances, seconds = [], [], []
@@ -99,15 +123,8 @@ def _ours(case: Case, seeds: int) -> tuple[float, float]:
 
 
 def _beside_nuts(name: str, case: Case, seeds: int) -> list[Any]:
-    (least, seconds), theirs = _ours(case, seeds), _nuts(name, case)
-    return [
-        name,
-        least,
-        seconds,
-        least / seconds,
-        theirs,
-        least / seconds / theirs,
-    ]
+    least, seconds = _ours(case, seeds)
+    return [name, least, seconds, least / seconds, _nuts(name, case), _nutpie(name, case)]
 
 
 def main() -> None:
@@ -122,7 +139,7 @@ def main() -> None:
             "CPU seconds",
             "ESS a second",
             "NumPyro",
-            "Ratio",
+            "nutpie",
         ]
         names = [name for name in cases if name.startswith(("Groups", "Poisson"))]
         table(header, (_beside_nuts(name, cases[name](), options.seeds) for name in names))

@@ -102,7 +102,9 @@ STEPS = [
         x.flatten().repeat(4)[:4].view(2, 2).sin() + constant(r, 2, 2)
     ),
     lambda r, x, y: (x + constant(r, *x.shape)).sort(axis(r, x)).values,
-    lambda r, x, y: x * constant(r, 6)[torch.bucketize(x.contiguous(), constant(r, 5).sort().values)],
+    lambda r, x, y: (
+        x * constant(r, 6)[torch.bucketize(x.contiguous(), constant(r, 5).sort().values)]
+    ),
     overwritten,
     scattered,
 ]

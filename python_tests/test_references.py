@@ -10,8 +10,9 @@ import rdsmc_ext
 from benchmarks import hard_targets, targets
 from benchmarks.hard_targets import normal
 from benchmarks.targets import Case
-from rdsmc_ext import AIS, RDSMC, TemperedSMC
+from rdsmc_ext import AIS, RDSMC, TemperedSMC, _pipeline
 from rdsmc_ext._backends.compiled import bind
+from rdsmc_ext._references.mixture.model import Mixture
 from rdsmc_ext._references.structure import conditional_widths, find_structure
 from rdsmc_ext._runtime.run import Run
 
@@ -95,3 +96,20 @@ def test_heavy_tailed_modes_all_keep_their_weight():
 def test_a_job_beyond_memory_is_refused_before_the_target_is_called():
     with pytest.raises(ValueError, match=r"100,000,000 dimensions need about [\d,]+ GB"):
         rdsmc_ext.sample(lambda x: 1 / 0, dim=10**8)
+
+
+def test_tempering_replaces_a_poor_fit_by_the_moments_of_its_rehearsals(monkeypatch):
+    axes = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
+    ones = torch.ones(1, 12, dtype=torch.float64)
+    poor = Mixture.of(2 * ones, 9 * ones, ones[0, :1])
+    monkeypatch.setattr(_pipeline, "fit_reference", lambda run, found, effort: (poor, found))
+
+    def target(x):
+        return (2 * (z := x @ axes) - z.exp()).sum(1)
+
+    result = rdsmc_ext.sample(target, dim=12, method=TemperedSMC(effort=0.2), seed=0)
+    assert result.reliable
+    assert_log_z(result, 0, 0.05)
+    # Each z is the log of a Gamma(2), and the fit rests on at least 128 independent particles.
+    mean, variance = (float(torch.tensor(2.0).polygamma(order)) for order in (0, 1))
+    assert_within(result.method.reference.means[0].float() @ axes, mean, (variance / 128) ** 0.5)

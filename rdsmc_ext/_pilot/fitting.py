@@ -38,7 +38,11 @@ def fit_reference(run: Run, found: Survey, effort: float | None) -> tuple[Refere
             best = best_transport(run, lead, effort)
         if best is None or best.score < plain.log_weights.median() + TRANSPORT_GAIN:
             return mixture, found
-    if best.efficiency < TRUSTED_EFFICIENCY and not hierarchy and len(found.parts) + found.crowded > 1:
+    if (
+        best.efficiency < TRUSTED_EFFICIENCY
+        and not hierarchy
+        and len(found.parts) + found.crowded > 1
+    ):
         return mixture, found  # a rough map is wild at the basins that it was not fitted to
     transport, origins, x = for_every_mode(run, best, found, effort)
     inner = run.through(transport)

@@ -15,7 +15,13 @@ from .._references.triangular.model import Triangular
 from .._runtime.budget import gradient_cap
 from .._runtime.run import Run
 from .._target.transport import Transport
-from .._thresholds import FITTED_RANGE, GOOD_EFFICIENCY, MOST_MAPS, NEGLIGIBLE_MASS, WORKABLE_EFFICIENCY
+from .._thresholds import (
+    FITTED_RANGE,
+    GOOD_EFFICIENCY,
+    MOST_MAPS,
+    NEGLIGIBLE_MASS,
+    WORKABLE_EFFICIENCY,
+)
 from .basins import Survey
 from .transports import Candidate, fit_transport, weighed
 

@@ -39,14 +39,14 @@ class Lead:
     width: Tensor  # at the first
     structure: Structure
     several: bool = False  # whether there are other modes, though not a crowd of them
+    crowded: bool = False
 
     @classmethod
     def of(cls, run: Run, found: Survey) -> Lead:
         scouts = found.scouts[found.scouts.log_mass.topk(max(2, len(found.scouts) // 2)).indices]
         width = conditional_widths(run, scouts.x[0], scouts.width[0])
-        return cls(
-            scouts.x, width, find_structure(run, scouts.x, width, False), len(found.parts) > 1
-        )
+        structure = find_structure(run, scouts.x, width, False)
+        return cls(scouts.x, width, structure, len(found.parts) > 1, found.crowded)
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,8 @@ def best_transport(run: Run, lead: Lead, effort: float | None) -> Candidate | No
     """If it is poor, its draws may yet show the structure better than the scouts did."""
     first = fit_transport(run, lead, effort)
     if first is None or first.efficiency > WORKABLE_EFFICIENCY or not lead.structure.hubs:
+        return first
+    if lead.crowded and not lead.structure.sparse:  # no one map would do for them all
         return first
     width = conditional_widths(run, first.x[0], lead.width)
     second = fit_transport(

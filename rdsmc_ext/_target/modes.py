@@ -203,6 +203,10 @@ class Guard(TorchFunctionMode):
             self.used = True  # a distribution is about to round its argument to float32
             self.out_of_range += [args[0]] * (args[0] > 1)  # the rest may be floors or sentinels
             return function(args[0], **{**(kwargs or {}), "dtype": torch.float64})
+        if function is torch.empty:  # which `Cast` must leave on the host, for TorchScript's sake
+            self.used, kwargs = True, dict(kwargs or {})
+            kwargs.pop("memory_format", None)
+            return torch.zeros(*args, **kwargs)
         if function is torch.cdist and len(args) > 1 and args[0].device != args[1].device:
             self.used = True  # it compares devices before any dispatch mode can move the data
             device = args[1].device if args[0].is_cpu else args[0].device

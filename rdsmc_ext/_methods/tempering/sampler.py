@@ -14,7 +14,15 @@ from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
 from ..._thresholds import LARGEST_MATCHED, SHORT_PATH
 from ..interface import Draws, Tuned
-from .rehearsal import Rehearsal, broad_start, from_afar, lengthened, matched_start, rehearse, with_moves
+from .rehearsal import (
+    Rehearsal,
+    broad_start,
+    from_afar,
+    lengthened,
+    matched_start,
+    rehearse,
+    with_moves,
+)
 from .stages import draws_of, finished, next_beta, stage, start
 
 Tensor = torch.Tensor

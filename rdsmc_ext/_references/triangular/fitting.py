@@ -248,9 +248,7 @@ def _joint_step(
         inverse = torch.linalg.inv(block.mixing)
         fisher = (block.mixing @ block.mixing.T) * (inverse.T @ inverse)
         fisher.diagonal().add_(1)
-        asked = torch.linalg.solve(
-            fisher, ((residual @ inverse) * (z @ block.mixing.T)).T
-        ).T
+        asked = torch.linalg.solve(fisher, ((residual @ inverse) * (z @ block.mixing.T)).T).T
         step = rate * _least_squares(trusted, _clipped(asked * trust**2)[None], 1, _FIRM)[0]
         step[0] -= (smooth[:usual] @ step).mean(0)  # the mixing has taken that part
         step = step / ((smooth @ step).abs().amax(0) / _LONGEST_STRETCH).clamp(min=1)
