@@ -88,8 +88,10 @@ def _assemble(graph: Graph, ids: np.ndarray) -> Value:
     """A new array, copied piece by piece from several nodes."""
     out = graph.whole(graph.new(ids.size, regular=False), ids.shape)
     flat = ids.reshape(-1)
-    owners = [graph.owner(only) for only in np.unique(flat).tolist()]
-    nodes = list(dict.fromkeys(owners))
+    distinct, nodes, at = np.unique(flat), [], 0
+    while at < distinct.size:
+        nodes.append(node := graph.owner(int(distinct[at])))
+        at = int(distinct.searchsorted(node.first_id + node.size))
     owner = np.searchsorted([node.first_id for node in nodes], flat, "right") - 1
     order = np.argsort(owner, kind="stable")
     pieces = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
