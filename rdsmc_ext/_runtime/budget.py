@@ -8,7 +8,7 @@ from .run import Run
 # The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
 _INSTRUCTIONS = 2e11
 _FEWEST, _MOST = 5e4, 1e8
-_SEARCH_INSTRUCTIONS, _SEARCH_DRAWS = 1e10, 6e6
+_SEARCH_INSTRUCTIONS, _SEARCH_DRAWS = 1e10, 4.8e6
 # In one population of scouts, whose bookkeeping in torch outweighs a light target.
 _VALUES = 1 << 18
 
