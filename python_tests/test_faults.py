@@ -62,8 +62,9 @@ def test_mass_that_runs_on_into_noise_is_not_cut_off_in_silence():
         lambda x: -((x[:, 0] / x[:, 1].exp()) ** 2) / 2 - x[:, 1] - torch.relu(x[:, 1]) ** 2,
         lambda x: -((x[:, 0] - x[:, 1]) ** 2) / 2,
         lambda x: -((x[:, 0] * x[:, 1] - 1) ** 2) / 2,
+        lambda x: -((x[:, 1] - x[:, 0] ** 2) ** 2) / 2,
     ],
-    ids=["neck", "ridge", "curved ridge"],
+    ids=["neck", "ridge", "hyperbola", "parabola"],
 )
 def test_an_improper_density_is_not_reliable(target):
     assert flagged_or_refused(target, dim=2, seed=0)

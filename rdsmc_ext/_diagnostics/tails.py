@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import torch
 
@@ -27,24 +28,43 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float:
     size, few = len(x) // _SLAB, x[:: -(-len(x) // 128)]
     values = run.values(few)
     lean = ((values - values.mean()) @ (few - few.mean(0)) / few.std(0)).nan_to_num(0).abs()
-    starts, images, log_dets = [], [], []
+    starts: list[Tensor] = []
+    images, log_dets, origins = [], [], []
     for column in lean.topk(min(run.dim, _COORDINATES)).indices.tolist():
         for sign in (1, -1):
             order = (sign * x[:, column]).argsort(descending=True)
             outer, inner = (x[order[size // 2 + k * size :][:size]] for k in (0, 1))
-            shift, log_scale = _step(inner, outer)
             start = outer[torch.linspace(0, size - 1, _POINTS, device=x.device).long()]
-            for repeats in _REPEATS:
-                image = start * (repeats * log_scale).exp() + repeats * shift
+            for image, log_det in _images(start, inner, outer, column):
                 past = sign * (image[:, column] - x[order[0], column]) > 0
                 if past.sum() > _POINTS // 2:
-                    starts.append(start)
+                    origins.append(len(starts))
                     images.append(image)
-                    log_dets.append((repeats * log_scale.sum()).where(past, -math.inf))
-    if not starts:
+                    log_dets.append(log_det.where(past, -math.inf))
+            starts.append(start)
+    if not images:
         return 0.0
-    log_ratios = run.values(torch.cat(images)) - run.values(torch.cat(starts)) + torch.cat(log_dets)
-    return float(log_ratios.view(-1, _POINTS).median(1).values.max().exp()) / _SLAB
+    before, after = (run.values(torch.cat(points)).view(-1, _POINTS) for points in (starts, images))
+    log_ratios = after - before[origins] + torch.stack(log_dets)
+    return float(log_ratios.median(1).values.max().exp()) / _SLAB
+
+
+def _images(
+    start: Tensor, inner: Tensor, outer: Tensor, column: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Points and their log determinant: straight on, and along the parabola through the slabs."""
+    shift, log_scale = _step(inner, outer)
+    both = torch.cat([inner, outer])
+    centre, spread = both[:, column].mean(), both[:, column].std()
+
+    def powers(t: Tensor) -> Tensor:
+        return torch.linalg.vander(((t - centre) / spread).nan_to_num(0, 0, 0), N=3)
+
+    parabola = torch.linalg.pinv(powers(both[:, column])) @ both
+    t, stride = start[:, column], outer[:, column].median() - inner[:, column].median()
+    for repeats in _REPEATS:
+        yield start * (repeats * log_scale).exp() + repeats * shift, repeats * log_scale.sum()
+        yield start + (powers(t + repeats * stride) - powers(t)) @ parabola, t.new_zeros(())
 
 
 def _step(inner: Tensor, outer: Tensor) -> tuple[Tensor, Tensor]:
