@@ -54,7 +54,7 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Job, beta_from)
       .MEMBER(Job, beta_to)
       .MEMBER(Job, jitter)
-      .MEMBER(Job, seeks_slopes)
+      .MEMBER(Job, slope_power)
       .MEMBER(Job, bare)
       .MEMBER(Job, gradient_free)
       .MEMBER(Job, centre)

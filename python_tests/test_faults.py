@@ -26,6 +26,19 @@ def test_models_that_mislead_samplers(name):
     assert_log_z(result, MODELS[name].log_z)
 
 
+def test_narrow_modes_under_a_broad_tail_are_found():
+    means = 50 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0))
+    log_scales = torch.tensor([0.05, 0.3, 1, 3, 8]).log()
+
+    def target(x):
+        modes = [normal(x, *mode) for mode in zip(means, log_scales, strict=True)]
+        return torch.stack(modes).logsumexp(0)
+
+    result = rdsmc_ext.sample(target, dim=2, seed=0)
+    assert result.reliable
+    assert_log_z(result, math.log(5))
+
+
 def test_the_search_states_the_smallest_peak_that_it_would_find():
     result = rdsmc_ext.sample(normal, dim=3, seed=0)
     assert {check.name: check.figure for check in result.checks}["search"] < 1e-6

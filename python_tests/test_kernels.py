@@ -63,7 +63,7 @@ def problems(device):
         "no moves": replace(base, moves=0, first_particle=2**33),
         "several rounds": replace(base.slice(0, 3), chains=1501, levels=1, population=3),
         "tilt": replace(base, tilt=random(PARTICLES, DIM)),
-        "slopes": replace(base, moves=0, seeks_slopes=True, beta_to=2, **reference(2, True)),
+        "slopes": replace(base, moves=0, slope_power=3, beta_to=2, **reference(2, True)),
         "one particle": replace(base.slice(0, 1), chains=45),
         "bare": replace(
             hmc,

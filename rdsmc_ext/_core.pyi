@@ -25,7 +25,7 @@ class Job:
     beta_from: float
     beta_to: float
     jitter: float
-    seeks_slopes: int
+    slope_power: int
     bare: int
     gradient_free: int
     centre: Field

@@ -157,11 +157,10 @@ class Chain {
       adopt(i);
       row(kForce)[i] = finite_or_zero(row(kForce)[i] * gain);
     }
-    if (job_.seeks_slopes) {
+    if (job_.slope_power) {
       V square(0);
       RDSMC_FOR_ROW(i, dim()) square += row(kForce)[i] * row(kForce)[i];
-      log_weight_ +=
-          log_positive(lesser(Team::sum(square) + 1, V(1e12))) * (job_.beta_to - job_.beta_from);
+      log_weight_ += log_positive(lesser(Team::sum(square) + 1, V(1e12))) * Real(job_.slope_power);
     }
     tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
                row(kForce));

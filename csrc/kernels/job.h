@@ -41,7 +41,7 @@ struct Job {
   double jitter;      // each move shrinks its step by a uniform fraction of at most this
   i64 bare;           // sample the target itself: neither N(0, I) nor r enters the density
   i64 gradient_free;  // ignore the gradient of h
-  i64 seeks_slopes;   // weigh by h (1 + |grad log h|^2), to find a peak by its foot
+  i64 slope_power;    // also weigh by this power of 1 + |grad log h|^2, to find a peak by its foot
   Field centre, spread, step, start, tilt, label;
   Reference reference;
   u64 data, indices;  // a compiled target's constants, and its int32 tables

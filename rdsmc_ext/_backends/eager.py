@@ -68,9 +68,9 @@ class _Chains:
             for _ in range(problem.moves):
                 state, chance = self._move(state, problem.beta_from + rise * level)
                 accepted += chance / (problem.levels * problem.moves)
-        if problem.seeks_slopes:
+        if problem.slope_power:
             slopes = (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
-            log_weight += (problem.beta_to - problem.beta_from) * slopes
+            log_weight += problem.slope_power * slopes
         return self._record(state, log_weight, accepted, *seen)
 
     def _move(self, state: _State, beta: float) -> tuple[_State, Tensor]:

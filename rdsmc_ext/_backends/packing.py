@@ -70,7 +70,7 @@ class Packer:
 
     def _job(self, problem: Problem) -> tuple[_core.Job, list[torch.Tensor]]:
         plain = ("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed")
-        plain += ("stream", "beta_from", "beta_to", "jitter", "bare", "seeks_slopes")  # type: ignore[assignment]
+        plain += ("stream", "beta_from", "beta_to", "jitter", "bare", "slope_power")  # type: ignore[assignment]
         job = _core.Job(**{name: getattr(problem, name) for name in plain})
         job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
         tensors = []

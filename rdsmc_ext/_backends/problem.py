@@ -55,7 +55,7 @@ class Problem:
     beta_to: float = 1.0
     jitter: float = 0.0
     bare: bool = False
-    seeks_slopes: bool = False
+    slope_power: int = 0
     seed: int = 0
     stream: int = 0
     # Set on a slice of a larger problem, which then gives the bits that the whole would.

@@ -19,8 +19,10 @@ from .starts import prior_draws
 Tensor = torch.Tensor
 
 _ROWS = 2048  # each keeps the most promising of its draws
-_GREED = 4.0  # a power of the weights, so that a pick is nearly always the best of its row
+_GREED = 4  # a power of the weights, so that a pick is nearly always the best of its row
 _ZOOMS = (0.03, 0.01, 0.003, 0.001)  # in widths of the Gaussian that drew the point
+_TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
+_STEEPEST = 16  # scouts from each region
 
 
 def fits_of(run: Run, found: Survey, others: list[Gaussian]) -> Mixture:
@@ -38,13 +40,15 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
 
     Draws come from the mass found so far, and from the prior or the declared box. A peak's foot is
     much wider than its top and shows in the gradient, so steep draws count too, and are followed up.
+    The steepest also come from the tails, out to many times the extent of that mass.
     """
     broad = _whole_range(run, found)
     fits, rows = fits_of(run, found, broad), few_enough(run, _ROWS, 2)
     chains = max(1, search_draws(run, effort, fits.cost, 1 + len(broad)) // rows)
+    draws = rows * chains // (1 + len(broad))  # in each region
     label = run.resample(fits.label_log_weights, rows)
     outcome = run.anneal(
-        fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, seeks_slopes=True), label)
+        fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, slope_power=_GREED), label)
     )
     best = outcome.log_mean.topk(min(rows, 8 + chains // 8)).indices
     label, z, log_h = label[best], outcome.pick[best].double(), outcome.pick_log_h[best]
@@ -56,8 +60,30 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
     x, few = fits.place(label, z), min(32, len(z) // 2)
     # The tails that the fits miss have a high h too. A peak that matters also has a high density.
     x = x[torch.cat([log_h.topk(few).indices, run.values(x).topk(few).indices]).unique()]
+    if not run.density.gradient_free:
+        centre, variances = _moments(found, found.mass_fractions(tolerance=5))
+        tails = [Gaussian(centre, variances * size**2) for size in _TAILS]
+        searches = [(tails, draws // 4), *(([whole], draws) for whole in broad)]
+        x = torch.cat([x, *(_steepest(run, *each) for each in searches)])
     reach = found.scouts.width.median(0).values / 4
-    return at(run, x, reach.expand_as(x)), smallest_found(rows * chains / (1 + len(broad)))
+    return at(run, x, reach.expand_as(x)), smallest_found(draws)
+
+
+def _steepest(run: Run, regions: list[Gaussian], draws: int) -> Tensor:
+    """In a broad mode's tail, a narrow one's foot is too low to stand out, but it is steep."""
+    each, ones = few_enough(run, _ROWS) // 8, run.zeros(len(regions), 1) + 1
+    label = torch.arange(len(regions), device=run.device).repeat_interleave(each)
+    source, chains = mixture_of(regions, ones, ones[0]), max(1, draws // len(label))
+    by_slope = Problem(len(label), chains, moves=0, beta_to=0, bare=True, slope_power=_GREED)
+    outcome = run.anneal(source.pose(by_slope, label))
+    best = outcome.log_mean.view(-1, each).topk(min(each, _STEEPEST, 1 + chains // 8)).indices
+    best = (best + each * label[::each, None]).flatten()
+    return source.place(label[best], outcome.pick[best])
+
+
+def _moments(found: Survey, masses: Tensor) -> tuple[Tensor, Tensor]:
+    x, width = found.scouts.x, found.scouts.width.median(0).values
+    return masses @ x, masses @ (x - masses @ x).square() + width**2
 
 
 def smallest_found(draws: float) -> float:
@@ -73,6 +99,5 @@ def _whole_range(run: Run, found: Survey) -> list[Gaussian]:
     layout = run.density.layout
     if not isinstance(layout, Layout) or not (boxed := layout.boxed.to(run.device)).any():
         return []
-    x, masses = found.scouts.x, found.mass_fractions()
-    variances = masses @ (x - masses @ x).square() + found.scouts.width.median(0).values ** 2
-    return [Gaussian((masses @ x).where(~boxed, 0.0), variances.where(~boxed, 1.7**2))]
+    centre, variances = _moments(found, found.mass_fractions())
+    return [Gaussian(centre.where(~boxed, 0.0), variances.where(~boxed, 1.7**2))]
