@@ -56,6 +56,11 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
     assert rdsmc_ext.sample(case.target, dim=case.dim, method=method, seed=0).log_z == result.log_z
 
 
+def test_a_shared_mean_is_followed_down_the_neck():
+    case = CASES["groups"]()  # with this seed, the best scouts all stand in the funnel's mouth
+    assert_log_z(rdsmc_ext.sample(case.target, dim=case.dim, seed=1), case.log_z, 0.02)
+
+
 def test_the_structure_of_a_latent_series():
     case = hard_targets.latent_series(64)
     run = Run(bind(case.target, case.dim, backend="eager"), 0)

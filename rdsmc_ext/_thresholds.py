@@ -18,6 +18,7 @@ FAR_TAIL = 10.0  # median deviations. A Gaussian's draws never lie so far out
 UNPLACED_SCOUTS = 0.02  # with more left over when the basins are used up, the modes are a crowd
 ALWAYS_DENSE = 100  # dimensions in which a dense metric costs too little to test for
 MODES_APART = 8.0  # local widths. Nearer basins are one lumpy mode, with nothing hidden between
+LARGEST_BY_SLOPES = 20  # dimensions. Above, steep draws show necks, and hardly ever a mode's foot
 UNEXPLAINED = 4.0  # target / fit above its usual value, which the fit's own draws hardly ever show
 SAME_MODE = 0.1  # mean squared distance for each coordinate, in widths: within a fit's own noise
 
@@ -44,6 +45,7 @@ HUB_EFFECT = 0.1  # the summed squared change of curvatures, about the nats that
 NEARLY_GAUSSIAN = 0.05  # relative asymmetry of a conditional over one width, above rounding noise
 FITTED_RANGE = 5.0  # deviations of a hub. Further out, a triangular map is only a guess
 MOST_HUBS = 6  # their features grow as the square of their number
+FEW_HUBS = 3  # up to so many, a shared mean joins them: it must be followed exactly down a neck
 MOST_SHARED = 32  # each is a parent of every other coordinate
 MOST_PARENTS = 4  # besides those. It covers chains, trees and second-order series
 LARGEST_CORE = 2048  # a dense fit takes d^3 work and d^2 memory, which is seconds and 32 MB here

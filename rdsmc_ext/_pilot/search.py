@@ -13,6 +13,7 @@ from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, search_draws
 from .._runtime.run import Run
 from .._target.params import Layout
+from .._thresholds import LARGEST_BY_SLOPES
 from .basins import Survey
 from .starts import prior_draws
 
@@ -60,7 +61,7 @@ def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float
     x, few = fits.place(label, z), min(32, len(z) // 2)
     # The tails that the fits miss have a high h too. A peak that matters also has a high density.
     x = x[torch.cat([log_h.topk(few).indices, run.values(x).topk(few).indices]).unique()]
-    if not run.density.gradient_free:
+    if not run.density.gradient_free and run.dim <= LARGEST_BY_SLOPES:
         centre, variances = _moments(found, found.mass_fractions(tolerance=5))
         tails = [Gaussian(centre, variances * size**2) for size in _TAILS]
         searches = [(tails, draws // 4), *(([whole], draws) for whole in broad)]

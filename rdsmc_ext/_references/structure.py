@@ -9,6 +9,7 @@ import torch
 
 from .._runtime.run import Run
 from .._thresholds import (
+    FEW_HUBS,
     HUB_DEGREE,
     HUB_EFFECT,
     LARGEST_CORE,
@@ -71,6 +72,8 @@ def find_structure(run: Run, x: Tensor, width: Tensor, settled: bool) -> Structu
         if run.dim <= LARGEST_CORE:
             return Structure(hubs, [], [n for n in range(run.dim) if n not in hubs], [], effect)
         shared = []
+    if hubs and len(hubs) + len(shared) <= FEW_HUBS:
+        hubs, shared = hubs + shared, []
     apart = {*hubs, *shared}
     graph: dict[int, set[int]] = {node: set() for node in range(run.dim) if node not in apart}
     for node, neighbours in graph.items():
