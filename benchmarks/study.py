@@ -75,6 +75,7 @@ class Task:
     paper: dict[str, Any]  # the paper's fixed settings
     scale: float  # what SLIPS and SMS are told of the target's size
     logistic: bool = False
+    by_log_z: bool = False  # whether tuning adds its error, where samples cannot tell rates apart
 
 
 def _by(measure: Measure, metric: str) -> Callable[[Tensor, Tensor], float]:
@@ -108,9 +109,8 @@ def _funnel(variance: int) -> Task:
             "sliced KS": metrics.sliced_ks(x, weights, metrics.exact_funnel(4096, variance, seed))
         }
 
-    return Task(
-        targets.funnel(variance), measure, _by(measure, "sliced KS"), {"proposal": "centred"}, 2.12
-    )
+    case, paper = targets.funnel(variance), {"proposal": "centred"}
+    return Task(case, measure, _by(measure, "sliced KS"), paper, 2.12, by_log_z=True)
 
 
 def _logistic(name: str, folder: Path | None) -> Task:
@@ -152,8 +152,9 @@ def _tuned(path: Path, task: Task, target: Target, budget: Budget) -> Task:
         return replace(task, paper={**task.paper, "resample_from": point[0], "rate_max": point[1]})
 
     def loss(point: Any) -> float:
-        x, weights, _ = _sample("RDSMC", at(point), target, budget, _TUNING_SEED)
-        return task.validate(x.nan_to_num(), weights)
+        x, weights, log_z = _sample("RDSMC", at(point), target, budget, _TUNING_SEED)
+        error = abs(log_z - task.case.log_z) if task.by_log_z else 0
+        return task.validate(x.nan_to_num(), weights) + error
 
     if not path.exists():
         write(
