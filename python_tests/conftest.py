@@ -11,6 +11,11 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="cuda runs the kernel tests on a real GPU")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test starts first, so that no worker idles at the end."""
+    items.sort(key=lambda item: item.path.name != "test_simulated_device.py")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache_and_threads(tmp_path_factory):
     """Workers share one fresh kernel cache, and take a core each."""
