@@ -57,7 +57,12 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
 
 
 def test_a_shared_mean_is_followed_down_the_neck():
-    case = CASES["groups"]()  # with this seed, the best scouts all stand in the funnel's mouth
+    case = CASES["groups"]()
+    run = Run(bind(case.target, case.dim, backend="eager"), 0)
+    x = run.random.normal(16, case.dim)
+    x[:, :2] = 0  # in the funnel's mouth, where the mean hardly changes any curvature
+    found = find_structure(run, x, conditional_widths(run, x[0], x[0] * 0 + 1), False)
+    assert (sorted(found.hubs), found.shared) == ([0, 1], [])
     assert_log_z(rdsmc_ext.sample(case.target, dim=case.dim, seed=1), case.log_z, 0.02)
 
 
