@@ -1,6 +1,5 @@
 """What a release promised: its public names, and the files that it wrote."""
 
-import inspect
 import json
 import shutil
 from functools import reduce
@@ -8,22 +7,17 @@ from functools import reduce
 import numpy as np
 import pytest
 import torch
-from formats.write import CALLS, N
+from formats.write import CALLS, N, arguments
 from helpers import ROOT, assert_log_z
 
 import rdsmc_ext
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("python_tests/formats/*/api.json"))
 each_release = pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
-each_call = pytest.mark.parametrize("name", CALLS)
-
-
-def arguments(function):
-    marks = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**", "KEYWORD_ONLY": "*, "}
-    return [
-        marks.get(p.kind.name, "") + p.name + ("" if p.default is p.empty else f"={p.default!r}")
-        for p in inspect.signature(function).parameters.values()
-    ]
+STORED = [(f, name) for f in FOLDERS for name in CALLS if (f / f"{name}-result.npz").exists()]
+each_call = pytest.mark.parametrize(
+    ("folder", "name"), STORED, ids=[f"{f.name}-{n}" for f, n in STORED]
+)
 
 
 @each_release
@@ -41,7 +35,6 @@ def test_every_name_argument_and_member_is_still_there(folder):
             assert all("=" in argument for argument in set(now) - set(released)), name
 
 
-@each_release
 @each_call
 def test_a_result_opens_whole_and_its_method_runs_again(folder, name, tmp_path):
     old, arrays = (read(folder / f"{name}-result.npz") for read in (rdsmc_ext.load, np.load))
@@ -54,7 +47,6 @@ def test_a_result_opens_whole_and_its_method_runs_again(folder, name, tmp_path):
     assert_log_z(rdsmc_ext.sample(**{**CALLS[name], "method": old.method}, seed=2), 1.5, 0.15)
 
 
-@each_release
 @each_call
 @pytest.mark.parametrize("state", ["half", "finished"])
 def test_a_checkpoint_resumes(folder, name, state, tmp_path):
