@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from rdsmc_ext._methods.tempering.rehearsal import rehearse, with_moves
 from torch import Tensor
 
 import rdsmc_ext
@@ -20,7 +21,6 @@ from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._methods.diffusion import sampler as diffusion
 from rdsmc_ext._methods.importance import sampler as importance
 from rdsmc_ext._methods.tempering import sampler as tempering
-from rdsmc_ext._methods.tempering.rehearsal import rehearse, with_moves
 from rdsmc_ext._runtime.run import Run
 
 from . import metrics

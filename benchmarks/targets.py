@@ -22,6 +22,7 @@ class Case:
     data: dict[str, Tensor] | None = None  # for a peer that needs the density written anew
     for_jax: Callable[[Any], Any] | None = None  # from jax.numpy to the density of one point
     products: int = 0  # multiply-adds that its matrix products need for one gradient
+    error: float = 0.0  # of log_z, where that is itself an estimate
 
 
 class GaussianMixture(nn.Module):

@@ -33,6 +33,10 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Reference, shapes)
       .MEMBER(Reference, radii)
       .MEMBER(Reference, dense)
+      .MEMBER(Reference, triangular)
+      .MEMBER(Reference, rank)
+      .MEMBER(Reference, axes)
+      .MEMBER(Reference, stretches)
       .MEMBER(Reference, means)
       .MEMBER(Reference, colour)
       .MEMBER(Reference, whiten)
@@ -53,6 +57,12 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Job, stream)
       .MEMBER(Job, beta_from)
       .MEMBER(Job, beta_to)
+      .MEMBER(Job, eased)
+      .MEMBER(Job, dips)
+      .MEMBER(Job, acceptance)
+      .MEMBER(Job, own_metric)
+      .MEMBER(Job, fade)
+      .MEMBER(Job, thin)
       .MEMBER(Job, jitter)
       .MEMBER(Job, slope_power)
       .MEMBER(Job, bare)
@@ -76,6 +86,7 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Reduction, dim)
       .MEMBER(Reduction, particles)
       .MEMBER(Reduction, slots)
+      .MEMBER(Reduction, fields)
       .MEMBER(Reduction, width)
       .MEMBER(Reduction, records)
       .MEMBER(Reduction, out);
@@ -89,6 +100,8 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Resampling, out);
   module.attr("RECORD_SCALARS") = int{kRecordScalars};
   module.attr("RECORD_ROWS") = int{kRecordRows};
+  module.attr("MOMENT_ROWS") = int{kMomentRows};
+  module.attr("AXES_AT_ONCE") = kAxesAtOnce;
   module.def("chain_size", [](i64 dim) { return chain_size(dim); });
 }
 

@@ -39,11 +39,24 @@ def problems(device):
         made = mixture.Mixture.of(
             random(shapes, DIM) / 2, spread, random(shapes, 2).exp(), factors.new_tensor([1, 1.7])
         )
-        if dense:  # the colouring need not be triangular
+        if dense and shapes > 1:  # the colouring need not be triangular
             made = replace(made, colour=made.colour @ torch.linalg.qr(random(DIM, DIM)).Q)
         return {
             "reference": made,
             "label": torch.arange(PARTICLES, device=device)[:, None] % shapes,
+        }
+
+    def low_rank(shapes):
+        made = reference(shapes, False)
+        axes, stretches = (
+            torch.linalg.qr(random(shapes, DIM, DIM)).Q,
+            (random(shapes, DIM) / 3).exp(),
+        )
+        rank = 2 + shapes  # five take two passes in the kernel
+        return made | {
+            "reference": replace(
+                made["reference"], axes=axes[:, :rank], stretches=stretches[:, :rank]
+            )
         }
 
     base = Problem(
@@ -57,7 +70,16 @@ def problems(device):
         stream=9,
     )
     hmc = replace(base, leapfrogs=3, moves=2, jitter=0.5, step=random(PARTICLES, DIM).abs() / 4)
+    chains = Problem(PARTICLES, moves=9, leapfrogs=3, start=random(PARTICLES, DIM) / 2, step=0.4)
+    chains = replace(chains, beta_from=1, bare=True, jitter=0.5, acceptance=0.7, thin=2)
     return {
+        "own metrics": replace(
+            chains, own_metric=True, fade=0.3, step=(3 * random(PARTICLES, DIM)).exp()
+        ),
+        "warm-up": replace(chains, **low_rank(2)),
+        "draws": replace(chains, acceptance=0, dips=0.25, **reference(1, False)),
+        "eased": replace(base, eased=True, jitter=0.5, dips=0.25, **low_rank(1)),
+        "low-rank shapes": replace(base, **low_rank(3)),
         "mala": base,
         "hmc": hmc,
         "no moves": replace(base, moves=0, first_particle=2**33),
@@ -81,9 +103,10 @@ def problems(device):
 
 def assert_same_records(ours, theirs, tolerance=1e-8):
     faulty = (theirs.table[:, 5] > 0).cpu()
-    columns = ours.table.shape[1] - DIM
+    columns = torch.ones(ours.table.shape[1], dtype=torch.bool, device=ours.table.device)
+    columns[_core.RECORD_SCALARS + 3 * DIM :][:DIM] = False  # the witness
     torch.testing.assert_close(
-        ours.table[:, :columns], theirs.table[:, :columns], rtol=tolerance, atol=tolerance
+        ours.table[:, columns], theirs.table[:, columns], rtol=tolerance, atol=tolerance
     )
     assert rough(ours.witness.cpu()[faulty]).isnan().all()
 

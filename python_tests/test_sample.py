@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
+from rdsmc_ext._references.mixture.patches import patched
 from torch import distributions as D
 
 import rdsmc_ext
@@ -16,7 +17,6 @@ from rdsmc_ext._methods.diffusion.informed import InformedProposal
 from rdsmc_ext._methods.diffusion.outer import diffuse, fresh, resample
 from rdsmc_ext._methods.diffusion.paper import PaperProposal
 from rdsmc_ext._references.mixture import model as mixture
-from rdsmc_ext._references.mixture.patches import patched
 from rdsmc_ext._runtime.run import Run
 from rdsmc_ext._weights import tail_index
 

@@ -23,7 +23,7 @@ from ._messages import check_choice, check_count, check_number, notify
 from ._methods.diffusion.estimators import Estimator
 from ._methods.diffusion.outer import clipped
 from ._methods.diffusion.paper import denoise
-from ._methods.diffusion.tuning import with_bound
+from ._pipeline import with_bound
 from ._results.result import Result
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run

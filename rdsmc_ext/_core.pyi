@@ -2,6 +2,8 @@
 
 RECORD_SCALARS: int
 RECORD_ROWS: int
+MOMENT_ROWS: int
+AXES_AT_ONCE: int
 
 class Field:
     def __init__(self, address: int, row_stride: int, column_stride: int, /) -> None: ...
@@ -24,6 +26,12 @@ class Job:
     stream: int
     beta_from: float
     beta_to: float
+    eased: int
+    dips: float
+    acceptance: float
+    own_metric: int
+    fade: float
+    thin: int
     jitter: float
     slope_power: int
     bare: int

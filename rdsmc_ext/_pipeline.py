@@ -1,25 +1,25 @@
-"""A run from start to end: explore, fit, choose, run, judge."""
+"""A run from start to end: pilot, tune, sample, judge."""
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+import torch
 
 from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive
 from ._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from ._messages import TargetError
 from ._methods.diffusion import sampler as diffusion
-from ._methods.diffusion.tuning import with_bound
 from ._methods.importance import adaptive
 from ._methods.importance import sampler as importance
 from ._methods.interface import Sampler
+from ._methods.pooling import pooled
 from ._methods.tempering import sampler as tempering
-from ._pilot.basins import Survey
-from ._pilot.exploration import survey
-from ._pilot.fitting import fit_reference
-from ._references.interface import Reference
+from ._methods.tempering.schedule import Schedule
+from ._pilot.pilot import highest_value, run_pilot
 from ._results.result import Result
+from ._runtime.budget import gradient_cap
 from ._runtime.run import Run
 from ._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
 from ._storage.trees import storable
@@ -34,9 +34,10 @@ SAMPLERS: dict[type, Sampler] = {
     ImportanceSampling: importance,
 }
 
-# A run of the paper's method that costs more gradients than this is checked against a pilot.
-_WORTH_CHECKING = 5_000_000
-_FEW_CALLS = 400_000  # a limit under which scouts and the diffusion would hardly fit
+_FEW_CALLS = 400_000  # a limit under which the pilot and the diffusion would hardly fit
+# A second attempt cannot make up for too few particles or a coarse dtype.
+_BEYOND_REPAIR = {"rounding", "overflow", "range", "drift"}
+_MORE_EFFORT = 3.0
 
 
 @storable
@@ -46,12 +47,15 @@ class Plan:
 
     method: Method  # with every choice filled in
     cross_checks: CrossChecks
-    schedule: list[float] | None = None
+    schedule: Schedule | None = None
+    peak: torch.Tensor | None = None  # the highest point seen, if a second attempt may start there
+    discarded: list[str] = field(default_factory=list)
 
 
 def within_limit(run: Run, settings: Method | None, count: int) -> Result:
     """The pipeline, with some calls held back to make a result of what it has if it runs out."""
     limit, density = run.meter.limit, run.density
+    run.effort = (settings and settings.effort) or 1.0
     scarce = density.costly or (limit < _FEW_CALLS and run.dim <= LARGEST_WITHOUT_GRADIENTS)
     if isinstance(settings, ImportanceSampling) and density.gradient_free:
         scarce = True
@@ -62,7 +66,10 @@ def within_limit(run: Run, settings: Method | None, count: int) -> Result:
         return pipeline(run, settings, count)
     except OutOfCalls:
         run.meter.limit = limit
-        return _adaptively(run, settings, count, cut_short=True)
+        result = _adaptively(run, settings, count, cut_short=True)
+        return replace(
+            result, discarded=[f"{type(settings or RDSMC()).__name__}: max_calls ran out"]
+        )
     finally:
         run.meter.limit = limit
 
@@ -72,7 +79,7 @@ def _adaptively(run: Run, asked: Method | None, count: int, cut_short: bool = Fa
     settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
     if cut_short:
         run.forget_checkpoint()
-        settings = ImportanceSampling(reference=run.tally.best_reference, M=4)
+        settings = ImportanceSampling(reference=run.fallback, M=4)
     limit = run.meter.limit
     if not run.density.costly:  # for the checks that evaluate the target
         run.meter.limit -= min(CALLS_TO_JUDGE, limit // 4 if math.isfinite(limit) else 0)
@@ -90,57 +97,69 @@ def _adaptively(run: Run, asked: Method | None, count: int, cut_short: bool = Fa
 
 
 def pipeline(run: Run, settings: Method | None, count: int) -> Result:
-    """With no settings, the diffusion runs where it can be trusted, and tempering elsewhere."""
+    """With no settings, an unreliable first attempt is followed by one with more effort."""
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
-        return _without_a_pilot(run, settings, count)
-    given = settings or RDSMC()
-
-    @functools.cache
-    def explore_and_fit() -> tuple[Reference, Survey]:
-        found = survey(run, given.init, given.effort)
-        if given.reference is None:
-            run.tally.best_reference, found = fit_reference(run, found, given.effort)
-        return given.reference or run.tally.best_reference, found
-
-    def choose(*candidates: Method) -> Plan:
-        reference, found = explore_and_fit()
-        for method in candidates:
-            tuned = SAMPLERS[type(method)].tune(run, method, reference, found, count)
-            if tuned.trusted:
-                break
-        return Plan(tuned.settings, cross_check(run, found, tuned, count), tuned.schedule)
-
-    def run_and_judge(plan: Plan) -> Result:
-        draws = SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
-        return judge(run, plan.method, draws, plan.cross_checks, settings)
-
-    candidates = [settings] if settings else [RDSMC(), TemperedSMC()]
-    result = run_and_judge(run.recall("plan", lambda: choose(*candidates)))
-    if settings or result.reliable or not _worth_tempering(result):
-        return result
-    return run_and_judge(run.start_over("plan", choose(TemperedSMC())))
-
-
-def _worth_tempering(result: Result) -> bool:
-    """It cannot make up for too few particles, a coarse dtype or an improper target."""
+        return _as_in_the_paper(run, settings, count)
+    plan = run.recall("plan", lambda: _plan(run, settings, settings and settings.init, count))
+    result = _carried_out(run, plan, settings, count)
     failed = {check.name for check in result.checks if not check.passed}
-    enough = len(result.samples) > 5 * FEWEST_EFFECTIVE
-    return (
-        isinstance(result.method, RDSMC)
-        and enough
-        and not failed & {"rounding", "overflow", "range", "beyond"}
+    hopeless = (
+        failed & _BEYOND_REPAIR or count <= 5 * FEWEST_EFFECTIVE or math.isfinite(run.meter.limit)
+    )
+    if settings or not failed or hopeless or plan.peak is None:
+        return result
+    note = (
+        f"{result.method!r} gave log Z = {result.log_z:.3f} and failed: {', '.join(sorted(failed))}"
+    )
+    # It starts from what the first attempt saw.
+    run.effort = _MORE_EFFORT
+    seen = torch.cat([plan.peak.expand(8, -1), _scaled(run, result.draws(56))])
+    plan = replace(_plan(run, None, seen, count), peak=None, discarded=[note])
+    return _carried_out(run, run.start_over("plan", plan), None, count)
+
+
+def _scaled(run: Run, samples: torch.Tensor) -> torch.Tensor:
+    return (samples if (layout := run.density.layout) is None else layout.scaled(samples)).double()
+
+
+def _plan(run: Run, settings: Method | None, init: torch.Tensor | None, count: int) -> Plan:
+    """The default is the diffusion, unless the modes are too many to list."""
+    anneal = not isinstance(settings, ImportanceSampling) and getattr(
+        settings, "estimator", None
+    ) not in ("is", "rejection")
+    pilot = run_pilot(run, init, settings and settings.reference, settings is None, anneal)
+    method = settings or (TemperedSMC() if pilot.annealing.crowded else RDSMC())
+    run.begin("tuning")
+    tuned = SAMPLERS[type(method)].tune(run, method, pilot.annealing, count)
+    return Plan(tuned.settings, cross_check(run, pilot, tuned, count), tuned.schedule, pilot.peak)
+
+
+def _carried_out(run: Run, plan: Plan, asked: Method | None, count: int) -> Result:
+    run.effort = plan.method.effort or 1.0
+    draws = SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
+    if back := plan.cross_checks.pooled:
+        draws = pooled(run, plan.method.reference, draws, back)
+    return replace(
+        judge(run, plan.method, draws, plan.cross_checks, asked), discarded=plan.discarded
     )
 
 
-def _without_a_pilot(run: Run, settings: RDSMC, count: int) -> Result:
+def with_bound(run: Run, settings: RDSMC) -> RDSMC:
+    if settings.estimator == "rejection" and settings.log_bound is None:
+        return replace(settings, log_bound=highest_value(run))
+    return settings
+
+
+def _as_in_the_paper(run: Run, settings: RDSMC, count: int) -> Result:
+    """It owes nothing to a pilot. One runs afterwards as its check, at about the run's own cost."""
     plan = run.recall("plan", lambda: Plan(with_bound(run, settings._as_in_paper()), CrossChecks()))
-    draws = SAMPLERS[RDSMC].sample(run, plan.method, None, count)
-    others: CrossChecks | None = plan.cross_checks
-    if run.tally.calls >= _WORTH_CHECKING and settings.variant != "proposal":
+    draws, others = SAMPLERS[RDSMC].sample(run, plan.method, None, count), plan.cross_checks
+    if settings.variant != "proposal":
+        run.effort = min(1, max(0.02, run.tally.calls / gradient_cap(run)))
         try:
-            reference, found = fit_reference(run, survey(run, None, None), None)
-            log_z, error = diffusion.tune(run, RDSMC(), reference, found, count).estimate
-            others = CrossChecks(other_log_z=log_z, other_se=error, rising=found.rising)
+            others = cross_check(run, run_pilot(run, None, None, True), None, count)
         except TargetError:
-            others = None
+            others = CrossChecks(pilot_failed=True)
+        except OutOfCalls:
+            others = CrossChecks(finished=False)
     return judge(run, plan.method, draws, others, settings)

@@ -11,54 +11,41 @@ EXTREME = (
     1e10  # a prior's size, or its inverse. Float32 cannot hold the fourth power, as gradients do
 )
 FAR = 1e12  # mass this far out is more often a missing prior than a real value
-MOST_BASINS = 64  # each evaluation weighs every component, so more would cost more than the target
-CHORD_SLACK = 2.5  # a sag below the chord between two points that a mildly curved basin can show
-SAME_PLACE = 2.0  # widths between two basins' centres, which one chain of a mode can show
-FAR_TAIL = 10.0  # median deviations. A Gaussian's draws never lie so far out
-UNPLACED_SCOUTS = 0.02  # with more left over when the basins are used up, the modes are a crowd
-ALWAYS_DENSE = 100  # dimensions in which a dense metric costs too little to test for
-MODES_APART = 8.0  # local widths. Nearer basins are one lumpy mode, with nothing hidden between
-LARGEST_BY_SLOPES = 20  # dimensions. Above, steep draws show necks, and hardly ever a mode's foot
-UNEXPLAINED = 4.0  # target / fit above its usual value, which the fit's own draws hardly ever show
-SAME_MODE = 0.1  # mean squared distance for each coordinate, in widths: within a fit's own noise
-
-# Fitting a reference
-
+MOST_MODES = 64  # each evaluation weighs every component, so more would cost more than the target
+VALLEY_DEPTH = 2.5  # a sag below the chord between two points that a mildly curved mode can show
+MODES_APART = 3.0  # deviations between two centres, up to which two Gaussians have hardly any dip
+UNLIKE_WIDTHS = 6.0  # a ratio beyond which one step size cannot serve two overlapping modes
+UNLISTED_SHARE = 0.02  # of the chains. With more left over from the list, the modes are too many
+UNEXPLAINED = 2.0  # target / fit above the 99% quantile of its value at the known modes
 NEGLIGIBLE_MASS = 14.0  # below the whole: one part in a million, which no error bar resolves
-GOOD_EFFICIENCY = 0.4  # of importance sampling. A better fit would save less than it costs
-WORKABLE_EFFICIENCY = 0.05  # below this, annealing must do the work, and patches are no use
-FINITE_VARIANCE = 0.5  # the Pareto index above which weights have none
-SMALLEST_GAIN = 0.05  # in mean log density from one more fit, about what noise can give
-LARGEST_REFIT = 128  # dimensions. Above, a few thousand draws cannot shape a mixture
 LARGEST_WITHOUT_GRADIENTS = 40  # dimensions. A fit to values alone takes d^2 of them at each stage
-TRANSPORT_GAIN = 0.5  # in median log weight over the mixture, to repay compiling another kernel
-VALLEY = 8.0  # in a hub's marginal. Beyond one so deep lies another mode, which needs its own map
+
+# Chains. R-hat^2 - 1 is about the autocorrelation time over half a chain's length.
+
+SETTLED_R_HAT = 1.25  # a window then has a few hundred effective draws, enough for a metric
+SPLIT_R_HAT = 2.2  # chains that stay in two modes, four deviations apart, show as much
+GOOD_R_HAT = 1.04  # the chains run on until here, which leaves room under LARGEST_R_HAT
+
+# Maps
+
+MAP_OVERHEAD = 0.4  # caps. Fitting and compiling a map takes about as long as that much annealing
 MOST_MAPS = 12  # one for each mode. Every evaluation computes them all
-STRONG_HUB = 2.0  # see HUB_EFFECT. From here on, a mixture may look good and miss a funnel's neck
-HOLE = math.log(100)  # target / reference, over its mean: one such draw outweighs a hundred
-
-# The structure of a target
-
 WEAK_LINK = 2e-3  # a partial correlation. A thousand such links together cost 0.002 nats
-HUB_DEGREE = 5  # neighbours. With fewer, a coordinate can be an ordinary parent
-HUB_EFFECT = 0.1  # the summed squared change of curvatures, about the nats that ignoring it costs
-NEARLY_GAUSSIAN = 0.05  # relative asymmetry of a conditional over one width, above rounding noise
-FITTED_RANGE = 5.0  # deviations of a hub. Further out, a triangular map is only a guess
-MOST_HUBS = 6  # their features grow as the square of their number
-FEW_HUBS = 3  # up to so many, a shared mean joins them: it must be followed exactly down a neck
-MOST_SHARED = 32  # each is a parent of every other coordinate
-MOST_PARENTS = 4  # besides those. It covers chains, trees and second-order series
-LARGEST_CORE = 2048  # a dense fit takes d^3 work and d^2 memory, which is seconds and 32 MB here
+HUB_EFFECT = 0.02  # summed squared changes of log curvature over two widths. A lone funnel has 8
+NECK_DEPTH = 0.1  # the least scale over a hub's range. Chains shrink their step no further
+MOST_HUBS = 8  # each adds a dozen instructions to every coordinate of a map
+HUB_RANGE = 7.0  # below the top of its marginal, which leaves a thousandth of the mass further out
+MOST_SHARED = 32  # coordinates that all the others follow, in a sparse map
+LARGEST_DENSE_MAP = 1024  # its fit takes dozens of factorisations, which is seconds here
 
 # Tuning
 
-TRUSTED_EFFICIENCY = 0.1  # below this, a trial has not seen enough to know its own efficiency
+PRICE = 1e-3  # in variance of log Z, of one cap of work. A run of a few seconds then gets 0.03
+SMALLEST_PLANNED_ERROR = 0.004  # a Bayes factor to a hundredth
+LARGEST_PLANNED_ERROR = 0.03  # a run spends far more to stay under this
+WORKABLE_VARIANCE = 20.0  # of importance weights. Above, annealing must do the work
 AMPLE_EFFICIENCY = 0.5  # above this, weights are so even that a Pareto fit to them is noise
 TRUSTED_TAIL = 0.6  # a Pareto index with a margin under HEAVY_TAIL
-FEWEST_EFFECTIVE_CHAINS = 1.5  # for each particle. With fewer, tempering makes more of the work
-SHORT_PATH = 2.0  # a tempering path's length, up to which importance sampling alone would work
-LARGEST_MATCHED = 400  # dimensions. Above, a rehearsal has too few points for a dense covariance
-STRAY_SCOUTS = 0.05  # half of UNREACHED_MASS, so that scouts walk on before they raise an alarm
 TOLERATED_ROUNDING = 0.005  # in float32. It is about the smallest error bar of a default run
 LOST_IN_ROUNDING = 1.0  # nats by which noise lifts a point, enough to draw chains to it
 
@@ -66,11 +53,15 @@ LOST_IN_ROUNDING = 1.0  # nats by which noise lifts a point, enough to draw chai
 
 FEWEST_EFFECTIVE = 20  # particles. The error bar itself is uncertain by a sixth there
 LARGEST_ERROR = 0.15  # of log Z. Beyond it, Z is skewed and the error bar too small
-LARGEST_ERROR_IN_A_CROWD = 0.04  # modes that no chain entered add nothing to the error bar
+LARGEST_ERROR_AMONG_MANY_MODES = 0.04  # modes that no chain entered add nothing to the error bar
 HEAVY_TAIL = 0.7  # the Pareto index at which a mean stops converging (Vehtari et al. 2024)
 DOMINANT_WEIGHT = 0.01  # a tail whose largest weight is below this cannot move the result
 TOP_WEIGHT_SPAN = math.log(20)  # among the sqrt(N) largest. A Pareto fit can miss a lone outlier
-UNREACHED_MASS = 0.1  # of the scouts. Losing it would lower log Z by as much
+LARGEST_R_HAT = 1.1  # the customary limit (Gelman et al. 2013)
+LARGEST_DRIFT = 1.3  # halfway from equilibrium to a flat direction
+LEAST_OVERLAP = 0.1  # of the two directions. Below, a few paths decide the estimate
+UNREACHED_MASS = 0.05  # of the reverse paths. Losing it would lower log Z by as much
+LARGEST_PEAK_EXCESS = 1.0  # of one peak's log mass over log Z, which is noise up to here
 MASS_BEYOND = 0.01  # in one image of one slab, and so a small part of all that the samples missed
 LARGEST_GAP = 0.2  # between two estimates of log Z. Less may be the smaller run's own bias
 GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,000

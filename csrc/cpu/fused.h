@@ -9,8 +9,7 @@ namespace {
 
 void anneal_pack(const Job* job, i64 pack, void* memory, const int* stop) {
   const Job own = *job;  // a copy cannot alias the rows
-  const Row<V, 1> record{pointer<V>(own.records) +
-                         pack * (kRecordScalars + kRecordRows * Target::kDim)};
+  const Row<V, 1> record{pointer<V>(own.records) + pack * record_size(own)};
   anneal_fused<Target>(own, pack * V::kWidth, Row<V, 1>{static_cast<V*>(memory)}, record,
                        [stop] { return __atomic_load_n(stop, __ATOMIC_RELAXED) != 0; });
 }

@@ -47,7 +47,7 @@ void advance(const Prebuilt& kernels, const Job& job, bool float64, int threads)
 
 void reduce(const Reduction& job, bool float64, int threads) {
   const auto run = [&](i64 count, const Task& task) { run_tasks(count, threads, task); };
-  in_pieces(run, job.particles, job.slots * (job.dim + 4), [&](i64 begin, i64 end) {
+  in_pieces(run, job.particles, job.slots * (job.fields / kRecordRows), [&](i64 begin, i64 end) {
     for (i64 particle = begin; particle < end; ++particle) {
       float64 ? reduce_particle<double>(job, particle, Alone{})
               : reduce_particle<float>(job, particle, Alone{});

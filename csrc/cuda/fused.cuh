@@ -40,8 +40,7 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_anneal(const Job job) {
   if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
-  anneal_fused<Target>(job, item_index(), memory,
-                       row_of_chain(job.records, kRecordScalars + kRecordRows * Target::kDim),
+  anneal_fused<Target>(job, item_index(), memory, row_of_chain(job.records, record_size(job)),
                        [] { return false; });
 }
 

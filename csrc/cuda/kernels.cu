@@ -12,8 +12,7 @@ template <class V>
 RDSMC_INLINE void advance(const Job& job) {
   if (thread_index() >= job.particles * job.slots) return;
   const auto memory = own_row<V>(job.workspace, chain_size(job.dim));
-  anneal_stepwise(job, thread_index(), memory, memory,
-                  own_row<V>(job.records, kRecordScalars + kRecordRows * job.dim));
+  anneal_stepwise(job, thread_index(), memory, memory, own_row<V>(job.records, record_size(job)));
 }
 
 // One warp a particle, so a warp leaves whole or not at all.

@@ -5,6 +5,7 @@
 #include "random.h"
 #include "reference.h"
 #include "tally.h"
+#include "warmup.h"
 
 namespace rdsmc {
 namespace {
@@ -50,7 +51,7 @@ class Chain {
         work_(work),
         tally_{record, dim()},
         items_(first_item, job.particles * job.slots, job.slots),
-        beta_step_((job.beta_to - job.beta_from) / job.levels),
+        level_step_(1.0 / job.levels),
         prior_(job.bare ? 0 : 1),
         spread_(items_.read(job.spread, 0)),
         gain_(job.gradient_free  ? V(0)
@@ -107,7 +108,7 @@ class Chain {
     if (at.level > 0 && at.leapfrog > 0) {
       with_steps([&](auto step) RDSMC_LAMBDA { leapfrog(beta(at), step); });
     } else {
-      if (at.level > 0 && job_.jitter > 0) pace_ = step_ * (V(1) - random_.uniform() * job_.jitter);
+      if (at.level > 0 && job_.jitter > 0) pace_ = step_ * shrinkage(random_.uniform());
       if (at.level == 0 && job_.start.address) {
         items_.read_row(job_.start, dim(), row(kMomentum));
       } else {
@@ -142,10 +143,17 @@ class Chain {
       accept_ = V(0) == V(0);
       log_h_ = log_h;
       // With no moves, every level would weigh the same point.
-      weigh(job_.moves ? beta_step_ : job_.beta_to - job_.beta_from);
+      weigh(job_.moves ? beta_at(1) - beta_at(0) : job_.beta_to - job_.beta_from);
+      if (job_.own_metric) {
+        RDSMC_FOR_ROW(i, dim()) moments().start(i, row(kTrial)[i], trial_force(i), row(kStep)[i]);
+      }
     } else {
-      with_steps([&](auto step) RDSMC_LAMBDA { decide(beta(at), log_h, step); });
-      if (at.move + 1 == job_.moves && at.level < job_.levels) weigh(beta_step_);
+      V chance;
+      with_steps([&](auto step) RDSMC_LAMBDA { chance = decide(beta(at), log_h, step); });
+      if (job_.acceptance > 0 || job_.thin)
+        learn((at.level - 1) * job_.moves + at.move + 1, chance);
+      if (at.move + 1 == job_.moves && at.level < job_.levels)
+        weigh(beta_at(at.level + 1) - beta_at(at.level));
     }
   }
 
@@ -162,7 +170,7 @@ class Chain {
       RDSMC_FOR_ROW(i, dim()) square += row(kForce)[i] * row(kForce)[i];
       log_weight_ += log_positive(lesser(Team::sum(square) + 1, V(1e12))) * Real(job_.slope_power);
     }
-    tally_.add(round == 0, log_weight_, gumbel, log_h_, accepted_ / moves, row(kPosition),
+    tally_.add(round == 0, log_weight_, gumbel, log_h_, step_, accepted_ / moves, row(kPosition),
                row(kForce));
   }
 
@@ -186,10 +194,58 @@ class Chain {
     visit(accepted_, memory_[7]);
     visit(pace_, memory_[8]);
     visit(square_, memory_[9]);
+    visit(step_, memory_[10]);
   }
 
   RDSMC_INLINE Mixture<V> mixture() const { return {job_.reference, dim()}; }
-  RDSMC_INLINE V beta(const Cursor& at) const { return V(job_.beta_from + beta_step_ * at.level); }
+  RDSMC_INLINE Moments<V, RecordStride> moments() const { return {tally_.row(kRecordRows), dim()}; }
+
+  RDSMC_INLINE double beta_at(i64 level) const {
+    const double t = level * level_step_;
+    return job_.beta_from +
+           (job_.beta_to - job_.beta_from) * (job_.eased ? t * t * (3 - 2 * t) : t);
+  }
+  RDSMC_INLINE V beta(const Cursor& at) const { return V(beta_at(at.level)); }
+
+  // Of a move's step. A random length avoids periodic orbits, and a far shorter step enters necks.
+  RDSMC_INLINE V shrinkage(const V& uniform) const {
+    const V factor = V(1) - uniform * job_.jitter;
+    if (job_.dips == 0) return factor;
+    constexpr double kLogTen = 2.302585092994046;
+    return factor * exp(lesser(V(1 - job_.dips) - uniform, V(0)) * (kLogTen / job_.dips));
+  }
+
+  // After move number `done`: adapts to it, and keeps the new state.
+  RDSMC_INLINE void learn(i64 done, const V& chance) {
+    if (job_.acceptance > 0) {
+      step_ = adapted_step(job_, done, step_, chance);
+      pace_ = step_ = job_.own_metric || rotates() ? lesser(step_, V(1)) : step_;
+    }
+    if (job_.own_metric) {
+      const double even = 1.0 / done;
+      const V rate = select(accept_, V(even > job_.fade ? even : job_.fade), V(0));
+      // A small step goes into the widths, whose bounded changes would otherwise hold it back.
+      const MaskOf<V> slow = step_ < 0.05;
+      const V fold = select(slow, step_ * 4, V(1));
+      pace_ = step_ = select(slow, V(0.25), step_);
+      RDSMC_FOR_ROW(i, dim()) {
+        adopt(i);
+        const V width = moments().add(i, rate, row(kPosition)[i], row(kForce)[i]) * fold;
+        row(kStep)[i] = moments().at(kWidth, i) = lesser(greater(width, V(1e-30)), V(1e30));
+      }
+    }
+    if (job_.thin && done % job_.thin == 0) {
+      const auto kept =
+          tally_.record + trace_offset(job_) + (done / job_.thin - 1) * (1 + 2 * dim());
+      const V gain = gain_at(log_h_);
+      kept[0] = log_h_;
+      RDSMC_FOR_ROW(i, dim()) {
+        adopt(i);
+        kept[1 + i] = row(kPosition)[i];
+        kept[1 + dim() + i] = row(kForce)[i] * gain;
+      }
+    }
+  }
 
   // A force is `gain_` times what row(kGradient) or row(kForce) holds. A move is valid with any
   // force that depends on the position alone, so a gradient that is not finite becomes zero and
@@ -199,9 +255,7 @@ class Chain {
 
   // Under a reference, N(0, I) is nearly all of the density. Kicks of tan(a / 2) around a drift of
   // sin(a) turn it exactly, by the angle a, so that only h limits the step in any dimension.
-  RDSMC_INLINE bool rotates() const {
-    return job_.reference.shapes && !job_.bare && !job_.step.column_stride;
-  }
+  RDSMC_INLINE bool rotates() const { return job_.reference.shapes && !job_.step.column_stride; }
   RDSMC_INLINE V half_kick() const {
     return rotates() ? pace_ / (V(1) + sqrt(V(1) - pace_ * pace_)) : pace_ * 0.5;
   }
@@ -267,9 +321,9 @@ class Chain {
     }
   }
 
-  // The last half kick, and the Metropolis test. A NaN rejects.
+  // The last half kick, and the Metropolis test, whose chance it returns. A NaN rejects.
   template <class Step>
-  RDSMC_INLINE void decide(const V& beta, const V& log_h, Step step) {
+  RDSMC_INLINE V decide(const V& beta, const V& log_h, Step step) {
     const V half = half_kick(), push = half * beta * gain_, pull = half * prior_;
     V energy(0), square(0);
     RDSMC_FOR_ROW(i, dim()) {
@@ -285,6 +339,9 @@ class Chain {
     accept_ = random_.uniform() <= chance;
     log_h_ = select(accept_, log_h, log_h_);
     square_ = select(accept_, square, square_);
+    // A tame trajectory that ends outside the support is no sign of too long a step, so for
+    // adaptation it counts as half accepted.
+    return select((log_h < -1e20) & (abs(gained) < 1e3), V(0.5), chance);
   }
 
   // The weight of a level is taken at the point drawn for the level before it.
@@ -309,6 +366,8 @@ class Chain {
     const R gradient = row(kGradient), force = row(kSpare);
     const auto z = [&](int i) RDSMC_LAMBDA { return row(kCentre)[i] + row(kTrial)[i] * spread_; };
     V pull(0);
+    // Before the metric mixes a NaN into every coordinate.
+    RDSMC_FOR_ROW(i, dim()) gradient[i] = trial_force(i);
     const bool lone = !job_.bare && job_.reference.shapes == 1;
     if (lone) {  // z is already the whitened point
       V square(0);
@@ -333,7 +392,7 @@ class Chain {
   R memory_, work_;
   Tally<V, RecordStride> tally_;
   Items<V> items_;
-  double beta_step_;
+  double level_step_;
   Real prior_;
   int lowest_, highest_;
   V spread_, gain_, step_, label_;

@@ -6,6 +6,9 @@
 //   no reference      h = target(z) exp(tilt . e)
 //   a reference r     h = target(u) / r(u),   u = mean[label] + colour[label] z
 //
+// With beta_from = beta_to = 1, the same job is many-chain HMC on the target. A particle that has
+// one chain may then adapt its step and metric, and keep its moments and its draws.
+//
 // All arrays hold the job's floating-point type. An address of 0 means that the array is absent.
 #pragma once
 
@@ -19,16 +22,23 @@ struct Field {
   i64 row_stride, column_stride;
 };
 
-// A Gaussian mixture in which each of `shapes` covariances comes in `radii` sizes.
+// A Gaussian mixture in which each of `shapes` covariances comes in `radii` sizes. A diagonal
+// factor may first stretch z along `rank` orthonormal axes, which makes a low-rank metric.
 struct Reference {
   i64 shapes, radii;
   i64 dense;        // whether the factors are (d, d) matrices or (d,) diagonals
+  i64 triangular;   // whether a dense `colour` is lower triangular
+  i64 rank;         // a multiple of kAxesAtOnce
+  u64 axes;         // (shapes, rank, d)
+  u64 stretches;    // (shapes, 2, rank): each axis's factor less 1, then its inverse less 1
   u64 means;        // (shapes, d)
   u64 colour;       // any A with A A' = covariance
   u64 whiten;       // lower triangular W with W' W = precision
   u64 log_weights;  // (shapes, radii), with the normalising constants folded in
   u64 precisions;   // (radii,): 1 / radius^2
 };
+
+constexpr int kAxesAtOnce = 4;
 
 struct Job {
   i64 dim, particles, first_particle;
@@ -38,6 +48,12 @@ struct Job {
   i64 levels, moves, leapfrogs;
   u64 seed, stream;
   double beta_from, beta_to;
+  i64 eased;          // beta follows a smoothstep, with short steps at both ends, and not a line
+  double dips;        // this share of the moves shrinks its step further, by up to ten times
+  double acceptance;  // if not 0, each chain moves its step toward this rate after every move
+  i64 own_metric;     // each chain also keeps moments, and fits its diagonal metric to them
+  double fade;        // the least weight of a new point in those moments
+  i64 thin;           // if not 0, keep the chain's state after every so many moves
   double jitter;      // each move shrinks its step by a uniform fraction of at most this
   i64 bare;           // sample the target itself: neither N(0, I) nor r enters the density
   i64 gradient_free;  // ignore the gradient of h
@@ -63,12 +79,24 @@ enum Record : int {
   kInfiniteValues,
   kPickKey,
   kPickLogH,
+  kPickStep,
   kRecordScalars
 };
 enum RecordRow : int { kMeanDraw, kMeanForce, kPick, kWitness, kRecordRows };
+// With `own_metric` these rows follow. A deviation is a mean absolute one.
+enum MomentRow : int { kMean, kDeviation, kForceMean, kForceDeviation, kWidth, kMomentRows };
+
+// Last come the kept states, each as log h, the position and the force.
+RDSMC_INLINE i64 trace_offset(const Job& job) {
+  return kRecordScalars + (kRecordRows + (job.own_metric ? kMomentRows : 0)) * job.dim;
+}
+RDSMC_INLINE i64 record_size(const Job& job) {
+  const i64 kept = job.thin ? job.levels * job.moves / job.thin : 0;
+  return trace_offset(job) + kept * (1 + 2 * job.dim);
+}
 
 // A chain's working memory: these scalars, then these rows, then the target's scratch space.
-constexpr int kChainScalars = 10;
+constexpr int kChainScalars = 11;
 enum ChainRow : int {
   kPosition,
   kForce,

@@ -10,7 +10,8 @@ namespace rdsmc {
 
 struct Reduction {
   i64 dim, particles, slots;
-  i64 width;  // how many lanes' records are interleaved: a power of two
+  i64 fields;  // in a record. Only a lone chain has more than the usual rows
+  i64 width;   // how many lanes' records are interleaved: a power of two
   u64 records, out;
 };
 
@@ -18,7 +19,7 @@ namespace {
 
 template <class Real, class Threads>
 RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Threads& team) {
-  const i64 fields = kRecordScalars + kRecordRows * job.dim;
+  const i64 fields = job.fields;
   Real* out = pointer<Real>(job.out) + particle * fields;
   // Field f of the record at `address(slot)` is `f * width` further on.
   const auto address = [&](i64 slot) {
@@ -57,11 +58,12 @@ RDSMC_INLINE void reduce_particle(const Reduction& job, i64 particle, const Thre
       out[i] = static_cast<Real>(inverse * record[i * job.width]);
     copy(0, row(kPick), job.dim);
     if (field(0, kNanValues) + field(0, kInfiniteValues) > 0) copy(0, row(kWitness), job.dim);
+    copy(0, row(kRecordRows), fields - row(kRecordRows));
     return;
   }
 
   const i64 pick = best([&](i64 slot) { return field(slot, kPickKey); });
-  copy(pick, kPickKey, 2);
+  copy(pick, kPickKey, kRecordScalars - kPickKey);
   copy(pick, row(kPick), job.dim);
   const auto alarm = [&](i64 slot) {
     return field(slot, kInfiniteValues) > 0 ? 2 : field(slot, kNanValues) > 0 ? 1 : 0;

@@ -7,11 +7,9 @@
 namespace rdsmc {
 namespace {
 
-enum class Fill { kFull, kLower };
-
 // Calls `use(i, (A x)[i])` for each i, where A is a diagonal, `matrix` or its transpose.
-template <class V, Fill Shape, bool Transposed, class R, class Function>
-RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, int dim, R x,
+template <class V, bool Transposed, class R, class Function>
+RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, bool lower, int dim, R x,
                            Function use) {
   if (!dense) {
     RDSMC_FOR_ROW(i, dim) use(i, x[i] * matrix[i]);
@@ -23,8 +21,8 @@ RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, int dim
   RDSMC_OVER_ROW
   for (int top = Team::rank(); top < dim; top += kBlock * Team::kSize) {
     const int rows = dim - top < kBlock ? dim - top : kBlock;
-    const int begin = Shape == Fill::kLower && Transposed ? top : 0;
-    const int end = Shape == Fill::kLower && !Transposed ? top + rows : dim;
+    const int begin = lower && Transposed ? top : 0;
+    const int end = lower && !Transposed ? top + rows : dim;
     V sums[kBlock];
     RDSMC_UNROLL
     for (V& sum : sums) sum = V(0);
@@ -57,19 +55,48 @@ struct Mixture {
     return pointer<Real>(address) + i64{shape} * dim * (reference.dense ? dim : 1);
   }
 
+  // Stretches x along a shape's axes, or undoes that, in the lanes that are `mine`.
+  template <class R>
+  RDSMC_INLINE void stretch(int shape, bool undo, const MaskOf<V>& mine, R x) const {
+    const Real* gains = pointer<Real>(reference.stretches) + (2 * shape + undo) * reference.rank;
+    RDSMC_ROLLED
+    for (i64 first = 0; first < reference.rank; first += kAxesAtOnce) {
+      const Real* axes = pointer<Real>(reference.axes) + (shape * reference.rank + first) * dim;
+      V along[kAxesAtOnce];
+      RDSMC_UNROLL
+      for (V& sum : along) sum = V(0);
+      RDSMC_FOR_ROW(i, dim) {
+        const V value = x[i];
+        RDSMC_UNROLL
+        for (int k = 0; k < kAxesAtOnce; ++k) along[k] += value * axes[k * dim + i];
+      }
+      RDSMC_UNROLL
+      for (int k = 0; k < kAxesAtOnce; ++k)
+        along[k] = select(mine, Team::sum(along[k]) * gains[first + k], V(0));
+      RDSMC_FOR_ROW(i, dim) {
+        V value = x[i];
+        RDSMC_UNROLL
+        for (int k = 0; k < kAxesAtOnce; ++k) value += along[k] * axes[k * dim + i];
+        x[i] = value;
+      }
+    }
+  }
+
   // out = colour[label] x, or with its transpose. The lanes' labels lie in [lowest, highest].
+  // It may overwrite x.
   template <bool Transposed, class R>
   RDSMC_INLINE void colour(const V& label, int lowest, int highest, R x, R out) const {
     for (int shape = lowest; shape <= highest; ++shape) {
-      const MaskOf<V> mine = shape == lowest ? label == label : label == shape;
+      const MaskOf<V> mine = label == shape;
       if (!any(mine)) continue;
       const Real* centre = mean(shape);
-      multiply<V, Fill::kFull, Transposed>(factor(reference.colour, shape), reference.dense, dim, x,
-                                           [&](int i, const V& y) RDSMC_LAMBDA {
-                                             const V moved = Transposed ? y : y + centre[i];
-                                             out[i] = shape == lowest ? moved
-                                                                      : select(mine, moved, out[i]);
-                                           });
+      if (!Transposed) stretch(shape, false, mine, x);
+      multiply<V, Transposed>(factor(reference.colour, shape), reference.dense,
+                              reference.triangular, dim, x, [&](int i, const V& y) RDSMC_LAMBDA {
+                                const V moved = Transposed ? y : y + centre[i];
+                                out[i] = shape == lowest ? moved : select(mine, moved, out[i]);
+                              });
+      if (Transposed) stretch(shape, false, mine, out);
     }
   }
 
@@ -104,11 +131,10 @@ struct Mixture {
       const Real *centre = mean(shape), *whiten = factor(reference.whiten, shape);
       V square(0), pull;
       RDSMC_FOR_ROW(i, dim) offset[i] = point[i] - centre[i];
-      multiply<V, Fill::kLower, false>(whiten, reference.dense, dim, offset,
-                                       [&](int i, const V& y) RDSMC_LAMBDA {
-                                         white[i] = y;
-                                         square += y * y;
-                                       });
+      multiply<V, false>(whiten, reference.dense, true, dim, offset,
+                         [&](int i, const V& y) RDSMC_LAMBDA { white[i] = y; });
+      stretch(shape, true, square == 0, white);
+      RDSMC_FOR_ROW(i, dim) square += white[i] * white[i];
       const V term = radial(shape, Team::sum(square), pull), gap = term - top;
       // A share below rounding error is exactly zero, so skipping it changes no lane's bits.
       const MaskOf<V> counts = gap > (kSingle<V> ? -18 : -38), leads = gap > 0;
@@ -118,10 +144,11 @@ struct Mixture {
       top = select(leads, term, top);
       total = select(counts, total * keep + share, total);
       pull *= share;
-      multiply<V, Fill::kLower, true>(
-          whiten, reference.dense, dim, white, [&](int i, const V& y) RDSMC_LAMBDA {
-            slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
-          });
+      stretch(shape, true, counts, white);
+      multiply<V, true>(whiten, reference.dense, true, dim, white,
+                        [&](int i, const V& y) RDSMC_LAMBDA {
+                          slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
+                        });
     }
     const V inverse = V(1) / total;
     RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i] * inverse;

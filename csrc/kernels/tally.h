@@ -43,7 +43,7 @@ struct Tally {
   // proportion to weight, and does not depend on how chains are dealt to lanes.
   template <class R>
   RDSMC_INLINE void add(bool first, const V& log_weight, const V& gumbel, const V& log_h,
-                        const V& acceptance, R position, R force) const {
+                        const V& step, const V& acceptance, R position, R force) const {
     const V largest = greater(record[kLargestLogWeight], log_weight);
     const V shift = greater(V(-FormatOf<V>::kLargest), largest);
     const V keep = exp(record[kLargestLogWeight] - shift), weight = exp(log_weight - shift);
@@ -58,11 +58,12 @@ struct Tally {
     const MaskOf<V> picked = first ? V(0) == V(0) : key > record[kPickKey];
     const V best = select(picked, key, record[kPickKey]);
     const V best_log_h = select(picked, log_h, record[kPickLogH]);
+    const V best_step = select(picked, step, record[kPickStep]);
 
     Team::barrier();
     record[kLargestLogWeight] = largest, record[kWeightSum] = sum, record[kWeightSquares] = squares;
     record[kAccepted] = accepted, record[kLiveChains] = chains;
-    record[kPickKey] = best, record[kPickLogH] = best_log_h;
+    record[kPickKey] = best, record[kPickLogH] = best_log_h, record[kPickStep] = best_step;
     RDSMC_FOR_ROW(i, dim) {
       row(kMeanDraw)[i] = row(kMeanDraw)[i] * keep + position[i] * weight;
       row(kMeanForce)[i] = row(kMeanForce)[i] * keep + force[i] * weight;

@@ -9,7 +9,7 @@ from .._compiler.program import MOVE_COST, Program
 from .._target.density import Density
 from .machine import Machine
 from .packing import Packer, field
-from .problem import Outcome, Problem, record_size
+from .problem import Outcome, Problem
 
 
 class Fused:
@@ -23,7 +23,7 @@ class Fused:
         self.cost = program.cost + MOVE_COST * density.dim
         # On a GPU, up to so many chains take no longer than one.
         self.at_once = machine.items_wanted // unit.threads if machine.kind == "cuda" else 0
-        values = record_size(density.dim) + unit.memory * (machine.kind == "cuda")
+        values = Problem(1).record_size(density.dim) + unit.memory * (machine.kind == "cuda")
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(
             density, machine, self._compiled.width, min(most, machine.items_wanted), most
@@ -44,9 +44,7 @@ class Fused:
 
     def anneal(self, problem: Problem) -> Outcome:
         self._meter.charge(problem.calls)
-        cost = self.cost + (
-            0 if problem.reference is None else 2 * problem.reference.colour.numel()
-        )
+        cost = self.cost + (0 if problem.reference is None else problem.reference.cost)
         chains = int(
             max(1, min(2.0**62, self._machine.launch_limit / (cost * problem.evaluations)))
         )

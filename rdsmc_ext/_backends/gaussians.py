@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Self
 
 import torch
+from torch.nn.functional import pad
+
+from .. import _core
 
 Tensor = torch.Tensor
+_ALL = slice(None)
 
 
 def lifted_from_underflow(log_terms: Tensor, dim: int) -> Tensor:
@@ -21,7 +28,8 @@ class Gaussians:
     """K shapes, each a mean and a covariance, in J sizes. All tensors are float64.
 
     Component (k, j) is the law of `means[k] + colour[k] @ (radii[j] * z)` for a standard normal z.
-    The factors are (K, d, d), or (K, d) for diagonal covariances.
+    The factors are (K, d, d), or (K, d) for diagonal covariances. With a diagonal, z may first be
+    stretched along R orthonormal axes, which gives a low-rank covariance.
     """
 
     means: Tensor
@@ -29,6 +37,8 @@ class Gaussians:
     whiten: Tensor  # lower triangular
     log_weights: Tensor  # (K, J), normalised
     radii: Tensor
+    axes: Tensor | None = None  # (K, R, d)
+    stretches: Tensor | None = None  # (K, R)
 
     @classmethod
     def of(
@@ -49,70 +59,141 @@ class Gaussians:
     def __repr__(self) -> str:
         return f"<Gaussian mixture: {len(self.means)} shapes in {len(self.radii)} sizes>"
 
+    def _tensors(self) -> list[Tensor]:
+        return [value for f in fields(self) if (value := getattr(self, f.name)) is not None]
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Gaussians) and all(
-            torch.equal(getattr(self, f.name).cpu(), getattr(other, f.name).cpu())
-            for f in fields(self)
+            torch.equal(ours.cpu(), theirs.cpu())
+            for ours, theirs in itertools.zip_longest(
+                self._tensors(), other._tensors(), fillvalue=torch.empty(0)
+            )
         )
 
     def __hash__(self) -> int:
         return hash(self.log_weights.shape)
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Self:
-        return type(self)(*(getattr(self, f.name).to(device, dtype) for f in fields(self)))
+        return type(self)(*(tensor.to(device, dtype) for tensor in self._tensors()))
 
     @property
     def dense(self) -> bool:
         return self.colour.dim() == 3
 
-    def covariances(self) -> Tensor:
-        return self.colour @ self.colour.mT if self.dense else self.colour**2
+    @functools.cached_property
+    def triangular(self) -> bool:
+        return self.dense and not self.colour.triu(1).any()
 
+    @property
+    def cost(self) -> float:
+        """Instructions that it adds to each evaluation."""
+        each = self.colour[0].numel() + (0 if self.axes is None else 4 * self.axes[0].numel())
+        return (
+            each
+            if len(self.means) == 1
+            else each * (1 + len(self.means) / 2) + 100 * len(self.means)
+        )
+
+    def packed(self, like: Tensor) -> dict[str, Tensor]:
+        """The arrays of `Reference` in csrc/kernels/job.h."""
+        if (key := (like.dtype, like.device)) not in self._packed:
+            arrays = {"means": self.means, "colour": self.colour, "whiten": self.whiten}
+            arrays |= {"log_weights": self.log_constants, "precisions": self.radii**-2}
+            if self.axes is not None and self.stretches is not None:
+                spare = -self.axes.shape[1] % _core.AXES_AT_ONCE
+                gains = torch.stack([self.stretches, 1 / self.stretches], 1) - 1
+                arrays |= {
+                    "axes": pad(self.axes, (0, 0, 0, spare)),
+                    "stretches": pad(gains, (0, spare)),
+                }
+            self._packed[key] = {
+                name: array.to(like).contiguous() for name, array in arrays.items()
+            }
+        return self._packed[key]
+
+    @functools.cached_property
+    def _packed(self) -> dict[tuple[torch.dtype, torch.device], dict[str, Tensor]]:
+        return {}
+
+    @functools.cached_property
     def log_constants(self) -> Tensor:
         """(K, J): each component's weighted log density at its mean."""
         dim = self.means.shape[1]
         diagonal = self.whiten.diagonal(dim1=1, dim2=2) if self.dense else self.whiten
         scale = diagonal.log().sum(1, keepdim=True) - dim * self.radii.log()
+        if self.stretches is not None:
+            scale = scale - self.stretches.log().sum(1, keepdim=True)
         return self.log_weights + scale - dim / 2 * math.log(2 * math.pi)
 
     def squared_distances(self, u: Tensor) -> Tensor:
         """(B, K): from each shape's mean, in its own metric."""
-        whitened = (
-            self._times(w, u - mean) for mean, w in zip(self.means, self.whiten, strict=True)
-        )
         ones = u.new_ones(u.shape[1])  # a product is faster than a sum along a short axis
-        return torch.stack([y.square() @ ones for y in whitened], 1)
+        shapes = _in_groups(len(self.means), u.numel())
+        return torch.cat([self.whitened(u, k).square() @ ones for k in shapes]).T
 
     def log_terms(self, u: Tensor) -> Tensor:
         """(B, K J): each component's weighted log density."""
         squares = self.squared_distances(u)[:, :, None]
-        return (self.log_constants() - squares / (2 * self.radii**2)).flatten(1)
+        return (self.log_constants - squares / (2 * self.radii**2)).flatten(1)
 
     def log_prob(self, u: Tensor) -> Tensor:
         return lifted_from_underflow(self.log_terms(u), 1).logsumexp(1)
 
+    # These take rows (K, B, d) for each shape, or (B, d) for all, and give (K, B, d).
+
+    def coloured(self, z: Tensor, k: slice = _ALL) -> Tensor:
+        return self.means[k, None] + self._times(self.colour[k], self._stretched(z, k, 1))
+
+    def whitened(self, u: Tensor, k: slice = _ALL) -> Tensor:
+        return self._stretched(self._times(self.whiten[k], u - self.means[k, None]), k, -1)
+
+    def whitened_gradient(self, gradient: Tensor, k: slice = _ALL) -> Tensor:
+        transposed = self.colour[k].mT if self.dense else self.colour[k]
+        return self._stretched(self._times(transposed, gradient), k, 1)
+
+    def gradient_from_white(self, force: Tensor) -> Tensor:
+        """The inverse of `whitened_gradient`, for a triangular or diagonal colouring."""
+        return self._times(
+            self.whiten.mT if self.dense else self.whiten, self._stretched(force, _ALL, -1)
+        )
+
+    # These three take rows (B, d), each with the number of its shape.
+
     def from_white(self, shape: Tensor, z: Tensor) -> Tensor:
-        """means[shape] + colour[shape] @ z, row by row."""
-        return self.means[shape] + self.apply(self.colour, shape, z)
+        return self._by_shape(self.coloured, shape, z)
 
     def to_white(self, shape: Tensor, u: Tensor) -> Tensor:
         """The inverse of `from_white`."""
-        return self.apply(self.uncolour(), shape, u - self.means[shape])
+        z = self._by_shape(self.whitened, shape, u)
+        if not self.dense or self.triangular:
+            return z
+        return self._by_shape(lambda y, k: y @ (self.whiten[k] @ self.colour[k]), shape, z)
 
-    def uncolour(self) -> Tensor:
-        return (self.whiten @ self.colour).mT @ self.whiten if self.dense else self.whiten
+    def gradient_to_white(self, shape: Tensor, gradient: Tensor) -> Tensor:
+        return self._by_shape(self.whitened_gradient, shape, gradient)
 
-    def apply(self, factors: Tensor, shape: Tensor, x: Tensor) -> Tensor:
-        if not self.dense:
-            return factors[shape] * x
-        out = self._times(factors[0], x)
-        for k in range(1, len(factors)):
-            if x.is_cpu:
-                rows = (shape == k).nonzero()[:, 0]
-                out = out.index_copy(0, rows, self._times(factors[k], x[rows]))
-            else:  # picking rows would wait for the device
-                out = torch.where((shape == k)[:, None], self._times(factors[k], x), out)
+    def _by_shape(
+        self, apply: Callable[[Tensor, slice], Tensor], shape: Tensor, x: Tensor
+    ) -> Tensor:
+        out = x
+        for k in _in_groups(len(self.means), x.numel()):
+            if len(self.means) == 1:
+                return apply(x, k)[0]
+            place = (shape - k.start).clamp(0, k.stop - k.start - 1)
+            own = apply(x, k).take_along_dim(place[None, :, None], 0)[0]
+            out = own.where((shape >= k.start)[:, None], out) if k.start else own
         return out
 
-    def _times(self, factor: Tensor, x: Tensor) -> Tensor:
-        return x @ factor.T if self.dense else x * factor
+    def _times(self, factors: Tensor, x: Tensor) -> Tensor:
+        return x @ factors.mT if self.dense else x * factors[:, None]
+
+    def _stretched(self, z: Tensor, k: slice, power: int) -> Tensor:
+        if self.axes is None or self.stretches is None:
+            return z
+        return z + (z @ self.axes[k].mT * (self.stretches[k, None] ** power - 1)) @ self.axes[k]
+
+
+def _in_groups(shapes: int, values: int) -> list[slice]:
+    """As many shapes at once as keeps so many values for each in the cache."""
+    size = max(1, (1 << 17) // max(1, values))
+    return [slice(first, min(shapes, first + size)) for first in range(0, shapes, size)]

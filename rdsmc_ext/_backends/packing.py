@@ -9,7 +9,14 @@ import torch
 from .. import _core
 from .._target.density import Density
 from .machine import Machine
-from .problem import PER_PARTICLE, Outcome, Problem, record_size
+from .problem import PER_PARTICLE, Outcome, Problem
+
+# The members of a problem that a job takes as they are.
+_PLAIN = (
+    *("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed", "stream"),
+    *("beta_from", "beta_to", "eased", "jitter", "dips", "bare", "slope_power"),
+    *("acceptance", "own_metric", "fade", "thin"),
+)
 
 
 def field(tensor: torch.Tensor) -> _core.Field:
@@ -41,7 +48,7 @@ class Packer:
         rounds = -(-problem.chains // wanted)
         slots = -(-problem.chains // rounds)
         size = max(1, min(self.most_items, most_items or self.most_items) // slots)
-        table = self.like.new_empty(problem.particles, record_size(self._density.dim))
+        table = self.like.new_empty(problem.particles, problem.record_size(self._density.dim))
         reference, _factors = self._reference(problem)
         for begin in range(0, problem.particles, size):
             if begin:
@@ -61,17 +68,16 @@ class Packer:
                 dim=job.dim,
                 particles=job.particles,
                 slots=slots,
+                fields=table.shape[1],
                 width=self._width,
                 records=job.records,
                 out=table[begin].data_ptr(),
             )
             self._machine.reduce(reduction, table.dtype == torch.float64)
-        return Outcome(table, problem.chains)
+        return Outcome(table, problem.chains, self._density.dim)
 
     def _job(self, problem: Problem) -> tuple[_core.Job, list[torch.Tensor]]:
-        plain = ("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed")
-        plain += ("stream", "beta_from", "beta_to", "jitter", "bare", "slope_power")  # type: ignore[assignment]
-        job = _core.Job(**{name: getattr(problem, name) for name in plain})
+        job = _core.Job(**{name: getattr(problem, name) for name in _PLAIN})
         job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
         tensors = []
         for name in PER_PARTICLE:
@@ -90,14 +96,9 @@ class Packer:
     def _reference(self, problem: Problem) -> tuple[_core.Reference, dict[str, torch.Tensor]]:
         if (mixture := problem.reference) is None:
             return _core.Reference(), {}
-        arrays = {
-            "means": mixture.means,
-            "colour": mixture.colour,
-            "whiten": mixture.whiten,
-            "log_weights": mixture.log_constants(),
-            "precisions": mixture.radii**-2,
-        }
-        arrays = {name: tensor.to(self.like).contiguous() for name, tensor in arrays.items()}
+        arrays = mixture.packed(self.like)
         addresses = {name: tensor.data_ptr() for name, tensor in arrays.items()}
         shapes, radii = mixture.log_weights.shape
-        return _core.Reference(shapes=shapes, radii=radii, dense=mixture.dense, **addresses), arrays
+        rank = arrays["axes"].shape[1] if "axes" in arrays else 0
+        form = {"dense": mixture.dense, "triangular": mixture.triangular, "rank": rank}
+        return _core.Reference(shapes=shapes, radii=radii, **form, **addresses), arrays

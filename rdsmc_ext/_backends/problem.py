@@ -26,6 +26,7 @@ Tensor = torch.Tensor
     INFINITE_VALUES,
     KEY,
     PICK_LOG_H,
+    PICK_STEP,
 ) = range(_core.RECORD_SCALARS)
 PER_PARTICLE = ("centre", "spread", "step", "start", "tilt", "label")
 
@@ -53,7 +54,14 @@ class Problem:
     transport: Transport | None = None  # the back end must be that of the target seen through it
     beta_from: float = 0.0
     beta_to: float = 1.0
+    eased: bool = False
     jitter: float = 0.0
+    dips: float = 0.0
+    # For particles with one chain. `own_metric` needs an `acceptance`, and a step for each coordinate.
+    acceptance: float = 0.0
+    own_metric: bool = False
+    fade: float = 0.0
+    thin: int = 0
     bare: bool = False
     slope_power: int = 0
     seed: int = 0
@@ -70,6 +78,15 @@ class Problem:
     @property
     def calls(self) -> int:
         return self.particles * self.chains * self.evaluations
+
+    @property
+    def kept(self) -> int:
+        """States of each chain that its record holds."""
+        return self.thin and self.levels * self.moves // self.thin
+
+    def record_size(self, dim: int) -> int:
+        rows = _core.RECORD_ROWS + _core.MOMENT_ROWS * self.own_metric
+        return _core.RECORD_SCALARS + rows * dim + self.kept * (1 + 2 * dim)
 
     def slice(self, begin: int, end: int) -> Problem:
         rows = {
@@ -94,10 +111,10 @@ class Outcome:
 
     table: Tensor
     chains: int
+    dim: int
 
-    def _row(self, number: int) -> Tensor:
-        dim = (self.table.shape[1] - _core.RECORD_SCALARS) // _core.RECORD_ROWS
-        return self.table.narrow(1, _core.RECORD_SCALARS + number * dim, dim)
+    def _row(self, number: int, count: int = 1) -> Tensor:
+        return self.table.narrow(1, _core.RECORD_SCALARS + number * self.dim, count * self.dim)
 
     @property
     def log_mean(self) -> Tensor:
@@ -147,6 +164,22 @@ class Outcome:
         return self.table[:, PICK_LOG_H].double()
 
     @property
+    def pick_step(self) -> Tensor:
+        """(particles, 1): the step that it ended with, or the factor on each coordinate's own."""
+        return self.table.narrow(1, PICK_STEP, 1).double()
+
+    @property
+    def moments(self) -> tuple[Tensor, ...]:
+        """With `own_metric`: the mean and deviation of e, those of the force, and the widths."""
+        return self._row(_core.RECORD_ROWS, _core.MOMENT_ROWS).double().split(self.dim, 1)
+
+    def trace(self, kept: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Log h (particles, kept), then e and the gradient of log h (particles, kept, d)."""
+        states = self.table[:, -kept * (1 + 2 * self.dim) :].unflatten(1, (kept, -1))
+        log_h, e, force = states.split([1, self.dim, self.dim], 2)
+        return log_h[..., 0].double(), e, force
+
+    @property
     def witness(self) -> Tensor:
         """Where the target was NaN or +inf, for particles that count any such."""
         return self._row(3)
@@ -162,7 +195,3 @@ class Backend(Protocol):
     def granule(self, problem: Problem) -> int:
         """Slices that begin at multiples of this draw the random numbers that the whole would."""
         ...
-
-
-def record_size(dim: int) -> int:
-    return _core.RECORD_SCALARS + _core.RECORD_ROWS * dim

@@ -20,9 +20,15 @@ _FAILURES = {
     "missing.",
     "outliers": "The largest weights span {figure:.1f} nats, so mass may be missing.",
     "crowd": "There are too many modes for the reference, and annealing did not make up for it.",
-    "climbing": "The scouts never stopped climbing, so the target may be improper.",
+    "rhat": "The chains did not mix: R-hat is {figure:.2f}, over {threshold:g}. The target may be "
+    "improper, or have a neck or a ridge that they hardly move along.",
+    "drift": "The chains kept spreading out, so the target may be improper.",
+    "overlap": "Annealing forward and back hardly meet: their overlap is {figure:.2g}, under "
+    "{threshold:g}. So log Z may be off, or the target improper.",
+    "peak": "Around the highest point seen lies a log mass that is {figure:.1f} above log Z, so the "
+    "run lost a mode.",
     "range": "Samples lie beyond {threshold:g}, so the target may be improper.",
-    "unreached": "{figure:.0%} of the scouts found mass that the sampler hardly reaches, so log Z "
+    "unreached": "{figure:.0%} of the mass that chains found is hardly reached by the sampler, so log Z "
     "may be too low, or the target improper.",
     "agreement": "An independent estimate of log Z differs by {figure:.2f}, where {threshold:.2f} "
     "is allowed. One of them misses mass, or the target is improper.",
@@ -36,7 +42,7 @@ _FAILURES = {
     "search": "The search for narrow peaks could not be made.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",
-    "scouts": "The check by scouts failed: they found no mass, or the target is improper.",
+    "pilot": "The pilot that checks this run found no mass, or found the target improper.",
     "weights": 'variant="proposal" drops the weights, so its samples are biased and it has no log Z.',
 }
 
@@ -54,7 +60,7 @@ def advice(run: Run, asked: Method | None, count: int) -> str:
         effort = 4 * ((asked and asked.effort) or 1)
         return f"Try {more}, or method=ImportanceSampling(effort={effort:g}), or a narrower prior."
     if asked is None:
-        return f"Try {more}, or method=TemperedSMC(effort=10), or pass prior= or points as init."
+        return f"Try {more}, or method=RDSMC(effort=10), or pass prior= or points as init."
     return f"Try the default, method=None, which chooses for itself, or {more}."
 
 

@@ -18,11 +18,12 @@ _REPEATS = (2, 4, 8)
 _RESCALED = 0.3  # a change of log spread from slab to slab that is more than noise
 
 
-def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float:
+def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     """A share of Z that lies past all the samples, as down an endless neck or ridge.
 
     The map that carries one slab of a tail onto the next is repeated until it leaves the samples.
-    By change of variables, the ratio of densities there is the mass of the slab's image.
+    By change of variables, the ratio of densities there is the mass of the slab's image. It is None if
+    no image leaves them.
     """
     x = x[run.resample(log_weights, few_enough(run, 2048, 4))].double()
     size, few = len(x) // _SLAB, x[:: -(-len(x) // 128)]
@@ -43,7 +44,7 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float:
                     log_dets.append(log_det.where(past, -math.inf))
             starts.append(start)
     if not images:
-        return 0.0
+        return None
     before, after = (run.values(torch.cat(points)).view(-1, _POINTS) for points in (starts, images))
     log_ratios = after - before[origins] + torch.stack(log_dets)
     return float(log_ratios.median(1).values.max().exp()) / _SLAB

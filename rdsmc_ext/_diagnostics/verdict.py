@@ -11,6 +11,7 @@ import torch
 from .. import _thresholds as limit
 from .._messages import TargetError
 from .._methods.interface import Draws
+from .._references.trials import overlap, unreached
 from .._results.checks import Check, at_least, at_most
 from .._results.result import Result
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
@@ -27,34 +28,54 @@ Tensor = torch.Tensor
 CALLS_TO_JUDGE = 2500  # at most, for draws whose values are known
 
 
+# Every result has these checks, or says why not.
+_NO_CHAINS = "no Markov chains ran"
+_MANY_MODES = "the modes are too many for chains to weigh"
+_EXPECTED = ("overlap", "unreached", "rhat", "peak", "search")
+
+
 def judge(
-    run: Run, method: Method, draws: Draws, others: CrossChecks | None, asked: Method | None
+    run: Run, method: Method, draws: Draws, others: CrossChecks, asked: Method | None
 ) -> Result:
-    """`others` is None where the cross-checks could not be made. `asked` is the user's method."""
+    """`asked` is the user's method."""
     notes, advice = prose.faults(run), prose.advice(run, asked, len(draws.x))
     run.begin("checking")
     draws = _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights
     rows = run.resample(log_weights, 256 if run.density.denoised else 64)
     typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
+    not_run = dict.fromkeys(_EXPECTED, _MANY_MODES if others.crowded else _NO_CHAINS)
     try:
-        rounding, probes = _by_probing(run, draws, rows)
+        rounding, probes = _of_the_dtype(run, draws, rows)
         checks += probes
+        if others.r_hat is None and others.drift is None and not run.density.costly:
+            # Without chains, nothing else would show an endless neck or ridge.
+            chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
+            not_run["beyond"] = "no image of a tail landed past the samples"
+            if (beyond := mass_beyond(run, x, log_weights)) is not None:
+                checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
     except OutOfCalls:
         if draws.values is None:
             raise
-        others = replace(others or CrossChecks(), finished=False)
+        others = replace(others, finished=False)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding)
     if getattr(method, "variant", None) == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))
     else:
         checks += _of_the_weights(log_weights, error)
-        far = limit.FAR * (others.reach if others else 1)
-        checks.append(at_most("range", float(typical.abs().max()), far))
-        checks += [at_least("scouts", 0, 1)] if others is None else _against(others, log_z, error)
+        checks.append(at_most("range", float(typical.abs().max()), limit.FAR * others.scale))
+        checks += _against(others, log_z, error)
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
-    doubts = prose.failures(checks)
+    if others.other_log_z is not None:
+        not_run["agreement"] = "the other estimate was too noisy to count when it came out low"
+    if others.r_hat is not None:
+        reason = "the run did not start from a reference"
+        not_run |= {
+            "overlap": reason,
+            "unreached": "the estimate takes the reverse paths in" if others.pooled else reason,
+        }
+    doubts, names = prose.failures(checks), {check.name for check in checks}
     return Result(
         samples=x if run.density.layout is None else run.density.layout.unscaled(x),
         log_weights=log_weights.log_softmax(0),
@@ -70,25 +91,23 @@ def judge(
         _ancestors=draws.ancestors,
         calls=run.meter.calls,
         checks=checks,
+        not_run={name: reason for name, reason in not_run.items() if name not in names},
+        pooled=others.pooled is not None,
     )
 
 
-def _by_probing(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Check]]:
-    """The rounding error, and the checks that call the target. A costly one has a proper prior."""
-    typical, checks = draws.x[rows], []
+def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Check]]:
+    """The rounding error, and the checks on it. A costly target is not called for them."""
+    typical = draws.x[rows]
     if run.density.costly and draws.values is not None:
         rounding = torch.finfo(torch.float64).eps * float(draws.values[rows].abs().max())
     else:
         check_for_noise(run, typical, run.values(typical))
         run.target.verify(typical)
         rounding = check_precision(run, typical)
-        chance = limit.FEWEST_EFFECTIVE / float(ess(draws.log_weights))
-        beyond = mass_beyond(run, draws.x, draws.log_weights)
-        checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
     return rounding, [
         at_most("rounding", rounding, limit.LARGEST_ROUNDING),
         at_most("overflow", lost_to_overflow(run, typical), limit.LARGEST_OVERFLOW),
-        *checks,
     ]
 
 
@@ -125,13 +144,27 @@ def _of_the_weights(log_weights: Tensor, error: float) -> Iterator[Check]:
 
 def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]:
     yield at_least("finished", others.finished, 1)
+    if others.pilot_failed:
+        yield at_least("pilot", 0, 1)
     if others.smallest_peak is not None:
         yield at_most("search", others.smallest_peak, 1)
     if others.crowded:
-        yield at_most("crowd", error, limit.LARGEST_ERROR_IN_A_CROWD)
-    yield at_most("climbing", others.rising, 0)
-    if others.scout_log_weights is not None:
-        yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
+        yield at_most("crowd", error, limit.LARGEST_ERROR_AMONG_MANY_MODES)
+    if others.r_hat is not None:
+        yield at_most("rhat", others.r_hat, limit.LARGEST_R_HAT)
+    if others.drift is not None:
+        yield at_most("drift", others.drift, limit.LARGEST_DRIFT)
+    if others.peak_log_mass is not None:
+        yield at_most("peak", others.peak_log_mass - log_z, limit.LARGEST_PEAK_EXCESS)
+    if others.reverse_log_weights is not None and others.reverse_masses is not None:
+        ratios, masses = (
+            t.cpu().numpy() for t in (others.reverse_log_weights - log_z, others.reverse_masses)
+        )
+        yield at_least("overlap", overlap(ratios, masses), limit.LEAST_OVERLAP)
+        if others.pooled is None:
+            yield at_most(
+                "unreached", unreached(ratios, masses, others.paths), limit.UNREACHED_MASS
+            )
     if others.other_log_z is None:
         return
     gap = others.other_log_z - log_z

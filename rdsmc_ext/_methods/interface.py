@@ -8,8 +8,7 @@ from typing import Any, Protocol
 
 import torch
 
-from .._pilot.basins import Survey
-from .._references.interface import Reference
+from .._references.trials import Annealing
 from .._runtime.run import Run
 from .._weights import ess, log_mean, standard_error
 
@@ -29,6 +28,8 @@ class Draws:
     axis: str  # the name of what the steps move along
     resampling: str | None = None
     values: Tensor | None = None  # of the target, where it was evaluated at exactly these points
+    label: Tensor | None = None  # of each point's component in the reference
+    known_error: float | None = None  # of log Z, where the weights alone do not tell it
 
     @property
     def log_z(self) -> float:
@@ -36,6 +37,8 @@ class Draws:
 
     @property
     def error(self) -> float:
+        if self.known_error is not None:
+            return self.known_error
         resamplings = int(self.history["resampled"].sum())
         return standard_error(self.log_weights, self.ancestors, self.resampling, resamplings)
 
@@ -49,30 +52,23 @@ class Draws:
 
 @dataclass(frozen=True)
 class Tuned:
-    """A method's settings with every choice made, and what its trial runs showed."""
+    """A method's settings with every choice made. Nothing adapts after this, so Z is unbiased."""
 
     settings: Any
-    schedule: list[float] | None  # temperatures, where the method has them
-    estimate: tuple[float, float]  # of log Z, with its error
-    trusted: bool  # whether the trial saw enough to judge itself
-    easy: bool  # whether short chains sufficed, which leaves little room for hidden mass
-    chains: int  # that the run will draw for each particle
-    # From points of the target, as labels and z, the log weights of chains that end there.
-    reverse: Callable[[Tensor, Tensor], Tensor]
+    schedule: Any  # what the settings cannot hold, such as temperatures
+    paths: int  # that the run will draw for each particle
+    # From points of the target, the log weights of the run's paths that end there, and their labels.
+    reverse: Callable[..., tuple[Tensor, Tensor]]
 
 
 class Sampler(Protocol):
     """A module that runs one class of settings."""
 
-    def tune(
-        self, run: Run, settings: Any, reference: Reference, found: Survey, count: int
-    ) -> Tuned:
-        """`reference` is the user's own if the settings hold one, or else the fitted one."""
+    def tune(self, run: Run, settings: Any, annealing: Annealing, count: int) -> Tuned:
+        """Fills in what the user left unset, from the pilot's reference and moves."""
         ...
 
-    def sample(
-        self, run: Run, settings: Any, schedule: list[float] | None, count: int
-    ) -> Draws: ...
+    def sample(self, run: Run, settings: Any, schedule: Any, count: int) -> Draws: ...
 
 
 def history_row(

@@ -1,97 +1,102 @@
-"""Scouting from start to end: a first wave, then a second aimed at what the first may have missed."""
+"""Finds the modes: chains from many starts, then more wherever the fit to those is worst."""
 
 from __future__ import annotations
 
+import math
+
 import torch
 
-from .._mcmc.scouts import LEAPFROGS, Scouts, at, explore, typical_drop
-from .._references.mixture.gaussians import Gaussian
-from .._runtime.budget import few_enough, population
-from .._runtime.precision import check_precision
+from .._mcmc.chains import SHORT_TRAJECTORY, Chains, explore, typical_drop
+from .._runtime.budget import few_enough, gradient_cap, population
+from .._runtime.precision import check_for_noise, check_precision
 from .._runtime.run import Run
-from .._thresholds import ALWAYS_DENSE, MODES_APART, SAME_MODE, UNEXPLAINED, UNPLACED_SCOUTS
-from .basins import Survey, settle
-from .search import fits_of, search
-from .starts import launch, note_reach
+from .._thresholds import NEGLIGIBLE_MASS, UNEXPLAINED
+from .modes import climbing, contenders, evenly, group
+from .search import among_modes, search
+from .starts import check_chains, first_chains
+from .warmup import Modes, gathered, warm_up
 
 Tensor = torch.Tensor
 
-_FIRST_ROUNDS, _SECOND_ROUNDS, _LAST_ROUNDS = 40, 20, 10
-_FEWEST = 64  # scouts
+_MOVES = 20  # in one launch
+_LONGER_TRAJECTORIES = (15, 45, 135)
+_FIRST_WARM_UP = 0.04  # of the cap. The rest waits until the coordinates have been chosen
+_SEARCHES = 3
 
 
-def survey(run: Run, init: Tensor | None, effort: float | None) -> Survey:
-    run.begin("scouting")
-    note_reach(run, init)
-    count = _scouts(run, effort, 2048)
-    found = settle(run, explore(run, launch(run, count, init), _FIRST_ROUNDS), count, 8)
-    check_precision(run, found.scouts.x[found.basin == found.log_mass_bounds.argmax()])
-
-    fits = run.tally.best_reference = fits_of(run, found, [])
-    wave, run.tally.smallest_peak = search(run, found, effort)
-    many = _scouts(run, effort, max(1024, min(8192, 32768 // run.dim)))
-    if (between := _between_modes(run, found, many)) is not None:
-        wave += between
-    if not len(wave := wave[wave.value.isfinite()]):
-        return found
-    wave = explore(run, wave, _SECOND_ROUNDS)
-    usual = (found.scouts.value - fits.log_prob(found.scouts.x)).quantile(0.99)
-    new = (wave.value - fits.log_prob(wave.x) > usual + UNEXPLAINED / 2) & _level(
-        wave, found.scouts, run.dim
+def find_modes(run: Run, init: Tensor | None) -> tuple[Modes, float]:
+    """The modes, and the smallest peak that the search would have found."""
+    run.begin("exploring")
+    count = few_enough(run, population(run, 4 * _MOVES * SHORT_TRAJECTORY, 32, 2048))
+    chains = first_chains(run, count, init)
+    level = -math.inf
+    for _ in range(2):
+        chains = explore(run, chains, _MOVES)
+        check_for_noise(run, chains.x, chains.value)
+        check_chains(run, chains, level)
+        level = float(chains.log_mass.median())
+    modes = settle(run, chains)
+    check_precision(
+        run, modes.chains.x.unflatten(0, (len(modes.masses), -1))[modes.masses.argmax()]
     )
-    return settle(run, found.scouts + wave[new], count, 4) if new.any() else found
+    run.fallback = modes.gaussians.weighted(modes.masses, True)
+    chains, smallest_peak = search(run, modes)
+    for round_ in range(_SEARCHES):
+        if len(modes.masses) > 1:
+            chains = among_modes(run, modes) if round_ else chains + among_modes(run, modes)
+        elif round_:
+            break
+        if not len(chains := _new_modes(run, modes, chains)):
+            break
+        modes = settle(run, modes.chains + chains)
+    return modes, smallest_peak
 
 
-def survey_again(run: Run, origins: Tensor, y: Tensor) -> Survey:
-    """On a target that a transport has made nearly N(origin, I) at each mode. Scouts stand at y.
-
-    They can move freely here, and keep any mode that the transport dropped.
-    """
-    each = max(16, few_enough(run, 1024) // (2 * len(origins)))
-    count, unit = each * len(origins), run.zeros(run.dim) + 1
-    y = y[torch.linspace(0, len(y) - 1, min(count, len(y)), device=run.device).long()]
-    drawn = origins.repeat_interleave(each, 0) + run.random.normal(count, run.dim)
-    y = torch.cat([drawn, y.nan_to_num(0).clamp(-1e3, 1e3)])
-    scouts, parts = at(run, y, run.zeros(len(y), 1) + 2), [Gaussian(o, unit) for o in origins]
-
-    def log_weights(scouts: Scouts) -> tuple[Tensor, Tensor]:
-        log_density, basin = torch.stack([part.log_prob(scouts.x) for part in parts]).max(0)
-        return scouts.value - log_density, basin
-
-    usual = log_weights(scouts)[0][:count].view(-1, each).quantile(0.9, 1, interpolation="lower")
-    scouts = explore(run, scouts[scouts.value.isfinite()], _LAST_ROUNDS)
-    scouts = scouts[_level(scouts, scouts[: count // 2], run.dim)]
-    excess, basin = log_weights(scouts)
-    if (excess - usual[basin] > UNEXPLAINED).double().mean() <= UNPLACED_SCOUTS:
-        kept, basin = basin.unique(return_inverse=True)
-        basin, order = basin.sort(stable=True)
-        return Survey(scouts[order], basin, [parts[k] for k in kept], usual[kept], False, False)
-    found = settle(run, scouts, 2 * count, 4)
-    for part in parts:  # where the two agree, the transport's fit is the better
-        gaps = torch.stack([(other.mean - part.mean).square().mean() for other in found.parts])
-        if gaps.min() < SAME_MODE:
-            found.parts[int(gaps.argmin())] = part
-    return found
+def settle(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:
+    """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
+    for leapfrogs in (*_LONGER_TRAJECTORIES, 0):
+        chains = contenders(chains)
+        mode = group(run, chains)
+        count = max(len(chains) // 3, 64)
+        own = evenly(mode, max(2, count // (int(mode.max()) + 1)))
+        unlisted = (mode < 0).nonzero()[: max(count, 192), 0]
+        rows = torch.cat([own.flatten().unique(), unlisted])
+        affordable = len(rows) * _MOVES * leapfrogs < gradient_cap(run) / 8
+        if not (
+            leapfrogs and affordable and (climbing(chains.rise[own], run.dim) or len(unlisted))
+        ):
+            break
+        chains = explore(run, chains[rows], _MOVES, leapfrogs, fade=0.1)
+        check_for_noise(run, chains.x, chains.value)
+        check_chains(run, chains)
+    return warm_up(run, gathered(run, chains, mode), _FIRST_WARM_UP, floor)
 
 
-def _scouts(run: Run, effort: float | None, most: int) -> int:
-    """A dense metric needs a few for each dimension."""
-    fewest = max(3 * run.dim, min(_FEWEST, 8 * run.dim + 8)) if run.dim <= ALWAYS_DENSE else _FEWEST
-    return few_enough(run, population(run, effort, 80 * LEAPFROGS, fewest, most))
+def _new_modes(run: Run, modes: Modes, chains: Chains) -> Chains:
+    """Of these chains, those that come to rest on mass that the known modes do not explain."""
+    assert modes.x is not None and modes.value is not None
+    fits, best = modes.gaussians.weighted(modes.masses, True), float(modes.log_masses.max())
+    known = run.values(x := modes.x[:, :, ::4].flatten(0, 2)) - fits.log_prob(x)
+    usual = known.quantile(0.99)
 
+    def unexplained(chains: Chains) -> Tensor:
+        return chains.value - fits.log_prob(chains.x) > usual + UNEXPLAINED
 
-def _level(scouts: Scouts, settled: Scouts, dim: int) -> Tensor:
-    """Which scouts are high enough to stand for mass."""
-    return scouts.log_mass > settled.log_mass.median() - typical_drop(dim) / 2
-
-
-def _between_modes(run: Run, found: Survey, count: int) -> Scouts | None:
-    """Where there are several modes, more may lie at the same scale, which the first wave only sampled."""
-    scouts, fractions = found.scouts, found.mass_fractions(tolerance=5)
-    centre, width = fractions @ scouts.x, (fractions @ scouts.width.log()).exp()
-    spread = (fractions @ ((scouts.x - centre) / width).square()).sqrt()
-    if len(found.parts) == 1 or spread.max() < MODES_APART:
-        return None
-    scale = width * spread.clamp(min=float(spread.square().mean().sqrt()))
-    x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
-    return at(run, x, (scale.min() / 4).expand(count, 1))
+    chains = explore(run, chains, _MOVES) if len(chains) else chains
+    level = modes.chains.log_mass.median()
+    chains = chains[unexplained(chains) & (chains.log_mass > level - typical_drop(run.dim) / 2)]
+    if not len(chains):
+        return chains
+    chains = explore(run, chains, _MOVES)
+    check_for_noise(run, chains.x, chains.value)
+    check_chains(run, chains, float(level))
+    if not len(chains := chains[unexplained(chains)]) or modes.crowded:
+        return chains
+    known = modes.chains[:: len(modes.chains) // len(modes.masses) // 2]
+    mode = group(run, known + chains)
+    if not len(chains := chains[~torch.isin(mode[len(known) :], mode[: len(known)].clamp(min=0))]):
+        return chains
+    found = settle(run, chains, best)
+    new = unexplained(found.chains).view(len(found.masses), -1)
+    real = (new.double().mean(1) > 0.5) & (found.log_masses > best - NEGLIGIBLE_MASS)
+    return chains if found.crowded else found.chains[(new & real[:, None]).flatten()]

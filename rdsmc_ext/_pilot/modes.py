@@ -1,130 +1,119 @@
-"""A transport is fitted to one mode. This gives one to each of the others."""
+"""Sorts chains into modes, by whether a valley lies between them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 
-from .._mcmc.scouts import Scouts, typical_drop
-from .._references.glued import Glued
-from .._references.structure import conditional_widths
-from .._references.triangular.fitting import fit_triangular
-from .._references.triangular.model import Triangular
-from .._runtime.budget import gradient_cap
+from .._mcmc.chains import Chains, typical_drop
 from .._runtime.run import Run
-from .._target.transport import Transport
-from .._thresholds import (
-    FITTED_RANGE,
-    GOOD_EFFICIENCY,
-    MOST_MAPS,
-    NEGLIGIBLE_MASS,
-    WORKABLE_EFFICIENCY,
-)
-from .basins import Survey
-from .transports import Candidate, fit_transport, weighed
+from .._thresholds import MODES_APART, MOST_MODES, UNLIKE_WIDTHS, UNLISTED_SHARE, VALLEY_DEPTH
 
 Tensor = torch.Tensor
 
-_VAIN_FITS = 4  # that come back to a known mode
+
+def contenders(chains: Chains) -> Chains:
+    """Those that are level with the best or climbing fast enough to get there, best first."""
+    log_mass, order = chains.log_mass.sort(descending=True, stable=True)
+    promise = log_mass + 4 * chains.rise[order].clamp(min=0)
+    return chains[order[promise >= log_mass[0] - typical_drop(chains.x.shape[1])]]
 
 
-def for_every_mode(
-    run: Run, best: Candidate, found: Survey, effort: float | None
-) -> tuple[Transport, Tensor, Tensor]:
-    """The transport, the points (K, d) that it takes to the modes, and the scouts' points."""
-    hubs = best.lead.structure.hubs
-    fits, x = (_by_hubs if hubs else _by_basins)(run, best, found, effort)
-    if len(fits) == 1:
-        return best.transport, run.zeros(1, run.dim), x
-    metric, telling = run.zeros(run.dim), hubs or slice(None)
-    metric[telling] = 1 / sum(_spread(fit) for fit in fits)[telling]  # type: ignore[index]
-    glued = Glued([fit.transport for fit in fits], torch.stack([*map(_centre, fits)]), metric)
-    return glued, glued.origins, x
+def climbing(rises: Tensor, dim: int) -> bool:
+    """Whether the chains (K, C) of any mode rose by more than they would at equilibrium."""
+    return bool(rises.median(1).values.max() > 4 + 3 * math.sqrt(dim))
 
 
-def _centre(fit: Candidate) -> Tensor:
-    return fit.x.median(0).values
+def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
+    """Each chain's mode. The first chain not yet placed founds one, with all that connect to it.
 
-
-def _spread(fit: Candidate) -> Tensor:
-    return 1.5 * (fit.x - _centre(fit)).abs().median(0).values
-
-
-def _fitted_at(
-    run: Run, best: Candidate, point: Tensor, width: Tensor, effort: float | None
-) -> Candidate | None:
-    lead = replace(best.lead, x=point[None], width=conditional_widths(run, point, width))
-    return fit_transport(run, lead, effort)
-
-
-def _by_basins(
-    run: Run, best: Candidate, found: Survey, effort: float | None
-) -> tuple[list[Candidate], Tensor]:
-    """Unless the basins are too many or too odd, in which case they share the one map."""
-    fits, alone = [best], ([best], found.scouts.x)
-    if found.crowded or best.efficiency < WORKABLE_EFFICIENCY:
-        return alone
-
-    def known(point: Tensor) -> bool:
-        distances = (fit.transport.inverse(point[None]).square().sum() for fit in fits)
-        return any(distance < typical_drop(run.dim) for distance in distances)
-
-    for k in found.log_mass_bounds.argsort(descending=True).tolist():
-        own, centre = found.scouts[found.basin == k], found.parts[k].mean
-        if found.log_mass_bounds[k] < best.score - NEGLIGIBLE_MASS / 2 or known(centre):
-            continue
-        fit = _fitted_at(run, best, centre, own.width.median(0).values, effort)
-        if fit is not None and known(_centre(fit)):
-            continue
-        if fit is None or fit.efficiency < WORKABLE_EFFICIENCY or len(fits) == MOST_MAPS:
-            return alone
-        fits.append(fit)
-    return fits, found.scouts.x
-
-
-def _by_hubs(
-    run: Run, best: Candidate, found: Survey, effort: float | None
-) -> tuple[list[Candidate], Tensor]:
-    """Scouts can hardly move a hub, so they cannot tell a mode from a funnel's neck or mouth.
-
-    A fit that starts at such a scout can. If it comes to a known mode, the scouts that lie that
-    way from the mode were only stuck, and are dropped.
+    Chains that are left when there are MOST_MODES get -1. Each chain is represented by its mean,
+    since in high dimension the way between two draws rises by more than most valleys fall. One
+    whose mean is lower than its draws has gone round a bend or a hole, and is `hollow`. Chains that
+    shared a mode `before` are parted only by a real valley.
     """
-    hubs, scouts, fits = best.lead.structure.hubs, found.scouts, [best]
-    if best.efficiency < GOOD_EFFICIENCY and not best.lead.structure.sparse:
-        return fits, scouts.x  # so rough a fit would take each part of one mode for another
-    frames = [(_centre(best)[hubs], _spread(best)[hubs])]
-
-    def offsets(values: Tensor) -> Tensor:
-        return torch.stack([(values - centre) / spread for centre, spread in frames])
-
-    def home(fit: Triangular) -> bool:
-        return bool(offsets(fit.centre[: len(hubs)]).abs().amax(-1).min() < FITTED_RANGE / 2)
-
-    def far() -> Tensor:
-        return offsets(scouts.x[:, hubs]).abs().amax(-1).amin(0) > FITTED_RANGE
-
-    untried, vain = _high(scouts, run.dim), 0
-    while (untried := untried & far()).any() and vain < _VAIN_FITS and len(fits) < MOST_MAPS:
-        row = scouts.log_mass.where(untried, -math.inf).argmax()
-        point, allowance = scouts.x[row], gradient_cap(run, effort) / 8
-        width = conditional_widths(run, point, scouts.width[row])
-        end = fit_triangular(run, best.lead.structure, point, width, allowance, home)
-        if not home(end) and weighed(run, end, 64)[1].median() > best.score - NEGLIGIBLE_MASS:
-            centre = end.forward(run.zeros(1, run.dim))[0][0]
-            if fit := _fitted_at(run, best, centre, width, effort):
-                fits.append(fit)
-                frames.append((_centre(fit)[hubs], _spread(fit)[hubs]))
-                continue
-        vain += 1
-        ways = offsets(scouts.x[:, hubs])
-        way = ways[offsets(end.centre[: len(hubs)]).norm(dim=1).argmin()]
-        untried &= torch.cosine_similarity(way, way[row]) < 0.7
-    # Those that no fit has spoken for stay, for the verdict to weigh.
-    return fits, scouts.x[~far() | untried]
+    at_centre = run.values(chains.centre)
+    hollow = ~(at_centre > chains.value - VALLEY_DEPTH)
+    point, value = (
+        chains.x.where(hollow[:, None], chains.centre),
+        chains.value.where(hollow, at_centre),
+    )
+    # Everything about a chain that the test needs, in one row.
+    sizes, families = (
+        chains.spread.maximum(chains.width).log().mean(1),
+        torch.arange(len(value), device=run.device) if before is None else before,
+    )
+    rows = torch.cat(
+        [point, chains.centre, chains.spread, torch.stack([value, sizes, hollow, families], 1)], 1
+    )
+    mode, left = (
+        torch.full_like(value, -1, dtype=torch.long),
+        torch.arange(len(chains), device=run.device),
+    )
+    for number in range(MOST_MODES):
+        joins = _connected(run, rows[left], [0.5])
+        if len(some := joins.nonzero()[:, 0]) > 1:
+            joins[some] = _connected(run, rows[left[some]], [0.1, 0.23, 0.36, 0.64, 0.77, 0.9])
+        mode[left[joins]] = number
+        if not len(left := left[~joins]):
+            break
+    return mode
 
 
-def _high(scouts: Scouts, dim: int) -> Tensor:
-    return scouts.log_mass > scouts.log_mass.quantile(0.75) - typical_drop(dim)
+def _connected(run: Run, rows: Tensor, fractions: list[float]) -> Tensor:
+    """To the first row: whether the log density keeps up with the chord, as a concave one would.
+
+    Heavy tails sag below a chord, so chains of like height and width need only meet no valley.
+    Hollow chains are connected if their ranges overlap.
+    """
+    point, centre, spread, value, size, hollow, family = rows.split([run.dim] * 3 + [1] * 4, 1)
+    along = point.new_tensor(fractions)
+    between = run.values(point[0].lerp(point[:, None], along[:, None]).flatten(0, 1)).view(
+        len(rows), -1
+    )
+    alike = ((size - size[0]).abs() < math.log(2)) & (
+        (value - value[0]).abs() < typical_drop(run.dim)
+    )
+    alike |= family == family[0]
+    floor = value[0].lerp(value, along) - VALLEY_DEPTH
+    floor = floor.minimum(value.minimum(value[0])).where(alike, floor)
+    joins = (between >= floor - 1e-5 * value.abs()).all(1)
+    overlap = ((centre - centre[0]).abs() < 2 * spread.minimum(spread[0])).all(1)
+    joins |= overlap & (alike & (hollow + hollow[0] > 0))[:, 0]
+    joins[0] = True
+    return joins
+
+
+def merged(z: Tensor) -> Tensor:
+    """A new number for each mode, shared by those whose draws overlap.
+
+    A valley on the straight way between two groups of chains may only be a bend in their ridge.
+    `z[a, b]` is mode b's draws (n, d), whitened by mode a's metric.
+    """
+    count = len(z)
+    own = torch.arange(count, device=z.device)
+    means, spreads = z.mean(2), z.std(2)
+    apart = means - means[own, own, None]
+    along = torch.nn.functional.normalize(apart, dim=2)
+    room = (z @ along[..., None]).std(2)[..., 0].minimum((z[own, own] @ along.mT).std(1))
+    near = apart.norm(dim=2) <= MODES_APART * room
+    near &= (spreads / spreads[own, own, None]).log().abs().amax(2) < math.log(UNLIKE_WIDTHS)
+    linked = ((near & near.T) | (own == own[:, None])).double()
+    for _ in range(count.bit_length()):
+        linked = (linked @ linked).sign()
+    return linked.argmax(1).unique(return_inverse=True)[1]
+
+
+def too_many(chains: Chains, mode: Tensor) -> bool:
+    """Whether the chains that found no place in the list of modes may stand for real mass."""
+    log_mass = chains.log_mass
+    claims = (log_mass - log_mass.max() + typical_drop(chains.x.shape[1]) / 2).clamp(max=0).exp()
+    return bool(claims @ (mode < 0).double() > UNLISTED_SHARE * claims.sum())
+
+
+def evenly(mode: Tensor, each: int) -> Tensor:
+    """(K, each): the first rows of each mode, repeated where it has too few."""
+    sizes, order = torch.bincount(mode + 1), mode.argsort(stable=True)
+    places = torch.arange(each, device=mode.device) % sizes[1:, None]
+    return order[sizes.cumsum(0)[:-1, None] + places]

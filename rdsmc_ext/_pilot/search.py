@@ -1,4 +1,4 @@
-"""Looks for narrow peaks that the scouts passed by, with as many draws as the target's cost allows."""
+"""Looks for mass that the chains passed by, with as many plain draws as the target's cost allows."""
 
 from __future__ import annotations
 
@@ -7,84 +7,81 @@ import math
 import torch
 
 from .._backends.problem import Problem
-from .._mcmc.scouts import Scouts, at
-from .._references.mixture.gaussians import Gaussian, mixture_of
+from .._mcmc.chains import Chains, explore, start_at
 from .._references.mixture.model import Mixture
-from .._runtime.budget import few_enough, search_draws
+from .._runtime.budget import few_enough, gradient_cost, population
 from .._runtime.run import Run
 from .._target.params import Layout
-from .._thresholds import LARGEST_BY_SLOPES
-from .basins import Survey
 from .starts import prior_draws
+from .warmup import Modes
 
 Tensor = torch.Tensor
 
+_INSTRUCTIONS = 1e10
+_DRAWS = 4.8e6  # in each region, which finds a millionth of it
 _ROWS = 2048  # each keeps the most promising of its draws
 _GREED = 4  # a power of the weights, so that a pick is nearly always the best of its row
-_ZOOMS = (0.03, 0.01, 0.003, 0.001)  # in widths of the Gaussian that drew the point
+_COLD = 64.0  # an inverse temperature at which a chain climbs even a peak's faint foot
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
-_STEEPEST = 16  # scouts from each region
 
 
-def fits_of(run: Run, found: Survey, others: list[Gaussian]) -> Mixture:
-    """A Gaussian for each basin, in two sizes. The others get as much weight as all of those."""
-    weights = (found.log_mass_bounds - found.log_mass_bounds.max()).clamp(min=-5).exp()
-    weights = torch.cat([weights / weights.sum(), weights.new_ones(len(others))])
-    radii = weights.new_tensor([1.0, 1 + 2 / math.sqrt(run.dim)])
-    return mixture_of(
-        found.parts + others, weights[:, None] * weights.new_tensor([0.7, 0.3]), radii
-    )
+def search(run: Run, modes: Modes) -> tuple[Chains, float]:
+    """Chains where the Gaussians fit worst, and the share that a peak needs to be found.
 
-
-def search(run: Run, found: Survey, effort: float | None) -> tuple[Scouts, float]:
-    """Scouts where the target most exceeds the fits, and the share that a peak needs to be found.
-
-    Draws come from the mass found so far, and from the prior or the declared box. A peak's foot is
-    much wider than its top and shows in the gradient, so steep draws count too, and are followed up.
-    The steepest also come from the tails, out to many times the extent of that mass.
+    Draws come from the Gaussians, from the prior or the declared box, and from the tails of all
+    the mass found. A peak's foot is far wider than its top and shows in the gradient long before
+    the value, so a steep misfit counts as well as a high one.
     """
-    broad = _whole_range(run, found)
-    fits, rows = fits_of(run, found, broad), few_enough(run, _ROWS, 2)
-    chains = max(1, search_draws(run, effort, fits.cost, 1 + len(broad)) // rows)
-    draws = rows * chains // (1 + len(broad))  # in each region
-    label = run.resample(fits.label_log_weights, rows)
-    outcome = run.anneal(
-        fits.pose(Problem(rows, chains, moves=0, beta_to=_GREED, slope_power=_GREED), label)
+    centre, scale = _extent(modes)
+    fits, whole = modes.gaussians.weighted(modes.masses, True), _whole_range(run, centre, scale)
+    sizes = scale.new_tensor(_TAILS)[:, None]
+    tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
+    if whole is not None:
+        fits, tails = fits.joined(*whole, 0.5), tails.joined(*whole, 0.8)
+    regions = 1 + (whole is not None)
+    affordable = run.effort * _INSTRUCTIONS / (gradient_cost(run) + fits.cost)
+    draws = min(regions * _DRAWS * max(1, run.effort), affordable, run.meter.limit / 8)
+    x = [run.highest[0], _best_draws(run, fits, draws, over_reference=True)]
+    if not run.density.gradient_free:
+        x.append(_best_draws(run, tails, draws / regions * (regions - 0.75), over_reference=False))
+    chains = start_at(run, torch.cat(x), modes.chains.width.median(0).values / 4)
+    return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
+
+
+def _best_draws(run: Run, source: Mixture, draws: float, over_reference: bool) -> Tensor:
+    """The best from each shape of the source: by slope, and perhaps also by target / source."""
+    rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
+    each, label = max(1, int(draws / rows)), run.resample(source.label_log_weights, rows)
+    problem = Problem(
+        rows,
+        each,
+        moves=0,
+        beta_to=_GREED * over_reference,
+        slope_power=_GREED,
+        bare=not over_reference,
     )
-    best = outcome.log_mean.topk(min(rows, 8 + chains // 8)).indices
-    label, z, log_h = label[best], outcome.pick[best].double(), outcome.pick_log_h[best]
-    for zoom in _ZOOMS:
-        nearby = Problem(len(z), min(64, 4 * chains), moves=0, beta_to=_GREED)
-        outcome = run.anneal(fits.pose(nearby, label, z, zoom))
-        z = torch.where((outcome.pick_log_h > log_h)[:, None], z + zoom * outcome.pick, z)
-        log_h = log_h.maximum(outcome.pick_log_h)
-    x, few = fits.place(label, z), min(32, len(z) // 2)
-    # The tails that the fits miss have a high h too. A peak that matters also has a high density.
-    x = x[torch.cat([log_h.topk(few).indices, run.values(x).topk(few).indices]).unique()]
-    if not run.density.gradient_free and run.dim <= LARGEST_BY_SLOPES:
-        centre, variances = _moments(found, found.mass_fractions(tolerance=5))
-        tails = [Gaussian(centre, variances * size**2) for size in _TAILS]
-        searches = [(tails, draws // 4), *(([whole], draws) for whole in broad)]
-        x = torch.cat([x, *(_steepest(run, *each) for each in searches)])
-    reach = found.scouts.width.median(0).values / 4
-    return at(run, x, reach.expand_as(x)), smallest_found(draws)
+    outcome = run.anneal(source.pose(problem, label))
+    x, few, scores = (
+        source.place(label, outcome.pick),
+        min(rows, 4 + each // 8, 32),
+        outcome.log_mean,
+    )
+    if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
+        scores = torch.stack([scores, outcome.pick_log_h, run.values(x)])
+    else:
+        shapes = torch.arange(len(source.means), device=run.device)[:, None]
+        scores = scores.where(source.shape_of(label) == shapes, -math.inf)
+    return x[scores.topk(few).indices.unique()]
 
 
-def _steepest(run: Run, regions: list[Gaussian], draws: int) -> Tensor:
-    """In a broad mode's tail, a narrow one's foot is too low to stand out, but it is steep."""
-    each, ones = few_enough(run, _ROWS) // 8, run.zeros(len(regions), 1) + 1
-    label = torch.arange(len(regions), device=run.device).repeat_interleave(each)
-    source, chains = mixture_of(regions, ones, ones[0]), max(1, draws // len(label))
-    by_slope = Problem(len(label), chains, moves=0, beta_to=0, bare=True, slope_power=_GREED)
-    outcome = run.anneal(source.pose(by_slope, label))
-    best = outcome.log_mean.view(-1, each).topk(min(each, _STEEPEST, 1 + chains // 8)).indices
-    best = (best + each * label[::each, None]).flatten()
-    return source.place(label[best], outcome.pick[best])
-
-
-def _moments(found: Survey, masses: Tensor) -> tuple[Tensor, Tensor]:
-    x, width = found.scouts.x, found.scouts.width.median(0).values
-    return masses @ x, masses @ (x - masses @ x).square() + width**2
+def among_modes(run: Run, modes: Modes) -> Chains:
+    """Where there are several modes, more may lie at their scale, which the first chains only sampled."""
+    centre, scale = _extent(modes)
+    count = few_enough(run, population(run, 400, 32, max(1024, min(8192, 32768 // run.dim))))
+    width = modes.chains.width.median(0).values
+    scale = scale.maximum(width * (scale / width).square().mean().sqrt())
+    x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
+    return start_at(run, x, scale.min() / 4)
 
 
 def smallest_found(draws: float) -> float:
@@ -92,13 +89,30 @@ def smallest_found(draws: float) -> float:
     return min(1, math.log(100) / draws)
 
 
-def _whole_range(run: Run, found: Survey) -> list[Gaussian]:
-    """Like the prior, or else uniform over the declared intervals and as found in the rest."""
+def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
+    """The mean and deviation of all the chains, whatever their modes weigh."""
+    x, width = modes.chains.x, modes.chains.width.median(0).values
+    return x.mean(0), x.std(0).hypot(width)
+
+
+def _whole_range(run: Run, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor] | None:
+    """A Gaussian like the prior, or else uniform over the declared intervals and as found in the rest."""
     if (drawn := prior_draws(run, 512)) is not None:
-        low, centre, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0)
-        return [Gaussian(centre, ((high - low) / 2.56).clamp(min=1e-30) ** 2)]
+        low, middle, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0, keepdim=True)
+        return middle, ((high - low) / 2.56).clamp(min=1e-30)
     layout = run.density.layout
     if not isinstance(layout, Layout) or not (boxed := layout.boxed.to(run.device)).any():
-        return []
-    centre, variances = _moments(found, found.mass_fractions())
-    return [Gaussian(centre.where(~boxed, 0.0), variances.where(~boxed, 1.7**2))]
+        return None
+    return centre.where(~boxed, 0.0)[None], scale.where(~boxed, 1.7)[None]
+
+
+def mass_at_highest(run: Run, modes: Modes) -> float:
+    """The log mass around the highest point seen, by importance sampling. Z cannot be much less."""
+    copies = start_at(run, run.highest[0].expand(8, -1), modes.chains.width.median(0).values / 4)
+    if not len(copies):
+        return math.nan
+    chains = explore(run, copies, 12)
+    local = Mixture.of(chains.centre, chains.width**2, torch.ones_like(chains.value))
+    label = torch.arange(len(chains), device=run.device)
+    draws = run.anneal(local.pose(Problem(len(chains), 32, moves=0), label))
+    return float(draws.log_mean.median())

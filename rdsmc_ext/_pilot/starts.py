@@ -1,16 +1,19 @@
-"""Where scouts start: at many scales, inside the support."""
+"""Where chains start: at many scales, inside the support. And whether they have run away."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 
 from .._backends.problem import INFINITE_VALUES, Outcome, Problem
-from .._mcmc.scouts import Scouts, at
-from .._messages import TargetError, describe
+from .._mcmc.chains import Chains, start_at
+from .._messages import TargetError, describe, show
 from .._runtime.precision import ask_for_float64, check_for_noise
 from .._runtime.run import Run
 from .._runtime.tally import infinite_at
 from .._target.identity import reads_nan
+from .._thresholds import FAR
 
 Tensor = torch.Tensor
 
@@ -18,38 +21,50 @@ _START_SCALES = (-1.5, 3.0)  # powers of ten
 _REDRAWS = 32
 
 
-def launch(run: Run, count: int, init: Tensor | None) -> Scouts:
-    """Scouts inside the support. Given points get half of them, and a prior most of the rest."""
-    waves = []
+def first_chains(run: Run, count: int, init: Tensor | None) -> Chains:
+    """Given points get half of them, and a prior most of the rest."""
+    parts = []
     if init is not None:
-        inside = init.double()[run.evaluate(init)[0].isfinite()]
-        if not len(inside):
+        x = _cycled(init.double(), max(len(init), count // 2))
+        small = (x.abs() < 1e-6) & (x != 0)  # such a coordinate is in units of its own
+        if not len(given := start_at(run, x, torch.where(small, x.abs() / 4, _length(x)))):
             ask_for_float64(run)
             raise TargetError(
                 "The log density is not finite at any point of init. Start inside the support."
             )
-        x = _cycled(inside, max(len(inside), count // 2))
-        small = (x.abs() < 1e-6) & (x != 0)  # such a coordinate is in units of its own
-        waves.append(at(run, x, torch.where(small, x.abs() / 4, _reach(x))))
+        parts.append(given)
         count -= count // 2
     if (drawn := prior_draws(run, count)) is not None:
         low, high = drawn.quantile(drawn.new_tensor([0.25, 0.75]), 0, keepdim=False)
-        scouts = at(run, drawn, ((high - low) / 4).clamp(min=1e-30).expand_as(drawn))
-        if len(scouts := scouts[scouts.value.isfinite()]):
-            waves.append(scouts[_cycled(torch.arange(len(scouts)), count - count // 8)])
+        if len(inside := start_at(run, drawn, ((high - low) / 4).clamp(min=1e-30))):
+            parts.append(inside[torch.arange(count - count // 8, device=run.device) % len(inside)])
             count //= 8
-    if len(x := _inside_starts(run, count, required=not waves)):
-        x = _cycled(x, count)
-        waves.append(at(run, x, _reach(x)))
-    scouts = sum(waves[1:], waves[0])
-    check_for_noise(run, scouts.x, scouts.value)
-    return scouts
-
-
-def note_reach(run: Run, init: Tensor | None) -> None:
-    for points in (init, prior_draws(run, 64)):
+    for points in (init, drawn):
         if points is not None:
-            run.tally.reach = max(run.tally.reach, float(points.abs().median(0).values.max()))
+            run.scale = max(run.scale, float(points.abs().median(0).values.max()))
+    if len(x := _inside_starts(run, count, required=not parts)):
+        x = _cycled(x, count)
+        parts.append(start_at(run, x, _length(x)))
+    chains = sum(parts[1:], parts[0])
+    check_for_noise(run, chains.x, chains.value)
+    return chains
+
+
+def check_chains(run: Run, chains: Chains, level: float = -math.inf) -> None:
+    """Raises if chains have gone far out and stand for as much mass as most others, or as `level`."""
+    escaped = (chains.x.abs().amax(1) > FAR * run.scale) | (chains.value > 1e30)
+    if not escaped.any():
+        return
+    log_mass = chains.log_mass
+    escaped &= log_mass >= log_mass.median().clamp(min=level)
+    if escaped.sum() > max(1, len(chains) // 100):
+        check_for_noise(run, chains.x, chains.value)
+        ask_for_float64(run)
+        raise TargetError(
+            f"The density may be improper: it does not fall off as far out as x = {show(chains.x[escaped][0])}. "
+            "Give every parameter a proper prior. For one that is really so large or so small, pass "
+            "prior=, or a point of the right size as in method=RDSMC(init=...)."
+        )
 
 
 def prior_draws(run: Run, count: int) -> Tensor | None:
@@ -60,7 +75,7 @@ def prior_draws(run: Run, count: int) -> Tensor | None:
     return x if len(x) >= 8 else None
 
 
-def _reach(x: Tensor) -> Tensor:
+def _length(x: Tensor) -> Tensor:
     return x.abs().mean(1, keepdim=True).clamp(min=1e-3) / 4
 
 

@@ -10,9 +10,8 @@ from .._runtime.run import Run
 from .._target.transport import Transport
 from .._weights import normalised
 from .interface import Reference
-from .mixture.clusters import clustered, components
-from .mixture.fitting import with_tails
-from .mixture.gaussians import Gaussian
+from .mixture.clusters import clustered, m_step
+from .mixture.model import Mixture
 from .periodic import fit_turn
 from .polynomial import fit_polynomial
 from .transported import Composed, Transported, pull_back
@@ -20,8 +19,8 @@ from .transported import Composed, Transported, pull_back
 Tensor = torch.Tensor
 
 _EVENING = 0.7  # the power of its own mass by which a component's points are divided
-_SUSPECTS, _MOST_LEADERS = 48, 4
-_LEADERS_SHARE = 0.25
+_SUSPECTS, _MOST_PEAKS = 48, 4
+_PEAKS_SHARE = 0.25
 
 
 def fit_to_points(
@@ -66,16 +65,14 @@ def fit_to_points(
             (score - float(even[held] @ log_det[held] / even[held].sum()), parts, y, memberships)
         )
     _, parts, y, memberships = max(fits, key=lambda fit: fit[0])
-    gaussians, masses = components(y, true, memberships)
+    masses, means, covariances = m_step(y, memberships * true)
     if not final:
         masses = masses ** (1 - _EVENING) / (masses ** (1 - _EVENING)).sum()
-        leaders = _leaders(run, Composed(parts), y, values, gaussians)
-        share = min(_LEADERS_SHARE / max(1, len(leaders)), 1 / len(masses), _LEADERS_SHARE / 2)
-        gaussians, masses = (
-            gaussians + leaders,
-            torch.cat([masses, masses.new_full((len(leaders),), share)]),
-        )
-    mixture = with_tails(gaussians, masses)
+        peaks, spreads = _unfitted_peaks(run, Composed(parts), y, values, means, covariances)
+        share = min(_PEAKS_SHARE / max(1, len(peaks)), 1 / len(masses), _PEAKS_SHARE / 2)
+        means, covariances = torch.cat([means, peaks]), torch.cat([covariances, spreads])
+        masses = torch.cat([masses, masses.new_full((len(peaks),), share)])
+    mixture = Mixture.of(means, covariances, masses).weighted(masses, True)
     return Transported(Composed(parts), mixture) if parts else mixture
 
 
@@ -94,33 +91,34 @@ def _thinned(run: Run, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
     return rows, (priorities[-1] * (len(sizes) > most) / sizes[rows]).clamp(min=1)
 
 
-def _leaders(
-    run: Run, transport: Transport, y: Tensor, values: Tensor, gaussians: list[Gaussian]
-) -> list[Gaussian]:
+def _unfitted_peaks(
+    run: Run, transport: Transport, y: Tensor, values: Tensor, means: Tensor, covariances: Tensor
+) -> tuple[Tensor, Tensor]:
     """New components, on high points from which the way to the nearest component leads downhill.
 
     That is the hill-valley test (Ursem 1999). It finds a mode long before its weight would.
     """
     if run.meter.left < 4 * _SUSPECTS or len(y) < 4 * _SUSPECTS:
-        return []
-    log_density, nearest = torch.stack([part.log_prob(y) for part in gaussians]).max(0)
-    high = values > values.median()
-    rows = (
-        (values.argsort().argsort() - log_density.argsort().argsort())
-        .where(high, -len(y))
-        .topk(_SUSPECTS)
-        .indices
+        return means[:0], covariances[:0]
+
+    def log_densities(means: Tensor, covariances: Tensor, y: Tensor) -> Tensor:
+        return Mixture.of(means, covariances, y.new_ones(len(means))).log_terms(y) + math.log(
+            len(means)
+        )
+
+    log_density, nearest = log_densities(means, covariances, y).max(1)
+    ranks = values.argsort().argsort() - log_density.argsort().argsort()
+    rows = ranks.where(values > values.median(), -len(y)).topk(_SUSPECTS).indices
+    lower = (
+        run.evaluate(transport.forward(y[rows].lerp(means[nearest[rows]], 0.3))[0])[0]
+        < values[rows]
     )
-    means = torch.stack([part.mean for part in gaussians])[nearest[rows]]
-    lower = run.evaluate(transport.forward(y[rows].lerp(means, 0.3))[0])[0] < values[rows]
-    found: list[Gaussian] = []
+    narrower, found = covariances * 0.5 ** (2 / math.sqrt(run.dim)), []  # type: ignore[var-annotated]
     for row in rows[lower].tolist():
-        if len(found) < _MOST_LEADERS and all(
-            part.log_prob(y[row, None]) < log_density[row] for part in found
+        if not found or (
+            len(found) < _MOST_PEAKS
+            and log_densities(y[found], narrower[nearest[found]], y[row, None]).max()
+            < log_density[row]
         ):
-            found.append(
-                Gaussian(
-                    y[row], gaussians[int(nearest[row])].spread * (0.5 ** (2 / math.sqrt(run.dim)))
-                )
-            )
-    return found
+            found.append(row)
+    return y[found], narrower[nearest[found]]

@@ -73,6 +73,6 @@ def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
     return label, reference.locate(label, x)
 
 
-def reference_cap(run: Run, reference: Reference, effort: float | None) -> float:
+def reference_cap(run: Run, reference: Reference) -> float:
     """The cap on gradients, for chains that run under this reference."""
-    return gradient_cap(run.through(reference.transport), effort, reference.cost)
+    return gradient_cap(run.through(reference.transport), reference.cost)

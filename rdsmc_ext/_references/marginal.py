@@ -52,30 +52,24 @@ class Marginal:
 
 def fit_marginal(
     density: Callable[[Tensor], tuple[Tensor, Tensor]],
-    points: Tensor,
+    point: Tensor,
     width: Tensor,
     groups: list[list[int]],
     nodes: int,
-    farthest: float = _FARTHEST,
-    valley: float = math.inf,
 ) -> Marginal:
-    """Each marginal is the mean of its conditionals at these points (Gelfand and Smith 1990).
+    """For independent coordinates, from their densities along the axes through a point.
 
-    The groups share out the first n coordinates. Those of one group must not interact, since they
-    are scanned together, on grids of `nodes` points that are even in asinh. Each ends where
-    it would rise again by `valley` nats.
+    The coordinates of a group are scanned together, on grids of `nodes` points that are even in asinh.
     """
-    size = sum(map(len, groups))
-    centre, width = points[:, :size].median(0).values[:, None], width[:size, None]
-    even = torch.linspace(0, 1, nodes, dtype=points.dtype, device=points.device)
-    u = (farthest * (2 * even - 1)).expand(size, -1)
-    log_density = _scanned(density, points, groups, centre, width, u)
-    log_density = _this_side(log_density, valley)
+    size, centre, width = len(point), point[:, None], width[:, None]
+    even = torch.linspace(0, 1, nodes, dtype=point.dtype, device=point.device)
+    u = (_FARTHEST * (2 * even - 1)).expand(size, -1)
+    log_density = _scanned(density, groups, centre, width, u)
     kept = log_density > log_density.amax(1, keepdim=True) - _KEPT
-    margin = 2 * farthest / (nodes - 1)
+    margin = 2 * _FARTHEST / (nodes - 1)
     low, high = (sign * (sign * u).where(kept, -math.inf).amax(1, keepdim=True) for sign in (-1, 1))
     u = (low - margin).lerp(high + margin, even)
-    log_density = _scanned(density, points, groups, centre, width, u)
+    log_density = _scanned(density, groups, centre, width, u)
     log_density = torch.logaddexp(
         log_density, math.log(_DEFENSIVE / size) + (-9 * (2 * even - 1) ** 2).log_softmax(0)
     )
@@ -90,40 +84,25 @@ def fit_marginal(
     return Marginal(left, log_rise.exp() / bend.expm1(), bend)
 
 
-def _this_side(log_density: Tensor, valley: float) -> Tensor:
-    """Without what lies beyond such a valley, as seen from the middle of the grid."""
-    middle, halves = log_density.shape[1] // 2, []
-    for half in (log_density[:, :middle].flip(1), log_density[:, middle:]):
-        lowest = half.cummin(1).values
-        deep = (half > lowest + valley) & (lowest < half[:, :1] - valley)
-        floor = lowest.where(deep, -math.inf).amax(1, keepdim=True)
-        halves.append(half.where(lowest > floor, -1e30))
-    return torch.cat([halves[0].flip(1), halves[1]], 1)
-
-
 def _scanned(
     density: Callable[[Tensor], tuple[Tensor, Tensor]],
-    points: Tensor,
     groups: list[list[int]],
     centre: Tensor,
     width: Tensor,
     u: Tensor,
 ) -> Tensor:
     """(n, nodes): the log mass at each node of the grids x = centre + width sinh(u)."""
-    grid, middle = centre + width * u.sinh(), u.shape[1] // 2
-    total = torch.full_like(u, -math.inf)
+    grid, middle, total = centre + width * u.sinh(), u.shape[1] // 2, torch.empty_like(u)
     for group in groups:
-        for point in points:
-            x = point.repeat(u.shape[1], 1)
-            x[:, group] = grid[group].T
-            value, gradient = density(x)
-            if len(group) > 1:  # the value is their sum, so each integrates its own gradient
-                slope = gradient[:, group].T.double() * (width * u.cosh())[group]
-                rises = (slope[:, 1:] + slope[:, :-1]) / 2 * u[group].diff()
-                down = -rises[:, :middle].flip(1).cumsum(1).flip(1)
-                value = torch.cat([down, 0 * u[group, :1], rises[:, middle:].cumsum(1)], 1)
-            log_mass = (value + u[group].cosh().log()).nan_to_num(-1e30, -1e30, -1e30)
-            total[group] = torch.logaddexp(total[group], log_mass.log_softmax(1))
+        x = centre.T.repeat(u.shape[1], 1)
+        x[:, group] = grid[group].T
+        value, gradient = density(x)
+        if len(group) > 1:  # the value is their sum, so each integrates its own gradient
+            slope = gradient[:, group].T.double() * (width * u.cosh())[group]
+            rises = (slope[:, 1:] + slope[:, :-1]) / 2 * u[group].diff()
+            down = -rises[:, :middle].flip(1).cumsum(1).flip(1)
+            value = torch.cat([down, 0 * u[group, :1], rises[:, middle:].cumsum(1)], 1)
+        total[group] = (value + u[group].cosh().log()).nan_to_num(-1e30, -1e30, -1e30)
     return total.log_softmax(1)
 
 

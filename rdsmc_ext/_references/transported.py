@@ -12,6 +12,7 @@ from .._storage.checkpoint import digest
 from .._storage.trees import moved, storable
 from .._target.transport import Transport
 from .interface import Reference
+from .mixture.model import Mixture
 
 Tensor = torch.Tensor
 
@@ -104,6 +105,16 @@ class Transported:
 
     def to(self, device: torch.device) -> Transported:
         return moved(self, device)
+
+
+def base_of(reference: Reference) -> Mixture:
+    base = reference.base if isinstance(reference, Transported) else reference
+    assert isinstance(base, Mixture)
+    return base
+
+
+def through(transport: Transport | None, base: Reference) -> Reference:
+    return base if transport is None else Transported(transport, base)
 
 
 def seen_through(run: Run, transport: Transport, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,57 +1,132 @@
-"""Short annealing runs from a reference, which measure how well it fits."""
+"""Annealing in both directions: forward from a reference, and back from the chains' draws.
+
+A path in either direction has a weight w, and reverse paths are distributed as forward ones times
+w / Z (Crooks 1999). So reverse paths show the large weights that forward ones only rarely reach,
+and Bennett's acceptance ratio (1976) joins the two sets into one estimate of Z.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
-from .._backends.problem import Outcome, Problem
-from .._mcmc.steps import TARGET_ACCEPTANCE, adapted, longest_step
+from .._backends.problem import Problem
+from .._mcmc.steps import Moves
 from .._runtime.run import Run
-from .._thresholds import FINITE_VARIANCE, GOOD_EFFICIENCY
-from .._weights import ess, log_mean, standard_error, tail_index
-from .interface import Reference, allocate
+from .interface import Reference, lift
 
 Tensor = torch.Tensor
+Array = np.ndarray
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Independent annealing chains from the whole reference."""
+class ChainDraws:
+    """Draws of the target by MCMC, and how well the chains behind them mixed."""
 
-    label: Tensor
-    outcome: Outcome
-    log_weights: Tensor
-    step: Tensor
-    problem: Problem
+    x: Tensor  # (K, C, n, d)
+    masses: Tensor  # (K,): each mode's share, as far as it is known
+    r_hat: float | None  # None where the modes are too many for it
+    drift: float | None  # which is measured there instead
+    apart: bool = True  # whether the modes overlap so little that their weights do not shape them
+
+    def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """So many, evenly from all the chains, with each one's chain and share of the mass."""
+        modes, each, kept = self.x.shape[:3]
+        place = torch.arange(max(count, modes), device=self.x.device)
+        rounds = -(-len(place) // (modes * each))
+        mode, chain = place % modes, place % modes * each + place // modes % each
+        draw = kept - 1 - place // (modes * each) * kept // rounds
+        order = chain.argsort(stable=True)  # neighbouring lanes then share a component
+        masses = self.masses[mode] / torch.bincount(mode)[mode]
+        return self.x.flatten(0, 1)[chain[order], draw[order]], chain[order], masses[order]
+
+
+@dataclass(frozen=True)
+class Annealing:
+    """A reference, and the paths to the target that a run should take from it."""
+
+    reference: Reference
+    moves: Moves
+    levels: int  # 0 for plain importance sampling
+    chains: int  # for each particle
+    pooled: bool  # whether as many paths run back, to be pooled with the forward ones
+    variance: float  # of one forward weight over its mean, as far as the trial could see
+    work: float  # in caps
+    loss: float
+    masses: Tensor  # of the modes
+    log_z: float  # as the trial estimated it
+    error: float
+    largest: float  # of the trial's log weights, less a few outliers
+    crowded: bool = False  # there are too many modes to list, and the reference only covers them
 
     @property
-    def efficiency(self) -> float:
-        return float(ess(self.log_weights)) / len(self.label)
-
-    @property
-    def good(self) -> bool:
-        """Whether a better reference is not worth looking for."""
-        return self.efficiency > GOOD_EFFICIENCY and tail_index(self.log_weights) < FINITE_VARIANCE
-
-    @property
-    def estimate(self) -> tuple[float, float]:
-        """log Z and its standard error."""
-        chains = torch.arange(len(self.label), device="cpu")
-        return float(log_mean(self.log_weights)), standard_error(self.log_weights, chains, None)
+    def problem(self) -> Problem:
+        return path_of(self.moves, self.levels)
 
 
-def attempt(run: Run, reference: Reference, problem: Problem, adapt: bool = True) -> Trial:
-    """Runs a problem from the reference, after a few short runs that find its step size."""
-    step = torch.as_tensor(problem.step, dtype=torch.float64, device=run.device)
-    for _ in range(6 * (adapt and problem.moves > 0)):
-        count = min(256, problem.particles // 4)
-        short = replace(problem, particles=count, levels=min(problem.levels, 6), step=step)
-        acceptance = run.anneal(reference.pose(short, allocate(run, reference, count))).acceptance
-        step, before = adapted(step, acceptance).clamp(max=longest_step(problem.leapfrogs)), step
-        if not abs(acceptance - TARGET_ACCEPTANCE) > 0.1 or step == before:
-            break
-    label = allocate(run, reference, problem.particles)
-    outcome = run.anneal(reference.pose(replace(problem, step=step), label))
-    return Trial(label, outcome, outcome.log_mean, step, problem)
+def path_of(moves: Moves, levels: int) -> Problem:
+    return (
+        moves.applied_to(Problem(1, levels=levels, eased=True)) if levels else Problem(1, moves=0)
+    )
+
+
+def anneal_back(
+    run: Run, reference: Reference, problem: Problem, x: Tensor, label: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The log weights of the problem's chains that end at x, and their labels."""
+    label, z = lift(run, reference, x) if label is None else (label, reference.locate(label, x))
+    problem = replace(problem, particles=len(x), chains=1, start=z, beta_from=1.0, beta_to=0.0)
+    log_weights = -run.anneal(reference.pose(problem, label)).log_mean
+    return log_weights, label
+
+
+@dataclass(frozen=True)
+class Bennett:
+    log_means: Array  # (K,): of the forward weights in each mode
+    errors: Array  # (K,): their standard errors
+    log_weights: Array  # of all paths, forward first. In each mode they sum to its mean
+
+
+def bennett(forward: Array, reverse: Array, mode: Array, chain: Array, modes: int) -> Bennett:
+    """From log weights, the mode of each path (forward first), and the chain behind each reverse one.
+
+    Each mode is solved by itself, so chains need not cross between modes. Paths from one chain
+    count as one batch in the error, which allows for their autocorrelation.
+    """
+    both, split = np.concatenate([forward, reverse]).clip(-1e300, 1e300), len(forward)
+    ahead, back = (np.bincount(part, minlength=modes) for part in (mode[:split], mode[split:]))
+    start = np.median(both[split:])
+
+    def shares(log_means: Array) -> Array:
+        return 1 / (
+            ahead[mode] * np.exp((log_means[mode] - both).clip(-600, 600)) + back[mode] + 1e-300
+        )
+
+    low, high = np.full(modes, -25.0), np.full(modes, 25.0)
+    for _ in range(36):  # bisection, in the asinh of the distance from the start
+        middle = (low + high) / 2
+        above = np.bincount(mode, shares(start + np.sinh(middle)), modes) > 1
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    log_means = start + np.sinh(low)
+    share = shares(log_means)
+    slope = np.bincount(mode, share * (1 - back[mode] * share), modes)
+    side = 2 * mode + (np.arange(len(mode)) >= split)
+    residual = share - (np.bincount(side, share) / np.bincount(side).clip(1))[side]
+    batches = np.bincount(chain * modes + mode[split:], residual[split:], (chain.max() + 1) * modes)
+    variance = np.bincount(mode[:split], residual[:split] ** 2, modes) + (
+        batches.reshape(-1, modes) ** 2
+    ).sum(0)
+    log_weights = np.where(both > -1e300, np.log(share) + log_means[mode], -np.inf)
+    return Bennett(log_means, np.sqrt(variance) / slope.clip(1e-300), log_weights)
+
+
+def overlap(log_ratios: Array, masses: Array) -> float:
+    """Of the two directions, from the reverse paths' log(w / Z): 1 if they are alike, 0 if apart."""
+    return float(2 * masses @ (1 / (1 + np.exp(log_ratios.clip(max=600)))))
+
+
+def unreached(log_ratios: Array, masses: Array, paths: float) -> float:
+    """The share of the mass that lies at weights too large for so many forward paths to reach."""
+    return float(masses @ (1 / (1 + paths * np.exp(-log_ratios.clip(min=-600)))))

@@ -45,6 +45,10 @@ class Result:
             "acceptance", "step_size", "resampled" and "gradients" (so far, the pilot's included).
         calls: At how many points the target was evaluated, the pilot's included.
         checks: The verdict as data. Each has a `name`, `figure`, `threshold` and `passed`.
+        not_run: The main checks that did not apply to this run, each with the reason.
+        pooled: Whether log Z pools annealing in both directions. Otherwise its exponential is
+            unbiased for Z. Only the default method pools.
+        discarded: For each earlier attempt of this call, what it ran and why it was given up.
     """
 
     samples: Tensor
@@ -61,6 +65,9 @@ class Result:
     _ancestors: Tensor
     calls: int = 0
     checks: list[Check] = field(default_factory=list)
+    not_run: dict[str, str] = field(default_factory=dict)
+    pooled: bool = False
+    discarded: list[str] = field(default_factory=list)
 
     @property
     def ess(self) -> float:

@@ -60,12 +60,13 @@ class Ranks:
         share = -(-problem.particles // (granule * self._size)) * granule
         # A rank with nothing left to do repeats the first slice, so that all send the same shape.
         begin = self.rank * share if self.rank * share < problem.particles else 0
-        table = backend.anneal(problem.slice(begin, begin + share)).table
+        outcome = backend.anneal(problem.slice(begin, begin + share))
+        table = outcome.table
         self._status(0)
         parts = self._gather(
             torch.cat([table, table.new_zeros(share - len(table), table.shape[1])])
         )
-        return Outcome(torch.cat(parts)[: problem.particles], problem.chains)
+        return Outcome(torch.cat(parts)[: problem.particles], problem.chains, outcome.dim)
 
     def _status(self, word: int) -> list[int]:
         words = torch.cat(self._gather(torch.tensor([word], device="cpu"))).tolist()

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -41,6 +41,10 @@ class Run:
         self.may_restart, self.meter = may_restart, self.density.meter
         self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
+        self.effort = 1.0  # scales every budget
+        self.scale = 1.0  # the size of the points that the user vouches for, by init or a prior
+        self.highest = self.zeros(1, self.dim), self.zeros(1) - math.inf  # a point and its value
+        self.fallback: Any = None  # the best reference so far, in case the calls run out
         self._seen_through: tuple[Transport, Run] | None = None
 
     def begin(self, phase: str, steps: int | None = None) -> None:
@@ -71,7 +75,17 @@ class Run:
         return value.double().nan_to_num(-math.inf, -math.inf, -math.inf), gradient
 
     def values(self, x: Tensor) -> Tensor:
-        return self.value_and_grad(x)[0]
+        values = self.value_and_grad(x)[0]
+        self.note_highest(x, values)
+        return values
+
+    def note_highest(self, x: Tensor, values: Tensor) -> None:
+        """Remembers the highest point seen, which the result will have to account for."""
+        value, row = values.max(0, keepdim=True)
+        self.highest = (
+            x[row].where(value > self.highest[1], self.highest[0]),
+            value.maximum(self.highest[1]),
+        )
 
     def through(self, transport: Transport | None) -> Run:
         """The same run on the target as this transport sees it."""
@@ -81,6 +95,7 @@ class Run:
             other = copy.copy(self)
             other.target = self.target.through(transport)
             other.density, other._seen_through = other.target.density, None
+            other.highest = self.zeros(1, self.dim), self.zeros(1) - math.inf
             self._seen_through = transport, other
         return self._seen_through[1]
 

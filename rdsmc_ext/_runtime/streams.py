@@ -10,7 +10,7 @@ Tensor = torch.Tensor
 
 # Each phase has its own range of streams, so its draws do not depend on how long another ran.
 # Checkpoints store the position, so new phases go at the end.
-_PHASES = ("scouting", "fitting", "tuning", "sampling", "checking")
+_PHASES = ("exploring", "fitting", "tuning", "sampling", "checking")
 _STREAMS_A_PHASE = 1 << 29
 
 

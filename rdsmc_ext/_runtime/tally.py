@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import torch
 
 from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome
@@ -17,10 +14,6 @@ Tensor = torch.Tensor
 class Tally:
     def __init__(self, dim: int, device: torch.device) -> None:
         self.calls = 0
-        self.height = -math.inf  # the highest median log mass of a wave of scouts
-        self.reach = 1.0  # the size of the points that the user vouches for, by init or a prior
-        self.smallest_peak: float | None = None  # that the search would have found
-        self.best_reference: Any = None  # so far, for a run whose calls run out
         self.watching = False  # whether faults count. The pilot goes where the sampler never will
         # Over the chains' first draws: their number, NaN values, bad gradients and infinities.
         self.faults = torch.zeros(4, dtype=torch.float64, device=device)

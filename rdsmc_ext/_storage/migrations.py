@@ -33,8 +33,27 @@ def _from_1(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     return node
 
 
+def _from_2(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """Format 2 had no R-hat, and its tempering chose step sizes as it went."""
+    name, fields = node.get("class"), dict(node.get("fields", {}))
+    if name == "CrossChecks":
+        if fields.pop("rising", False):  # its chains never stopped climbing
+            fields["drift"] = {"float": "inf"}
+        for old, new in (
+            ("scout_log_weights", "reverse_log_weights"),
+            ("scout_masses", "reverse_masses"),
+            ("chains", "paths"),
+            ("reach", "scale"),
+        ):
+            fields = _renamed(fields, old, new)
+    elif name == "Plan" and fields.get("schedule"):
+        schedule = {"betas": fields["schedule"], "knots": [], "steps": [], "widths": []}
+        fields["schedule"] = {"class": "Schedule", "fields": schedule}
+    return {**node, "fields": fields} if name else node
+
+
 # Entry n rewrites one node of format n + 1, whose children have been rewritten already.
-_STEPS: tuple[Step, ...] = (_from_1,)
+_STEPS: tuple[Step, ...] = (_from_1, _from_2)
 VERSION = len(_STEPS) + 1
 
 

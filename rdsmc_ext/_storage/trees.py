@@ -28,6 +28,8 @@ def flatten(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
         members = {
             f.name: flatten(getattr(value, f.name), arrays, f"{path}.{f.name}")
             for f in dataclasses.fields(value)
+            # A new optional member then leaves the digests in older checkpoints as they were.
+            if not (f.default is None and getattr(value, f.name) is None)
         }
         return {"class": type(value).__name__, "fields": members}
     if isinstance(value, dict):  # keys may be a user's text, so arrays are named by position

@@ -55,7 +55,7 @@ class Estimator:
         )
         size = max(1, _VALUES_AT_ONCE // (settings.M * (self._run.dim + 2)))
         slices = (problem.slice(begin, begin + size) for begin in range(0, problem.particles, size))
-        return Outcome(torch.cat([method(part) for part in slices]), 1)
+        return Outcome(torch.cat([method(part) for part in slices]), 1, self._run.dim)
 
     def _smc(self, problem: Problem) -> Tensor:
         """Resamples each particle's chains at every level. The estimate is the product of the means."""
@@ -140,7 +140,7 @@ def _merged(run: Run, chains: Outcome, log_weights: Tensor, log_estimate: Tensor
     records = chains.table.double().view(*log_weights.shape, -1)
     picked = invert(log_weights, run.random.uniform(len(records), 1))[:, 0]
     table = records[torch.arange(len(records), device=run.device), picked]
-    merged, weights = Outcome(table, 1), normalised(log_weights)[:, :, None]
+    merged, weights = Outcome(table, 1, run.dim), normalised(log_weights)[:, :, None]
     merged.mean_draw.copy_((weights * chains.pick.view(*log_weights.shape, -1)).sum(1))
     merged.mean_gradient.copy_((weights * chains.mean_gradient.view(*log_weights.shape, -1)).sum(1))
     table[:, LARGEST], table[:, SUM], table[:, SQUARES] = log_estimate, 1, 1
@@ -152,7 +152,7 @@ def _pooled(run: Run, old: Tensor, new: Tensor, share: Tensor) -> Tensor:
     """Two records as one, where the new one carries `share` of the weight."""
     swap = run.random.uniform(len(old)) < share
     table = torch.where(swap[:, None], new, old)
-    pooled, before, after = Outcome(table, 1), Outcome(old, 1), Outcome(new, 1)
+    pooled, before, after = (Outcome(records, 1, run.dim) for records in (table, old, new))
     pooled.mean_draw.copy_(before.mean_draw.lerp(after.mean_draw, share[:, None]))
     pooled.mean_gradient.copy_(before.mean_gradient.lerp(after.mean_gradient, share[:, None]))
     return table

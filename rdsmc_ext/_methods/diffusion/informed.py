@@ -10,11 +10,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 
 from ..._backends.problem import Outcome, Problem
-from ..._mcmc.steps import adapted, leapfrog_step, longest_step, step_size_of
+from ..._mcmc.steps import Moves, adapted, leapfrog_step, longest_step, step_size_of
 from ..._references.interface import Reference, allocate, lift, reference_cap
 from ..._runtime.run import Run
 from ..._settings import RDSMC
@@ -28,7 +29,18 @@ Tensor = torch.Tensor
 # The noises that a log-SNR grid spans, in units of a component's own width. Less noise than that
 # width is left to the last step's inner chains, which average over it.
 NOISE_SPAN = (1.0, 6.0)
+_PURE_NOISE = 1e4  # a single step starts here, so its inner chains anneal from the whole reference
 _LARGEST_SHIFT = 3.0
+
+
+def inner_chains(settings: RDSMC, count: int, step_size: Any) -> Problem:
+    """Before they are posed under the reference."""
+    if not settings._makes_moves:
+        return Problem(count, moves=0)
+    problem = Problem(count, levels=settings.n or 1, moves=settings.moves or 1, eased=True)
+    return Moves(leapfrog_step(settings.kernel, step_size), settings.leapfrogs or 1).applied_to(
+        problem
+    )
 
 
 class InformedProposal:
@@ -36,7 +48,7 @@ class InformedProposal:
         self._run, self._settings = run, settings
         self._reference: Reference = settings.reference
         self._estimator = Estimator(run, settings)
-        span = NOISE_SPAN
+        span = NOISE_SPAN if settings.T != 1 else (_PURE_NOISE, _PURE_NOISE)
         if (most := settings.sigma_max) is not None:
             span = (most if settings.T == 1 else min(span[0], most * span[0] / span[1]), most)
         self.noises = [level.noise for level in levels(settings, span)]
@@ -75,7 +87,7 @@ class InformedProposal:
             step = adapted(step, particles.acceptance).clamp(
                 max=longest_step(settings.leapfrogs or 1)
             )
-        problem = Problem(len(particles.x), step=step, jitter=0.5)
+        problem = inner_chains(settings, len(particles.x), step_size_of(settings.kernel, step))
         outcome = self._estimator(
             self._reference.pose(problem, particles.label, alpha * particles.x, sigma)
         )
@@ -138,7 +150,7 @@ def _rejuvenated(run: Run, reference: Reference, label: Tensor, z: Tensor) -> Te
     label, z = lift(run, reference, reference.place(label, z))
     order = label.argsort(stable=True)  # neighbouring lanes then share a component
     steps = longest_step(3) * 0.05 ** run.random.uniform(len(z), 1)
-    moves = int(min(4, 0.5 + reference_cap(run, reference, None) / 16 / (3 * min(len(z), 4096))))
+    moves = int(min(4, 0.5 + reference_cap(run, reference) / 16 / (3 * min(len(z), 4096))))
     problem = Problem(
         len(z), moves=moves, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
     )

@@ -99,7 +99,13 @@ def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
         run.progress.show(T - t + 1)
     rows = torch.cat([rows, _diagnostics(run, particles, 0.0, False)])
     return Draws(
-        particles.x, particles.log_weights, particles.ancestor, rows, "noise", settings.resampling
+        particles.x,
+        particles.log_weights,
+        particles.ancestor,
+        rows,
+        "noise",
+        settings.resampling,
+        label=particles.label,
     )
 
 

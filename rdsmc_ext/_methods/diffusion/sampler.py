@@ -13,6 +13,6 @@ from .tuning import tune
 __all__ = ["sample", "tune"]
 
 
-def sample(run: Run, settings: RDSMC, schedule: list[float] | None, count: int) -> Draws:
+def sample(run: Run, settings: RDSMC, schedule: None, count: int) -> Draws:
     kind = InformedProposal if settings.proposal == "reference" else PaperProposal
     return diffuse(run, kind(run, settings), settings, count)

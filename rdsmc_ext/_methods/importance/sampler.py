@@ -2,45 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 
 from ..._backends.problem import Problem
-from ..._pilot.basins import Survey
-from ..._references.interface import Reference, allocate, reference_cap
-from ..._references.trials import attempt
-from ..._runtime.budget import few_enough, population
+from ..._references.interface import allocate
+from ..._references.trials import Annealing, anneal_back
 from ..._runtime.run import Run
 from ..._settings import ImportanceSampling
-from ..._thresholds import TRUSTED_EFFICIENCY
 from ..interface import Draws, Tuned, history_row
 
 Tensor = torch.Tensor
 
-_EFFECTIVE_DRAWS, _MOST_DRAWS = 12, 1024  # for each sample
+
+def tune(run: Run, settings: ImportanceSampling, annealing: Annealing, count: int) -> Tuned:
+    settings = settings._filled(reference=annealing.reference, M=annealing.chains)
+    reverse = functools.partial(anneal_back, run, annealing.reference, Problem(1, moves=0))
+    return Tuned(settings, None, settings.M or 1, reverse)
 
 
-def tune(
-    run: Run, settings: ImportanceSampling, reference: Reference, found: Survey, count: int
-) -> Tuned:
-    run.begin("tuning")
-    draws = population(run, settings.effort, 2, 256, few_enough(run, 16384, 8))
-    trial = attempt(run, reference, Problem(draws, moves=0))
-    wanted = min(_MOST_DRAWS, _EFFECTIVE_DRAWS / max(trial.efficiency, 1e-3))
-    affordable = reference_cap(run, reference, settings.effort) / 2 / min(count, 4096)
-    settings = settings._filled(reference=reference, M=int(max(1, min(wanted, affordable))))
-
-    def reverse(label: Tensor, z: Tensor) -> Tensor:
-        return run.anneal(reference.pose(Problem(len(z), moves=0, start=z), label)).log_mean
-
-    easy = trial.efficiency > TRUSTED_EFFICIENCY
-    return Tuned(settings, None, trial.estimate, True, easy, settings.M or 1, reverse)
-
-
-def sample(
-    run: Run, settings: ImportanceSampling, schedule: list[float] | None, count: int
-) -> Draws:
+def sample(run: Run, settings: ImportanceSampling, schedule: None, count: int) -> Draws:
     """Each sample is one of M draws, picked by weight, and carries their mean weight."""
     run.begin("sampling")
     reference = settings.reference

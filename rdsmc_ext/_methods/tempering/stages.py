@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 
 from ..._backends.problem import Problem
-from ..._mcmc.steps import adapted, leapfrog_step, longest_step, step_size_of
+from ..._mcmc.steps import Moves, adapted, leapfrog_step, step_size_of
 from ..._references.interface import allocate
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
@@ -68,46 +69,56 @@ def next_beta(settings: TemperedSMC | AIS, state: Population) -> float:
     return beta
 
 
-def stage(
-    run: Run, settings: TemperedSMC | AIS, state: Population, beta: float
-) -> tuple[Population, Problem]:
-    """The population at the next temperature, and the moves that it made there."""
-    assert settings.moves and settings.leapfrogs
-    count = len(state.z)
-    log_weights = weighed = state.log_weights + (beta - state.beta) * state.log_h
-    threshold = settings.ess_threshold if isinstance(settings, TemperedSMC) else 0
-    if resample := bool(0 < ess(log_weights) < count * (threshold or 0)):
-        parents = run.resample(log_weights, count, getattr(settings, "resampling", None))
-        state = replace(
-            state,
-            **{
-                name: getattr(state, name)[parents]
-                for name in ("z", "label", "ancestor", "gradient")
-            },
-        )
-        log_weights = log_mean(log_weights).expand(count)
+def tuned_steps(settings: TemperedSMC | AIS, state: Population) -> tuple[Tensor, Tensor]:
+    """A step size, and its factor in each coordinate or in all, from the population itself.
+
+    Moves that depend on the particles that they move bias Z, so only a pilot run calls this.
+    """
+    assert settings.leapfrogs
     step = adapted(state.step, state.acceptance).clamp(max=1.5) if settings.adapt else state.step
+    if len(state.z) < 32:
+        return step, torch.ones_like(step)
     # The mean size of the gradient gives each coordinate's width within a mode.
-    pull = (beta * state.gradient - state.z).abs().clamp(max=1e6)
-    width = (0.8 / (normalised(log_weights).to(pull) @ pull)).clamp(max=1.5)
-    if count < 32 or width.max() < _EVEN_WIDTHS * width.min():
-        width = width.median() if count >= 32 else torch.ones_like(step)
-        step = step.clamp(max=longest_step(settings.leapfrogs) / width) if settings.adapt else step
-    problem = Problem(count, moves=settings.moves, leapfrogs=settings.leapfrogs, jitter=0.6)
-    problem = replace(problem, step=step * width, beta_from=beta, beta_to=beta)
-    outcome = run.anneal(settings.reference.pose(replace(problem, start=state.z), state.label))
-    acceptance = normalised(log_weights) @ outcome.acceptances
-    row = history_row(run, beta, weighed, resample, acceptance, step_size_of(settings.kernel, step))
-    moved = replace(
-        state, z=outcome.pick, log_h=outcome.pick_log_h, gradient=outcome.mean_gradient, beta=beta
+    pull = (state.beta * state.gradient - state.z).abs().clamp(max=1e6)
+    width = (0.8 / (normalised(state.log_weights).to(pull) @ pull)).clamp(max=1.5).double()
+    if width.max() < _EVEN_WIDTHS * width.min():
+        width = width.median()
+        step = step.clamp(max=1 / width) if settings.adapt else step
+    return step, width
+
+
+def moves_at(settings: TemperedSMC | AIS, z: Tensor, step: Tensor, beta: float) -> Problem:
+    assert settings.moves and settings.leapfrogs
+    problem = Problem(len(z), moves=settings.moves, start=z, beta_from=beta, beta_to=beta)
+    return replace(Moves(0, settings.leapfrogs).applied_to(problem), step=step)
+
+
+def stage(
+    run: Run,
+    settings: TemperedSMC | AIS,
+    state: Population,
+    beta: float,
+    steps: Callable[[Population], tuple[Tensor, Tensor]],
+) -> Population:
+    """The population at the next temperature. `steps` is as `tuned_steps`, or a frozen lookup."""
+    count = len(state.z)
+    weighed = state.log_weights + (beta - state.beta) * state.log_h
+    state = replace(state, log_weights=weighed, beta=beta)
+    threshold = settings.ess_threshold if isinstance(settings, TemperedSMC) else 0
+    if resample := bool(0 < ess(weighed) < count * (threshold or 0)):
+        parents = run.resample(weighed, count, getattr(settings, "resampling", None))
+        rows = {
+            name: getattr(state, name)[parents] for name in ("z", "label", "ancestor", "gradient")
+        }
+        state = replace(state, log_weights=log_mean(weighed).expand(count), **rows)
+    step, width = steps(state)
+    outcome = run.anneal(
+        settings.reference.pose(moves_at(settings, state.z, step * width, beta), state.label)
     )
-    return replace(
-        moved,
-        log_weights=log_weights,
-        step=step,
-        acceptance=acceptance,
-        rows=torch.cat([state.rows, row]),
-    ), problem
+    acceptance = normalised(state.log_weights) @ outcome.acceptances
+    row = history_row(run, beta, weighed, resample, acceptance, step_size_of(settings.kernel, step))
+    moved = replace(state, z=outcome.pick, log_h=outcome.pick_log_h, gradient=outcome.mean_gradient)
+    return replace(moved, step=step, acceptance=acceptance, rows=torch.cat([state.rows, row]))
 
 
 def finished(state: Population) -> bool:
@@ -119,7 +130,9 @@ def draws_of(settings: TemperedSMC | AIS, state: Population) -> Draws:
         settings.reference.place(state.label, state.z),
         getattr(settings, "resampling", None),
     )
-    return Draws(x, state.log_weights, state.ancestor, state.rows, "beta", scheme)
+    return Draws(
+        x, state.log_weights, state.ancestor, state.rows, "beta", scheme, label=state.label
+    )
 
 
 def _rise(state: Population, kept: float) -> float:

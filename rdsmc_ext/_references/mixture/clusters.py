@@ -8,9 +8,8 @@ import torch
 
 from ..._backends.gaussians import lifted_from_underflow
 from ..._runtime.run import Run
-from ..._thresholds import MOST_BASINS
+from ..._thresholds import MOST_MODES
 from ..._weights import invert
-from .gaussians import Gaussian
 
 Tensor = torch.Tensor
 
@@ -23,7 +22,7 @@ def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> t
     dim, held = x.shape[1], torch.arange(len(x), device=x.device) % 4 == 0
     seen = weights * ~held
     count = float(seen.sum() ** 2 / seen.square().sum())
-    most = int(max(1, min(MOST_BASINS, count / (4 + 4 * dim))))
+    most = int(max(1, min(MOST_MODES, count / (4 + 4 * dim))))
     distances = _seeded(run, x, seen, most)
     sizes = sorted({1, most, *(k for k in (2, 6, 18) if k < most / 1.5)})
     starts = [
@@ -33,17 +32,12 @@ def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> t
     best, score = starts[0], -math.inf
     for memberships in sorted(starts, key=len):
         for _ in range(_ITERATIONS if len(memberships) > 1 else 1):
-            memberships, log_density = _expected(x, *_maximised(x, memberships * seen))
+            memberships, log_density = _e_step(x, *m_step(x, memberships * seen))
         log_density = log_density.clamp(min=float(log_density.median()) - 50 - 5 * dim)
         trial = float(weights[held] @ log_density[held] / weights[held].sum())
         if trial > score + _GAIN:
             best, score = memberships, trial
     return best, score
-
-
-def components(x: Tensor, weights: Tensor, memberships: Tensor) -> tuple[list[Gaussian], Tensor]:
-    masses, means, covariances = _maximised(x, memberships * weights)
-    return list(map(Gaussian, means, covariances)), masses
 
 
 def _seeded(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
@@ -57,7 +51,7 @@ def _seeded(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
     return torch.stack(rows)
 
 
-def _maximised(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def m_step(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Masses, means and covariances. A component with few points takes its shape from the others."""
     own, dim = own[own.sum(1) > 1e-12 * own.sum()], x.shape[1]
     masses = own.sum(1)
@@ -83,9 +77,7 @@ def _maximised(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def _expected(
-    x: Tensor, masses: Tensor, means: Tensor, covariances: Tensor
-) -> tuple[Tensor, Tensor]:
+def _e_step(x: Tensor, masses: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """Memberships, and the log density up to a constant."""
     factor = torch.linalg.cholesky(covariances)
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)

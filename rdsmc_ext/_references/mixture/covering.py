@@ -7,25 +7,22 @@ from dataclasses import replace
 
 import torch
 
-from ..._mcmc.scouts import Scouts
-from .gaussians import Gaussian, fit, mixture_of
 from .model import Mixture
 
 Tensor = torch.Tensor
 
 
-def widened(part: Gaussian) -> Gaussian:
-    return replace(part, spread=part.spread * (1 + 2 / math.sqrt(len(part.mean))))
-
-
-def covering(scouts: Scouts, masses: Tensor, x: Tensor, weights: Tensor) -> Mixture:
+def covering(x: Tensor, weights: Tensor, gradient: Tensor) -> Mixture:
     """A Gaussian somewhat wider than these points, coloured along the modes' principal axes."""
-    width = scouts.width.median(0).values
-    part = fit(x, None, weights, len(scouts) > 4 * len(width), width)
-    start = mixture_of([widened(part)], width.new_ones(1))
-    if not start.dense:
-        return start
+    dim, weights = x.shape[1], weights / weights.sum()
+    offset = (x - (mean := weights @ x)) * math.sqrt(1 + 2 / math.sqrt(dim))
+    variances = (weights @ offset.square()).clamp(min=1e-300)
+    if 1 / weights.square().sum() < 4 * dim:
+        return Mixture.of(mean[None], variances[None], mean.new_ones(1))
+    covariance = (offset.T * weights) @ offset + (1e-10 * variances).diag()
+    start = Mixture.of(mean[None], covariance[None], mean.new_ones(1))
     # The particles narrow unevenly. In these axes a step size for each coordinate can follow them.
-    turned = (scouts.gradient @ start.colour[0]).clamp(-1e12, 1e12)
-    axes = torch.linalg.eigh((turned.T * masses) @ turned).eigenvectors
-    return replace(start, colour=start.colour @ axes)
+    turned = (gradient.double().nan_to_num(0, 0, 0) @ start.colour[0]).clamp(-1e12, 1e12)
+    return replace(
+        start, colour=start.colour @ torch.linalg.eigh((turned.T * weights) @ turned).eigenvectors
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,6 +12,10 @@ from ..._backends.problem import Problem
 from ..._storage.trees import storable
 
 Tensor = torch.Tensor
+
+# Four sizes of each shape, for the tails. In high dimension a small factor is a long way.
+_LOG_RADII, _RADIUS_WEIGHTS = (0.0, 0.7, 1.8, 4.0), (0.76, 0.16, 0.06, 0.02)
+_FLOOR = 0.05  # of the weight, shared evenly among the shapes
 
 
 @storable
@@ -23,16 +28,43 @@ class Mixture(Gaussians):
         return self.means.shape[1]
 
     @property
-    def cost(self) -> float:
-        return 2 * self.colour.numel() + 100 * len(self.means)
-
-    @property
     def label_log_weights(self) -> Tensor:
         return self.log_weights.flatten()
 
     @property
     def transport(self) -> None:
         return None
+
+    def weighted(self, masses: Tensor, tails: bool) -> Mixture:
+        """With these masses (K,) for its shapes, each in one size or in several."""
+        sizes = slice(None if tails else 1)
+        radii = (masses.new_tensor(_LOG_RADII[sizes]) / math.sqrt(self.dim)).exp()
+        masses = (1 - _FLOOR) * masses / masses.sum() + _FLOOR / len(masses)
+        weights = masses[:, None] * masses.new_tensor(_RADIUS_WEIGHTS[sizes])
+        return replace(self, log_weights=(weights / weights.sum()).log(), radii=radii)
+
+    def only(self, shapes: Tensor) -> Mixture:
+        """With these shapes alone."""
+        names = ("means", "colour", "whiten", *("axes", "stretches") * (self.axes is not None))
+        kept = {name: getattr(self, name)[shapes] for name in names}
+        return replace(
+            self,
+            log_weights=self.log_weights[shapes].flatten().log_softmax(0).view(len(shapes), -1),
+            **kept,
+        )
+
+    def joined(self, means: Tensor, scales: Tensor, share: float) -> Mixture:
+        """With more shapes, which are diagonal and have this share of the weight in all."""
+        added = {"means": means, "colour": scales, "whiten": 1 / scales}
+        if self.dense:
+            added |= {name: added[name].diag_embed() for name in ("colour", "whiten")}
+        if self.axes is not None:
+            added["axes"] = means.new_zeros(len(means), *self.axes.shape[1:])
+            added["stretches"] = means.new_ones(len(means), self.axes.shape[1])
+        odds = math.log(share / (1 - share) / len(means))
+        added["log_weights"] = (self.log_weights.logsumexp(0) + odds).expand(len(means), -1)
+        both = {name: torch.cat([getattr(self, name), new]) for name, new in added.items()}
+        return replace(self, **{**both, "log_weights": both["log_weights"] + math.log(1 - share)})
 
     def shape_of(self, label: Tensor) -> Tensor:
         return label // len(self.radii)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..._storage.trees import storable
+from .._storage.trees import storable
 
 Tensor = torch.Tensor
 

@@ -1,0 +1,90 @@
+"""HMC chains that each adapt a diagonal metric of their own, which find where the mass is.
+
+They are never resampled by weight, so a small mode survives. They are chains and not optimisers,
+since a high point may hold no mass.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import torch
+
+from .._backends.problem import Problem
+from .._runtime.run import Run
+
+Tensor = torch.Tensor
+
+SHORT_TRAJECTORY = 5  # leapfrog steps
+FAST_FADE = 0.35  # the metric then follows the last three points, as a descending chain needs
+
+
+@dataclass(frozen=True)
+class Chains:
+    """A row for each chain. All but `x` and `value` describe its last run of moves."""
+
+    x: Tensor
+    value: Tensor  # the log density at x
+    rise: Tensor  # of that value
+    width: Tensor  # (B, d): how far the density is flat around it
+    centre: Tensor  # its mean position
+    spread: Tensor  # its mean absolute deviation from that
+
+    @property
+    def log_mass(self) -> Tensor:
+        """A rough measure of the mass around each chain."""
+        return self.value + self.width.log().sum(1)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Tensor | slice) -> Chains:
+        return Chains(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def __add__(self, other: Chains) -> Chains:
+        return Chains(
+            *(torch.cat([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
+        )
+
+
+def start_at(run: Run, x: Tensor, length: Tensor) -> Chains:
+    """Chains at those of these points that are in the support.
+
+    Their first trajectory goes no further than about `length`, and less where the slope is steep.
+    """
+    value, gradient = run.evaluate(x)
+    steep = (length * gradient).abs().amax(1, keepdim=True).rsqrt()
+    width = (length * steep.clamp(max=1) / SHORT_TRAJECTORY).expand_as(x)
+    return Chains(x, value, 0 * value, width, x, width)[value.isfinite().nonzero()[:, 0]]
+
+
+def explore(
+    run: Run,
+    chains: Chains,
+    moves: int,
+    leapfrogs: int = SHORT_TRAJECTORY,
+    fade: float = FAST_FADE,
+    beta: float = 1.0,
+) -> Chains:
+    """So many moves on target^beta, in one launch. csrc/kernels/warmup.h has the adaptation."""
+    widths = (chains.width * beta**-0.5).clone(memory_format=torch.contiguous_format)
+    problem = Problem(len(chains), moves=moves, leapfrogs=leapfrogs, start=chains.x, step=widths)
+    problem = replace(problem, beta_from=beta, beta_to=beta, bare=True, jitter=0.5)
+    problem = replace(problem, acceptance=0.6, own_metric=True, fade=fade)
+    if run.density.gradient_free:  # a trajectory is then no better than one step
+        problem = replace(problem, moves=moves * leapfrogs, leapfrogs=1, acceptance=0.4)
+    outcome = run.anneal(problem)
+    x, value, (centre, spread, *_, width) = (
+        outcome.pick.double(),
+        outcome.pick_log_h,
+        outcome.moments,
+    )
+    run.note_highest(x, value)
+    width = width * (beta * outcome.pick_step).sqrt()
+    return Chains(x, value, value - chains.value, width, centre, spread)
+
+
+def typical_drop(dim: int) -> float:
+    """How far below its peak a log-concave density's mass can lie."""
+    return dim + 8 * math.sqrt(dim) + 8

@@ -1,0 +1,277 @@
+"""Fits a triangular map for a hierarchy, from Laplace approximations given its hubs.
+
+Each hub is moved out in both directions until the marginal density has fallen away, as in INLA
+(Rue, Martino and Chopin 2009). That reaches further down a neck than any chain. The other
+coordinates are turned so that each neck lies along an axis, and their means and log scales are
+then regressed on the hubs.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch.nn.functional import one_hot, pad
+
+from .._runtime.run import Run
+from .._storage.trees import storable
+from .._thresholds import HUB_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
+from .structure import links
+from .transported import Composed
+from .triangular import Block, Triangular
+
+Tensor = torch.Tensor
+
+_ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a sparser one
+_SWEEPS = 3
+_FLATTEST = 0.01  # a curvature, in the last frame
+_MOST_STEPS = 12  # along one ray
+_LONGEST_STEP = 1.2  # the change of any log scale in one of them
+_NECK, _IN_A_NECK = 0.05, 0.4  # variances at a ray's end, over those at the centre
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """x = centre + y basis."""
+
+    centre: Tensor
+    basis: Tensor
+    log_det: Tensor
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.centre + y @ self.basis, self.log_det.expand(len(y))
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve(self.basis, x - self.centre, left=False)
+
+
+@dataclass(frozen=True)
+class _Laplace:
+    """The Gaussian mean + z frame + e width, for standard normal z and e, at fixed hubs.
+
+    The frame has a row for each coordinate of the dense core. The other coordinates are leaves,
+    which are independent given the core, and only they have a width.
+    """
+
+    mean: Tensor
+    frame: Tensor
+    width: Tensor
+    log_volume: Tensor
+    log_mass: float = -math.inf
+
+    @property
+    def log_scales(self) -> Tensor:
+        """Roughly each coordinate's, with all the others fixed or not, whichever it has."""
+        return (self.frame.square().sum(0) + self.width.square()).log() / 2
+
+
+def fit_laplace(
+    run: Run, x: Tensor, width: Tensor, hubs: list[int]
+) -> tuple[Composed, float] | None:
+    """From one mode's draws, with a typical one first, and the conditional widths there.
+
+    It also returns the least factor on any scale over the hubs' range, which is small for a neck.
+    """
+    steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hubs].tolist()
+    directions = [
+        (hub, sign * step) for hub, step in zip(hubs, steps, strict=True) for sign in (-1, 1)
+    ]
+    width = width.index_fill(0, x.new_tensor(hubs, dtype=torch.long), 0)
+    core = _core(run, x[0], width)
+    base = _Laplace(x[0], one_hot(core, run.dim) * width, width.index_fill(0, core, 0), run.zeros())
+    for _ in range(_MOST_STEPS):
+        if (new := _newton(run, base)) is None:
+            return None
+        base, gain = new, abs(new.log_mass - base.log_mass)
+        if gain < 1:
+            break
+    # The chains may not have got to where the hubs' marginal is highest.
+    for _ in range(_SWEEPS):
+        before = base
+        for direction in directions:
+            top = max([base, *_ray(run, base, *direction, 0)], key=lambda point: point.log_mass)
+            base = top if top.log_mass > base.log_mass + 1 else base
+        if base.log_mass < before.log_mass + 4:
+            break
+    if not all(rays := [_ray(run, base, *direction, HUB_RANGE) for direction in directions]):
+        return None
+    points = [base, *(point for ray in rays for point in ray)]
+    if len(core) + len(hubs) < run.dim:
+        fit, depth = _regressed(run, points, hubs, core, None)
+        return Composed([fit]), depth
+    turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
+    fit, depth = _regressed(run, points, hubs, core, turn)
+    return Composed([fit, linear]), depth
+
+
+def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
+    """All but the hubs, or in a large model just the few that the rest depend on."""
+    free = width.nonzero()[:, 0]
+    if len(free) <= _ALWAYS_DENSE:
+        return free
+    strength = links(run, point, width)
+    strongest = strength.topk(MOST_SHARED)
+    shared = strongest.indices[strongest.values > 3 * strength.median() + WEAK_LINK]
+    sparse = links(run, point, width.index_fill(0, shared, 0)).max() < WEAK_LINK
+    return shared if sparse or len(free) > LARGEST_DENSE_MAP else free
+
+
+def _newton(run: Run, old: _Laplace) -> _Laplace | None:
+    """A step toward the conditional mode. Central differences along the old frame give the curvature."""
+    size, leaf = len(old.frame), old.width > 0
+    steps = torch.cat([old.frame, old.width * run.random.normal(2, run.dim).sign()]) / 2
+    gradients = run.value_and_grad(old.mean + torch.cat([-steps, steps, 0 * steps[:1]]))[1].double()
+    change = gradients[: len(steps)] - gradients[len(steps) : -1]
+    stiffness = (change[size:].abs().mean(0) * old.width).where(leaf, 1)
+    coupling = change[:size] * old.width
+    schur = change[:size] @ old.frame.T - (coupling / stiffness) @ coupling.T
+    if not (schur := (schur + schur.T) / 2).isfinite().all():
+        return None
+    factor, failed = torch.linalg.cholesky_ex(schur)
+    if failed:  # it is not concave, or some direction is still too flat to resolve
+        values, vectors = torch.linalg.eigh(schur)
+        least = _FLATTEST + 1e-9 * float(values.abs().max())
+        factor = torch.linalg.cholesky(vectors * values.abs().clamp(min=least) @ vectors.T)
+    frame = torch.linalg.solve_triangular(
+        factor, old.frame - coupling / stiffness * old.width, upper=False
+    )
+    log_volume = old.log_volume - factor.diagonal().log().sum() - stiffness.log().sum() / 2
+    width, mean, gradient = old.width / stiffness.sqrt(), old.mean, gradients[-1]
+    lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
+    for _ in range(2):  # with a line search
+        trials = mean + lengths * (frame @ gradient @ frame + width.square() * gradient)
+        values, slopes = run.value_and_grad(trials)
+        best, row = values.max(0)
+        mean, gradient = trials[row], slopes[row].double()
+    log_mass = float(best + log_volume)
+    return _Laplace(mean, frame, width, log_volume, log_mass) if math.isfinite(log_mass) else None
+
+
+def _ray(run: Run, base: _Laplace, hub: int, step: float, fall: float) -> list[_Laplace]:
+    """Outward, until the marginal density has fallen so far below its top."""
+    ray, last, top = [], base, base.log_mass
+    for _ in range(_MOST_STEPS):
+        mean = last.mean.clone()
+        mean[hub] += step
+        new = _newton(run, replace(last, mean=mean))
+        if new is None or new.log_mass < top - 3 * HUB_RANGE:
+            if ray or not fall:
+                break
+            step /= 3
+            continue
+        change = float((new.log_scales - last.log_scales).nan_to_num(0).abs().max())
+        ray.append(last := new)
+        top, step = max(top, new.log_mass), step * min(1.4, _LONGEST_STEP / max(change, 1e-3))
+        if new.log_mass < top - fall:
+            break
+    return ray
+
+
+def _neck_axes(
+    run: Run, base: _Laplace, ends: list[_Laplace], core: Tensor
+) -> tuple[Tensor, Linear]:
+    """A matrix that takes offsets from the base's mean to new coordinates, and the map back.
+
+    In the base's whitened space, each deep neck gets the very axes along which it shrinks. They
+    need not be orthogonal to another neck's, and a metric later takes up their correlation.
+    """
+    whiten = torch.linalg.inv(base.frame[:, core])
+    covariances = [(factor := end.frame[:, core] @ whiten).T @ factor for end in ends]
+    narrowest = [
+        min(pair, key=torch.trace) for pair in zip(covariances[::2], covariances[1::2], strict=True)
+    ]
+    spectra = sorted(map(torch.linalg.eigh, narrowest), key=lambda spectrum: float(spectrum[0][0]))
+    axes = whiten[:, :0]
+    for values, vectors in spectra:
+        both = torch.cat([axes, vectors[:, values < _IN_A_NECK]], 1)
+        if (
+            values[0] < _NECK
+            and both.shape[1] <= len(core)
+            and torch.linalg.qr(both, "r").R.diagonal().abs().min() > 0.02
+        ):
+            axes = both
+    rest = torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]
+    blend = sum(
+        0.7**k * (vectors * values.clamp(min=0.1).log()) @ vectors.T
+        for k, (values, vectors) in enumerate(spectra)
+    )
+    axes = torch.cat([axes, rest @ torch.linalg.eigh(rest.T @ blend @ rest).eigenvectors], 1)
+    turn, centre = torch.eye(run.dim, dtype=whiten.dtype, device=run.device), run.zeros(run.dim)
+    turn[core[:, None], core], centre[core] = whiten @ axes, base.mean[core]
+    return turn, Linear(centre, torch.linalg.inv(turn), -turn.slogdet().logabsdet)
+
+
+def _regressed(
+    run: Run,
+    points: list[_Laplace],
+    hubs: list[int],
+    core: Tensor,
+    turn: Tensor | None,
+) -> tuple[Triangular, float]:
+    """Given the hubs, each turned coordinate is independent. With no `turn`, leaves follow the core."""
+    base, count = points[0], len(hubs)
+    means = torch.stack([point.mean for point in points])
+    leaves = base.width.nonzero()[:, 0]
+    order = torch.cat([core.new_tensor(hubs), core, leaves])
+    if turn is None:
+        # A leaf follows the core as it does where it is narrowest, since a neck forgives no error.
+        slopes = torch.stack(
+            [torch.linalg.solve(p.frame[:, core], p.frame[:, leaves]) for p in points]
+        )
+        least, place = torch.stack([point.width[leaves] for point in points]).min(0)
+        place = place * (least < base.width[leaves] * math.sqrt(_NECK))
+        slopes = slopes.take_along_dim(place[None, None], 0)[0]
+
+    def turned(rows: Tensor) -> Tensor:
+        if turn is not None:
+            return (rows @ turn)[:, core]
+        return torch.cat([rows[:, core], rows[:, leaves] - rows[:, core] @ slopes], 1)
+
+    own = torch.stack([point.width[order[count:]] for point in points])
+    scales = (torch.stack([turned(p.frame).square().sum(0) for p in points]) + own.square()).sqrt()
+    centres = turned(means if turn is None else means - base.mean)
+    shift = ((scales / scales[0]).pow(-6).clamp(max=1e100).log().softmax(0) * centres).sum(0)
+
+    low, high = means[:, hubs].aminmax(dim=0)
+    fit = Triangular(order, count, run.zeros(run.dim), run.zeros(run.dim) + 1, [])
+    fit.centre[:count], fit.spread[:count] = (high + low) / 2, (high - low) / 7
+    sizes = [size for size in (count, len(core), len(leaves)) if size]
+    leading = [0, count, count + len(core)][: len(sizes)] if len(core) else [0, count]
+    none, zero = core.new_zeros(run.dim, 0), run.zeros()
+    blocks = [
+        Block(none[:n], none[:n].double(), lead, False, zero, zero, zero, None, zero)
+        for n, lead in zip(sizes, leading, strict=True)
+    ]
+    # The features that join two coordinates stay unused, since each ray moves only one.
+    features = fit.features(blocks[1], means[:, order])[1].shared[:, : 1 + 6 * count]
+    ridge = torch.eye(features.shape[1], dtype=features.dtype, device=run.device) * 1e-3
+    ridge[: 1 + count] *= 1e-6
+    solver = torch.linalg.solve(features.T @ features + ridge, features.T)
+    offsets, log_scales = (
+        (solver @ values).T.split(sizes[1:])
+        for values in ((centres - shift) / scales, scales.log())
+    )
+    column = zero.expand(count, 1)
+    fit.blocks.append(
+        replace(
+            blocks[0],
+            shift=base.mean[hubs, None],
+            offset=column.clone(),
+            log_scale=((high - low) / 8).log()[:, None],
+        )
+    )
+    for block, start, offset, log_scale in zip(
+        blocks[1:], shift.split(sizes[1:]), offsets, log_scales, strict=True
+    ):
+        linear, smooth = (
+            part.shared.shape[1] for part in fit.features(block, means[:1, order])[:2]
+        )
+        weights = run.zeros(len(start), linear)
+        weights[:, 0] = start
+        if block.leading > count:
+            weights[:, 1 + count :] = slopes.T
+        offset, log_scale = (pad(w, (0, smooth - w.shape[1])) for w in (offset, log_scale))
+        fit.blocks.append(replace(block, shift=weights, offset=offset, log_scale=log_scale))
+    return fit, float((scales / scales[0]).min())

@@ -1,1 +1,0 @@
-"""A triangular transport for hierarchies, latent series and dense Gaussians."""
