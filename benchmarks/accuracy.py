@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from rdsmc_ext._methods.tempering.rehearsal import rehearse, with_moves
 from torch import Tensor
 
 import rdsmc_ext
@@ -21,6 +20,7 @@ from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._methods.diffusion import sampler as diffusion
 from rdsmc_ext._methods.importance import sampler as importance
 from rdsmc_ext._methods.tempering import sampler as tempering
+from rdsmc_ext._methods.tempering.schedule import pilot_run
 from rdsmc_ext._runtime.run import Run
 
 from . import metrics
@@ -94,11 +94,10 @@ def _at_equal_cost(case: Case, target: Target, seed: int) -> list[tuple[Tensor, 
     # An inner chain that is carried on keeps its first weight, so the first step may as well be all.
     carried = replace(method, T=1, M=(method.M or 1) * (method.T or 1))
     found.append(diffusion.sample(Run(bind(target), seed + 2), carried, None, count))
-    given = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
-    moves = with_moves(run, given, False)
-    rehearsal = rehearse(run, moves)
-    stages = max(1, round(each / rehearsal.moves[0].evaluations))
-    found.append(tempering.sample(run, moves, rehearsal.schedule(stages), count))
+    moves = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
+    moves = replace(moves, kernel="hmc", leapfrogs=3, moves=1, step_size=0.5, adapt=True)
+    schedule = pilot_run(run, moves).evenly(max(1, round(each / 4)))
+    found.append(tempering.sample(run, moves, schedule, count))
     found.append(
         importance.sample(run, ImportanceSampling(reference=method.reference, M=each), None, count)
     )

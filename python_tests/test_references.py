@@ -10,10 +10,10 @@ import rdsmc_ext
 from benchmarks import hard_targets, targets
 from benchmarks.hard_targets import normal
 from benchmarks.targets import Case
-from rdsmc_ext import AIS, RDSMC, TemperedSMC, _pipeline
+from rdsmc_ext import AIS, RDSMC, TemperedSMC
 from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._references.mixture.model import Mixture
-from rdsmc_ext._references.structure import conditional_widths, find_structure
+from rdsmc_ext._references.laplace import fit_laplace
+from rdsmc_ext._references.structure import conditional_widths, find_hubs
 from rdsmc_ext._runtime.run import Run
 
 CASES = {
@@ -56,24 +56,36 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
     assert rdsmc_ext.sample(case.target, dim=case.dim, method=method, seed=0).log_z == result.log_z
 
 
-def test_a_shared_mean_is_followed_down_the_neck():
-    case = CASES["groups"]()
-    run = Run(bind(case.target, case.dim, backend="eager"), 0)
-    x = run.random.normal(16, case.dim)
-    x[:, :2] = 0  # in the funnel's mouth, where the mean hardly changes any curvature
-    found = find_structure(run, x, conditional_widths(run, x[0], x[0] * 0 + 1), False)
-    assert (sorted(found.hubs), found.shared) == ([0, 1], [])
-    assert_log_z(rdsmc_ext.sample(case.target, dim=case.dim, seed=1), case.log_z, 0.02)
-
-
-def test_the_structure_of_a_latent_series():
-    case = hard_targets.latent_series(64)
+@pytest.mark.parametrize(
+    ("make", "hubs"),
+    [
+        (CASES["groups"], [1]),
+        (lambda: hard_targets.latent_series(64), [0, 1]),
+        (lambda: hard_targets.walk(30), []),
+    ],
+    ids=["groups", "series", "walk"],
+)
+def test_the_hubs_are_the_scales_and_not_the_means(make, hubs):
+    case = make()
     run = Run(bind(case.target, case.dim, backend="eager"), 0)
     x = 0.3 * run.random.normal(16, case.dim)
-    found = find_structure(run, x, conditional_widths(run, x[0], x[0] * 0 + 1), False)
-    assert (sorted(found.hubs), found.shared, found.core) == ([0, 1], [], [])
-    assert sorted(found.order) == list(range(case.dim))
-    assert len(found.levels) <= math.log2(64) + 2
+    assert sorted(find_hubs(run, x, conditional_widths(run, x[0], x[0] * 0 + 1))) == hubs
+
+
+@pytest.mark.parametrize("count", [40, 300], ids=["dense", "sparse"])
+def test_a_shared_mean_is_followed_down_the_neck(count):
+    """Given its scale, the hierarchy is Gaussian. The map's draws of the rest stay nearly exact."""
+    case = hard_targets.groups(count, 0.1)
+    run = Run(bind(case.target, case.dim, backend="eager", dtype=torch.float64), 0)
+    x = 1 + 0.2 * run.random.normal(64, case.dim)
+    x[:, 1] -= 2.5
+    transport, depth = fit_laplace(run, x, conditional_widths(run, x[0], x[0] * 0 + 1), [1])
+    assert (len(transport.parts), depth < 0.1) == (2 if count == 40 else 1, True)
+    y = run.random.normal(256, case.dim)
+    y[:, 0] = -4
+    points, log_det = transport.forward(y)
+    assert points[:, 1].max() < -3.5
+    assert (case.target(points) + log_det - normal(y)).std() < 0.3
 
 
 @pytest.mark.parametrize("method", [TemperedSMC(), AIS()], ids=["tempered", "ais"])
@@ -106,20 +118,3 @@ def test_heavy_tailed_modes_all_keep_their_weight():
 def test_a_job_beyond_memory_is_refused_before_the_target_is_called():
     with pytest.raises(ValueError, match=r"100,000,000 dimensions need about [\d,]+ GB"):
         rdsmc_ext.sample(lambda x: 1 / 0, dim=10**8)
-
-
-def test_tempering_replaces_a_poor_fit_by_the_moments_of_its_rehearsals(monkeypatch):
-    axes = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
-    ones = torch.ones(1, 12, dtype=torch.float64)
-    poor = Mixture.of(2 * ones, 9 * ones, ones[0, :1])
-    monkeypatch.setattr(_pipeline, "fit_reference", lambda run, found, effort: (poor, found))
-
-    def target(x):
-        return (2 * (z := x @ axes) - z.exp()).sum(1)
-
-    result = rdsmc_ext.sample(target, dim=12, method=TemperedSMC(effort=0.2), seed=0)
-    assert result.reliable
-    assert_log_z(result, 0, 0.05)
-    # Each z is the log of a Gamma(2), and the fit rests on at least 128 independent particles.
-    mean, variance = (float(torch.tensor(2.0).polygamma(order)) for order in (0, 1))
-    assert_within(result.method.reference.means[0].float() @ axes, mean, (variance / 128) ** 0.5)

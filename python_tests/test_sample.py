@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
-from rdsmc_ext._references.mixture.patches import patched
 from torch import distributions as D
 
 import rdsmc_ext
@@ -180,18 +179,6 @@ def test_hard_shapes_need_no_tuning(name):
     assert_log_z(result, case.log_z)
 
 
-def test_a_hole_in_a_good_reference_is_patched():
-    hole = torch.tensor([[3.0, 2.0]]).double()
-    means, scales = torch.cat([0 * hole, hole]).float(), torch.tensor([[1.0], [0.15]])
-    model = D.MixtureSameFamily(
-        D.Categorical(torch.tensor([0.99, 0.01])), D.Independent(D.Normal(means, scales), 1)
-    )
-    before = mixture.Mixture.of(0 * hole, torch.ones_like(hole), torch.ones(1).double())
-    after = patched(Run(bind(model), 0), before, None)
-    assert model.log_prob(hole) - before.log_prob(hole) > math.log(200)
-    assert model.log_prob(hole) - after.log_prob(hole) < math.log(5)
-
-
 def test_the_resolved_method_repeats_the_run():
     first = rdsmc_ext.sample(Mixture(), 300, seed=5)
     assert None not in (first.method.T, first.method.M, first.method.reference)
@@ -200,7 +187,7 @@ def test_the_resolved_method_repeats_the_run():
     )
 
 
-def test_starting_points_reveal_a_mode_that_no_scout_finds():
+def test_starting_points_reveal_a_mode_that_no_chain_finds():
     def needle(x):
         near = -0.5 * (((x - 3e3) / 0.05) ** 2).sum(1) - 4 * math.log(0.05)
         return torch.logaddexp(-0.5 * (x**2).sum(1), torch.where(near > -50, near, -math.inf))
@@ -213,20 +200,20 @@ def test_starting_points_reveal_a_mode_that_no_scout_finds():
 
 def test_a_reference_that_misses_a_mode_is_caught():
     model = Mixture(means=((-40.0, 0.0), (40.0, 0.0)))
-    with pytest.warns(UserWarning, match=r"scouts found mass.*method=None"):
+    with pytest.warns(UserWarning, match=r"mass that chains found.*method=None"):
         result = rdsmc_ext.sample(
             model, method=RDSMC(reference=D.Normal(model.means[0], 1.5)), seed=0
         )
     assert not result.reliable
 
 
-def test_scouts_on_their_way_in_from_heavy_tails_raise_no_alarm():
+def test_chains_on_their_way_in_from_heavy_tails_raise_no_alarm():
     result = rdsmc_ext.sample(lambda x: -torch.log1p(x**2).sum(1), dim=6, seed=0)
     assert result.reliable
     assert_log_z(result, 6 * math.log(math.pi))
 
 
-def test_scouts_that_catch_up_late_are_no_sign_of_an_improper_target():
+def test_chains_that_catch_up_late_are_no_sign_of_an_improper_target():
     rows, generator = 400, torch.Generator().manual_seed(0)
     u = 100 + 15 * torch.randn(rows, generator=generator)  # not centred, so the ridge is long
     y = 25 + 0.6 * u + 18 * torch.randn(rows, generator=generator)
@@ -247,8 +234,8 @@ def test_scouts_that_catch_up_late_are_no_sign_of_an_improper_target():
         assert_log_z(result, log_z)
 
 
-def test_in_a_crowd_the_default_tempers_from_a_start_that_leans_as_the_target_does():
-    """Twelve turned pairs of wells, which scouts fill evenly though one of each holds 88%."""
+def test_among_too_many_modes_the_default_tempers_from_a_start_that_leans_as_the_target_does():
+    """Twelve turned pairs of wells, which chains fill evenly though one of each holds 88%."""
     turn = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
 
     def well(u):

@@ -27,6 +27,7 @@ class Trace:
     z: Tensor  # whitened by the mode's metric
     force: Tensor  # the gradient of the log density in z
     step: Tensor  # (K, C): each chain's last
+    acceptance: Tensor  # (K, C)
     moves: int  # that each chain made
 
 
@@ -62,7 +63,14 @@ def run_chains(
     if confined:  # the kernel's log h leaves out the Gaussian
         value = value + metrics.log_constants[..., None] - z.square().sum(3) / 2
         force = force if run.density.gradient_free else force - z
-    return Trace(value, z, force, outcome.pick_step.view(modes, each), kept * thin)
+    return Trace(
+        value,
+        z,
+        force,
+        outcome.pick_step.view(modes, each),
+        outcome.acceptances.view(modes, each),
+        kept * thin,
+    )
 
 
 def _halves(trace: Trace) -> Tensor:
@@ -73,16 +81,18 @@ def _halves(trace: Trace) -> Tensor:
     return torch.cat([centred, level], 3).unflatten(2, (2, -1))
 
 
-def split_r_hat(trace: Trace) -> Tensor:
-    """(K,): each mode's largest, over the coordinates and the log density (Gelman et al. 2013)."""
+def split_r_hat(trace: Trace, masses: Tensor) -> float:
+    """The largest over the coordinates and the log density (Gelman et al. 2013).
+
+    Each mode has few chains and so a noisy figure. They are averaged, by the modes' masses.
+    """
     halves = _halves(trace).clamp_(-_CLIP, _CLIP).flatten(1, 2)
     means = halves.mean(2, keepdim=True)
-    within = halves.sub_(means).square_().mean((1, 2))
-    count, between = halves.shape[2], means[:, :, 0].var(1)
-    # A coordinate with no variance at all is stuck, unless it is the level of a flat density.
-    ratio = between / within
-    ratio[:, -1].nan_to_num_(0, math.inf)
-    return ((count - 1) / count * (1 + ratio.nan_to_num(math.inf, math.inf).amax(1))).sqrt()
+    ratio = means[:, :, 0].var(1) / halves.sub_(means).square_().mean((1, 2))
+    # A coordinate with no variance at all is stuck, but the level of a flat density is not.
+    ratio[:, -1].nan_to_num_(0)
+    ratio, count = ratio.nan_to_num(math.inf).clamp(max=1e6).double(), halves.shape[2]
+    return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
 
 
 def drift(trace: Trace) -> float:

@@ -31,6 +31,12 @@ class Moves:
         turn = math.asin(min(1, step) * (1 - _JITTER / 2))
         return cls(step, math.ceil(min(_MOST_LEAPFROGS, length / max(turn, 1e-30))))
 
+    def for_annealing(self) -> Moves:
+        """A level has only log h to renew, so many short, bold trajectories beat a few long ones."""
+        return Moves(
+            min(1, 1.3 * self.step), min(self.leapfrogs, max(2, round(0.38 * self.leapfrogs)))
+        )
+
     def applied_to(self, problem: Problem) -> Problem:
         return replace(
             problem, step=self.step, leapfrogs=self.leapfrogs, jitter=_JITTER, dips=_DIPS

@@ -46,6 +46,7 @@ def calibrate(
     anneal: bool = True,
 ) -> Annealing:
     """The best paths from a reference. The pilot's `own` has a shape for each mode, and is reweighted."""
+    moves = moves.for_annealing()
     pool = pool and own and draws.r_hat is not None and draws.r_hat <= LARGEST_R_HAT
     best, gap, wanted = _trial(run, reference, own, moves, 0, draws, False)
     if own and len(draws.masses) > 1 and best.variance > 0.5:  # once more, with better weights
@@ -53,16 +54,16 @@ def calibrate(
         best, gap, wanted = _trial(run, reference, own, moves, 0, draws, False)
     cap = min(_MOST_CAPS * reference_cap(run, reference), run.meter.left / 2)
     most = max(1, int(cap / (_USUAL_COUNT * (1 + pool) * moves.leapfrogs)))
-    levels, last = min(most, int(min(32, max(4, gap)))), best
+    levels, last = min(most, int(min(48, max(6, 1.5 * gap)))), best
     for _ in range(_TRIALS * anneal):
-        if best.loss < 2 * SMALLEST_PLANNED_ERROR**2:
+        if best.loss < 2 * SMALLEST_PLANNED_ERROR**2 or (not best.levels and best.variance < 1):
             break
         last, gap, wanted = _trial(
             run, reference, own, moves, levels, replace(draws, masses=last.masses), pool
         )
         if levels > 8 * best.levels > 0 and last.loss > best.loss and gap < 2:
             break  # what is left of the variance is not the kind that more levels remove
-        longer = min(most, math.ceil(levels * min(8, max(wanted, gap / 3))))
+        longer = min(most, math.ceil(levels * min(8, max(1, wanted, gap / 3))))
         if longer <= 2.5 * levels and gap < 8:  # near enough to take on trust
             work = last.work * longer / levels
             loss = (last.loss - PRICE * last.work) * levels / longer + PRICE * work

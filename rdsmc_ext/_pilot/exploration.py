@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
-from .._mcmc.chains import SHORT_TRAJECTORY, Chains, explore, typical_drop
+from .._mcmc.chains import FAST_FADE, SHORT_TRAJECTORY, Chains, explore, start_at, typical_drop
 from .._runtime.budget import few_enough, gradient_cap, population
 from .._runtime.precision import check_for_noise, check_precision
 from .._runtime.run import Run
 from .._thresholds import NEGLIGIBLE_MASS, UNEXPLAINED
-from .modes import climbing, contenders, evenly, group
+from .modes import climbing, contenders, evenly, group, pulled_in
 from .search import among_modes, search
 from .starts import check_chains, first_chains
-from .warmup import Modes, gathered, warm_up
+from .warmup import Modes, gathered, united, warm_up
 
 Tensor = torch.Tensor
 
@@ -48,14 +50,14 @@ def find_modes(run: Run, init: Tensor | None) -> tuple[Modes, float]:
             break
         if not len(chains := _new_modes(run, modes, chains)):
             break
-        modes = settle(run, modes.chains + chains)
+        modes = _joined(run, modes, chains)
     return modes, smallest_peak
 
 
-def settle(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:
+def settle(run: Run, chains: Chains, least_log_z: float = -math.inf) -> Modes:
     """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
     for leapfrogs in (*_LONGER_TRAJECTORIES, 0):
-        chains = contenders(chains)
+        chains = contenders(pulled_in(run, chains))
         mode = group(run, chains)
         count = max(len(chains) // 3, 64)
         own = evenly(mode, max(2, count // (int(mode.max()) + 1)))
@@ -66,22 +68,43 @@ def settle(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:
             leapfrogs and affordable and (climbing(chains.rise[own], run.dim) or len(unlisted))
         ):
             break
-        chains = explore(run, chains[rows], _MOVES, leapfrogs, fade=0.1)
+        # A long memory lets chains that circle a ring or a shell find that they are in one mode.
+        chains = explore(run, chains[rows], _MOVES, leapfrogs, 0.1 if len(unlisted) else FAST_FADE)
         check_for_noise(run, chains.x, chains.value)
         check_chains(run, chains)
-    return warm_up(run, gathered(run, chains, mode), _FIRST_WARM_UP, floor)
+    modes = warm_up(run, gathered(run, chains, mode, least_log_z), _FIRST_WARM_UP, windows=2)
+    if modes.negligible:
+        return modes
+    if len(modes.masses) > 1 and not modes.settled:
+        modes = united(run, modes, _FIRST_WARM_UP) or modes
+    return warm_up(run, modes, _FIRST_WARM_UP)
+
+
+def revisited(run: Run, modes: Modes) -> Modes | None:
+    """With any mode that warm-up has lost, or that the highest point seen belongs to."""
+    seen = modes.founders + start_at(run, run.highest[0], modes.chains.width.median(0).values / 4)
+    if modes.crowded or not len(seen := seen[_unexplained(run, modes)(seen)]):
+        return None
+    lost = _new_modes(run, modes, seen)
+    return _joined(run, modes, lost) if len(lost) else None
+
+
+def _joined(run: Run, modes: Modes, chains: Chains) -> Modes:
+    both = settle(run, modes.chains + chains, modes.least_log_z)
+    return replace(both, founders=both.founders + modes.founders)
+
+
+def _unexplained(run: Run, modes: Modes) -> Callable[[Chains], Tensor]:
+    """A test for chains at which the target exceeds the Gaussians by more than in their own modes."""
+    assert modes.x is not None
+    fits, x = modes.gaussians.weighted(modes.masses, True), modes.x[:, :, ::4].flatten(0, 2)
+    usual = (run.values(x) - fits.log_prob(x)).quantile(0.99)
+    return lambda chains: chains.value - fits.log_prob(chains.x) > usual + UNEXPLAINED
 
 
 def _new_modes(run: Run, modes: Modes, chains: Chains) -> Chains:
     """Of these chains, those that come to rest on mass that the known modes do not explain."""
-    assert modes.x is not None and modes.value is not None
-    fits, best = modes.gaussians.weighted(modes.masses, True), float(modes.log_masses.max())
-    known = run.values(x := modes.x[:, :, ::4].flatten(0, 2)) - fits.log_prob(x)
-    usual = known.quantile(0.99)
-
-    def unexplained(chains: Chains) -> Tensor:
-        return chains.value - fits.log_prob(chains.x) > usual + UNEXPLAINED
-
+    unexplained, best = _unexplained(run, modes), modes.least_log_z
     chains = explore(run, chains, _MOVES) if len(chains) else chains
     level = modes.chains.log_mass.median()
     chains = chains[unexplained(chains) & (chains.log_mass > level - typical_drop(run.dim) / 2)]
@@ -93,8 +116,9 @@ def _new_modes(run: Run, modes: Modes, chains: Chains) -> Chains:
     if not len(chains := chains[unexplained(chains)]) or modes.crowded:
         return chains
     known = modes.chains[:: len(modes.chains) // len(modes.masses) // 2]
-    mode = group(run, known + chains)
-    if not len(chains := chains[~torch.isin(mode[len(known) :], mode[: len(known)].clamp(min=0))]):
+    mode = group(run, both := pulled_in(run, known + chains))
+    apart = ~torch.isin(mode[len(known) :], mode[: len(known)].clamp(min=0))
+    if not len(chains := both[len(known) :][apart]):
         return chains
     found = settle(run, chains, best)
     new = unexplained(found.chains).view(len(found.masses), -1)

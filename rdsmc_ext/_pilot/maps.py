@@ -45,9 +45,7 @@ class _Fit:
 
     def covers(self, x: Tensor) -> bool:
         """Whether these points are mostly typical of it."""
-        return bool(
-            self.transport.inverse(x).square().sum(1).median() < 2 * typical_drop(x.shape[1])
-        )
+        return bool(self.transport.inverse(x).square().sum(1).median() < typical_drop(x.shape[1]))
 
 
 def map_that_repays(run: Run, modes: Modes, anneal: bool) -> Map | None:
@@ -60,8 +58,8 @@ def map_that_repays(run: Run, modes: Modes, anneal: bool) -> Map | None:
     ):
         return None
     order = modes.log_masses.argsort(descending=True).tolist()
-    # Annealing takes about a level for each two units of misfit, in both directions.
-    work = 4096 * modes.misfit * modes.moves.leapfrogs / gradient_cap(run, modes.gaussians.cost)
+    # Annealing takes about so many of the chains' trajectories for each unit of misfit.
+    work = 3000 * modes.misfit * modes.moves.leapfrogs / gradient_cap(run, modes.gaussians.cost)
     wanted = work > MAP_OVERHEAD or modes.crowded or not anneal
     if (first := _fitted(run, modes, order[0], None)) is None or not (wanted or first.neck):
         return None
@@ -71,22 +69,20 @@ def map_that_repays(run: Run, modes: Modes, anneal: bool) -> Map | None:
     # Chains can hardly move a hub, so they cannot tell a mode from a funnel's neck or mouth. A fit
     # that starts there can, since it then covers a known mode too.
     maps, vain = [first], 0
+    if not hubs and (modes.crowded or len(order) > MOST_MAPS or _spans(first, modes)):
+        order = []  # they share the first, as in a product of two-humped factors
     for k in order[1:]:
         x = modes.x[k, :, -1]
         if (
-            modes.log_masses[k] < modes.log_masses[order[0]] - NEGLIGIBLE_MASS / 2
+            modes.log_masses[k] < modes.least_log_z - NEGLIGIBLE_MASS / 2
             or vain == _VAIN_FITS
+            or len(maps) == MOST_MAPS
         ):
             break
-        if any(known.covers(x) for known in maps):
+        if hubs and any(known.covers(x) for known in maps):
             continue
-        if (
-            len(maps) == MOST_MAPS
-        ):  # they then share the first, as in a product of two-humped factors
-            maps = maps[:1]
-            break
-        if (new := _fitted(run, modes, k, hubs)) is None or any(
-            new.covers(known.x) for known in maps
+        if (new := _fitted(run, modes, k, hubs)) is None or (
+            hubs and any(new.covers(known.x) for known in maps)
         ):
             vain += 1
         else:
@@ -117,6 +113,12 @@ def _fitted(run: Run, modes: Modes, k: int, hubs: list[int] | None) -> _Fit | No
     return _Fit(
         transport, transport.forward(run.random.normal(64, run.dim))[0], hubs, depth < NECK_DEPTH
     )
+
+
+def _spans(fit: _Fit, modes: Modes) -> bool:
+    """Whether its draws fall in most of the modes."""
+    nearest = modes.gaussians.log_terms(fit.x).argmax(1)
+    return len(nearest.unique()) > max(1, len(modes.masses) // 2)
 
 
 def _misfit_through(run: Run, transport: Transport, x: Tensor) -> float:

@@ -7,6 +7,7 @@ import math
 import torch
 
 from .._mcmc.chains import Chains, typical_drop
+from .._references.mixture.model import Mixture
 from .._runtime.run import Run
 from .._thresholds import MODES_APART, MOST_MODES, UNLIKE_WIDTHS, UNLISTED_SHARE, VALLEY_DEPTH
 
@@ -18,6 +19,38 @@ def contenders(chains: Chains) -> Chains:
     log_mass, order = chains.log_mass.sort(descending=True, stable=True)
     promise = log_mass + 4 * chains.rise[order].clamp(min=0)
     return chains[order[promise >= log_mass[0] - typical_drop(chains.x.shape[1])]]
+
+
+def pulled_in(run: Run, chains: Chains) -> Chains:
+    """Chains come in from a heavy tail so slowly that each would found a mode of its own.
+
+    So one that stands for little mass jumps into the box around the best, if the way is uphill.
+    """
+    log_mass = chains.log_mass
+    low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
+    least, most = chains.x[~low].aminmax(dim=0)
+    margin = chains.width[~low].median(0).values
+    x = chains.x.clamp(least - margin, most + margin)
+    if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):
+        return chains
+    along = x.new_tensor([0, 0.25, 0.5, 0.75, 1])[:, None]
+    values = run.values(chains.x[rows, None].lerp(x[rows, None], along).flatten(0, 1)).view(
+        len(rows), -1
+    )
+    uphill = (values.diff() > 0).all(1)
+    rows = rows[uphill]
+    width = chains.width.index_copy(
+        0, rows, chains.width[rows].where(x[rows] == chains.x[rows], margin)
+    )
+    value, x = (
+        chains.value.index_copy(0, rows, values[uphill, -1]),
+        chains.x.index_copy(0, rows, x[rows]),
+    )
+    centre, spread = (
+        chains.centre.index_copy(0, rows, x[rows]),
+        chains.spread.index_copy(0, rows, width[rows]),
+    )
+    return Chains(x, value, chains.rise, width, centre, spread)
 
 
 def climbing(rises: Tensor, dim: int) -> bool:
@@ -41,7 +74,7 @@ def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
     )
     # Everything about a chain that the test needs, in one row.
     sizes, families = (
-        chains.spread.maximum(chains.width).log().mean(1),
+        chains.spread.maximum(chains.width).log().median(1).values,
         torch.arange(len(value), device=run.device) if before is None else before,
     )
     rows = torch.cat(
@@ -85,24 +118,30 @@ def _connected(run: Run, rows: Tensor, fractions: list[float]) -> Tensor:
     return joins
 
 
-def merged(z: Tensor) -> Tensor:
-    """A new number for each mode, shared by those whose draws overlap.
+def merged(x: Tensor, metrics: Mixture) -> Tensor:
+    """A new number for each mode, shared by those whose draws (K, n, d) overlap.
 
     A valley on the straight way between two groups of chains may only be a bend in their ridge.
-    `z[a, b]` is mode b's draws (n, d), whitened by mode a's metric.
+    A metric from few chains can blur a gap, so the draws must overlap in plain units too.
     """
-    count = len(z)
-    own = torch.arange(count, device=z.device)
+    count, rows = len(x), x.flatten(0, 1)
+    views = (metrics.whitened(rows), rows / x.std(1, keepdim=True))
+    near = torch.stack([_overlapping(z.unflatten(1, (count, -1))) for z in views]).all(0)
+    linked = (near & near.T).fill_diagonal_(True).double()
+    for _ in range(count.bit_length()):
+        linked = (linked @ linked).sign()
+    return linked.argmax(1).unique(return_inverse=True)[1]
+
+
+def _overlapping(z: Tensor) -> Tensor:
+    """(K, K), where `z[a, b]` is mode b's draws in mode a's units."""
+    own = torch.arange(len(z), device=z.device)
     means, spreads = z.mean(2), z.std(2)
     apart = means - means[own, own, None]
     along = torch.nn.functional.normalize(apart, dim=2)
     room = (z @ along[..., None]).std(2)[..., 0].minimum((z[own, own] @ along.mT).std(1))
-    near = apart.norm(dim=2) <= MODES_APART * room
-    near &= (spreads / spreads[own, own, None]).log().abs().amax(2) < math.log(UNLIKE_WIDTHS)
-    linked = ((near & near.T) | (own == own[:, None])).double()
-    for _ in range(count.bit_length()):
-        linked = (linked @ linked).sign()
-    return linked.argmax(1).unique(return_inverse=True)[1]
+    alike = (spreads / spreads[own, own, None]).log().abs().amax(2) < math.log(UNLIKE_WIDTHS)
+    return alike & (apart.norm(dim=2) <= MODES_APART * room)
 
 
 def too_many(chains: Chains, mode: Tensor) -> bool:

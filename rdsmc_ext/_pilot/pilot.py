@@ -19,7 +19,7 @@ from .._runtime.run import Run
 from .._target.transport import Transport
 from .._thresholds import WORKABLE_VARIANCE
 from .calibration import calibrate
-from .exploration import find_modes, settle
+from .exploration import find_modes, revisited, settle
 from .maps import Map, map_that_repays
 from .search import mass_at_highest
 from .warmup import Modes, draw, moves_under, warm_up
@@ -57,6 +57,8 @@ def run_pilot(
         else _modes_through(run, modes, transport, found.origins)
     )
     inner_modes = warm_up(inner, inner_modes, _WARM_UP)
+    if more := revisited(inner, inner_modes):
+        inner_modes = warm_up(inner, more, _WARM_UP)
     draws, moves = draw(inner, inner_modes, 4096, _DRAWING)
     crowded = inner_modes.crowded
     base = _broad_start(inner, inner_modes, draws) if crowded else inner_modes.gaussians
@@ -92,7 +94,7 @@ def run_pilot(
             )
     crowded &= annealing.variance > WORKABLE_VARIANCE
     if crowded and not pool and anneal:  # for a diffusion that was asked for by name
-        annealing = calibrate(run, annealing.reference, False, annealing.moves, draws, False)
+        annealing = calibrate(run, annealing.reference, False, moves, draws, False)
     run.fallback = annealing.reference
     annealing = replace(annealing, crowded=crowded)
     return Pilot(annealing, draws, smallest_peak, run.highest[0], mass_at_highest(run, modes))

@@ -15,12 +15,14 @@ from .._mcmc.chains import Chains, typical_drop
 from .._mcmc.ensemble import Trace, best_acceptance, drift, run_chains, split_r_hat
 from .._mcmc.steps import Moves
 from .._references.interface import Reference, lift
+from .._references.laplace import laplace_gaussian
 from .._references.mixture.fisher import fit_gaussians, widest_spread
 from .._references.mixture.model import Mixture
+from .._references.structure import conditional_widths
 from .._references.trials import ChainDraws
 from .._runtime.budget import few_enough, gradient_cap, gradient_cost, population
 from .._runtime.run import Run
-from .._thresholds import GOOD_R_HAT, NEGLIGIBLE_MASS, SETTLED_R_HAT, SPLIT_R_HAT
+from .._thresholds import GOOD_R_HAT, LARGEST_DENSE, NEGLIGIBLE_MASS, SETTLED_R_HAT, SPLIT_R_HAT
 from .._weights import log_mean
 from .modes import climbing, evenly, group, merged, too_many
 from .starts import check_chains
@@ -40,7 +42,11 @@ class Modes:
     chains: Chains  # sorted by mode
     gaussians: Mixture
     log_masses: Tensor  # (K,), from above
+    founders: Chains  # the best chain of each mode that there was before warm-up
+    least_log_z: float  # a lower bound, which holds whatever becomes of these modes
+    promise: float = math.inf  # the largest log mass that any of them may come to
     crowded: bool = False  # there are too many modes to list, so all count as one
+    united: bool = False  # they count as one on trial, so none is split off again
     step: float = 0.5
     widest: float = 1.0  # see `Fitted`
     longest: float = math.inf  # trajectory that is still accepted
@@ -48,13 +54,17 @@ class Modes:
     r_hat: float = math.inf  # in the last window
     windows: int = 0
     x: Tensor | None = None  # the last window's draws, (K, C, n, d)
-    value: Tensor | None = None
 
     @property
     def settled(self) -> bool:
         return self.windows >= (4 if self.crowded else 2) and (
             self.crowded or self.r_hat < SETTLED_R_HAT
         )
+
+    @property
+    def negligible(self) -> bool:
+        """Beside mass that is known elsewhere."""
+        return self.promise < self.least_log_z - NEGLIGIBLE_MASS
 
     @property
     def masses(self) -> Tensor:
@@ -75,9 +85,11 @@ class Modes:
 
     def of(self, k: int) -> tuple[Tensor, Tensor]:
         """One mode's last draws, with the most typical first, and its chains' usual widths."""
-        assert self.x is not None and self.value is not None
-        value = self.value[k].flatten()
-        order = (value - value.median()).abs().argsort(stable=True)
+        assert self.x is not None
+        squares = (
+            self.gaussians.whitened(self.x[k].flatten(0, 1), slice(k, k + 1))[0].square().sum(1)
+        )
+        order = (squares - squares.median()).abs().argsort(stable=True)
         return self.x[k].flatten(0, 1)[order], self.chains.width.chunk(len(self.x))[k].median(
             0
         ).values
@@ -93,9 +105,9 @@ def _chains_each(run: Run, modes: int, crowded: bool) -> int:
     return max(8, total // modes // 8 * 8)
 
 
-def gathered(run: Run, chains: Chains, mode: Tensor) -> Modes:
+def gathered(run: Run, chains: Chains, mode: Tensor, least_log_z: float) -> Modes:
     """Before any warm-up, from chains that are sorted best first."""
-    crowded = too_many(chains, mode)
+    crowded, founders = too_many(chains, mode), chains[evenly(mode, 1)[:, 0]]
     modes = 1 if crowded else int(mode.max()) + 1
     each = _chains_each(run, modes, crowded)
     if crowded:  # from all levels, since the best few are no fair picture of so many modes
@@ -104,21 +116,49 @@ def gathered(run: Run, chains: Chains, mode: Tensor) -> Modes:
     chains = chains[evenly(mode, each).flatten()]
     centre, width = (v.view(modes, each, -1).median(1).values for v in (chains.x, chains.width))
     unknown = run.zeros(modes)
-    return Modes(chains, Mixture.of(centre, width**2, unknown + 1), unknown, crowded)
+    return Modes(
+        chains,
+        Mixture.of(centre, width**2, unknown + 1),
+        unknown,
+        founders,
+        least_log_z,
+        crowded=crowded,
+    )
 
 
-def warm_up(run: Run, modes: Modes, share: float, floor: float = -math.inf) -> Modes:
-    """Until the chains mix, or this share of the cap is spent. `floor` is a log mass known elsewhere."""
+def warm_up(run: Run, modes: Modes, share: float, windows: int = 14) -> Modes:
+    """Until the chains mix, or this share of the cap is spent."""
     spent = 0.0
-    while not modes.settled and (modes.windows < 2 or (spent < share and modes.windows < 14)):
+    while not modes.settled and (modes.windows < 2 or (spent < share and modes.windows < windows)):
         before = run.tally.calls
         modes = _window(run, modes)
         spent += (run.tally.calls - before) / gradient_cap(run, modes.gaussians.cost)
         check_chains(run, modes.chains)
         run.progress.show(modes.windows)
-        if modes.log_masses.max() < floor - NEGLIGIBLE_MASS:
+        if modes.negligible:
             break
     return modes
+
+
+def united(run: Run, modes: Modes, share: float) -> Modes | None:
+    """All as one mode, if their chains then mix. Parts of a curved ridge or a funnel do."""
+    chains = modes.chains[run.random.uniform(len(modes.chains)).argsort()]
+    one = replace(
+        gathered(run, chains, torch.zeros_like(chains.value, dtype=torch.long), modes.least_log_z),
+        united=True,
+        founders=modes.founders,
+    )
+    one = warm_up(run, one, share, windows=4)
+    if one.r_hat < 2 * SPLIT_R_HAT - 1:
+        one = warm_up(run, one, share, windows=8)
+    assert one.x is not None
+    # No mode of any weight may have lost its chains.
+    visits = modes.gaussians.log_terms(one.x[0, :, ::2].flatten(0, 1)).softmax(1).mean(0)
+    mixed = (
+        one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2
+        and modes.masses @ (visits < 1e-3).double() < 0.01
+    )
+    return replace(one, united=False) if mixed else None
 
 
 def _tuned_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
@@ -164,7 +204,11 @@ def _window(run: Run, modes: Modes) -> Modes:
     trace = run_chains(
         run, metrics, z, moves, kept, max(1, round(size / kept)), True, not modes.climbing
     )
-    step, r_hat, longest = float(trace.step.quantile(0.4)), _r_hat(modes, trace), 2 * modes.longest
+    step, r_hat, longest = (
+        float(trace.step.quantile(0.4)),
+        split_r_hat(trace, modes.masses),
+        2 * modes.longest,
+    )
     if step < moves.step / 3 and moves.leapfrogs > 3:
         # It is their length that gets trajectories rejected, as at a hard boundary.
         step, longest = moves.step, 1.5 * step * moves.leapfrogs
@@ -177,6 +221,7 @@ def _window(run: Run, modes: Modes) -> Modes:
     rows = _healthy(trace, run.dim)
     if not modes.crowded:
         split = modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
+        split &= not modes.united
         rows = _regrouped(run, modes, chains, x, rows, split)
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:
@@ -185,38 +230,70 @@ def _window(run: Run, modes: Modes) -> Modes:
     x, value, gradient, chains = x[rows], value[rows], gradient[rows], chains[rows.flatten()]
 
     width = chains.width.view(*rows.shape, -1).median(1).values
-    fit = fit_gaussians(x, gradient, width, r_hat < SETTLED_R_HAT, cost, axes)
-    # Reciprocal importance sampling (Gelfand and Dey 1994), which errs upward if anything.
-    ratios = (
-        value[:, :, kept // 2 :].flatten(1)
-        + fit.gaussians.whitened(x[:, :, kept // 2 :].flatten(1, 2)).square().sum(2) / 2
+    axes = 2 if modes.misfit < 0.1 and len(rows) == count == 1 else axes  # the last metric will do
+    few = len(rows) == count == 1 and min(axes, each * kept // 4) < run.dim
+    rivals = _rivals(run, modes, x, width) if few else []
+    fit = fit_gaussians(x, gradient, width, r_hat < SETTLED_R_HAT, cost / len(rows), axes, rivals)
+    # Reciprocal importance sampling (Gelfand and Dey 1994) errs upward, and the plain kind downward.
+    gaussians, late = fit.gaussians, slice(kept // 2, None)
+    constants, z = (
+        gaussians.log_constants + math.log(len(rows)),
+        run.random.normal(len(rows), 16, run.dim),
     )
-    log_masses = -log_mean(-ratios) - fit.gaussians.log_constants[:, 0] - math.log(len(rows))
+    ratios = (
+        value[:, :, late].flatten(1)
+        + gaussians.whitened(x[:, :, late].flatten(1, 2)).square().sum(2) / 2
+    )
+    log_masses = -log_mean(constants - ratios)
+    ratios = (
+        run.values(gaussians.coloured(z).flatten(0, 1)).view(z.shape[:2]) + z.square().sum(2) / 2
+    )
+    least = float(log_mean(ratios - constants).max())
     promise = log_masses + 4 * chains.rise.view(rows.shape).median(1).values.clamp(min=0)
-    promise += min(fit.misfit, typical_drop(run.dim)) / 2
     gaussians = (
         fit.gaussians.weighted(log_masses.softmax(0), False) if len(rows) > 1 else fit.gaussians
     )
-    modes = Modes(
-        chains,
-        gaussians,
-        log_masses,
-        modes.crowded,
-        step,
-        fit.widest,
-        longest,
-        fit.misfit,
-        r_hat,
-        modes.windows + 1,
-        x,
-        value,
+    modes = replace(
+        modes,
+        chains=chains,
+        gaussians=gaussians,
+        log_masses=log_masses,
+        least_log_z=max(least, modes.least_log_z),
+        x=x,
     )
-    return only(run, modes, (promise >= log_masses.max() - NEGLIGIBLE_MASS).nonzero()[:, 0])
+    modes = replace(
+        modes,
+        step=step,
+        widest=fit.widest,
+        longest=longest,
+        misfit=fit.misfit,
+        r_hat=r_hat,
+        windows=modes.windows + 1,
+    )
+    modes = replace(modes, promise=float(promise.max()))
+    return only(
+        run,
+        modes,
+        ((promise >= modes.least_log_z - NEGLIGIBLE_MASS) | (promise == promise.max())).nonzero()[
+            :, 0
+        ],
+    )
 
 
-def _r_hat(modes: Modes, trace: Trace) -> float:
-    """Averaged over the modes by their masses, since each has few chains and a noisy figure."""
-    return float((modes.masses @ split_r_hat(trace).double().clamp(max=1e3).square()).sqrt())
+def _rivals(run: Run, modes: Modes, x: Tensor, width: Tensor) -> list[Mixture]:
+    """For a lone mode whose draws are too few for a dense metric: the last, and once the curvature's."""
+    rivals = [modes.gaussians]
+    if (
+        modes.windows == 1
+        and modes.misfit > run.dim / 4
+        and run.dim <= LARGEST_DENSE
+        and not run.density.gradient_free
+    ):
+        point = x[0].mean((0, 1))
+        rivals += filter(
+            None, [laplace_gaussian(run, point, conditional_widths(run, point, width[0]))]
+        )
+    return rivals
 
 
 def _regrouped(
@@ -234,8 +311,7 @@ def _regrouped(
         rows, mode = rows[mode >= 0], mode[mode >= 0]
     few = rows[evenly(mode, 8)]
     metrics = modes.gaussians.only(few[:, 0] // each)
-    z = metrics.whitened(x[:, :: x.shape[1] // 8][few].flatten(0, 2))
-    mode = merged(z.unflatten(1, (len(few), -1)))[mode]
+    mode = merged(x[:, :: x.shape[1] // 8][few].flatten(1, 2), metrics)[mode]
     if (new := int(mode.max()) + 1) == count and not split:
         return before
     shuffle = run.random.uniform(len(rows)).argsort()
@@ -246,6 +322,16 @@ def _healthy(trace: Trace, dim: int) -> Tensor:
     """(K, C) rows: each chain itself, or another of its mode if it is far below them or stuck."""
     level, step = trace.value[:, :, -1], trace.step
     sound = level > level.quantile(0.75, 1, keepdim=True) - typical_drop(dim)
+    # The way in from a heavy tail is slow, and so far out a chain would spoil each fit.
+    distance = (
+        (trace.z[:, :, -2:] - trace.z[:, :, -1:].median(1, keepdim=True).values)
+        .abs()
+        .amax(3)
+        .amin(2)
+    )
+    sound &= (distance < 5 * distance.median(1, keepdim=True).values) | (
+        level > level.median(1, keepdim=True).values
+    )
     sound &= step >= step.where(sound, math.nan).nanmedian(1, keepdim=True).values / 8
     order, (count, each) = (~sound).argsort(dim=1, stable=True), level.shape
     own = torch.arange(each, device=level.device)
@@ -257,17 +343,17 @@ def only(run: Run, modes: Modes, kept: Tensor) -> Modes:
     """These modes, with the chains of the others shared among them."""
     if len(kept) == (count := len(modes.log_masses)):
         return modes
-    assert modes.x is not None and modes.value is not None
+    assert modes.x is not None
     each = len(modes.chains) // count
     own = torch.arange(_chains_each(run, len(kept), False), device=run.device) % each
     rows = kept[:, None] * each + own
-    draws = {"x": modes.x.flatten(0, 1)[rows], "value": modes.value.flatten(0, 1)[rows]}
+
     return replace(
         modes,
         chains=modes.chains[rows.flatten()],
         gaussians=modes.gaussians.only(kept),
         log_masses=modes.log_masses[kept],
-        **draws,
+        x=modes.x.flatten(0, 1)[rows],
     )
 
 
@@ -279,18 +365,29 @@ def draw(run: Run, modes: Modes, count: int, share: float) -> tuple[ChainDraws, 
     )
     chains = len(modes.chains)
     affordable = share * gradient_cap(run, modes.gaussians.cost) / (chains * moves.leapfrogs)
-    kept = 2 * math.ceil(max(8, min(few_enough(run, count, 16) / chains, affordable / 8)) / 2)
+    kept = 2 * math.ceil(max(16, min(few_enough(run, count, 16) / chains, affordable / 8)) / 2)
     # R-hat^2 - 1 falls as one over the length of the run.
     excess = (min(modes.r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1) * (not modes.crowded)
     length = max(32, excess * _FIRST_WINDOW * _WINDOW_GROWTH ** (modes.windows - 1))
+    steps = moves
     while True:
         thin = max(1, round(min(length, affordable, _LONGEST_RUN) / kept))
-        trace = run_chains(run, modes.gaussians, z, moves, kept, thin)
-        r_hat, z = _r_hat(modes, trace), trace.z[:, :, -1]
-        affordable -= trace.moves
+        trace = run_chains(run, modes.gaussians, z, steps, kept, thin)
+        r_hat, z = split_r_hat(trace, modes.masses), trace.z[:, :, -1]
+        affordable -= trace.moves * steps.leapfrogs / moves.leapfrogs
         if modes.crowded or r_hat < GOOD_R_HAT or min(affordable, _LONGEST_RUN) < 1.5 * trace.moves:
             break
-        length = trace.moves * min(8, 2 * (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1))
+        before = steps.leapfrogs
+        if (
+            trace.acceptance.min() < trace.acceptance.median() / 2
+        ):  # a chain is held where it is steep
+            steps = Moves(steps.step / 2, min(2 * steps.leapfrogs, 4 * moves.leapfrogs))
+        length = (
+            trace.moves
+            * before
+            / steps.leapfrogs
+            * min(6, 1.5 * (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1))
+        )
     x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
     run.values(
         x.flatten(0, 2)[trace.value.flatten().argmax(keepdim=True, dim=0)]

@@ -17,6 +17,7 @@ from torch.nn.functional import one_hot, pad
 from .._runtime.run import Run
 from .._storage.trees import storable
 from .._thresholds import HUB_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
+from .mixture.model import Mixture
 from .structure import links
 from .transported import Composed
 from .triangular import Block, Triangular
@@ -80,13 +81,8 @@ def fit_laplace(
     ]
     width = width.index_fill(0, x.new_tensor(hubs, dtype=torch.long), 0)
     core = _core(run, x[0], width)
-    base = _Laplace(x[0], one_hot(core, run.dim) * width, width.index_fill(0, core, 0), run.zeros())
-    for _ in range(_MOST_STEPS):
-        if (new := _newton(run, base)) is None:
-            return None
-        base, gain = new, abs(new.log_mass - base.log_mass)
-        if gain < 1:
-            break
+    if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
+        return None
     # The chains may not have got to where the hubs' marginal is highest.
     for _ in range(_SWEEPS):
         before = base
@@ -104,6 +100,27 @@ def fit_laplace(
     turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
     fit, depth = _regressed(run, points, hubs, core, turn)
     return Composed([fit, linear]), depth
+
+
+def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
+    """With no hubs. In high dimension it costs far less than the draws for a dense covariance."""
+    fit = _laplace(run, point, width, torch.arange(run.dim, device=run.device), 3)
+    try:
+        return fit and Mixture.of(
+            fit.mean[None], (fit.frame.T @ fit.frame)[None], point.new_ones(1)
+        )
+    except torch.linalg.LinAlgError:
+        return None
+
+
+def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -> _Laplace | None:
+    fit = _Laplace(point, one_hot(core, run.dim) * width, width.index_fill(0, core, 0), run.zeros())
+    for _ in range(steps):
+        new = _newton(run, fit)
+        if new is None or abs(new.log_mass - fit.log_mass) < 1:
+            return new
+        fit = new
+    return fit
 
 
 def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:

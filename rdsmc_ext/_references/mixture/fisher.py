@@ -9,7 +9,8 @@ Half of the chains choose the axes and the other half measure along them, so noi
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -30,13 +31,19 @@ class Fitted:
 
 
 def fit_gaussians(
-    x: Tensor, gradient: Tensor, width: Tensor, settled: bool, cost: float, most_axes: int
+    x: Tensor,
+    gradient: Tensor,
+    width: Tensor,
+    settled: bool,
+    cost: float,
+    most_axes: int,
+    rivals: Sequence[Mixture] = (),
 ) -> Fitted:
     """From draws (K, C, n, d). `width` (K, d) stands in for the spread of chains that never moved.
 
     At equilibrium the fit is no wider than the draws, by the Cramér-Rao bound, unless a hard
     boundary hides from the gradient. So that is imposed if the chains have `settled`. The rank is
-    chosen by the `cost` of one gradient.
+    chosen by the `cost` of one gradient. A rival covariance is taken if it makes annealing cheaper.
     """
     modes, each, kept, dim = x.shape
     noise = 6 / math.sqrt(each * kept)
@@ -60,18 +67,27 @@ def fit_gaussians(
     full = Mixture(
         0 * mean[:, 0], ones.expand(-1, dim), ones.expand(-1, dim), ones, ones[0], axes, stretches
     )
-    z, force = full.whitened(held[0]), full.whitened_gradient(held[1])
-    misfit = float((z + force).square().sum(2).mean())
+    misfit = _misfit(full, *held)
     rank = _best_rank(logs.amax(0), misfit, cost, dim)
 
-    gaussians = _assembled(mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
-    # The mean gradient is a control variate for the mean, but for a hard boundary again.
-    limit = noise if settled else 0.0
-    means = gaussians.coloured(gaussians.whitened_gradient(slope).clamp(-limit, limit))[:, 0]
-    gaussians = Mixture(means, *gaussians._tensors()[1:])
-    z = gaussians.whitened(both[0].mul_(scale[:, None]).add_(means[:, None]))
+    gaussians = _assembled(0 * mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
     misfit += float(logs[:, rank:].square().sum(1).mean())
-    return Fitted(gaussians, min(widest_spread(z), _WIDEST), misfit)
+    offsets, slopes = both.div_(torch.stack([1 / scale, scale])[:, :, None])
+    for rival in rivals:
+        rival = replace(rival, means=0 * mean[:, 0])
+        theirs = _misfit(rival, offsets.chunk(2, 1)[1], slopes.chunk(2, 1)[1])
+        if (cost + rival.cost) * (0.5 + theirs) < (cost + gaussians.cost) * (0.5 + misfit):
+            gaussians, misfit = rival, theirs
+    widest = min(widest_spread(gaussians.whitened(offsets)), _WIDEST)
+    # The mean gradient is a control variate for the mean, but for a hard boundary again.
+    shift = gaussians.coloured(gaussians.whitened_gradient(slope).clamp(-noise, noise))
+    return Fitted(replace(gaussians, means=(mean + shift)[:, 0]), widest, misfit)
+
+
+def _misfit(centred: Mixture, offsets: Tensor, slopes: Tensor) -> float:
+    return float(
+        (centred.whitened(offsets) + centred.whitened_gradient(slopes)).square().sum(2).mean()
+    )
 
 
 def widest_spread(z: Tensor) -> float:
