@@ -128,11 +128,17 @@ def student_modes(dim: int) -> Case:
     return Case(target, dim)
 
 
-def period() -> Case:
+def period(
+    count: int = 40,
+    spacing: float = 0.251,
+    start: float = -190,
+    length: float = 3.217,
+    amplitude: float = 3,
+) -> Case:
     """The period of a sinusoid, as the logit of its place on a log scale, and two amplitudes."""
-    i = torch.arange(40, dtype=torch.float64)
-    t = 0.251 * i**2 - 190
-    y = 3 * torch.sin(2 * math.pi * t / 3.217 + 1) + math.sqrt(2) * torch.cos(i**2)
+    i = torch.arange(count, dtype=torch.float64)
+    t = spacing * i**2 + start
+    y = amplitude * torch.sin(2 * math.pi * t / length + 1) + math.sqrt(2) * torch.cos(i**2)
 
     def target(x: Tensor) -> Tensor:
         u = x[:, :1]
@@ -141,7 +147,38 @@ def period() -> Case:
         prior = (F.logsigmoid(u) + F.logsigmoid(-u))[:, 0] + normal(x[:, 1:], 0, math.log(5))
         return prior - squares / 2
 
-    return Case(target, 3, -35.293)
+    # Given the period, the amplitudes are Gaussian.
+    places = (torch.arange(400_000, dtype=torch.float64) + 0.5) / 400_000
+    terms = []
+    for part in places.split(20_000):
+        phase = 2 * math.pi * t / (0.5 * 1000 ** part[:, None])
+        design = torch.stack([phase.cos(), phase.sin()], 1)
+        precision, pull = design @ design.mT + torch.eye(2) / 25, design @ y
+        terms.append(
+            ((pull * torch.linalg.solve(precision, pull)).sum(1) - (25 * precision).logdet()) / 2
+        )
+    return Case(target, 3, float(torch.cat(terms).logsumexp(0) - y @ y / 2) - math.log(len(places)))
+
+
+def random_period(seed: int) -> Case:
+    low, high = torch.tensor([[30, 0.2, -200, 0, 2.2], [44, 0.3, -120, 1.6, 3.2]])
+    count, spacing, start, log_length, amplitude = low.lerp(
+        high, torch.rand(5, generator=_source(seed))
+    ).tolist()
+    return period(int(count), spacing, start, math.exp(log_length), amplitude)
+
+
+def particles(seed: int) -> Case:
+    """Improper: a few particles in a plane with a double well between each pair, free to drift."""
+    count, rest = 3 + seed % 3, 3 + 2 * float(torch.rand((), generator=_source(seed)))
+    first, second = torch.triu_indices(count, count, 1)
+
+    def target(x: Tensor) -> Tensor:
+        places = x.view(-1, count, 2)
+        gap = (places[:, first] - places[:, second]).norm(dim=2) - rest
+        return (4 * gap**2 - 0.9 * gap**4).sum(1)
+
+    return Case(target, 2 * count, math.inf)
 
 
 def labels() -> Case:

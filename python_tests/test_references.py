@@ -48,12 +48,16 @@ def test_a_reference_is_a_normalised_bijection(solved):
     assert reference.log_terms(x)[0, 0] == pytest.approx(float(expected), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Unreliable")
 def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
     case, result = solved
     result.save(tmp_path / "result")
     method = rdsmc_ext.load(tmp_path / "result").method
     assert method == result.method
-    assert rdsmc_ext.sample(case.target, dim=case.dim, method=method, seed=0).log_z == result.log_z
+    again = rdsmc_ext.sample(case.target, dim=case.dim, method=method, seed=0)
+    assert (again.method, again.pooled) == (method, False)
+    assert_log_z(again, case.log_z, 0.05)
+    assert result.pooled or again.log_z == result.log_z
 
 
 @pytest.mark.parametrize(

@@ -35,9 +35,9 @@ SAMPLERS: dict[type, Sampler] = {
 }
 
 _FEW_CALLS = 400_000  # a limit under which the pilot and the diffusion would hardly fit
-# A second attempt cannot make up for too few particles or a coarse dtype.
-_BEYOND_REPAIR = {"rounding", "overflow", "range", "drift"}
-_MORE_EFFORT = 3.0
+# A second attempt cannot make up for too few particles, a coarse dtype or an improper target.
+_BEYOND_REPAIR = {"rounding", "overflow", "range", "drift", "beyond"}
+_MORE_EFFORT = 2.0
 
 
 @storable

@@ -36,7 +36,7 @@ class CrossChecks:
     drift: float | None = None
     other_log_z: float | None = None  # an estimate by another method
     other_se: float = 0.0
-    peak_log_mass: float | None = None  # around the highest point seen
+    least_log_z: float | None = None  # from the mass around the highest point seen, or in any mode
     crowded: bool = False  # there are more modes than a reference can hold
     scale: float = 1.0  # the size of the points that the user vouched for
     smallest_peak: float | None = None  # as a share of the prior, or of the mass found
@@ -51,7 +51,7 @@ def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> Cros
     found |= {
         "scale": run.scale,
         "smallest_peak": pilot.smallest_peak,
-        "peak_log_mass": pilot.peak_log_mass,
+        "least_log_z": pilot.least_log_z,
     }
     if annealing.crowded:  # the chains say nothing of what the modes weigh
         other = pilot_run(run, with_moves(run, TemperedSMC(), annealing)).draws

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import torch
 
@@ -22,60 +21,56 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     """A share of Z that lies past all the samples, as down an endless neck or ridge.
 
     The map that carries one slab of a tail onto the next is repeated until it leaves the samples.
-    By change of variables, the ratio of densities there is the mass of the slab's image. It is None if
-    no image leaves them.
+    By change of variables, the ratio of densities there is the mass of the slab's image. It is None
+    if no image leaves them. A density that is NaN there has no mass, as everywhere else.
     """
     x = x[run.resample(log_weights, few_enough(run, 2048, 4))].double()
     size, few = len(x) // _SLAB, x[:: -(-len(x) // 128)]
     values = run.values(few)
     lean = ((values - values.mean()) @ (few - few.mean(0)) / few.std(0)).nan_to_num(0).abs()
-    starts: list[Tensor] = []
-    images, log_dets, origins = [], [], []
-    for column in lean.topk(min(run.dim, _COORDINATES)).indices.tolist():
-        for sign in (1, -1):
-            order = (sign * x[:, column]).argsort(descending=True)
-            outer, inner = (x[order[size // 2 + k * size :][:size]] for k in (0, 1))
-            start = outer[torch.linspace(0, size - 1, _POINTS, device=x.device).long()]
-            for image, log_det in _images(start, inner, outer, column):
-                past = sign * (image[:, column] - x[order[0], column]) > 0
-                if past.sum() > _POINTS // 2:
-                    origins.append(len(starts))
-                    images.append(image)
-                    log_dets.append(log_det.where(past, -math.inf))
-            starts.append(start)
-    if not images:
+    # Both tails of the coordinates along which the density changes most, as rows of unit vectors.
+    axes = torch.nn.functional.one_hot(
+        lean.topk(min(run.dim, _COORDINATES)).indices, run.dim
+    ).double()
+    axes = torch.cat([axes, -axes])
+    places, order = (axes @ x.T).sort(1, descending=True)
+    slabs, along = x[order[:, size // 2 :][:, : 2 * size]], places[:, size // 2 :][:, : 2 * size]
+    rows = torch.linspace(0, size - 1, _POINTS, device=x.device).long()
+    start, repeats = slabs[:, rows], x.new_tensor(_REPEATS)[:, None, None, None]
+
+    shift, log_scale = _step(slabs.unflatten(1, (2, size)))
+    straight = start * (repeats * log_scale).exp() + repeats * shift
+    images = torch.cat([straight, start + _along_parabola(slabs, along, rows, repeats[..., 0])])
+    log_dets = (repeats * log_scale).sum(3)
+    past = (images * axes[:, None]).sum(3) > places[:, :1]
+    if not (counted := past.sum(2) > _POINTS // 2).any():
         return None
-    before, after = (run.values(torch.cat(points)).view(-1, _POINTS) for points in (starts, images))
-    log_ratios = after - before[origins] + torch.stack(log_dets)
-    return float(log_ratios.median(1).values.max().exp()) / _SLAB
+    before, after = (run.values(p.flatten(0, -2)).view(p.shape[:-1]) for p in (start, images))
+    log_ratios = (after - before + torch.cat([log_dets, 0 * log_dets])).where(past, -math.inf)
+    return float(log_ratios.median(2).values[counted].max().exp()) / _SLAB
 
 
-def _images(
-    start: Tensor, inner: Tensor, outer: Tensor, column: int
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Points and their log determinant: straight on, and along the parabola through the slabs."""
-    shift, log_scale = _step(inner, outer)
-    both = torch.cat([inner, outer])
-    centre, spread = both[:, column].mean(), both[:, column].std()
-
-    def powers(t: Tensor) -> Tensor:
-        return torch.linalg.vander(((t - centre) / spread).nan_to_num(0, 0, 0), N=3)
-
-    parabola = torch.linalg.pinv(powers(both[:, column])) @ both
-    t, stride = start[:, column], outer[:, column].median() - inner[:, column].median()
-    for repeats in _REPEATS:
-        yield start * (repeats * log_scale).exp() + repeats * shift, repeats * log_scale.sum()
-        yield start + (powers(t + repeats * stride) - powers(t)) @ parabola, t.new_zeros(())
+def _along_parabola(slabs: Tensor, along: Tensor, rows: Tensor, repeats: Tensor) -> Tensor:
+    """Moves that follow a bend, by so many times the distance between the two slabs."""
+    t = ((along - along.mean(1, keepdim=True)) / along.std(1, keepdim=True)).nan_to_num(0, 0, 0)
+    outer, inner = t.unflatten(1, (2, -1)).median(2, keepdim=True).values.unbind(1)
+    parabola = torch.linalg.pinv(torch.linalg.vander(t, N=3)) @ slabs
+    start = t[:, rows]
+    return (
+        torch.linalg.vander(start + repeats * (outer - inner), N=3)
+        - torch.linalg.vander(start, N=3)
+    ) @ parabola
 
 
-def _step(inner: Tensor, outer: Tensor) -> tuple[Tensor, Tensor]:
-    """Each coordinate is either shifted, or scaled about zero."""
+def _step(slabs: Tensor) -> tuple[Tensor, Tensor]:
+    """From the inner slab to the outer, each coordinate is either shifted, or scaled about zero."""
 
     def change(measure: Tensor) -> Tensor:
-        low, high = measure.abs().log().nan_to_num(math.nan, math.nan, math.nan).nanmean(1)
+        high, low = (
+            measure.abs().log().nan_to_num(math.nan, math.nan, math.nan).nanmean(2, True).unbind(1)
+        )
         return (high - low).nan_to_num(0)
 
-    both = torch.stack([inner, outer])
-    centres = both.median(1, keepdim=True).values
-    scaled = change(both - centres).abs() > _RESCALED
-    return (centres[1, 0] - centres[0, 0]) * ~scaled, change(both) * scaled
+    centres = slabs.median(2, keepdim=True).values
+    scaled = change(slabs - centres).abs() > _RESCALED
+    return (centres[:, 0] - centres[:, 1]) * ~scaled, change(slabs) * scaled

@@ -48,12 +48,13 @@ def judge(
     try:
         rounding, probes = _of_the_dtype(run, draws, rows)
         checks += probes
-        if others.r_hat is None and others.drift is None and not run.density.costly:
-            # Without chains, nothing else would show an endless neck or ridge.
-            chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
+        if run.density.costly:
+            not_run["beyond"] = "each call is costly, and the prior is proper"
+        elif (beyond := mass_beyond(run, x, log_weights)) is None:
             not_run["beyond"] = "no image of a tail landed past the samples"
-            if (beyond := mass_beyond(run, x, log_weights)) is not None:
-                checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
+        else:
+            chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
+            checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
     except OutOfCalls:
         if draws.values is None:
             raise
@@ -154,8 +155,8 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         yield at_most("rhat", others.r_hat, limit.LARGEST_R_HAT)
     if others.drift is not None:
         yield at_most("drift", others.drift, limit.LARGEST_DRIFT)
-    if others.peak_log_mass is not None:
-        yield at_most("peak", others.peak_log_mass - log_z, limit.LARGEST_PEAK_EXCESS)
+    if others.least_log_z is not None:
+        yield at_most("peak", others.least_log_z - log_z, limit.LARGEST_PEAK_EXCESS)
     if others.reverse_log_weights is not None and others.reverse_masses is not None:
         ratios, masses = (
             t.cpu().numpy() for t in (others.reverse_log_weights - log_z, others.reverse_masses)

@@ -28,7 +28,6 @@ class Trace:
     force: Tensor  # the gradient of the log density in z
     step: Tensor  # (K, C): each chain's last
     acceptance: Tensor  # (K, C)
-    moves: int  # that each chain made
 
 
 def best_acceptance(run: Run) -> float:
@@ -64,12 +63,7 @@ def run_chains(
         value = value + metrics.log_constants[..., None] - z.square().sum(3) / 2
         force = force if run.density.gradient_free else force - z
     return Trace(
-        value,
-        z,
-        force,
-        outcome.pick_step.view(modes, each),
-        outcome.acceptances.view(modes, each),
-        kept * thin,
+        value, z, force, outcome.pick_step.view(modes, each), outcome.acceptances.view(modes, each)
     )
 
 

@@ -14,6 +14,7 @@ Tensor = torch.Tensor
 Step = TypeVar("Step", Tensor, float)
 TARGET_ACCEPTANCE = 0.75
 _LONGEST_TURN = 2.1  # jitter shortens it to a quarter turn on average
+TURN = 1.3  # a trajectory's length, in deviations along the widest direction
 _JITTER, _DIPS = 0.6, 0.25
 _MOST_LEAPFROGS = 512
 
@@ -29,7 +30,7 @@ class Moves:
     def of_length(cls, step: float, length: float) -> Moves:
         """With trajectories that are about so long, on average over the jitter."""
         turn = math.asin(min(1, step) * (1 - _JITTER / 2))
-        return cls(step, math.ceil(min(_MOST_LEAPFROGS, length / max(turn, 1e-30))))
+        return cls(step, max(1, math.ceil(min(_MOST_LEAPFROGS, length / max(turn, 1e-30)))))
 
     def for_annealing(self) -> Moves:
         """A level has only log h to renew, so many short, bold trajectories beat a few long ones."""

@@ -26,7 +26,13 @@ from .._references.trials import (
 )
 from .._runtime.budget import few_enough
 from .._runtime.run import Run
-from .._thresholds import LARGEST_PLANNED_ERROR, LARGEST_R_HAT, PRICE, SMALLEST_PLANNED_ERROR
+from .._thresholds import (
+    LARGEST_DRIFT,
+    LARGEST_PLANNED_ERROR,
+    LARGEST_R_HAT,
+    PRICE,
+    SMALLEST_PLANNED_ERROR,
+)
 
 Tensor = torch.Tensor
 
@@ -52,7 +58,7 @@ def calibrate(
     if own and len(draws.masses) > 1 and best.variance > 0.5:  # once more, with better weights
         draws = replace(draws, masses=best.masses)
         best, gap, wanted = _trial(run, reference, own, moves, 0, draws, False)
-    cap = min(_MOST_CAPS * reference_cap(run, reference), run.meter.left / 2)
+    cap = min(_most_caps(draws) * reference_cap(run, reference), run.meter.left / 2)
     most = max(1, int(cap / (_USUAL_COUNT * (1 + pool) * moves.leapfrogs)))
     levels, last = min(most, int(min(48, max(6, 1.5 * gap)))), best
     for _ in range(_TRIALS * anneal):
@@ -136,7 +142,7 @@ def _trial(
     if pool:
         chains, variance = 1, 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
     else:
-        affordable = [m for m in _CHAINS if m == 1 or loss_of(0, m)[1] <= _MOST_CAPS]
+        affordable = [m for m in _CHAINS if m == 1 or loss_of(0, m)[1] <= _most_caps(draws)]
         chains = min(affordable, key=lambda m: loss_of(forward_variance(_USUAL_COUNT * m), m)[0])
         variance = forward_variance(_USUAL_COUNT * chains)
     loss, work = loss_of(variance, chains + pool)
@@ -160,6 +166,12 @@ def _trial(
         float(max(ahead.max(), np.quantile(back, 0.99, method="lower"))),
     )
     return found, gap, max(variance / goal, min(2.0, chains / 2) * (found.variance > 1))
+
+
+def _most_caps(draws: ChainDraws) -> float:
+    """No work will save a run whose chains have failed their check."""
+    mixed = (draws.r_hat or 1) <= LARGEST_R_HAT and (draws.drift or 1) <= LARGEST_DRIFT
+    return _MOST_CAPS if mixed else _MOST_CAPS / 32
 
 
 def _weighted(reference: Reference, masses: Tensor, tails: bool) -> Reference:

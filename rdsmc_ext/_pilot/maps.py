@@ -17,114 +17,97 @@ from .._runtime.budget import few_enough, gradient_cap, gradient_cost
 from .._runtime.run import Run
 from .._target.transport import Transport
 from .._thresholds import MAP_OVERHEAD, MOST_MAPS, NECK_DEPTH, NEGLIGIBLE_MASS, WEAK_LINK
-from .warmup import Modes
+from .modes import Modes
 
 Tensor = torch.Tensor
 
 _APART = 64  # the most groups that independent coordinates are scanned in
-_VAIN_FITS = 4  # that come back to a known mode
+_TRAJECTORIES = 3000  # of the chains' length, that a run takes for each unit of misfit
 
 
 @dataclass(frozen=True)
 class Map:
     transport: Transport
     origins: Tensor  # (K, d): the points that it takes to the modes
-    smooth: bool  # enough for chains to run through. A marginal map leaps over valleys
-
-
-@dataclass(frozen=True)
-class _Fit:
-    transport: Composed
-    x: Tensor  # draws through it
     hubs: list[int]
-    neck: bool  # whether it opens one that chains could not get down
+    neck: bool = False  # whether it opens one that chains could not get down
 
     @property
-    def centre(self) -> Tensor:
-        return self.x.median(0).values
+    def smooth(self) -> bool:
+        """Enough for chains to run through. A marginal map leaps over valleys."""
+        return bool(self.hubs)
 
-    def covers(self, x: Tensor) -> bool:
-        """Whether these points are mostly typical of it."""
-        return bool(self.transport.inverse(x).square().sum(1).median() < typical_drop(x.shape[1]))
+    def covers(self, x: Tensor) -> Tensor:
+        squares = (self.transport.inverse(x)[:, None] - self.origins).square().sum(2)
+        return squares.amin(1) < typical_drop(x.shape[1])
+
+    def drawn(self, run: Run, each: int = 64) -> Tensor:
+        """So many points near each origin."""
+        y = self.origins.repeat_interleave(each, 0)
+        return y + run.random.normal(*y.shape)
 
 
-def map_that_repays(run: Run, modes: Modes, anneal: bool) -> Map | None:
+def map_that_repays(run: Run, anneal: bool, modes: Modes) -> Map | None:
     """Without `anneal`, the run will make no moves, so only a map can make up for a misfit."""
-    assert modes.x is not None
-    if (
-        run.density.gradient_free
-        or run.dim == 1
-        or (modes.misfit < 1 and modes.settled and not modes.crowded)
-    ):
+    if run.density.gradient_free or run.dim == 1 or (modes.misfit < 1 and modes.settled):
         return None
     order = modes.log_masses.argsort(descending=True).tolist()
-    # Annealing takes about so many of the chains' trajectories for each unit of misfit.
-    work = 3000 * modes.misfit * modes.moves.leapfrogs / gradient_cap(run, modes.gaussians.cost)
-    wanted = work > MAP_OVERHEAD or modes.crowded or not anneal
-    if (first := _fitted(run, modes, order[0], None)) is None or not (wanted or first.neck):
+    work = _TRAJECTORIES * modes.misfit * modes.moves.leapfrogs
+    costly = work > MAP_OVERHEAD * gradient_cap(run, modes.gaussians.cost)
+    first = _fitted(run, modes, order[0], [])
+    if first is None or not (first.neck or costly or modes.crowded or not anneal):
         return None
-    hubs = first.hubs
-    if hubs and not _misfit_through(run, first.transport, modes.x[order[0]]) < modes.misfit:
+    if first.smooth and not _misfit_through(run, first, modes.x[order[0]]) < modes.misfit:
         return None
+    draws = [first.transport.forward(first.drawn(run))[0]]
+    if not first.smooth:  # one map serves all the modes of a product of two-humped factors
+        visited = modes.gaussians.log_terms(draws[0]).argmax(1).unique()
+        if len(modes) > MOST_MAPS or len(visited) > len(modes) // 2:
+            return first
     # Chains can hardly move a hub, so they cannot tell a mode from a funnel's neck or mouth. A fit
     # that starts there can, since it then covers a known mode too.
-    maps, vain = [first], 0
-    if not hubs and (modes.crowded or len(order) > MOST_MAPS or _spans(first, modes)):
-        order = []  # they share the first, as in a product of two-humped factors
+    maps, tried = [first], [first]
     for k in order[1:]:
-        x = modes.x[k, :, -1]
-        if (
-            modes.log_masses[k] < modes.least_log_z - NEGLIGIBLE_MASS / 2
-            or vain == _VAIN_FITS
-            or len(maps) == MOST_MAPS
-        ):
+        if modes.log_masses[k] < modes.least_log_z - NEGLIGIBLE_MASS / 2 or len(tried) == MOST_MAPS:
             break
-        if hubs and any(known.covers(x) for known in maps):
-            continue
-        if (new := _fitted(run, modes, k, hubs)) is None or (
-            hubs and any(new.covers(known.x) for known in maps)
-        ):
-            vain += 1
-        else:
-            maps.append(new)
+        known = first.smooth and any(_mostly(each.covers(modes.x[k, :, -1])) for each in tried)
+        if not known and (new := _fitted(run, modes, k, first.hubs)):
+            tried.append(new)
+            if not (first.smooth and any(_mostly(new.covers(x)) for x in draws)):
+                maps.append(new)
+                draws.append(new.transport.forward(new.drawn(run))[0])
     if len(maps) == 1:
-        return Map(first.transport, run.zeros(1, run.dim), bool(hubs))
-    spreads = torch.stack([(each.x - each.centre).abs().median(0).values for each in maps]).sum(0)
-    whole = Glued(
-        [each.transport for each in maps], torch.stack([each.centre for each in maps]), 1 / spreads
-    )
-    return Map(whole, whole.origins, bool(hubs))
+        return first
+    centres = torch.stack(draws).median(1, keepdim=True).values
+    spreads = (torch.stack(draws) - centres).abs().median(1).values.sum(0)
+    whole = Glued([each.transport for each in maps], centres[:, 0], 1 / spreads)
+    return Map(whole, whole.origins, first.hubs)
 
 
-def _fitted(run: Run, modes: Modes, k: int, hubs: list[int] | None) -> _Fit | None:
-    """A triangular map for a hierarchy, a marginal one for independent coordinates, or none."""
-    x, width = modes.of(k)
-    width = conditional_widths(run, x[0], width)
-    if links(run, x[0], width).max() < WEAK_LINK:
+def _mostly(covered: Tensor) -> bool:
+    return bool(covered.double().mean() > 0.5)
+
+
+def _fitted(run: Run, modes: Modes, k: int, hubs: list[int]) -> Map | None:
+    """A marginal map for independent coordinates, a triangular one for a hierarchy, or none."""
+    x, origin = modes.typical(k), run.zeros(1, run.dim)
+    width = conditional_widths(run, x[0], modes.widths[k])
+    if not hubs and links(run, x[0], width).max() < WEAK_LINK:
         # Among several modes, to move many coordinates at once would lead to another.
-        apart = min(_APART, run.dim) if len(modes.masses) > 1 else 1
+        apart, nodes = min(_APART, run.dim) if len(modes) > 1 else 1, few_enough(run, 1024, 4)
         groups = [list(range(first, run.dim, apart)) for first in range(apart)]
-        marginal = fit_marginal(run.value_and_grad, x[0], width, groups, few_enough(run, 1024, 4))
-        transport, depth, hubs = Composed([marginal]), 1.0, []
-    elif (hubs := hubs or find_hubs(run, x, width)) and (fit := fit_laplace(run, x, width, hubs)):
-        transport, depth = fit
-    else:
-        return None
-    return _Fit(
-        transport, transport.forward(run.random.normal(64, run.dim))[0], hubs, depth < NECK_DEPTH
-    )
+        marginal = fit_marginal(run.value_and_grad, x[0], width, groups, nodes)
+        return Map(Composed([marginal]), origin, [])
+    hubs = hubs or find_hubs(run, x, width)
+    fit = fit_laplace(run, x, width, hubs) if hubs else None
+    return fit and Map(fit[0], origin, hubs, fit[1] < NECK_DEPTH)
 
 
-def _spans(fit: _Fit, modes: Modes) -> bool:
-    """Whether its draws fall in most of the modes."""
-    nearest = modes.gaussians.log_terms(fit.x).argmax(1)
-    return len(nearest.unique()) > max(1, len(modes.masses) // 2)
-
-
-def _misfit_through(run: Run, transport: Transport, x: Tensor) -> float:
-    """Of a Gaussian, to these draws (C, n, d) as the transport sees them."""
-    y = transport.inverse(x.flatten(0, 1))
-    if not y.isfinite().all():
+def _misfit_through(run: Run, found: Map, x: Tensor) -> float:
+    """Of a Gaussian, to these draws (C, n, d) as the map sees them."""
+    y = found.transport.inverse(x.flatten(0, 1))
+    if not y.abs().max() < 1e6:
         return torch.inf
-    both = (values.view(1, *x.shape) for values in (y, seen_through(run, transport, y)[1]))
-    return fit_gaussians(*both, torch.ones_like(y[:1]), False, gradient_cost(run), 64).misfit  # type: ignore[call-arg, arg-type]
+    gradient, ones = seen_through(run, found.transport, y)[1].view(x.shape), torch.ones_like(y[:1])
+    fit = fit_gaussians(y.view(x.shape)[None], gradient[None], ones, False, gradient_cost(run), 64)
+    return fit.misfit

@@ -1,158 +1,107 @@
-"""Sorts chains into modes, by whether a valley lies between them."""
+"""The state of warm-up: the chains of each mode, and the Gaussians fitted to them."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 
-from .._mcmc.chains import Chains, typical_drop
+from .._mcmc.chains import Chains
+from .._mcmc.steps import TURN, Moves
 from .._references.mixture.model import Mixture
+from .._runtime.budget import few_enough, population
 from .._runtime.run import Run
-from .._thresholds import MODES_APART, MOST_MODES, UNLIKE_WIDTHS, UNLISTED_SHARE, VALLEY_DEPTH
+from .._thresholds import NEGLIGIBLE_MASS, SETTLED_R_HAT
+from .grouping import climbing, evenly, too_many
 
 Tensor = torch.Tensor
 
 
-def contenders(chains: Chains) -> Chains:
-    """Those that are level with the best or climbing fast enough to get there, best first."""
-    log_mass, order = chains.log_mass.sort(descending=True, stable=True)
-    promise = log_mass + 4 * chains.rise[order].clamp(min=0)
-    return chains[order[promise >= log_mass[0] - typical_drop(chains.x.shape[1])]]
+@dataclass(frozen=True)
+class Modes:
+    chains: Chains  # C for each of K modes, sorted by mode
+    x: Tensor  # their draws in the last window, (K, C, n, d)
+    gaussians: Mixture
+    log_masses: Tensor  # (K,), too high if anything
+    founders: Chains  # the best chain of each mode that there was before warm-up
+    least_log_z: float  # a lower bound, which holds whatever becomes of these modes
+    crowded: bool  # there are too many modes to list, so all count as one
+    promise: float = math.inf  # the largest log mass that any of them may come to
+    step: float = 0.5
+    widest: float = 1.0  # this and the misfit are as in `Fitted`
+    misfit: float = math.inf
+    longest: float = math.inf  # trajectory that is still accepted
+    r_hat: float = math.inf  # in the last window
+    windows: int = 0
+
+    @classmethod
+    def of(cls, run: Run, chains: Chains, mode: Tensor, least_log_z: float) -> Modes:
+        """Before any warm-up, from chains that are sorted best first."""
+        crowded, founders = too_many(chains, mode), chains[evenly(mode, 1)[:, 0]]
+        each = chains_each(run, 1 if crowded else len(founders), crowded)
+        if crowded:  # from all levels, since the best few are no fair picture of so many modes
+            chains = chains[:: max(1, len(chains) // each)]
+            mode = mode.new_zeros(len(chains))
+        rows = evenly(mode, each)
+        x, width, unknown = chains.x[rows], chains.width[rows], run.zeros(len(rows))
+        metrics = Mixture.of(x.median(1).values, width.median(1).values ** 2, unknown + 1)
+        chains = chains[rows.flatten()]
+        return cls(chains, x[:, :, None], metrics, unknown, founders, least_log_z, crowded)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def settled(self) -> bool:
+        """Too many modes never mix. They get a few windows, in which a flat direction shows."""
+        return self.windows >= 4 if self.crowded else self.r_hat < SETTLED_R_HAT
+
+    @property
+    def negligible(self) -> bool:
+        """Beside mass that is known elsewhere."""
+        return self.promise < self.least_log_z - NEGLIGIBLE_MASS
+
+    @property
+    def climbing(self) -> bool:
+        return climbing(self.chains.rise.view(len(self), -1), self.x.shape[3])
+
+    @property
+    def masses(self) -> Tensor:
+        return self.log_masses.softmax(0)
+
+    @property
+    def length(self) -> float:
+        """Of a trajectory."""
+        return min(self.longest, TURN * max(1, self.widest))
+
+    @property
+    def moves(self) -> Moves:
+        return Moves.of_length(self.step, self.length)
+
+    @property
+    def widths(self) -> Tensor:
+        """(K, d): how far the density is flat around each mode's chains."""
+        return self.chains.width.unflatten(0, (len(self), -1)).median(1).values
+
+    def typical(self, k: int) -> Tensor:
+        """One mode's last draws, with the most typical first."""
+        x = self.x[k].flatten(0, 1)
+        squares = self.gaussians.whitened(x, slice(k, k + 1))[0].square().sum(1)
+        return x[(squares - squares.median()).abs().argsort(stable=True)]
+
+    def only(self, run: Run, kept: Tensor) -> Modes:
+        """These modes, with copies of their chains in place of the others'."""
+        if len(kept) == len(self):
+            return self
+        each = self.x.shape[1]
+        own = torch.arange(chains_each(run, len(kept)), device=run.device) % each
+        rows, gaussians = kept[:, None] * each + own, self.gaussians.only(kept)
+        chains, x, masses = self.chains[rows.flatten()], self.x.flatten(0, 1), self.log_masses
+        return replace(self, chains=chains, x=x[rows], gaussians=gaussians, log_masses=masses[kept])
 
 
-def pulled_in(run: Run, chains: Chains) -> Chains:
-    """Chains come in from a heavy tail so slowly that each would found a mode of its own.
-
-    So one that stands for little mass jumps into the box around the best, if the way is uphill.
-    """
-    log_mass = chains.log_mass
-    low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
-    least, most = chains.x[~low].aminmax(dim=0)
-    margin = chains.width[~low].median(0).values
-    x = chains.x.clamp(least - margin, most + margin)
-    if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):
-        return chains
-    along = x.new_tensor([0, 0.25, 0.5, 0.75, 1])[:, None]
-    values = run.values(chains.x[rows, None].lerp(x[rows, None], along).flatten(0, 1)).view(
-        len(rows), -1
-    )
-    uphill = (values.diff() > 0).all(1)
-    rows = rows[uphill]
-    width = chains.width.index_copy(
-        0, rows, chains.width[rows].where(x[rows] == chains.x[rows], margin)
-    )
-    value, x = (
-        chains.value.index_copy(0, rows, values[uphill, -1]),
-        chains.x.index_copy(0, rows, x[rows]),
-    )
-    centre, spread = (
-        chains.centre.index_copy(0, rows, x[rows]),
-        chains.spread.index_copy(0, rows, width[rows]),
-    )
-    return Chains(x, value, chains.rise, width, centre, spread)
-
-
-def climbing(rises: Tensor, dim: int) -> bool:
-    """Whether the chains (K, C) of any mode rose by more than they would at equilibrium."""
-    return bool(rises.median(1).values.max() > 4 + 3 * math.sqrt(dim))
-
-
-def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
-    """Each chain's mode. The first chain not yet placed founds one, with all that connect to it.
-
-    Chains that are left when there are MOST_MODES get -1. Each chain is represented by its mean,
-    since in high dimension the way between two draws rises by more than most valleys fall. One
-    whose mean is lower than its draws has gone round a bend or a hole, and is `hollow`. Chains that
-    shared a mode `before` are parted only by a real valley.
-    """
-    at_centre = run.values(chains.centre)
-    hollow = ~(at_centre > chains.value - VALLEY_DEPTH)
-    point, value = (
-        chains.x.where(hollow[:, None], chains.centre),
-        chains.value.where(hollow, at_centre),
-    )
-    # Everything about a chain that the test needs, in one row.
-    sizes, families = (
-        chains.spread.maximum(chains.width).log().median(1).values,
-        torch.arange(len(value), device=run.device) if before is None else before,
-    )
-    rows = torch.cat(
-        [point, chains.centre, chains.spread, torch.stack([value, sizes, hollow, families], 1)], 1
-    )
-    mode, left = (
-        torch.full_like(value, -1, dtype=torch.long),
-        torch.arange(len(chains), device=run.device),
-    )
-    for number in range(MOST_MODES):
-        joins = _connected(run, rows[left], [0.5])
-        if len(some := joins.nonzero()[:, 0]) > 1:
-            joins[some] = _connected(run, rows[left[some]], [0.1, 0.23, 0.36, 0.64, 0.77, 0.9])
-        mode[left[joins]] = number
-        if not len(left := left[~joins]):
-            break
-    return mode
-
-
-def _connected(run: Run, rows: Tensor, fractions: list[float]) -> Tensor:
-    """To the first row: whether the log density keeps up with the chord, as a concave one would.
-
-    Heavy tails sag below a chord, so chains of like height and width need only meet no valley.
-    Hollow chains are connected if their ranges overlap.
-    """
-    point, centre, spread, value, size, hollow, family = rows.split([run.dim] * 3 + [1] * 4, 1)
-    along = point.new_tensor(fractions)
-    between = run.values(point[0].lerp(point[:, None], along[:, None]).flatten(0, 1)).view(
-        len(rows), -1
-    )
-    alike = ((size - size[0]).abs() < math.log(2)) & (
-        (value - value[0]).abs() < typical_drop(run.dim)
-    )
-    alike |= family == family[0]
-    floor = value[0].lerp(value, along) - VALLEY_DEPTH
-    floor = floor.minimum(value.minimum(value[0])).where(alike, floor)
-    joins = (between >= floor - 1e-5 * value.abs()).all(1)
-    overlap = ((centre - centre[0]).abs() < 2 * spread.minimum(spread[0])).all(1)
-    joins |= overlap & (alike & (hollow + hollow[0] > 0))[:, 0]
-    joins[0] = True
-    return joins
-
-
-def merged(x: Tensor, metrics: Mixture) -> Tensor:
-    """A new number for each mode, shared by those whose draws (K, n, d) overlap.
-
-    A valley on the straight way between two groups of chains may only be a bend in their ridge.
-    A metric from few chains can blur a gap, so the draws must overlap in plain units too.
-    """
-    count, rows = len(x), x.flatten(0, 1)
-    views = (metrics.whitened(rows), rows / x.std(1, keepdim=True))
-    near = torch.stack([_overlapping(z.unflatten(1, (count, -1))) for z in views]).all(0)
-    linked = (near & near.T).fill_diagonal_(True).double()
-    for _ in range(count.bit_length()):
-        linked = (linked @ linked).sign()
-    return linked.argmax(1).unique(return_inverse=True)[1]
-
-
-def _overlapping(z: Tensor) -> Tensor:
-    """(K, K), where `z[a, b]` is mode b's draws in mode a's units."""
-    own = torch.arange(len(z), device=z.device)
-    means, spreads = z.mean(2), z.std(2)
-    apart = means - means[own, own, None]
-    along = torch.nn.functional.normalize(apart, dim=2)
-    room = (z @ along[..., None]).std(2)[..., 0].minimum((z[own, own] @ along.mT).std(1))
-    alike = (spreads / spreads[own, own, None]).log().abs().amax(2) < math.log(UNLIKE_WIDTHS)
-    return alike & (apart.norm(dim=2) <= MODES_APART * room)
-
-
-def too_many(chains: Chains, mode: Tensor) -> bool:
-    """Whether the chains that found no place in the list of modes may stand for real mass."""
-    log_mass = chains.log_mass
-    claims = (log_mass - log_mass.max() + typical_drop(chains.x.shape[1]) / 2).clamp(max=0).exp()
-    return bool(claims @ (mode < 0).double() > UNLISTED_SHARE * claims.sum())
-
-
-def evenly(mode: Tensor, each: int) -> Tensor:
-    """(K, each): the first rows of each mode, repeated where it has too few."""
-    sizes, order = torch.bincount(mode + 1), mode.argsort(stable=True)
-    places = torch.arange(each, device=mode.device) % sizes[1:, None]
-    return order[sizes.cumsum(0)[:-1, None] + places]
+def chains_each(run: Run, modes: int, crowded: bool = False) -> int:
+    """Whole SIMD packs, and enough that R-hat means something."""
+    total = population(run, 2000, 32, few_enough(run, 512 if crowded else 64))
+    return max(8, total // modes // 8 * 8)

@@ -12,8 +12,8 @@ from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, gradient_cost, population
 from .._runtime.run import Run
 from .._target.params import Layout
+from .modes import Modes
 from .starts import prior_draws
-from .warmup import Modes
 
 Tensor = torch.Tensor
 
@@ -25,15 +25,19 @@ _COLD = 64.0  # an inverse temperature at which a chain climbs even a peak's fai
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
 
 
-def search(run: Run, modes: Modes) -> tuple[Chains, float]:
+def search(run: Run, modes: Modes, rests: Tensor) -> tuple[Chains, float]:
     """Chains where the Gaussians fit worst, and the share that a peak needs to be found.
 
     Draws come from the Gaussians, from the prior or the declared box, and from the tails of all
     the mass found. A peak's foot is far wider than its top and shows in the gradient long before
-    the value, so a steep misfit counts as well as a high one.
+    the value, so a steep misfit counts as well as a high one. `rests` is where the first
+    chains came to rest, whatever their height.
     """
     centre, scale = _extent(modes)
-    fits, whole = modes.gaussians.weighted(modes.masses, True), _whole_range(run, centre, scale)
+    fits, whole = (
+        modes.gaussians.weighted(modes.masses, True),
+        _whole_range(run, centre, scale, rests),
+    )
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
     if whole is not None:
@@ -44,7 +48,7 @@ def search(run: Run, modes: Modes) -> tuple[Chains, float]:
     x = [run.highest[0], _best_draws(run, fits, draws, over_reference=True)]
     if not run.density.gradient_free:
         x.append(_best_draws(run, tails, draws / regions * (regions - 0.75), over_reference=False))
-    chains = start_at(run, torch.cat(x), modes.chains.width.median(0).values / 4)
+    chains = start_at(run, torch.cat(x), modes.widths.median(0).values / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 
 
@@ -78,7 +82,7 @@ def among_modes(run: Run, modes: Modes) -> Chains:
     """Where there are several modes, more may lie at their scale, which the first chains only sampled."""
     centre, scale = _extent(modes)
     count = few_enough(run, population(run, 400, 32, max(1024, min(8192, 32768 // run.dim))))
-    width = modes.chains.width.median(0).values
+    width = modes.widths.median(0).values
     scale = scale.maximum(width * (scale / width).square().mean().sqrt())
     x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
     return start_at(run, x, scale.min() / 4)
@@ -91,24 +95,32 @@ def smallest_found(draws: float) -> float:
 
 def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
     """The mean and deviation of all the chains, whatever their modes weigh."""
-    x, width = modes.chains.x, modes.chains.width.median(0).values
+    x, width = modes.chains.x, modes.widths.median(0).values
     return x.mean(0), x.std(0).hypot(width)
 
 
-def _whole_range(run: Run, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor] | None:
-    """A Gaussian like the prior, or else uniform over the declared intervals and as found in the rest."""
-    if (drawn := prior_draws(run, 512)) is not None:
-        low, middle, high = drawn.quantile(drawn.new_tensor([0.1, 0.5, 0.9]), 0, keepdim=True)
-        return middle, ((high - low) / 2.56).clamp(min=1e-30)
-    layout = run.density.layout
-    if not isinstance(layout, Layout) or not (boxed := layout.boxed.to(run.device)).any():
-        return None
-    return centre.where(~boxed, 0.0)[None], scale.where(~boxed, 1.7)[None]
+def _whole_range(
+    run: Run, centre: Tensor, scale: Tensor, rests: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """A Gaussian like the prior, or else uniform over the declared intervals. In other coordinates
+    it covers the mass found and the lesser peaks. None if that is no wider than the mass."""
+    drawn = prior_draws(run, 512)
+    low, middle, high = (rests if drawn is None else drawn).quantile(
+        rests.new_tensor([0.1, 0.5, 0.9]), 0, keepdim=True
+    )
+    width = ((high - low) / 2.56).clamp(min=1e-30)
+    if drawn is not None:
+        return middle, width
+    width = width.hypot(centre - middle).maximum(scale)
+    if isinstance(layout := run.density.layout, Layout):
+        boxed = layout.boxed.to(run.device)
+        middle, width = middle.where(~boxed, 0.0), width.where(~boxed, 1.7)
+    return (middle, width) if (width > 3 * scale).any() else None
 
 
 def mass_at_highest(run: Run, modes: Modes) -> float:
     """The log mass around the highest point seen, by importance sampling. Z cannot be much less."""
-    copies = start_at(run, run.highest[0].expand(8, -1), modes.chains.width.median(0).values / 4)
+    copies = start_at(run, run.highest[0].expand(8, -1), modes.widths.median(0).values / 4)
     if not len(copies):
         return math.nan
     chains = explore(run, copies, 12)

@@ -18,7 +18,7 @@ from .._runtime.run import Run
 from .._storage.trees import storable
 from .._thresholds import HUB_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
 from .mixture.model import Mixture
-from .structure import links
+from .structure import conditional_widths, links
 from .transported import Composed
 from .triangular import Block, Triangular
 
@@ -104,7 +104,10 @@ def fit_laplace(
 
 def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
     """With no hubs. In high dimension it costs far less than the draws for a dense covariance."""
-    fit = _laplace(run, point, width, torch.arange(run.dim, device=run.device), 3)
+    if run.density.gradient_free:
+        return None
+    everything = torch.arange(run.dim, device=run.device)
+    fit = _laplace(run, point, conditional_widths(run, point, width), everything, 3)
     try:
         return fit and Mixture.of(
             fit.mean[None], (fit.frame.T @ fit.frame)[None], point.new_ones(1)

@@ -85,7 +85,9 @@ def lost_to_overflow(run: Run, x: Tensor) -> float:
     Those that a smaller dtype loses are known. In float64, a parameter at its limits is the sign.
     """
     limits = torch.finfo(run.density.dtype)
-    lost = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    lost = (x.abs() < math.sqrt(limits.tiny)).any(
+        1
+    )  # its square underflows, as down an endless neck
     if (layout := run.density.layout) is not None:
         lost |= layout.beyond(x.double(), 1e3 * limits.tiny, 1e-3 * limits.max)
     wider = x.lerp(x.roll(len(x) // 2, 0), -0.5)

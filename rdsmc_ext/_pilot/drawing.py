@@ -1,0 +1,65 @@
+"""After warm-up: frozen moves, and the draws that reverse annealing and R-hat rest on."""
+
+from __future__ import annotations
+
+import math
+
+from .._backends.problem import Problem
+from .._mcmc.ensemble import best_acceptance, drift, run_chains, split_r_hat
+from .._mcmc.steps import TURN, Moves
+from .._references.interface import Reference, lift
+from .._references.mixture.fisher import widest_spread
+from .._references.trials import ChainDraws
+from .._runtime.budget import few_enough, gradient_cap
+from .._runtime.run import Run
+from .._thresholds import GOOD_R_HAT
+from .modes import Modes
+from .warmup import tuned_moves, window_size
+
+_DRAWS = 4096
+_LONGEST_RUN = 1 << 14  # moves in one launch
+
+
+def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
+    """The chains run on until they mix, or have spent the cap."""
+    (moves, z), chains = tuned_moves(run, modes), len(modes.chains)
+    if not run.density.gradient_free:
+        moves = Moves.of_length(min(moves.step, modes.step), modes.length)
+    # These two count the leapfrog steps of one chain.
+    left = gradient_cap(run, modes.gaussians.cost) / chains
+    wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1) * (not modes.crowded)
+    wanted, used = max(32, wanted) * moves.leapfrogs, moves
+    kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
+    kept = 2 * math.ceil(max(16, kept) / 2)
+    while True:
+        thin = max(1, round(min(min(wanted, left) / used.leapfrogs, _LONGEST_RUN) / kept))
+        trace = run_chains(run, modes.gaussians, z, used, kept, thin)
+        r_hat, z, spent = split_r_hat(trace, modes.masses), trace.z[:, :, -1], kept * thin
+        left, wanted = left - spent * used.leapfrogs, spent * used.leapfrogs
+        if modes.crowded or r_hat < GOOD_R_HAT or left < 1.5 * wanted or spent > _LONGEST_RUN / 2:
+            break
+        wanted *= min(6, 1.5 * _shortfall(r_hat))
+        if trace.acceptance.min() < trace.acceptance.median() / 2:  # one is held where it is steep
+            used = Moves(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
+    x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
+    run.values(x.flatten(0, 2)[trace.value.flatten().argmax(0, True)])  # so that it is noted
+    if modes.crowded:
+        return ChainDraws(x, modes.masses, None, drift(trace)), moves
+    shares = modes.gaussians.log_terms(x[:, :, ::8].flatten(0, 2)).softmax(1)
+    apart = shares.unflatten(0, (len(modes), -1)).mean(1).diagonal().min() > 0.99
+    return ChainDraws(x, modes.masses, r_hat, None, bool(apart)), moves
+
+
+def _shortfall(r_hat: float) -> float:
+    """How many times longer a run should be. R-hat^2 - 1 falls as one over its length."""
+    return (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1)
+
+
+def moves_under(run: Run, reference: Reference, draws: ChainDraws) -> Moves:
+    """For a reference that is not the chains' own metric."""
+    (label, z), blind = lift(run, reference, draws.spread(128)[0]), run.density.gradient_free
+    problem = Problem(len(z), moves=16, start=z, beta_from=1, acceptance=best_acceptance(run))
+    problem = Moves(0.5, 1 if blind else 3).applied_to(problem)
+    step = float(run.anneal(reference.pose(problem, label)).pick_step.quantile(0.4))
+    widest = widest_spread((z - z.median(0).values).nan_to_num(0).clamp(-5, 5)[None])
+    return Moves.of_length(step, 0 if blind else min(TURN * max(1, widest), 20 * step))
