@@ -27,8 +27,12 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
         moves = Moves.of_length(min(moves.step, modes.step), modes.length)
     # These two count the leapfrog steps of one chain.
     left = gradient_cap(run, modes.gaussians.cost) / chains
-    wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1) * (not modes.crowded)
-    wanted, used = max(32, wanted) * moves.leapfrogs, moves
+    # Chains can look mixed long before they have found a rare, steep region. So they get about a
+    # fifth of the work that annealing will take, which grows with the misfit.
+    wanted = max(
+        _shortfall(modes.r_hat) * window_size(modes.windows - 1), 600 * modes.misfit / chains
+    )
+    wanted, used = min(left / 2, max(32, wanted * (not modes.crowded)) * moves.leapfrogs), moves
     kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
     kept = 2 * math.ceil(max(16, kept) / 2)
     while True:

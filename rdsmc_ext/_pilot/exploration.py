@@ -55,7 +55,7 @@ def find_modes(
     return modes, found or fit_map(modes), smallest_peak
 
 
-def gather(run: Run, chains: Chains, least_log_z: float = -math.inf) -> Modes:
+def gather(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:
     """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
     for leapfrogs in (*_LONGER_TRAJECTORIES, 0):
         chains = contenders(pulled_in(run, chains))
@@ -68,12 +68,12 @@ def gather(run: Run, chains: Chains, least_log_z: float = -math.inf) -> Modes:
             break
         # A long memory lets chains that circle a ring or a shell find that they are in one mode.
         chains = _explored(run, chains[rows], leapfrogs, 0.1 if len(unlisted) else FAST_FADE)
-    return warm_up(run, Modes.of(run, chains, mode, least_log_z), 0)
+    return warm_up(run, Modes.of(run, chains, mode, floor), 0)
 
 
 def mix(run: Run, modes: Modes) -> Modes:
     """A little more warm-up, with all the modes as one if their chains allow that."""
-    if len(modes) > 1 and not (modes.settled or modes.negligible):
+    if len(modes) > 1 and not modes.settled:
         modes = united(run, modes, _FIRST_WARM_UP) or modes
     return warm_up(run, modes, _FIRST_WARM_UP)
 
@@ -130,7 +130,4 @@ def _with_new_modes(run: Run, modes: Modes, chains: Chains, found: Map | None) -
         real = (others.log_masses > modes.least_log_z - NEGLIGIBLE_MASS) | others.climbing
         real &= stay.double().mean(1) > 0.5
         chains = chains if others.crowded else others.chains[(stay & real[:, None]).flatten()]
-    if not len(chains):
-        return None
-    joined = mix(run, gather(run, modes.chains + chains, modes.least_log_z))
-    return replace(joined, founders=joined.founders + modes.founders)
+    return mix(run, gather(run, modes.chains + chains)).after(modes) if len(chains) else None

@@ -136,7 +136,8 @@ def merged(x: Tensor, metrics: Mixture) -> Tensor:
 def _overlapping(z: Tensor) -> Tensor:
     """(K, K), where `z[a, b]` is mode b's draws in mode a's units."""
     own = torch.arange(len(z), device=z.device)
-    means, spreads = z.mean(2), z.std(2)
+    z, means = (z - (means := z.mean(2))[:, :, None]).float(), means.float()
+    spreads = z.square().mean(2).sqrt()
     apart = means - means[own, own, None]
     along = torch.nn.functional.normalize(apart, dim=2)
     room = (z @ along[..., None]).std(2)[..., 0].minimum((z[own, own] @ along.mT).std(1))

@@ -25,8 +25,9 @@ class Modes:
     gaussians: Mixture
     log_masses: Tensor  # (K,), too high if anything
     founders: Chains  # the best chain of each mode that there was before warm-up
-    least_log_z: float  # a lower bound, which holds whatever becomes of these modes
     crowded: bool  # there are too many modes to list, so all count as one
+    floor: float  # a log mass that is known to lie elsewhere
+    least_log_z: float = -math.inf  # a lower bound, which holds whatever becomes of these modes
     promise: float = math.inf  # the largest log mass that any of them may come to
     step: float = 0.5
     widest: float = 1.0  # this and the misfit are as in `Fitted`
@@ -36,7 +37,7 @@ class Modes:
     windows: int = 0
 
     @classmethod
-    def of(cls, run: Run, chains: Chains, mode: Tensor, least_log_z: float) -> Modes:
+    def of(cls, run: Run, chains: Chains, mode: Tensor, floor: float = -math.inf) -> Modes:
         """Before any warm-up, from chains that are sorted best first."""
         crowded, founders = too_many(chains, mode), chains[evenly(mode, 1)[:, 0]]
         each = chains_each(run, 1 if crowded else len(founders), crowded)
@@ -47,7 +48,7 @@ class Modes:
         x, width, unknown = chains.x[rows], chains.width[rows], run.zeros(len(rows))
         metrics = Mixture.of(x.median(1).values, width.median(1).values ** 2, unknown + 1)
         chains = chains[rows.flatten()]
-        return cls(chains, x[:, :, None], metrics, unknown, founders, least_log_z, crowded)
+        return cls(chains, x[:, :, None], metrics, unknown, founders, crowded, floor)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -59,8 +60,7 @@ class Modes:
 
     @property
     def negligible(self) -> bool:
-        """Beside mass that is known elsewhere."""
-        return self.promise < self.least_log_z - NEGLIGIBLE_MASS
+        return self.promise < self.floor - NEGLIGIBLE_MASS
 
     @property
     def climbing(self) -> bool:
@@ -89,6 +89,11 @@ class Modes:
         x = self.x[k].flatten(0, 1)
         squares = self.gaussians.whitened(x, slice(k, k + 1))[0].square().sum(1)
         return x[(squares - squares.median()).abs().argsort(stable=True)]
+
+    def after(self, earlier: Modes) -> Modes:
+        """With all that an earlier warm-up has seen."""
+        least = max(self.least_log_z, earlier.least_log_z)
+        return replace(self, founders=self.founders + earlier.founders, least_log_z=least)
 
     def only(self, run: Run, kept: Tensor) -> Modes:
         """These modes, with copies of their chains in place of the others'."""

@@ -61,7 +61,8 @@ def check_chains(run: Run, chains: Chains, level: float = -math.inf) -> None:
         check_for_noise(run, chains.x, chains.value)
         ask_for_float64(run)
         raise TargetError(
-            f"The density may be improper: it does not fall off as far out as x = {show(chains.x[escaped][0])}. "
+            "The density may be improper: it does not fall off as far out as "
+            f"x = {show(chains.x[escaped][0])}. "
             "Give every parameter a proper prior. For one that is really so large or so small, pass "
             "prior=, or a point of the right size as in method=RDSMC(init=...)."
         )

@@ -52,14 +52,14 @@ def warm_up(run: Run, modes: Modes, share: float, windows: int = 14, split: bool
 def united(run: Run, modes: Modes, share: float) -> Modes | None:
     """All as one mode, if their chains then mix. The parts of a curved ridge or a funnel do."""
     order = run.random.uniform(len(modes.chains)).argsort()
-    one = Modes.of(run, modes.chains[order], 0 * order, modes.least_log_z)
+    one = Modes.of(run, modes.chains[order], 0 * order)
     one = warm_up(run, one, share, 4, split=False)
     if one.r_hat < 1.5 * SPLIT_R_HAT:
         one = warm_up(run, one, share, 8, split=False)
     visits = modes.gaussians.log_terms(one.x[0, :, ::2].flatten(0, 1)).softmax(1).mean(0)
     lost = modes.masses @ (visits < 1e-3).double() > 0.01  # a mode of some weight has no chain left
     mixed = one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2
-    return replace(one, founders=modes.founders) if mixed and not lost else None
+    return one.after(modes) if mixed and not lost else None
 
 
 def tuned_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
@@ -141,7 +141,9 @@ def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
     promise = log_masses + 4 * modes.chains.rise.view(len(modes), -1).median(1).values.clamp(min=0)
     fits, best = fits.weighted(log_masses.softmax(0), False), float(promise.max())
     modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, promise=best)
-    return modes.only(run, (~(promise < min(best, least - NEGLIGIBLE_MASS))).nonzero()[:, 0])
+    return modes.only(
+        run, (~(promise < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS))).nonzero()[:, 0]
+    )
 
 
 def _regrouped(
@@ -154,7 +156,7 @@ def _regrouped(
         rows = rows[chains.value[rows].argsort(descending=True, stable=True)]
         mode = group(run, chains[rows], rows // each)
         rows, mode = rows[mode >= 0], mode[mode >= 0]
-    few, thinned = rows[evenly(mode, 8)], x[:, :: x.shape[1] // 8]
+    few, thinned = rows[evenly(mode, 8)], x[:, :: x.shape[1] // 4]
     mode = merged(thinned[few].flatten(1, 2), metrics.only(few[:, 0] // each))[mode]
     if (count := int(mode.max()) + 1) == len(before) and not split:
         return before

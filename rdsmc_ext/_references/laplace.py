@@ -39,13 +39,14 @@ class Linear:
 
     centre: Tensor
     basis: Tensor
+    turn: Tensor  # its inverse
     log_det: Tensor
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.centre + y @ self.basis, self.log_det.expand(len(y))
 
     def inverse(self, x: Tensor) -> Tensor:
-        return torch.linalg.solve(self.basis, x - self.centre, left=False)
+        return (x - self.centre) @ self.turn
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,9 @@ def _newton(run: Run, old: _Laplace) -> _Laplace | None:
     change = gradients[: len(steps)] - gradients[len(steps) : -1]
     stiffness = (change[size:].abs().mean(0) * old.width).where(leaf, 1)
     coupling = change[:size] * old.width
-    schur = change[:size] @ old.frame.T - (coupling / stiffness) @ coupling.T
+    dtype = run.density.dtype  # the gradients are no more precise than this
+    schur = (change[:size].to(dtype) @ old.frame.T.to(dtype)).double()
+    schur -= (coupling / stiffness)[:, leaf] @ coupling[:, leaf].T
     if not (schur := (schur + schur.T) / 2).isfinite().all():
         return None
     factor, failed = torch.linalg.cholesky_ex(schur)
@@ -220,7 +223,7 @@ def _neck_axes(
     axes = torch.cat([axes, rest @ torch.linalg.eigh(rest.T @ blend @ rest).eigenvectors], 1)
     turn, centre = torch.eye(run.dim, dtype=whiten.dtype, device=run.device), run.zeros(run.dim)
     turn[core[:, None], core], centre[core] = whiten @ axes, base.mean[core]
-    return turn, Linear(centre, torch.linalg.inv(turn), -turn.slogdet().logabsdet)
+    return turn, Linear(centre, torch.linalg.inv(turn), turn, -turn.slogdet().logabsdet)
 
 
 def _regressed(
