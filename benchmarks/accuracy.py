@@ -50,13 +50,14 @@ def _also(name: str, case: Case, results: list[Result]) -> str:
     return ""
 
 
-def _default(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
+def _default(targets: dict[str, tuple[Case, Target]], first: int, seeds: int) -> None:
     runs: list[tuple[str, float, Result]] = []
 
     def rows() -> Iterator[list[Any]]:
         for name, (case, target) in targets.items():
             results, seconds = zip(
-                *(timed(rdsmc_ext.sample, target, seed=seed) for seed in range(seeds)), strict=True
+                *(timed(rdsmc_ext.sample, target, seed=first + k) for k in range(seeds)),
+                strict=True,
             )
             runs.extend((name, abs(result.log_z - case.log_z), result) for result in results)
             error = rms(result.log_z - case.log_z for result in results)
@@ -126,7 +127,7 @@ def _compare(targets: dict[str, tuple[Case, Target]], seeds: int) -> None:
 
 
 def main() -> None:
-    made = parser(__doc__, seeds=10)
+    made = parser(__doc__, seeds=10, first=True)
     made.add_argument("--compare", action="store_true")
     options = made.parse_args()
     cases = chosen({**standard_cases(options.data), **shape_cases()}, options.only)
@@ -137,7 +138,7 @@ def main() -> None:
     if options.compare:
         _compare(targets, options.seeds)
     else:
-        _default(targets, options.seeds)
+        _default(targets, options.first, options.seeds)
 
 
 if __name__ == "__main__":

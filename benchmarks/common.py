@@ -22,7 +22,7 @@ _TURN_SECONDS = 0.15
 
 
 def parser(
-    description: str | None, seeds: int = 0, needs_data: bool = False
+    description: str | None, seeds: int = 0, needs_data: bool = False, first: bool = False
 ) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawTextHelpFormatter
@@ -37,6 +37,8 @@ def parser(
     made.add_argument("--device", default="cpu")
     if seeds:
         made.add_argument("--seeds", type=int, default=seeds)
+    if first:
+        made.add_argument("--first", type=int, default=0, help="the first seed")
     # The tables count unreliable runs, so their warnings would only be noise.
     warnings.filterwarnings(
         "ignore", "Unreliable result|The (log density|gradient) was NaN|.*torch.jit"
@@ -45,9 +47,9 @@ def parser(
 
 
 def arguments(
-    description: str | None, seeds: int = 0, needs_data: bool = False
+    description: str | None, seeds: int = 0, needs_data: bool = False, first: bool = False
 ) -> argparse.Namespace:
-    return parser(description, seeds, needs_data).parse_args()
+    return parser(description, seeds, needs_data, first).parse_args()
 
 
 def chosen(cases: dict[str, T], only: Sequence[str] | None) -> dict[str, T]:

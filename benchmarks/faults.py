@@ -88,16 +88,19 @@ MODELS = WITH_PRIORS | {f"{n} by params": m.without_prior() for n, m in WITH_PRI
 MODELS["spike"] = spike()
 
 
-def row(name: str, model: Model, seeds: int) -> list[Any]:
-    results, times = zip(*(timed(model.sample, seed) for seed in range(seeds)), strict=True)
+def row(name: str, model: Model, first: int, seeds: int) -> list[Any]:
+    results, times = zip(*(timed(model.sample, first + k) for k in range(seeds)), strict=True)
     errors = [abs(result.log_z - model.log_z) for result in results]
     good = sum(r.reliable and error < 0.05 for r, error in zip(results, errors, strict=True))
     return [name, f"{good}/{seeds}", max(errors), sorted(times)[seeds // 2]]
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, seeds=20)
+    args = arguments(__doc__, seeds=20, first=True)
     table(
         ["Model", "Reliable and within 0.05", "Worst error", "Median seconds"],
-        (row(name, model, args.seeds) for name, model in chosen(MODELS, args.only).items()),
+        (
+            row(name, model, args.first, args.seeds)
+            for name, model in chosen(MODELS, args.only).items()
+        ),
     )

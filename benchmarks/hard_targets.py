@@ -50,12 +50,7 @@ def groups(count: int, tau: float) -> Case:
 
     reach = 14 / math.sqrt(count)
     scales = (-9, 2) if count < 500 or tau < 1 else (math.log(tau) - reach, math.log(tau) + reach)
-    return Case(
-        target,
-        count + 2,
-        _quadrature(collapsed, (1 - reach, 1 + reach), scales),
-        data={"y": y, "noise": noise},
-    )
+    return Case(target, count + 2, _quadrature(collapsed, (1 - reach, 1 + reach), scales))
 
 
 def poisson(count: int) -> Case:
@@ -76,7 +71,7 @@ def poisson(count: int) -> Case:
         each = (values[:, None] * e - e.exp() + weights.log() - LOG_2PI / 2).logsumexp(2)
         return prior(mu, log_tau) + each @ repeats.double()
 
-    return Case(target, count + 2, _quadrature(collapsed, (-1, 1.5), (-5, 0.7)), data={"y": y})
+    return Case(target, count + 2, _quadrature(collapsed, (-1, 1.5), (-5, 0.7)))
 
 
 def funnel(dim: int) -> Case:
@@ -240,7 +235,7 @@ def pines(folder: Path) -> Case:
         prior = -0.5 * ((offset @ precision) * offset).sum(1) - constant - 800 * LOG_2PI
         return prior + (counts * f - f.exp() / 1600).sum(1)
 
-    return Case(target, 1600, 501.69)
+    return Case(target, 1600, 501.69, error=0.04)
 
 
 def hard_cases(folder: Path | None) -> dict[str, Callable[[], Case]]:

@@ -183,7 +183,7 @@ def _misses(result: rdsmc_ext.Result, reference: Data) -> tuple[float, float]:
 
 
 def main() -> None:
-    options, rows = arguments(__doc__, seeds=3, needs_data=True), []
+    options, rows = arguments(__doc__, seeds=3, needs_data=True, first=True), []
     for make in (
         eight_schools,
         eight_schools_pyro,
@@ -211,7 +211,10 @@ def main() -> None:
             target, building = timed(
                 rdsmc_ext.compile_target, model, params=params, backend="fused"
             )
-            runs = [timed(rdsmc_ext.sample, target, seed=seed) for seed in range(options.seeds)]
+            runs = [
+                timed(rdsmc_ext.sample, target, seed=options.first + k)
+                for k in range(options.seeds)
+            ]
         means, sds = zip(*(_misses(result, file["reference"]) for result, _ in runs), strict=True)
         reliable, seconds = (
             sum(result.reliable for result, _ in runs),

@@ -221,9 +221,7 @@ FAMILIES: dict[str, Callable[..., Any]] = {
 
 
 def main() -> None:
-    made = parser(__doc__, seeds=200)
-    made.add_argument("--first", type=int, default=0, help="the first model's seed")
-    args, outcomes = made.parse_args(), []
+    args, outcomes = parser(__doc__, seeds=200, first=True).parse_args(), []
     for seed in range(args.first, args.first + args.seeds):
         name, model = random_model(seed)
         result, seconds = timed(model.sample, seed)

@@ -19,7 +19,6 @@ class Case:
     target: Callable[[Tensor], Tensor]
     dim: int
     log_z: float = 0.0
-    data: dict[str, Tensor] | None = None  # for a peer that needs the density written anew
     for_jax: Callable[[Any], Any] | None = None  # from jax.numpy to the density of one point
     products: int = 0  # multiply-adds that its matrix products need for one gradient
     error: float = 0.0  # of log_z, where that is itself an estimate

@@ -171,7 +171,8 @@ class Result:
 
     def _footnotes(self) -> list[str]:
         hidden = sum(values[0].numel() for values in self.params.values()) - _ROWS_SHOWN
-        return [f"... and {hidden} more in summary()"] * (hidden > 0) + self.warnings
+        discarded = [f"Discarded: {attempt}" for attempt in self.discarded]
+        return [f"... and {hidden} more in summary()"] * (hidden > 0) + discarded + self.warnings
 
     def _summary(self, most: int | None) -> Summary:
         weights, ancestors = self.log_weights.exp().cpu(), self._ancestors.cpu()

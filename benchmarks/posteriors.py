@@ -1,0 +1,120 @@
+"""`sample(target)` and nothing else on real posteriors, with a warm cache.
+
+python -m benchmarks.posteriors [DATA]          # errors, CPU seconds, and the share in kernels
+python -m benchmarks.posteriors DATA --nuts     # beside NumPyro and nutpie, in the same run
+python -m benchmarks.posteriors --ops           # torch ops in one run
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import rdsmc_ext
+from rdsmc_ext._backends.fused import Fused
+
+from . import hard_targets, nuts, targets
+from .common import chosen, parser, rms, table
+from .real_posteriors import real_cases
+from .targets import Case
+
+
+def _run(target: rdsmc_ext.Target, seed: int) -> tuple[rdsmc_ext.Result, float, float]:
+    """The result, its CPU seconds, and those in kernels. The compiler is another process."""
+    inside, launch = [], Fused._run
+
+    def timed_launch(*arguments: Any) -> None:
+        begin = time.process_time()
+        launch(*arguments)
+        inside.append(time.process_time() - begin)
+
+    with mock.patch.object(Fused, "_run", timed_launch):
+        begin = time.process_time()
+        result = rdsmc_ext.sample(target, seed=seed)
+        return result, time.process_time() - begin, sum(inside)
+
+
+def _least_ess(result: rdsmc_ext.Result) -> float:
+    return min((row["sd"] / row["mcse"]) ** 2 for row in result.summary().values())
+
+
+def _rows(cases: dict[str, Case], seeds: range, peers: bool) -> Iterator[list[Any]]:
+    ratios = []
+    for name, case in cases.items():
+        target = rdsmc_ext.compile_target(case.target, case.dim)
+        results, seconds, inside = zip(*(_run(target, seed) for seed in seeds), strict=True)
+        gaps = [(r.log_z - case.log_z, math.hypot(r.log_z_se, case.error)) for r in results]
+        row = [name, f"{sum(r.reliable for r in results)}/{len(seeds)}", rms(g for g, _ in gaps)]
+        row += [max(r.log_z_se for r in results), max(abs(gap) / error for gap, error in gaps)]
+        row += [ours := statistics.mean(seconds), f"{sum(inside) / sum(seconds):.0%}"]
+        if peers and case.for_jax:
+            rate = statistics.mean(map(_least_ess, results)) / ours
+            theirs = [
+                peer(case.for_jax, case.dim, seeds[0])
+                for peer in (nuts.numpyro_nuts, nuts.nutpie_nuts)
+            ]
+            row += [theirs[0][0], rate, *(ess / spent for spent, ess in theirs)]
+            ratios.append((ours / theirs[0][0], rate / row[-2], rate / row[-1]))
+        yield row
+    if ratios:
+        means = tuple(map(statistics.geometric_mean, zip(*ratios, strict=True)))
+        print(
+            "\nGeometric means, ours over theirs: NumPyro's time {:.2f}, its ESS a second {:.1f}, nutpie's {:.1f}".format(
+                *means
+            )
+        )
+
+
+class _Ops(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += 1
+        return op(*args, **(kwargs or {}))
+
+
+def _ops(case: Case, seeds: range) -> int:
+    target, counts = rdsmc_ext.compile_target(case.target, case.dim), []
+    for seed in seeds:
+        with _Ops() as ops:
+            rdsmc_ext.sample(target, seed=seed)
+        counts.append(ops.count)
+    return statistics.median_low(counts)
+
+
+def main() -> None:
+    made = parser(__doc__, seeds=5, first=True)
+    made.add_argument("--nuts", action="store_true")
+    made.add_argument("--ops", action="store_true")
+    options = made.parse_args()
+    seeds = range(options.first, options.first + options.seeds)
+    if options.ops:
+        light = {"two-mode 16": targets.two_mode(16), "funnel 9": targets.funnel(9)}
+        light["Groups 100"] = hard_targets.groups(100, 0.3)
+        table(
+            ["Target", "Torch ops, median"],
+            ([name, f"{_ops(case, seeds):,}"] for name, case in light.items()),
+        )
+        return
+    cases = {name: make() for name, make in chosen(real_cases(options.data), options.only).items()}
+    header = [
+        "Target",
+        "Reliable",
+        "RMSE",
+        "Largest stated error",
+        "Worst, in errors",
+        "CPU seconds",
+        "In kernels",
+    ]
+    header += ["NumPyro's seconds", "Least ESS a second", "NumPyro's", "nutpie's"] * options.nuts
+    table(header, _rows(cases, seeds, options.nuts))
+
+
+if __name__ == "__main__":
+    main()
