@@ -7,13 +7,8 @@ from __future__ import annotations
 
 import resource
 import statistics
-import time
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
-
-import numpy as np
-import torch
 
 import rdsmc_ext
 

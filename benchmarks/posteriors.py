@@ -64,11 +64,8 @@ def _rows(cases: dict[str, Case], seeds: range, peers: bool) -> Iterator[list[An
         yield row
     if ratios:
         means = tuple(map(statistics.geometric_mean, zip(*ratios, strict=True)))
-        print(
-            "\nGeometric means, ours over theirs: NumPyro's time {:.2f}, its ESS a second {:.1f}, nutpie's {:.1f}".format(
-                *means
-            )
-        )
+        text = "NumPyro's time {:.2f}, its ESS a second {:.1f}, nutpie's {:.1f}".format(*means)
+        print(f"\nGeometric means of ours over theirs: {text}")
 
 
 class _Ops(TorchDispatchMode):

@@ -86,7 +86,7 @@ def test_too_many_modes_for_few_particles_are_flagged():
     )
     assert not checks_of(result)["crowd"].passed
     assert "too many" in result.not_run["rhat"]
-    assert [text.split("(")[0] for text in result.discarded] == ["TemperedSMC"]
+    assert [text.split()[0] for text in result.discarded] == ["TemperedSMC"]
 
 
 @pytest.mark.parametrize("seed", range(4))

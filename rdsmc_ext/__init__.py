@@ -23,7 +23,7 @@ from ._target.numpy import from_numpy
 from ._target.params import Param, ordered
 from ._target.pyro import from_pyro
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AIS",
     "RDSMC",

@@ -97,8 +97,9 @@ def sample(
         params: Named parameters. The target then takes one point as keyword arguments, and the
             Jacobian of their constraints is added for it.
         method: `RDSMC()`, `RDSMC.paper()`, `TemperedSMC()`, `AIS()` or `ImportanceSampling()`. By
-            default the diffusion runs where it can be trusted, tempering elsewhere, and importance
-            sampling where calls are scarce.
+            default the diffusion runs, tempering where the modes are too many to list, and
+            importance sampling where calls are scarce. Only the default may pool both directions
+            of annealing; a method that is named estimates Z without bias.
         seed: Repeats a run, and leaves torch's global generator alone. By default one is drawn
             from that generator.
         backend: "fused", "stepwise" or "eager" is used or refused. "auto" takes the first that

@@ -67,9 +67,8 @@ def within_limit(run: Run, settings: Method | None, count: int) -> Result:
     except OutOfCalls:
         run.meter.limit = limit
         result = _adaptively(run, settings, count, cut_short=True)
-        return replace(
-            result, discarded=[f"{type(settings or RDSMC()).__name__}: max_calls ran out"]
-        )
+        name = type(settings or RDSMC()).__name__
+        return replace(result, discarded=[f"{name} ran into max_calls"])
     finally:
         run.meter.limit = limit
 
@@ -100,35 +99,31 @@ def pipeline(run: Run, settings: Method | None, count: int) -> Result:
     """With no settings, an unreliable first attempt is followed by one with more effort."""
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
         return _as_in_the_paper(run, settings, count)
-    plan = run.recall("plan", lambda: _plan(run, settings, settings and settings.init, count))
+    plan = run.recall("plan", lambda: _plan(run, settings, (settings or RDSMC()).init, count))
     result = _carried_out(run, plan, settings, count)
     failed = {check.name for check in result.checks if not check.passed}
-    hopeless = (
-        failed & _BEYOND_REPAIR or count <= 5 * FEWEST_EFFECTIVE or math.isfinite(run.meter.limit)
-    )
-    if settings or not failed or hopeless or plan.peak is None:
+    hopeless = failed & _BEYOND_REPAIR or count <= 5 * FEWEST_EFFECTIVE
+    if settings or not failed or hopeless or plan.peak is None or math.isfinite(run.meter.limit):
         return result
-    note = (
-        f"{result.method!r} gave log Z = {result.log_z:.3f} and failed: {', '.join(sorted(failed))}"
-    )
-    # It starts from what the first attempt saw.
-    run.effort = _MORE_EFFORT
-    seen = torch.cat([plan.peak.expand(8, -1), _scaled(run, result.draws(56))])
-    plan = replace(_plan(run, None, seen, count), peak=None, discarded=[note])
+    note = f"{type(result.method).__name__} gave log Z = {result.log_z:.3f} and failed: "
+    # It starts from what the first attempt saw, and must account for the mass that was found.
+    x, first, layout = result.draws(56).double(), plan.cross_checks, run.density.layout
+    run.effort, run.scale, run.highest = _MORE_EFFORT, first.scale, run.nothing_seen()
+    init = torch.cat([plan.peak.expand(8, -1), x if layout is None else layout.scaled(x)])
+    plan = _plan(run, None, init, count)
+    least = max(plan.cross_checks.least_log_z, first.least_log_z)  # type: ignore[type-var]
+    plan = replace(plan, cross_checks=replace(plan.cross_checks, least_log_z=least))
+    plan = replace(plan, peak=None, discarded=[note + ", ".join(sorted(failed))])
     return _carried_out(run, run.start_over("plan", plan), None, count)
-
-
-def _scaled(run: Run, samples: torch.Tensor) -> torch.Tensor:
-    return (samples if (layout := run.density.layout) is None else layout.scaled(samples)).double()
 
 
 def _plan(run: Run, settings: Method | None, init: torch.Tensor | None, count: int) -> Plan:
     """The default is the diffusion, unless the modes are too many to list."""
-    anneal = not isinstance(settings, ImportanceSampling) and getattr(
-        settings, "estimator", None
-    ) not in ("is", "rejection")
-    pilot = run_pilot(run, init, settings and settings.reference, settings is None, anneal)
-    method = settings or (TemperedSMC() if pilot.annealing.crowded else RDSMC())
+    method = settings or RDSMC()
+    plain = getattr(method, "estimator", None) in ("is", "rejection")
+    plain |= isinstance(method, ImportanceSampling)
+    pilot = run_pilot(run, init, method.reference, pool=settings is None, anneal=not plain)
+    method = TemperedSMC() if settings is None and pilot.annealing.crowded else method
     run.begin("tuning")
     tuned = SAMPLERS[type(method)].tune(run, method, pilot.annealing, count)
     return Plan(tuned.settings, cross_check(run, pilot, tuned, count), tuned.schedule, pilot.peak)
@@ -139,9 +134,8 @@ def _carried_out(run: Run, plan: Plan, asked: Method | None, count: int) -> Resu
     draws = SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
     if back := plan.cross_checks.pooled:
         draws = pooled(run, plan.method.reference, draws, back)
-    return replace(
-        judge(run, plan.method, draws, plan.cross_checks, asked), discarded=plan.discarded
-    )
+    result = judge(run, plan.method, draws, plan.cross_checks, asked)
+    return replace(result, discarded=plan.discarded)
 
 
 def with_bound(run: Run, settings: RDSMC) -> RDSMC:
@@ -156,10 +150,12 @@ def _as_in_the_paper(run: Run, settings: RDSMC, count: int) -> Result:
     draws, others = SAMPLERS[RDSMC].sample(run, plan.method, None, count), plan.cross_checks
     if settings.variant != "proposal":
         run.effort = min(1, max(0.02, run.tally.calls / gradient_cap(run)))
+        run.meter.limit -= count + CALLS_TO_JUDGE
         try:
             others = cross_check(run, run_pilot(run, None, None, True), None, count)
         except TargetError:
             others = CrossChecks(pilot_failed=True)
         except OutOfCalls:
             others = CrossChecks(finished=False)
+        run.meter.limit += count + CALLS_TO_JUDGE
     return judge(run, plan.method, draws, others, settings)

@@ -112,7 +112,8 @@ class RDSMC(_Settings):
         moves: MCMC moves at each level.
         step_size: MALA's h, or HMC's leapfrog step, at the first diffusion step. With a reference
             it is in units of the inner proposal's spread.
-        adapt: Whether the step size moves toward 75% acceptance between diffusion steps.
+        adapt: Whether the step size moves toward 75% acceptance between diffusion steps. By
+            default only the paper's proposals do so.
         identity: For the score: "dsi", "tsi", "msi", or with a reference their fitted "blend".
         clip: The largest norm of a score. The paper's proposals leave pure noise's score out of it.
         proposal: Where inner chains start: from the fitted "reference", or as in the paper from
@@ -127,7 +128,7 @@ class RDSMC(_Settings):
         variant: "smc", or an ablation: "is" never resamples, and "proposal" also drops the weights.
         log_bound: For "rejection", a bound on the log density (over the reference, if there is one).
         max_tries: For "rejection", the most draws for one particle.
-        init: Points (B, d) for scouts to start from. With `params`, a dict of values by name.
+        init: Points (B, d) for chains to start from. With `params`, a dict of values by name.
         reference: A torch Normal, MultivariateNormal or mixture of them to use in place of the
             fitted one, or the `reference` of an earlier result's `method`.
         effort: Scales the pilot's cap on work, whose default is 1.
@@ -234,7 +235,7 @@ class _Annealing(_Settings):
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AIS(_Annealing):
-    """Annealed importance sampling from a broad Gaussian, with adaptive temperatures.
+    """Annealed importance sampling from the fitted reference, over temperatures that a pilot run chose.
 
     Args:
         stage_ess: Each temperature step keeps this fraction of the ESS. Nearer 1 is more careful.
@@ -243,17 +244,18 @@ class AIS(_Annealing):
         kernel: "mala" or "hmc".
         leapfrogs: Leapfrog steps of one HMC move.
         step_size: The first step size, in units of the particles' local width.
-        adapt: Whether the step size moves toward 75% acceptance between temperatures.
-        init: Points for scouts to start from, as in `RDSMC`.
+        adapt: Whether the pilot run moves the step size toward 75% acceptance between temperatures.
+            The final run repeats its steps.
+        init: Points for chains to start from, as in `RDSMC`.
         reference: The distribution to start from, as in `RDSMC`.
-        effort: Scales the work of scouting.
+        effort: Scales the pilot's cap on work.
     """
 
 
 @storable
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TemperedSMC(_Annealing):
-    """Adaptive tempered SMC: `AIS` with resampling. It suits targets with very many modes.
+    """Tempered SMC: `AIS` with resampling. It suits targets with very many modes.
 
     It takes the arguments of `AIS`, and:
 

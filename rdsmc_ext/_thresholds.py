@@ -7,9 +7,7 @@ import math
 
 # Exploration
 
-EXTREME = (
-    1e10  # a prior's size, or its inverse. Float32 cannot hold the fourth power, as gradients do
-)
+EXTREME = 1e10  # a prior's size or its inverse, whose fourth power overflows float32 gradients
 FAR = 1e12  # mass this far out is more often a missing prior than a real value
 MOST_MODES = 64  # each evaluation weighs every component, so more would cost more than the target
 VALLEY_DEPTH = 2.5  # a sag below the chord between two points that a mildly curved mode can show
@@ -28,7 +26,7 @@ GOOD_R_HAT = 1.05  # the chains run on until here, which leaves room under LARGE
 
 # Maps
 
-MAP_OVERHEAD = 0.15  # caps. Fitting and compiling a map takes about as long as that much annealing
+MAP_OVERHEAD = 0.15  # caps. Fitting and compiling a map takes as long as that much annealing
 MOST_MAPS = 12  # one for each mode. Every evaluation computes them all
 WEAK_LINK = 2e-3  # a partial correlation. A thousand such links together cost 0.002 nats
 HUB_EFFECT = 0.02  # summed squared changes of log curvature over two widths. A lone funnel has 8
@@ -36,9 +34,7 @@ NECK_DEPTH = 0.1  # the least scale over a hub's range. Chains shrink their step
 MOST_HUBS = 8  # each adds a dozen instructions to every coordinate of a map
 HUB_RANGE = 7.0  # below the top of its marginal, which leaves a thousandth of the mass further out
 MOST_SHARED = 32  # coordinates that all the others follow, in a sparse map
-LARGEST_DENSE = (
-    2048  # a dense metric takes d^3 work and d^2 memory, which is seconds and 32 MB here
-)
+LARGEST_DENSE = 2048  # a dense metric takes d^3 work and d^2 memory: seconds and 32 MB here
 LARGEST_DENSE_MAP = 1024  # its fit takes dozens of factorisations, which is seconds here
 
 # Tuning

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -47,24 +47,20 @@ class CrossChecks:
 def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> CrossChecks:
     """For a run of the `tuned` method, or else of one that owes nothing to the pilot."""
     annealing, draws = pilot.annealing, pilot.draws
-    found: dict = {"r_hat": draws.r_hat, "drift": draws.drift, "crowded": annealing.crowded}
-    found |= {
-        "scale": run.scale,
-        "smallest_peak": pilot.smallest_peak,
-        "least_log_z": pilot.least_log_z,
-    }
+    checks = CrossChecks(r_hat=draws.r_hat, drift=draws.drift, least_log_z=pilot.least_log_z)
+    checks = replace(checks, scale=run.scale, smallest_peak=pilot.smallest_peak)
     if annealing.crowded:  # the chains say nothing of what the modes weigh
         other = pilot_run(run, with_moves(run, TemperedSMC(), annealing)).draws
-        return CrossChecks(other_log_z=other.log_z, other_se=other.error, **found)
+        return replace(checks, other_log_z=other.log_z, other_se=other.error, crowded=True)
     if tuned is None:
-        return CrossChecks(other_log_z=annealing.log_z, other_se=annealing.error, **found)
-    pool = annealing.pooled and count >= 32 * len(draws.masses)
-    x, chain, masses = draws.spread(
-        count if pool else population(run, 4 * annealing.problem.evaluations, 128, 1024)
-    )
+        return replace(checks, other_log_z=annealing.log_z, other_se=annealing.error)
+    pool = annealing.pooled and count >= 32 * len(draws.masses)  # every mode needs paths both ways
+    few = population(run, 4 * annealing.problem.evaluations, 128, 1024)
+    x, chain, masses = draws.spread(count if pool else max(few, 8 * len(draws.masses)))
     log_weights, label = tuned.reverse(x, chain // draws.x.shape[1]) if pool else tuned.reverse(x)
-    paths = ReversePaths(x.to(run.density.dtype), log_weights, label, chain) if pool else None
-    return CrossChecks(log_weights, masses, count * tuned.paths, paths, **found)
+    back = ReversePaths(x.to(run.density.dtype), log_weights, label, chain) if pool else None
+    checks = replace(checks, reverse_log_weights=log_weights, reverse_masses=masses)
+    return replace(checks, paths=count * tuned.paths, pooled=back)
 
 
 def from_archive(state: Adaptation, finished: bool) -> CrossChecks:

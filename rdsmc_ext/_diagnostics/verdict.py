@@ -28,12 +28,6 @@ Tensor = torch.Tensor
 CALLS_TO_JUDGE = 2500  # at most, for draws whose values are known
 
 
-# Every result has these checks, or says why not.
-_NO_CHAINS = "no Markov chains ran"
-_MANY_MODES = "the modes are too many for chains to weigh"
-_EXPECTED = ("overlap", "unreached", "rhat", "peak", "search")
-
-
 def judge(
     run: Run, method: Method, draws: Draws, others: CrossChecks, asked: Method | None
 ) -> Result:
@@ -44,7 +38,7 @@ def judge(
     x, log_weights = draws.x, draws.log_weights
     rows = run.resample(log_weights, 256 if run.density.denoised else 64)
     typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
-    not_run = dict.fromkeys(_EXPECTED, _MANY_MODES if others.crowded else _NO_CHAINS)
+    not_run = _reasons(others)
     try:
         rounding, probes = _of_the_dtype(run, draws, rows)
         checks += probes
@@ -68,14 +62,6 @@ def judge(
         checks.append(at_most("range", float(typical.abs().max()), limit.FAR * others.scale))
         checks += _against(others, log_z, error)
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
-    if others.other_log_z is not None:
-        not_run["agreement"] = "the other estimate was too noisy to count when it came out low"
-    if others.r_hat is not None:
-        reason = "the run did not start from a reference"
-        not_run |= {
-            "overlap": reason,
-            "unreached": "the estimate takes the reverse paths in" if others.pooled else reason,
-        }
     doubts, names = prose.failures(checks), {check.name for check in checks}
     return Result(
         samples=x if run.density.layout is None else run.density.layout.unscaled(x),
@@ -95,6 +81,21 @@ def judge(
         not_run={name: reason for name, reason in not_run.items() if name not in names},
         pooled=others.pooled is not None,
     )
+
+
+def _reasons(others: CrossChecks) -> dict[str, str]:
+    """Why each check would be missing from this run's list."""
+    reasons = dict.fromkeys(("overlap", "unreached", "rhat", "peak", "search"), "no chains ran")
+    if others.r_hat is not None or others.drift is not None:
+        reasons |= dict.fromkeys(("overlap", "unreached"), "the run starts from no reference")
+        reasons["rhat"] = "the modes are too many for chains to mix"
+    if others.crowded:
+        reasons |= dict.fromkeys(("overlap", "unreached"), "chains cannot weigh so many modes")
+    if others.pooled:
+        reasons["unreached"] = "the estimate takes the reverse paths in"
+    if others.other_log_z is not None:
+        reasons["agreement"] = "the other estimate is lower, and too noisy for that to count"
+    return reasons | dict.fromkeys(("tail", "outliers"), "no weight is large enough to matter")
 
 
 def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Check]]:
@@ -158,14 +159,12 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
     if others.least_log_z is not None:
         yield at_most("peak", others.least_log_z - log_z, limit.LARGEST_PEAK_EXCESS)
     if others.reverse_log_weights is not None and others.reverse_masses is not None:
-        ratios, masses = (
-            t.cpu().numpy() for t in (others.reverse_log_weights - log_z, others.reverse_masses)
-        )
+        ratios = (others.reverse_log_weights - log_z).cpu().numpy()
+        masses = others.reverse_masses.cpu().numpy()
         yield at_least("overlap", overlap(ratios, masses), limit.LEAST_OVERLAP)
         if others.pooled is None:
-            yield at_most(
-                "unreached", unreached(ratios, masses, others.paths), limit.UNREACHED_MASS
-            )
+            missed = unreached(ratios, masses, others.paths)
+            yield at_most("unreached", missed, limit.UNREACHED_MASS)
     if others.other_log_z is None:
         return
     gap = others.other_log_z - log_z

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 
 from .._references.interface import Reference
@@ -39,7 +38,6 @@ def pooled(run: Run, reference: Reference, draws: Draws, back: ReversePaths) -> 
     mode = torch.cat([draws.label, back.label])
     on_host = (t.cpu().numpy() for t in (draws.log_weights, back.log_weights, mode, back.chain))
     joined = bennett(*on_host, len(log_shares))  # type: ignore[call-arg, arg-type]
-    shares = (torch.from_numpy(joined.log_means) + log_shares.cpu()).softmax(0).numpy()
     log_weights = (
         torch.from_numpy(joined.log_weights).to(run.device) + log_shares[mode] + math.log(count)
     )
@@ -50,5 +48,5 @@ def pooled(run: Run, reference: Reference, draws: Draws, back: ReversePaths) -> 
     x[rows] = back.x.to(x).where(swap[:, None], x[rows])
     # Draws of one chain count as one family, so that Monte Carlo errors allow for their correlation.
     ancestors[rows] = torch.searchsorted(back.chain, back.chain).where(swap, ancestors[rows])
-    error = float(np.linalg.norm(shares * joined.errors))
+    error = joined.total(log_shares.cpu().numpy())[2]
     return replace(draws, x=x, log_weights=total, ancestors=ancestors, known_error=error)

@@ -7,173 +7,130 @@ target gets a small error bar, and a costly one a wider bar in less time.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from .._mcmc.steps import Moves
-from .._references.interface import Reference, reference_cap
+from .. import _thresholds as limit
+from .._references.interface import reference_cap
 from .._references.transported import base_of, through
-from .._references.trials import (
-    Annealing,
-    ChainDraws,
-    anneal_back,
-    bennett,
-    overlap,
-    path_of,
-    unreached,
-)
+from .._references.trials import Annealing, ChainDraws, anneal_back, bennett, overlap, unreached
 from .._runtime.budget import few_enough
 from .._runtime.run import Run
-from .._thresholds import (
-    LARGEST_DRIFT,
-    LARGEST_PLANNED_ERROR,
-    LARGEST_R_HAT,
-    PRICE,
-    SMALLEST_PLANNED_ERROR,
-)
-
-Tensor = torch.Tensor
 
 _USUAL_COUNT = 4096  # choices are made for so many particles, so that the error falls with N
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MOST_CAPS = 8.0  # that the final run may spend
 _TRIALS = 5
+_WIDE_GAP = 8.0  # beyond which a trial has too few paths that meet to predict an error
 
 
-def calibrate(
-    run: Run,
-    reference: Reference,
-    own: bool,
-    moves: Moves,
-    draws: ChainDraws,
-    pool: bool,
-    anneal: bool = True,
-) -> Annealing:
-    """The best paths from a reference. The pilot's `own` has a shape for each mode, and is reweighted."""
-    moves = moves.for_annealing()
-    pool = pool and own and draws.r_hat is not None and draws.r_hat <= LARGEST_R_HAT
-    best, gap, wanted = _trial(run, reference, own, moves, 0, draws, False)
-    if own and len(draws.masses) > 1 and best.variance > 0.5:  # once more, with better weights
-        draws = replace(draws, masses=best.masses)
-        best, gap, wanted = _trial(run, reference, own, moves, 0, draws, False)
-    cap = min(_most_caps(draws) * reference_cap(run, reference), run.meter.left / 2)
-    most = max(1, int(cap / (_USUAL_COUNT * (1 + pool) * moves.leapfrogs)))
-    levels, last = min(most, int(min(48, max(6, 1.5 * gap)))), best
-    for _ in range(_TRIALS * anneal):
-        if best.loss < 2 * SMALLEST_PLANNED_ERROR**2 or (not best.levels and best.variance < 1):
+@dataclass(frozen=True)
+class _Option:
+    annealing: Annealing
+    variance: float  # of log Z
+    work: float  # in caps
+    gap: float  # between the median log weights of the two directions. It falls as 1 / levels
+
+    @property
+    def loss(self) -> float:
+        excess = max(0, self.variance - limit.LARGEST_PLANNED_ERROR**2)
+        floored = max(self.variance, limit.SMALLEST_PLANNED_ERROR**2)
+        return floored + 10 * excess + limit.PRICE * self.work
+
+    @property
+    def stretch(self) -> float:
+        """How much longer the paths should be. The loss is least where its two terms are equal."""
+        error = (self.variance * limit.PRICE * self.work) ** 0.25
+        error = min(limit.LARGEST_PLANNED_ERROR, max(limit.SMALLEST_PLANNED_ERROR, error))
+        several = self.annealing.chains > 3 and self.annealing.variance > 1  # longer ones do better
+        return min(8, max(1 + several, self.variance / error**2, self.gap / 3))
+
+
+def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: bool) -> Annealing:
+    """From a reference, its moves, and whether pooling is allowed.
+
+    The chains' `own` Gaussians have a shape for each mode, and are reweighted on the way.
+    """
+    mixed = (draws.r_hat or 1) <= limit.LARGEST_R_HAT and (draws.drift or 1) <= limit.LARGEST_DRIFT
+    caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # no work will save a run that has failed
+    start = replace(start, moves=start.moves.for_annealing(), pooled=start.pooled and own and mixed)
+    best = last = _trial(run, replace(start, pooled=False), draws, own, caps)
+    if own and len(draws.masses) > 1 and best.annealing.variance > 0.5:  # with better weights
+        best = last = _trial(run, best.annealing, draws, own, caps)
+    if not anneal or best.annealing.variance < 1:
+        return best.annealing
+    gradients = min(caps * reference_cap(run, start.reference), run.meter.left / 2)
+    most = max(1, int(gradients / (_USUAL_COUNT * (1 + start.pooled) * start.moves.leapfrogs)))
+    levels = min(most, 48, max(6, int(1.5 * best.gap)))
+    for _ in range(_TRIALS):
+        if best.loss < 2 * limit.SMALLEST_PLANNED_ERROR**2:
             break
-        last, gap, wanted = _trial(
-            run, reference, own, moves, levels, replace(draws, masses=last.masses), pool
-        )
-        if levels > 8 * best.levels > 0 and last.loss > best.loss and gap < 2:
-            break  # what is left of the variance is not the kind that more levels remove
-        longer = min(most, math.ceil(levels * min(8, max(1, wanted, gap / 3))))
-        if longer <= 2.5 * levels and gap < 8:  # near enough to take on trust
-            work = last.work * longer / levels
-            loss = (last.loss - PRICE * last.work) * levels / longer + PRICE * work
-            last = replace(last, levels=longer, work=work, loss=loss) if longer > levels else last
-            longer = levels
-        best = min(best, last, key=lambda each: each.loss) if gap < 8 else last
-        if longer <= levels:
+        paths = replace(start, levels=levels, masses=last.annealing.masses)
+        last = _trial(run, paths, draws, own, caps)
+        factor = (longer := min(most, math.ceil(levels * last.stretch))) / levels
+        if trusted := factor <= 2.5 and last.gap < _WIDE_GAP:  # near enough to need no trial
+            paths = replace(last.annealing, levels=longer)
+            last = _Option(paths, last.variance / factor, last.work * factor, last.gap)
+        best = last if last.loss < best.loss or last.gap > _WIDE_GAP else best
+        # With a small gap, what is left of the variance is not the kind that levels remove.
+        if trusted or longer == levels or (best is not last and last.gap < 0.5):
             break
         levels = longer
-    return best
+    return best.annealing
 
 
-def _trial(
-    run: Run,
-    reference: Reference,
-    own: bool,
-    moves: Moves,
-    levels: int,
-    draws: ChainDraws,
-    pool: bool,
-) -> tuple[Annealing, float, float]:
-    """The best use of paths of this length, the gap between the log weights of the two directions,
-    and how many times longer the paths should be."""
-    problem, modes = path_of(moves, levels), len(draws.masses) if own else 1
-    # Where modes overlap, the chains drew from shares of the target that the weights define.
-    free = own and (draws.apart or not levels)
-    reference = _weighted(reference, draws.masses, not levels) if free else reference
-    cap = reference_cap(run, reference)
-    count = int(
-        min(few_enough(run, 512 if levels else 2048, 4), max(128, cap / 100 / problem.evaluations))
-    )
-    count = max(count, 16 * modes)
-    # The same number of forward paths for every mode.
-    log_weights = reference.label_log_weights.view(modes, -1)
-    label = run.resample(log_weights.log_softmax(1).flatten(), count)
-    ahead = run.anneal(reference.pose(replace(problem, particles=count), label)).log_mean
-    x, chain, masses = draws.spread(count)
+def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:
+    """The best use of paths of this length."""
+    paths = _reweighted(paths, draws) if own else paths
+    reference, problem, modes = paths.reference, paths.problem, len(draws.masses) if own else 1
+    cap, most = reference_cap(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
+    count = max(16 * modes, int(min(most, max(128, cap / 100 / problem.evaluations))))
+    by_mode = reference.label_log_weights.view(modes, -1)
+    label = run.resample(by_mode.log_softmax(1).flatten(), count)  # as many for every mode
+    forward = run.anneal(reference.pose(replace(problem, particles=count), label)).log_mean
+    x, chain, masses = replace(draws, masses=paths.masses).spread(count)
     if not own:
-        rows = run.resample(masses.log(), count)
-        x, chain = x[rows], chain[rows]
-    back, back_label = anneal_back(
-        run, reference, problem, x, chain // draws.x.shape[1] if own and levels else None
-    )
-    mode = torch.cat([label, back_label]) // log_weights.shape[1]
-    ahead, back, mode, chain, log_shares = (
-        t.cpu().numpy() for t in (ahead, back, mode, chain, log_weights.logsumexp(1))
-    )
+        x, chain = x[rows := run.resample(masses.log(), count)], chain[rows]
+    known = chain // draws.x.shape[1] if own and paths.levels else None
+    reverse, reverse_label = anneal_back(run, reference, problem, x, known)
 
-    joined, back_mode = bennett(ahead, back, mode, chain, modes), mode[count:]
-    log_z = np.logaddexp.reduce(log_masses := joined.log_means + log_shares)
-    shares = np.exp(log_masses - log_z)
-    mass = shares[back_mode] / np.bincount(back_mode)[back_mode] + 1e-300
-    mass, ratios = mass / mass.sum(), back - joined.log_means[back_mode]
-    # Paths that start outside the support are lost however long they are.
-    inside = (ahead - joined.log_means[mode[:count]])[ahead > -1e20]
+    ahead, back, log_shares = (t.cpu().numpy() for t in (forward, reverse, by_mode.logsumexp(1)))
+    mode = np.concatenate([label.cpu(), reverse_label.cpu()]) // by_mode.shape[1]
+    joined = bennett(ahead, back, mode, chain.cpu().numpy(), modes)
+    log_z, shares, error = joined.total(log_shares)
+    ahead_ratios, ratios = np.split(np.concatenate([ahead, back]) - joined.log_means[mode], 2)
+    mass = shares[mode[count:]] / np.bincount(mode[count:])[mode[count:]] + 1e-300
+    mass /= mass.sum()
+    inside = ahead_ratios[ahead > -1e20]  # the others are lost however long the paths are
     gap = float(np.median(ratios) - np.median(inside)) if len(inside) else 0.0
-
-    def loss_of(variance: float, paths: int) -> tuple[float, float]:
-        work = _USUAL_COUNT * paths * problem.evaluations / cap
-        excess = max(0, variance - LARGEST_PLANNED_ERROR**2)
-        return max(variance, SMALLEST_PLANNED_ERROR**2) + 10 * excess + PRICE * work, work
-
-    def forward_variance(paths: float) -> float:
-        """Mass at weights that so many paths do not reach counts as bias."""
-        weights = np.exp(ratios.clip(max=math.log(paths)))
-        variance = max(0, mass @ (weights * (weights < paths / 2)) - 1)
-        # A large variance comes from a tail, of which the trial has seen only the start.
-        return variance * (1 + variance / 4) / paths + unreached(ratios, mass, paths) ** 2
-
-    if pool:
-        chains, variance = 1, 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
-    else:
-        affordable = [m for m in _CHAINS if m == 1 or loss_of(0, m)[1] <= _most_caps(draws)]
-        chains = min(affordable, key=lambda m: loss_of(forward_variance(_USUAL_COUNT * m), m)[0])
-        variance = forward_variance(_USUAL_COUNT * chains)
-    loss, work = loss_of(variance, chains + pool)
-    # With a variance of a / levels and a price of b levels, the least loss is where they are equal.
-    goal = min(
-        LARGEST_PLANNED_ERROR**2, max(SMALLEST_PLANNED_ERROR**2, math.sqrt(variance * PRICE * work))
+    largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
+    paths = replace(paths, log_z=log_z, error=error, largest=largest)
+    paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
+    paths = _reweighted(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
+    work = _USUAL_COUNT * problem.evaluations / cap
+    if paths.pooled:
+        variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
+        return _Option(paths, variance, 2 * work, gap)
+    options = (
+        _Option(replace(paths, chains=m), _variance(ratios, mass, _USUAL_COUNT * m), m * work, gap)
+        for m in _CHAINS
+        if m == 1 or m * work <= caps
     )
-    masses = draws.masses.new_tensor(shares) if own else draws.masses
-    found = Annealing(
-        _weighted(reference, masses, not levels) if free and modes > 1 else reference,
-        moves,
-        levels,
-        chains,
-        pool,
-        float(mass @ np.exp(ratios.clip(max=14))) - 1,
-        work,
-        loss,
-        masses,
-        float(log_z),
-        float(np.linalg.norm(shares * joined.errors)),
-        float(max(ahead.max(), np.quantile(back, 0.99, method="lower"))),
-    )
-    return found, gap, max(variance / goal, min(2.0, chains / 2) * (found.variance > 1))
+    return min(options, key=lambda option: option.loss)
 
 
-def _most_caps(draws: ChainDraws) -> float:
-    """No work will save a run whose chains have failed their check."""
-    mixed = (draws.r_hat or 1) <= LARGEST_R_HAT and (draws.drift or 1) <= LARGEST_DRIFT
-    return _MOST_CAPS if mixed else _MOST_CAPS / 32
+def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
+    """Of log Z by forward paths alone. Mass at weights that they do not reach counts as bias."""
+    weights = np.exp(log_ratios.clip(max=math.log(paths)))
+    variance = max(0, mass @ (weights * (weights < paths / 2)) - 1)
+    # A large variance comes from a tail, of which the trial has seen only the start.
+    return variance * (1 + variance / 4) / paths + unreached(log_ratios, mass, paths) ** 2
 
 
-def _weighted(reference: Reference, masses: Tensor, tails: bool) -> Reference:
-    """Wider copies serve importance sampling. An annealing chain would be confined to its own."""
-    return through(reference.transport, base_of(reference).weighted(masses, tails))
+def _reweighted(paths: Annealing, draws: ChainDraws) -> Annealing:
+    """Importance sampling gets wider copies too. An annealing chain would be confined to its own."""
+    if paths.levels and not draws.apart:  # the weights define what each mode's chains drew from
+        return paths
+    base = base_of(paths.reference).weighted(paths.masses, not paths.levels)
+    return replace(paths, reference=through(paths.reference.transport, base))

@@ -34,23 +34,13 @@ def pulled_in(run: Run, chains: Chains) -> Chains:
     if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):
         return chains
     along = x.new_tensor([0, 0.25, 0.5, 0.75, 1])[:, None]
-    values = run.values(chains.x[rows, None].lerp(x[rows, None], along).flatten(0, 1)).view(
-        len(rows), -1
-    )
-    uphill = (values.diff() > 0).all(1)
-    rows = rows[uphill]
-    width = chains.width.index_copy(
-        0, rows, chains.width[rows].where(x[rows] == chains.x[rows], margin)
-    )
-    value, x = (
-        chains.value.index_copy(0, rows, values[uphill, -1]),
-        chains.x.index_copy(0, rows, x[rows]),
-    )
-    centre, spread = (
-        chains.centre.index_copy(0, rows, x[rows]),
-        chains.spread.index_copy(0, rows, width[rows]),
-    )
-    return Chains(x, value, chains.rise, width, centre, spread)
+    way = chains.x[rows, None].lerp(x[rows, None], along)
+    values = run.values(way.flatten(0, 1)).view(len(rows), -1)
+    width = chains.width[rows].where(x[rows] == chains.x[rows], margin)
+    moved = Chains(x[rows], values[:, -1], chains.rise[rows], width, x[rows], width)
+    uphill = (values.diff() > 0).all(1).nonzero()[:, 0]
+    places = torch.arange(len(x), device=run.device).index_copy(0, rows[uphill], len(x) + uphill)
+    return (chains + moved)[places]
 
 
 def climbing(rises: Tensor, dim: int) -> bool:
@@ -68,22 +58,18 @@ def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
     """
     at_centre = run.values(chains.centre)
     hollow = ~(at_centre > chains.value - VALLEY_DEPTH)
-    point, value = (
-        chains.x.where(hollow[:, None], chains.centre),
+    point = chains.x.where(hollow[:, None], chains.centre)
+    size = chains.spread.maximum(chains.width).log().median(1).values
+    left = torch.arange(len(chains), device=run.device)
+    scalars = (
         chains.value.where(hollow, at_centre),
+        size,
+        hollow,
+        left if before is None else before,
     )
-    # Everything about a chain that the test needs, in one row.
-    sizes, families = (
-        chains.spread.maximum(chains.width).log().median(1).values,
-        torch.arange(len(value), device=run.device) if before is None else before,
-    )
-    rows = torch.cat(
-        [point, chains.centre, chains.spread, torch.stack([value, sizes, hollow, families], 1)], 1
-    )
-    mode, left = (
-        torch.full_like(value, -1, dtype=torch.long),
-        torch.arange(len(chains), device=run.device),
-    )
+    # All that the test needs of a chain, in one row.
+    rows = torch.cat([point, chains.centre, chains.spread, torch.stack(scalars, 1)], 1)
+    mode = torch.full_like(left, -1)
     for number in range(MOST_MODES):
         joins = _connected(run, rows[left], [0.5])
         if len(some := joins.nonzero()[:, 0]) > 1:
@@ -102,13 +88,10 @@ def _connected(run: Run, rows: Tensor, fractions: list[float]) -> Tensor:
     """
     point, centre, spread, value, size, hollow, family = rows.split([run.dim] * 3 + [1] * 4, 1)
     along = point.new_tensor(fractions)
-    between = run.values(point[0].lerp(point[:, None], along[:, None]).flatten(0, 1)).view(
-        len(rows), -1
-    )
-    alike = ((size - size[0]).abs() < math.log(2)) & (
-        (value - value[0]).abs() < typical_drop(run.dim)
-    )
-    alike |= family == family[0]
+    way = point[0].lerp(point[:, None], along[:, None])
+    between = run.values(way.flatten(0, 1)).view(len(rows), -1)
+    alike = (value - value[0]).abs() < typical_drop(run.dim)
+    alike = (alike & ((size - size[0]).abs() < math.log(2))) | (family == family[0])
     floor = value[0].lerp(value, along) - VALLEY_DEPTH
     floor = floor.minimum(value.minimum(value[0])).where(alike, floor)
     joins = (between >= floor - 1e-5 * value.abs()).all(1)

@@ -11,13 +11,16 @@ import torch
 
 from .._backends.problem import Problem
 from .._mcmc.chains import explore, start_at
+from .._references.glued import Glued
 from .._references.interface import Reference
+from .._references.mixture.clusters import clustered, m_step
 from .._references.mixture.covering import covering
 from .._references.mixture.model import Mixture
-from .._references.transported import base_of, through
+from .._references.transported import Composed, base_of, through
 from .._references.trials import Annealing, ChainDraws
+from .._references.triangular import Triangular
 from .._runtime.run import Run
-from .._thresholds import WORKABLE_VARIANCE
+from .._thresholds import LARGEST_WITHOUT_GRADIENTS, WORKABLE_VARIANCE
 from .calibration import calibrate
 from .drawing import draw, moves_under
 from .exploration import find_modes, gather, mix, revisited
@@ -61,17 +64,20 @@ def run_pilot(
     if transport is not None:
         draws = replace(draws, x=transport.forward(draws.x.flatten(0, 2))[0].view(draws.x.shape))
 
-    # Among too many modes the default tempers, and tunes that for itself.
-    fitted = functools.partial(calibrate, run, own, not modes.crowded, moves, pool=pool)
-    anneal &= not (modes.crowded and pool)
+    anneal &= not (modes.crowded and pool)  # the default then tempers, and tunes that for itself
+    start, listed = Annealing(own, moves, draws.masses, pool), not modes.crowded
     other = given or (_standard_normals(run, found) if found and not transport else None)
-    annealing = fitted(draws, anneal=anneal and not other)
+    annealing = calibrate(run, start, draws, listed, anneal and not other)
     draws = replace(draws, masses=annealing.masses)
+    if not (other or anneal) and listed and annealing.variance > WORKABLE_VARIANCE:
+        other = _clustered(run, draws)
     if other is not None:  # it needs the modes' masses, which the chains' own Gaussians have given
-        moves = moves_under(run, other, draws)
-        annealing = calibrate(run, other, False, moves, draws, False, anneal and bool(given))
-        if not given and annealing.variance > WORKABLE_VARIANCE:  # the coordinates do interact
-            annealing = fitted(draws, anneal=anneal)
+        paths = Annealing(other, moves_under(run, other, draws), draws.masses)
+        paths = calibrate(run, paths, draws, False, anneal and bool(given))
+        if given or paths.variance < max(WORKABLE_VARIANCE, annealing.variance * (not anneal)):
+            annealing = paths
+        elif anneal:
+            annealing = calibrate(run, start, draws, listed, anneal)
     crowded = modes.crowded and annealing.variance > WORKABLE_VARIANCE
     run.fallback, least = annealing.reference, max(mass_at_highest(run, first), first.least_log_z)
     return Pilot(replace(annealing, crowded=crowded), draws, smallest_peak, run.highest[0], least)
@@ -79,9 +85,9 @@ def run_pilot(
 
 def _map_of(given: Reference) -> Callable[[Modes], Map | None]:
     """Chains need a hierarchy's map as much as the run does."""
-    first = getattr(given.transport, "maps", [given.transport])[0]
-    for part in getattr(first, "parts", ()):
-        if given.transport and getattr(part, "hubs", 0):
+    first = given.transport.maps[0] if isinstance(given.transport, Glued) else given.transport
+    for part in first.parts if isinstance(first, Composed) else ():
+        if given.transport and isinstance(part, Triangular) and part.hubs:
             found = Map(given.transport, base_of(given).means, part.order[: part.hubs].tolist())
             return lambda _: found
     return lambda _: None
@@ -93,6 +99,16 @@ def _standard_normals(run: Run, found: Map) -> Reference:
     base = Mixture.of(found.origins, torch.ones_like(found.origins), run.zeros(len(label)) + 1)
     trial = through(found.transport, base).pose(Problem(len(label), 256, moves=0), label)
     return through(found.transport, base.weighted(run.anneal(trial).log_mean.softmax(0), True))
+
+
+def _clustered(run: Run, draws: ChainDraws) -> Reference | None:
+    """A mixture that follows a curved mode, for a method that will not anneal."""
+    if run.dim > LARGEST_WITHOUT_GRADIENTS:
+        return None
+    x, _, masses = draws.spread(4096)
+    x, masses = x[order := run.random.uniform(len(x)).argsort()], masses[order]
+    weights, means, covariances = m_step(x, clustered(run, x, masses, None)[0] * masses)
+    return Mixture.of(means, covariances, weights).weighted(weights, True)
 
 
 def _modes_through(inner: Run, modes: Modes, found: Map) -> Modes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -34,10 +35,8 @@ def search(run: Run, modes: Modes, rests: Tensor) -> tuple[Chains, float]:
     chains came to rest, whatever their height.
     """
     centre, scale = _extent(modes)
-    fits, whole = (
-        modes.gaussians.weighted(modes.masses, True),
-        _whole_range(run, centre, scale, rests),
-    )
+    fits = modes.gaussians.weighted(modes.masses, True)
+    whole = _whole_range(run, centre, scale, rests)
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
     if whole is not None:
@@ -56,26 +55,16 @@ def _best_draws(run: Run, source: Mixture, draws: float, over_reference: bool) -
     """The best from each shape of the source: by slope, and perhaps also by target / source."""
     rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
     each, label = max(1, int(draws / rows)), run.resample(source.label_log_weights, rows)
-    problem = Problem(
-        rows,
-        each,
-        moves=0,
-        beta_to=_GREED * over_reference,
-        slope_power=_GREED,
-        bare=not over_reference,
-    )
+    problem = Problem(rows, each, moves=0, beta_to=_GREED, slope_power=_GREED)
+    problem = problem if over_reference else replace(problem, beta_to=0, bare=True)
     outcome = run.anneal(source.pose(problem, label))
-    x, few, scores = (
-        source.place(label, outcome.pick),
-        min(rows, 4 + each // 8, 32),
-        outcome.log_mean,
-    )
+    x, scores = source.place(label, outcome.pick), outcome.log_mean
     if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
         scores = torch.stack([scores, outcome.pick_log_h, run.values(x)])
     else:
         shapes = torch.arange(len(source.means), device=run.device)[:, None]
         scores = scores.where(source.shape_of(label) == shapes, -math.inf)
-    return x[scores.topk(few).indices.unique()]
+    return x[scores.topk(min(rows, 4 + each // 8, 32)).indices.unique()]
 
 
 def among_modes(run: Run, modes: Modes) -> Chains:
@@ -105,9 +94,8 @@ def _whole_range(
     """A Gaussian like the prior, or else uniform over the declared intervals. In other coordinates
     it covers the mass found and the lesser peaks. None if that is no wider than the mass."""
     drawn = prior_draws(run, 512)
-    low, middle, high = (rests if drawn is None else drawn).quantile(
-        rests.new_tensor([0.1, 0.5, 0.9]), 0, keepdim=True
-    )
+    levels = rests.new_tensor([0.1, 0.5, 0.9])
+    low, middle, high = (rests if drawn is None else drawn).quantile(levels, 0, keepdim=True)
     width = ((high - low) / 2.56).clamp(min=1e-30)
     if drawn is not None:
         return middle, width

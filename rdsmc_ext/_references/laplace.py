@@ -109,10 +109,10 @@ def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
         return None
     everything = torch.arange(run.dim, device=run.device)
     fit = _laplace(run, point, conditional_widths(run, point, width), everything, 3)
+    if fit is None:
+        return None
     try:
-        return fit and Mixture.of(
-            fit.mean[None], (fit.frame.T @ fit.frame)[None], point.new_ones(1)
-        )
+        return Mixture.of(fit.mean[None], (fit.frame.T @ fit.frame)[None], point.new_ones(1))
     except torch.linalg.LinAlgError:
         return None
 
@@ -174,7 +174,8 @@ def _newton(run: Run, old: _Laplace) -> _Laplace | None:
 
 def _ray(run: Run, base: _Laplace, hub: int, step: float, fall: float) -> list[_Laplace]:
     """Outward, until the marginal density has fallen so far below its top."""
-    ray, last, top = [], base, base.log_mass
+    ray: list[_Laplace] = []
+    last, top = base, base.log_mass
     for _ in range(_MOST_STEPS):
         mean = last.mean.clone()
         mean[hub] += step
@@ -202,24 +203,17 @@ def _neck_axes(
     """
     whiten = torch.linalg.inv(base.frame[:, core])
     covariances = [(factor := end.frame[:, core] @ whiten).T @ factor for end in ends]
-    narrowest = [
-        min(pair, key=torch.trace) for pair in zip(covariances[::2], covariances[1::2], strict=True)
-    ]
+    narrowest = (min(covariances[k : k + 2], key=torch.trace) for k in range(0, len(ends), 2))
     spectra = sorted(map(torch.linalg.eigh, narrowest), key=lambda spectrum: float(spectrum[0][0]))
-    axes = whiten[:, :0]
-    for values, vectors in spectra:
+    axes, blend = whiten[:, :0], torch.zeros_like(whiten)
+    for k, (values, vectors) in enumerate(spectra):
         both = torch.cat([axes, vectors[:, values < _IN_A_NECK]], 1)
-        if (
-            values[0] < _NECK
-            and both.shape[1] <= len(core)
-            and torch.linalg.qr(both, "r").R.diagonal().abs().min() > 0.02
-        ):
-            axes = both
+        if values[0] < _NECK and both.shape[1] <= len(core):
+            independent = torch.linalg.qr(both, "r").R.diagonal().abs().min() > 0.02
+            axes = both if independent else axes
+        blend += 0.7**k * (vectors * values.clamp(min=0.1).log()) @ vectors.T
+    # The other axes nearly diagonalise what all the hubs do.
     rest = torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]
-    blend = sum(
-        0.7**k * (vectors * values.clamp(min=0.1).log()) @ vectors.T
-        for k, (values, vectors) in enumerate(spectra)
-    )
     axes = torch.cat([axes, rest @ torch.linalg.eigh(rest.T @ blend @ rest).eigenvectors], 1)
     turn, centre = torch.eye(run.dim, dtype=whiten.dtype, device=run.device), run.zeros(run.dim)
     turn[core[:, None], core], centre[core] = whiten @ axes, base.mean[core]
@@ -227,74 +221,53 @@ def _neck_axes(
 
 
 def _regressed(
-    run: Run,
-    points: list[_Laplace],
-    hubs: list[int],
-    core: Tensor,
-    turn: Tensor | None,
+    run: Run, points: list[_Laplace], hubs: list[int], core: Tensor, turn: Tensor | None
 ) -> tuple[Triangular, float]:
     """Given the hubs, each turned coordinate is independent. With no `turn`, leaves follow the core."""
     base, count = points[0], len(hubs)
-    means = torch.stack([point.mean for point in points])
     leaves = base.width.nonzero()[:, 0]
     order = torch.cat([core.new_tensor(hubs), core, leaves])
+    means, widths = (
+        torch.stack(rows) for rows in zip(*((p.mean, p.width) for p in points), strict=True)
+    )
     if turn is None:
         # A leaf follows the core as it does where it is narrowest, since a neck forgives no error.
-        slopes = torch.stack(
-            [torch.linalg.solve(p.frame[:, core], p.frame[:, leaves]) for p in points]
-        )
-        least, place = torch.stack([point.width[leaves] for point in points]).min(0)
+        least, place = widths[:, leaves].min(0)
         place = place * (least < base.width[leaves] * math.sqrt(_NECK))
-        slopes = slopes.take_along_dim(place[None, None], 0)[0]
+        each = [torch.linalg.solve(p.frame[:, core], p.frame[:, leaves]) for p in points]
+        slopes = torch.stack(each).take_along_dim(place[None, None], 0)[0]
 
     def turned(rows: Tensor) -> Tensor:
         if turn is not None:
             return (rows @ turn)[:, core]
         return torch.cat([rows[:, core], rows[:, leaves] - rows[:, core] @ slopes], 1)
 
-    own = torch.stack([point.width[order[count:]] for point in points])
-    scales = (torch.stack([turned(p.frame).square().sum(0) for p in points]) + own.square()).sqrt()
+    variances = torch.stack([turned(point.frame).square().sum(0) for point in points])
+    scales = (variances + widths[:, order[count:]].square()).sqrt()
     centres = turned(means if turn is None else means - base.mean)
-    shift = ((scales / scales[0]).pow(-6).clamp(max=1e100).log().softmax(0) * centres).sum(0)
+    shift = ((-6 * scales.log()).softmax(0) * centres).sum(0)  # the centre where it is narrowest
 
     low, high = means[:, hubs].aminmax(dim=0)
     fit = Triangular(order, count, run.zeros(run.dim), run.zeros(run.dim) + 1, [])
     fit.centre[:count], fit.spread[:count] = (high + low) / 2, (high - low) / 7
-    sizes = [size for size in (count, len(core), len(leaves)) if size]
-    leading = [0, count, count + len(core)][: len(sizes)] if len(core) else [0, count]
-    none, zero = core.new_zeros(run.dim, 0), run.zeros()
-    blocks = [
-        Block(none[:n], none[:n].double(), lead, False, zero, zero, zero, None, zero)
-        for n, lead in zip(sizes, leading, strict=True)
-    ]
-    # The features that join two coordinates stay unused, since each ray moves only one.
-    features = fit.features(blocks[1], means[:, order])[1].shared[:, : 1 + 6 * count]
-    ridge = torch.eye(features.shape[1], dtype=features.dtype, device=run.device) * 1e-3
-    ridge[: 1 + count] *= 1e-6
-    solver = torch.linalg.solve(features.T @ features + ridge, features.T)
-    offsets, log_scales = (
-        (solver @ values).T.split(sizes[1:])
-        for values in ((centres - shift) / scales, scales.log())
-    )
-    column = zero.expand(count, 1)
-    fit.blocks.append(
-        replace(
-            blocks[0],
-            shift=base.mean[hubs, None],
-            offset=column.clone(),
-            log_scale=((high - low) / 8).log()[:, None],
-        )
-    )
-    for block, start, offset, log_scale in zip(
-        blocks[1:], shift.split(sizes[1:]), offsets, log_scales, strict=True
-    ):
-        linear, smooth = (
-            part.shared.shape[1] for part in fit.features(block, means[:1, order])[:2]
-        )
-        weights = run.zeros(len(start), linear)
-        weights[:, 0] = start
-        if block.leading > count:
-            weights[:, 1 + count :] = slopes.T
-        offset, log_scale = (pad(w, (0, smooth - w.shape[1])) for w in (offset, log_scale))
-        fit.blocks.append(replace(block, shift=weights, offset=offset, log_scale=log_scale))
+
+    def add_block(leading: int, *tables: Tensor) -> None:
+        """The shift, offset and log scale. Features that join two coordinates get no weight."""
+        block = Block.without_parents(leading, *tables)
+        features = fit.features(block, means[:1, order])
+        pairs = zip(tables, features, strict=True)
+        tables = tuple(pad(w, (0, f.shared.shape[1] - w.shape[1])) for w, f in pairs)
+        fit.blocks.extend([Block.without_parents(leading, *tables)] * bool(len(tables[0])))
+
+    add_block(0, base.mean[hubs, None], run.zeros(count, 1), ((high - low) / 8).log()[:, None])
+    features = fit.features(replace(fit.blocks[0], leading=count), means[:, order])[1].shared
+    features = features[:, : features.shape[1] - math.comb(count, 2)]
+    ridge = run.zeros(features.shape[1]) + 1e-3
+    ridge[: 1 + count] = 1e-9
+    solver = torch.linalg.solve(features.T @ features + ridge.diag(), features.T)
+    tables = shift[:, None], (solver @ ((centres - shift) / scales)).T, (solver @ scales.log()).T
+    add_block(count, *(table[: len(core)] for table in tables))
+    if turn is None:
+        linear = torch.cat([tables[0][len(core) :], run.zeros(len(leaves), count), slopes.T], 1)
+        add_block(count + len(core), linear, *(table[len(core) :] for table in tables[1:]))
     return fit, float((scales / scales[0]).min())

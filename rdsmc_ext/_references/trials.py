@@ -7,6 +7,7 @@ and Bennett's acceptance ratio (1976) joins the two sets into one estimate of Z.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,15 +33,17 @@ class ChainDraws:
     apart: bool = True  # whether the modes overlap so little that their weights do not shape them
 
     def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """So many, evenly from all the chains, with each one's chain and share of the mass."""
-        modes, each, kept = self.x.shape[:3]
-        place = torch.arange(max(count, modes), device=self.x.device)
-        rounds = -(-len(place) // (modes * each))
-        mode, chain = place % modes, place % modes * each + place // modes % each
-        draw = kept - 1 - place // (modes * each) * kept // rounds
-        order = chain.argsort(stable=True)  # neighbouring lanes then share a component
-        masses = self.masses[mode] / torch.bincount(mode)[mode]
-        return self.x.flatten(0, 1)[chain[order], draw[order]], chain[order], masses[order]
+        """So many, sorted by chain, with each one's chain and share of the mass.
+
+        A mode gets them by its mass, but at least a fifth of an even share.
+        """
+        (modes, each, kept), rows = self.x.shape[:3], torch.arange(count, device=self.x.device)
+        ends = (0.8 * self.masses + 0.2 / modes).cumsum(0) * count
+        mode = torch.searchsorted(ends, rows + 0.5).clamp(max=modes - 1)
+        size = torch.bincount(mode)[mode]
+        place = (rows - torch.searchsorted(mode, mode)) * (each * kept) // size
+        chain, masses = mode * each + place // kept, self.masses[mode] / size
+        return self.x.flatten(0, 1)[chain, kept - 1 - place % kept], chain, masses / masses.sum()
 
 
 @dataclass(frozen=True)
@@ -49,27 +52,21 @@ class Annealing:
 
     reference: Reference
     moves: Moves
-    levels: int  # 0 for plain importance sampling
-    chains: int  # for each particle
-    pooled: bool  # whether as many paths run back, to be pooled with the forward ones
-    variance: float  # of one forward weight over its mean, as far as the trial could see
-    work: float  # in caps
-    loss: float
     masses: Tensor  # of the modes
-    log_z: float  # as the trial estimated it
-    error: float
-    largest: float  # of the trial's log weights, less a few outliers
+    pooled: bool = False  # whether as many paths run back, to be pooled with the forward ones
+    levels: int = 0  # none for plain importance sampling
+    chains: int = 1  # for each particle
     crowded: bool = False  # there are too many modes to list, and the reference only covers them
+    # What a trial of such paths found.
+    log_z: float = math.nan
+    error: float = math.nan
+    variance: float = math.inf  # of one forward weight over its mean
+    largest: float = math.nan  # of the log weights, less a few outliers
 
     @property
     def problem(self) -> Problem:
-        return path_of(self.moves, self.levels)
-
-
-def path_of(moves: Moves, levels: int) -> Problem:
-    return (
-        moves.applied_to(Problem(1, levels=levels, eased=True)) if levels else Problem(1, moves=0)
-    )
+        moving = self.moves.applied_to(Problem(1, levels=self.levels, eased=True))
+        return moving if self.levels else Problem(1, moves=0)
 
 
 def anneal_back(
@@ -87,6 +84,12 @@ class Bennett:
     log_means: Array  # (K,): of the forward weights in each mode
     errors: Array  # (K,): their standard errors
     log_weights: Array  # of all paths, forward first. In each mode they sum to its mean
+
+    def total(self, log_shares: Array) -> tuple[float, Array, float]:
+        """log Z, the modes' shares of Z, and the error, given their shares of the reference."""
+        log_z = np.logaddexp.reduce(self.log_means + log_shares)
+        shares = np.exp(self.log_means + log_shares - log_z)
+        return float(log_z), shares, float(np.linalg.norm(shares * self.errors))
 
 
 def bennett(forward: Array, reverse: Array, mode: Array, chain: Array, modes: int) -> Bennett:

@@ -58,6 +58,13 @@ class Block:
     mixing: Tensor | None
     log_det: Tensor  # of the mixing
 
+    @classmethod
+    def without_parents(cls, leading: int, *tables: Tensor) -> Block:
+        """The only kind that is fitted. Parents and mixing belong to maps in files of format 2."""
+        (shift, offset, log_scale), none = tables, tables[0][:, :0]
+        zero = shift.new_zeros(())
+        return cls(none.long(), none, leading, False, shift, offset, log_scale, None, zero)
+
 
 @storable
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ class Run:
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
         self.effort = 1.0  # scales every budget
         self.scale = 1.0  # the size of the points that the user vouches for, by init or a prior
-        self.highest = self.zeros(1, self.dim), self.zeros(1) - math.inf  # a point and its value
+        self.highest = self.nothing_seen()
         self.fallback: Any = None  # the best reference so far, in case the calls run out
         self._seen_through: tuple[Transport, Run] | None = None
 
@@ -79,6 +79,10 @@ class Run:
         self.note_highest(x, values)
         return values
 
+    def nothing_seen(self) -> tuple[Tensor, Tensor]:
+        """A point (1, d) and its value, lower than any other."""
+        return self.zeros(1, self.dim), self.zeros(1) - math.inf
+
     def note_highest(self, x: Tensor, values: Tensor) -> None:
         """Remembers the highest point seen, which the result will have to account for."""
         value, row = values.max(0, keepdim=True)
@@ -95,7 +99,7 @@ class Run:
             other = copy.copy(self)
             other.target = self.target.through(transport)
             other.density, other._seen_through = other.target.density, None
-            other.highest = self.zeros(1, self.dim), self.zeros(1) - math.inf
+            other.highest = self.nothing_seen()
             self._seen_through = transport, other
         return self._seen_through[1]
 

@@ -111,7 +111,7 @@ def sample(run: Run, settings: TemperedSMC | AIS, schedule: Schedule | None, cou
             else tuned_steps(settings, state)
         )
 
-    run.begin("sampling", schedule and len(schedule.betas))
+    run.begin("sampling", len(schedule.betas) if schedule else None)
     state = run.recall("particles", lambda: start(run, settings, count))
     while not finished(state):
         beta = schedule.betas[len(state.rows) - 1] if schedule else next_beta(settings, state)
