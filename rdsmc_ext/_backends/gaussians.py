@@ -66,7 +66,7 @@ class Gaussians:
         return isinstance(other, Gaussians) and all(
             torch.equal(ours.cpu(), theirs.cpu())
             for ours, theirs in itertools.zip_longest(
-                self._tensors(), other._tensors(), fillvalue=torch.empty(0)
+                self._tensors(), other._tensors(), fillvalue=self.radii[:0]
             )
         )
 

@@ -32,6 +32,8 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
     wanted = max(
         _shortfall(modes.r_hat) * window_size(modes.windows - 1), 600 * modes.misfit / chains
     )
+    spare = 0.03 * left * (modes.misfit > 1)  # which costs a light target next to nothing
+    wanted = max(wanted, spare / moves.leapfrogs)
     wanted, used = min(left / 2, max(32, wanted * (not modes.crowded)) * moves.leapfrogs), moves
     kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
     kept = 2 * math.ceil(max(16, kept) / 2)

@@ -129,7 +129,8 @@ def _refitted(run: Run, modes: Modes, gradient: Tensor, axes: int) -> Modes:
 def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
     """With each mode's mass, and without the modes that have none and are not climbing.
 
-    Reciprocal importance sampling (Gelfand and Dey 1994) errs upward, and the plain kind downward.
+    Reciprocal importance sampling (Gelfand and Dey 1994) errs upward. The median weight of draws from
+    the Gaussian is at most twice Z, by Markov's inequality, and nearly always less than Z.
     """
     fits, late = modes.gaussians, slice(value.shape[2] // 2, None)
     constants = fits.log_constants - fits.log_weights
@@ -137,7 +138,8 @@ def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
     log_masses = -log_mean(constants - z.square().sum(2) / 2 - value[:, :, late].flatten(1))
     z = run.random.normal(len(modes), 16, run.dim)
     drawn = run.values(fits.coloured(z).flatten(0, 1)).view(z.shape[:2])
-    least = max(modes.least_log_z, float(log_mean(drawn - constants + z.square().sum(2) / 2).max()))
+    medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
+    least = max(modes.least_log_z, float(medians.max()))
     promise = log_masses + 4 * modes.chains.rise.view(len(modes), -1).median(1).values.clamp(min=0)
     fits, best = fits.weighted(log_masses.softmax(0), False), float(promise.max())
     modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, promise=best)

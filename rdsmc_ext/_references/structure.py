@@ -46,7 +46,7 @@ def _hub_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tens
         (bend * (spread.maximum(width) * width).sqrt()).topk(min(run.dim, 2 * MOST_HUBS)).indices
     )
     order = run.random.uniform(run.dim).index_copy(
-        0, candidates, torch.arange(-len(candidates), 0).to(bend)
+        0, candidates, torch.arange(-len(candidates), 0, dtype=bend.dtype, device=run.device)
     )
     watched = order.argsort()[
         : max(32, min(_WATCHED, (1 << 17) // run.dim))

@@ -63,7 +63,8 @@ class Transported:
     def __repr__(self) -> str:
         first, *others = getattr(self.transport, "maps", [self.transport])
         parts = getattr(first, "parts", [first])
-        names = " and ".join(type(part).__name__.lower() for part in parts)
+        kinds = (type(part).__name__.lower() for part in parts)
+        names = " and ".join(kind for kind in kinds if kind != "linear")  # it only turns the axes
         return f"{repr(self.base)[:-1]}, through a {names} map{' for each mode' * bool(others)}>"
 
     def __eq__(self, other: object) -> bool:
