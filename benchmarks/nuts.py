@@ -5,6 +5,7 @@ Each takes a density written over an array library, and returns its CPU seconds 
 
 from __future__ import annotations
 
+import math
 import time
 import types
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 Model = Callable[[Any], Callable[[Any], Any]]
+_PATIENCE = 200  # seconds, after which nutpie is stopped and its ESS is NaN
 
 
 def _least_ess(draws: Any) -> float:
@@ -53,5 +55,10 @@ def nutpie_nuts(model: Model, dim: int, seed: int) -> tuple[float, float]:
     compiled = nutpie.compile_pymc_model(joint, backend="numba")
     options = {"draws": 4000, "tune": 1000, "chains": 1, "seed": seed, "progress_bar": False}
     begin = time.process_time()
-    trace = nutpie.sample(compiled, low_rank_modified_mass_matrix=True, **options)
+    sampler = nutpie.sample(compiled, low_rank_modified_mass_matrix=True, blocking=False, **options)
+    try:
+        trace = sampler.wait(timeout=_PATIENCE)
+    except TimeoutError:
+        sampler.cancel()
+        return time.process_time() - begin, math.nan
     return time.process_time() - begin, _least_ess(trace.posterior["x"])

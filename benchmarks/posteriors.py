@@ -63,7 +63,8 @@ def _rows(cases: dict[str, Case], seeds: range, peers: bool) -> Iterator[list[An
             ratios.append((ours / theirs[0][0], rate / row[-2], rate / row[-1]))
         yield row
     if ratios:
-        means = tuple(map(statistics.geometric_mean, zip(*ratios, strict=True)))
+        columns = ([*filter(math.isfinite, each)] for each in zip(*ratios, strict=True))
+        means = [statistics.geometric_mean(each or [math.nan]) for each in columns]
         text = "NumPyro's time {:.2f}, its ESS a second {:.1f}, nutpie's {:.1f}".format(*means)
         print(f"\nGeometric means of ours over theirs: {text}")
 

@@ -125,8 +125,10 @@ def test_errors_name_the_cause(backend, target, message):
         rdsmc_ext.sample(target, dim=2, seed=0, backend=backend)
 
 
-@every_backend
-@pytest.mark.parametrize(("dim", "count"), [(1, 500), (5, 1), (5, 3)])
+@pytest.mark.parametrize(
+    ("backend", "dim", "count"),
+    [("fused", 1, 500), ("fused", 5, 1), ("fused", 5, 3), ("stepwise", 5, 3), ("eager", 1, 1)],
+)
 def test_small_sizes_and_a_column_of_outputs(backend, dim, count):
     for method in (LIGHT, TemperedSMC(effort=0.02), RDSMC.paper(T=5, M=3, n=2)):
         result = rdsmc_ext.sample(

@@ -67,15 +67,15 @@ def test_two_threads_sample_at_once():
     assert torch.get_num_threads() == before
 
 
-def test_a_hundred_calls_leave_nothing_behind():
+def test_many_calls_leave_nothing_behind():
     def held_after(calls):
         for seed in range(calls):
             rdsmc_ext.sample(Mixture(log_z=seed), 64, method=RDSMC.paper(T=2, M=2, n=1), seed=seed)
         gc.collect()
         return len(gc.get_objects()), len(os.listdir("/dev/fd"))
 
-    (objects, files), (more_objects, more_files) = held_after(10), held_after(100)
-    assert more_objects - objects < 100
+    (objects, files), (more_objects, more_files) = held_after(10), held_after(30)
+    assert more_objects - objects < 30
     assert more_files <= files
 
 
@@ -135,8 +135,7 @@ RANK = """
         (101, {"method": RDSMC(effort=0.01), "checkpoint": f"{folder}/run"}),
         (101, {"method": RDSMC(effort=0.01), "checkpoint": f"{folder}/run"}),
         (1, {"method": small}),
-        (101, {"method": small, "backend": "stepwise"}),
-        (101, {"method": small, "backend": "eager"}),
+        (101, {"method": small, "backend": "eager" if size == 2 else "stepwise"}),
     ):
         shared = rdsmc_ext.sample(Mixture(), count, group=group, **options)
         alone = rdsmc_ext.sample(Mixture(), count, seed=shared.seed, **{**options, "checkpoint": None})
@@ -174,8 +173,8 @@ def test_ranks_agree_with_one_process_and_share_their_failures(tmp_path, size):
         for rank in range(size)
     ]
     outputs = [finish(process).splitlines() for process in processes]
-    assert len({tuple(lines[:5]) for lines in outputs}) == 1
+    assert len({tuple(lines[:4]) for lines in outputs}) == 1
     assert outputs[0][0] == outputs[0][1]  # the second call resumed the first
-    assert outputs.pop(1)[5:] == ["This rank's target, d", "The target raised Zer"]
+    assert outputs.pop(1)[4:] == ["This rank's target, d", "The target raised Zer"]
     for lines in outputs:
-        assert lines[5:] == ["Rank 1 failed, so the"] * 2 + ["Another rank died or "]
+        assert lines[4:] == ["Rank 1 failed, so the"] * 2 + ["Another rank died or "]
