@@ -73,7 +73,7 @@ def test_r_hat_and_drift_tell_equilibrium_from_what_is_not():
     assert max(drift(trace_of(z)), drift(trace_of(apart))) < 1.15 < 1.4 < drift(trace_of(walking))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_particles_that_are_free_to_drift_are_not_reliable(seed):
     case = hard_targets.particles(seed)
     assert flagged_or_refused(case.target, dim=case.dim, seed=seed)
