@@ -14,9 +14,8 @@ from .steps import Moves
 
 Tensor = torch.Tensor
 
-_CLIP = (
-    4.0  # in widths of the metric, so that one excursion into a heavy tail does not decide R-hat
-)
+# In widths of the metric, so that one excursion into a heavy tail does not decide R-hat.
+_CLIP = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def run_chains(
 
 
 def _halves(trace: Trace) -> Tensor:
-    """(K, C, 2, n / 2, d + 1): the coordinates and the log density, centred and clipped."""
+    """(K, C, 2, n / 2, d + 1): the coordinates and the log density, centred."""
     level = trace.value - trace.value.flatten(1).median(1).values[:, None, None]
     level = level.to(trace.z)[..., None] / (1 + math.sqrt(trace.z.shape[3] / 2))
     centred = trace.z - trace.z[:, :, -1].median(1).values[:, None, None]
