@@ -14,7 +14,8 @@ from .steps import Moves
 
 Tensor = torch.Tensor
 
-# In widths of the metric, so that one excursion into a heavy tail does not decide R-hat.
+# In widths of the metric, so that one excursion into a heavy tail does not decide R-hat. A chain
+# that is held there is on no excursion, and counts in full.
 _CLIP = 4.0
 
 
@@ -27,6 +28,11 @@ class Trace:
     force: Tensor  # the gradient of the log density in z
     step: Tensor  # (K, C): each chain's last
     acceptance: Tensor  # (K, C)
+
+    @property
+    def held(self) -> Tensor:
+        """(K, C): the chains that sit where the density is too steep for their step."""
+        return self.acceptance < self.acceptance.median(1, keepdim=True).values / 2
 
 
 def best_acceptance(run: Run) -> float:
@@ -79,11 +85,13 @@ def split_r_hat(trace: Trace, masses: Tensor) -> float:
 
     Each mode has few chains and so a noisy figure. They are averaged, by the modes' masses.
     """
-    halves = _halves(trace).clamp_(-_CLIP, _CLIP).flatten(1, 2)
+    clip = torch.where(trace.held, math.inf, _CLIP).to(trace.z)[..., None, None, None]
+    halves = _halves(trace).clamp_(-clip, clip).flatten(1, 2)
     means = halves.mean(2, keepdim=True)
-    ratio = means[:, :, 0].var(1) / halves.sub_(means).square_().mean((1, 2))
+    between = means[:, :, 0].var(1)
+    ratio = between / halves.sub_(means).square_().mean((1, 2))
     # A coordinate with no variance at all is stuck, but the level of a flat density is not.
-    ratio[:, -1].nan_to_num_(0)
+    ratio[:, -1].masked_fill_(between[:, -1] == 0, 0)
     ratio, count = ratio.nan_to_num(math.inf).clamp(max=1e6).double(), halves.shape[2]
     return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
 

@@ -45,7 +45,7 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
         if modes.crowded or r_hat < GOOD_R_HAT or left < 1.5 * wanted or spent > _LONGEST_RUN / 2:
             break
         wanted *= min(6, 1.5 * _shortfall(r_hat))
-        if trace.acceptance.min() < trace.acceptance.median() / 2:  # one is held where it is steep
+        if trace.held.any():
             used = Moves(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
     x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
     run.values(x.flatten(0, 2)[trace.value.flatten().argmax(0, True)])  # so that it is noted

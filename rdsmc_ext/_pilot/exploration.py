@@ -70,11 +70,11 @@ def gather(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:
     return warm_up(run, Modes.of(run, chains, mode, floor), 0)
 
 
-def mix(run: Run, modes: Modes) -> Modes:
-    """A little more warm-up, with all the modes as one if their chains allow that."""
-    if len(modes) > 1 and not modes.settled:
-        modes = united(run, modes, _FIRST_WARM_UP) or modes
-    return warm_up(run, modes, _FIRST_WARM_UP)
+def mix(run: Run, modes: Modes, share: float = _FIRST_WARM_UP) -> Modes:
+    """More warm-up. Modes that are unsettled or far from Gaussian may be the parts of one."""
+    if len(modes) > 1 and (not modes.settled or modes.misfit > run.dim):
+        modes = united(run, modes, share) or modes
+    return warm_up(run, modes, share)
 
 
 def revisited(run: Run, modes: Modes) -> Modes | None:

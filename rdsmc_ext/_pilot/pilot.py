@@ -27,7 +27,6 @@ from .exploration import find_modes, gather, mix, revisited
 from .maps import Map, map_that_repays
 from .modes import Modes
 from .search import mass_at_highest
-from .warmup import warm_up
 
 Tensor = torch.Tensor
 
@@ -54,9 +53,9 @@ def run_pilot(
     transport = found.transport if found and found.smooth else None
     inner = run.through(transport)
     modes = _modes_through(inner, first, found) if found and transport else first
-    modes = warm_up(inner, modes, _WARM_UP)
+    modes = mix(inner, modes, _WARM_UP)
     if not modes.crowded and (more := revisited(inner, modes)):
-        modes = warm_up(inner, more, _WARM_UP)
+        modes = mix(inner, more, _WARM_UP)
     draws, moves = draw(inner, modes)
     own = through(
         transport, _broad_start(inner, modes, draws) if modes.crowded else modes.gaussians

@@ -50,16 +50,27 @@ def warm_up(run: Run, modes: Modes, share: float, windows: int = 14, split: bool
 
 
 def united(run: Run, modes: Modes, share: float) -> Modes | None:
-    """All as one mode, if their chains then mix. The parts of a curved ridge or a funnel do."""
+    """As one mode, if their chains then mix. The parts of a curved ridge or a funnel do.
+
+    A mode that may have some weight, and that no chain visits any more, stays beside it.
+    """
     order = run.random.uniform(len(modes.chains)).argsort()
     one = Modes.of(run, modes.chains[order], 0 * order)
     one = warm_up(run, one, share, 4, split=False)
     if one.r_hat < 1.5 * SPLIT_R_HAT:
         one = warm_up(run, one, share, 8, split=False)
+    if not one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2:
+        return None
     visits = modes.gaussians.log_terms(one.x[0, :, ::2].flatten(0, 1)).softmax(1).mean(0)
-    lost = modes.masses @ (visits < 1e-3).double() > 0.01  # a mode of some weight has no chain left
-    mixed = one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2
-    return one.after(modes) if mixed and not lost else None
+    lost = (visits < 1e-3) & (modes.masses > 0.01 / len(modes))
+    if not (count := int(lost.sum())):
+        return one.after(modes)
+    if count + 1 >= len(modes):
+        return None
+    mode = (lost.cumsum(0) * lost).repeat_interleave(modes.x.shape[1])
+    chains, mode = one.chains + modes.chains[mode > 0], mode[mode > 0]
+    mode = torch.cat([mode.new_zeros(len(one.chains)), mode])
+    return Modes.of(run, chains, mode).after(one.after(modes))
 
 
 def tuned_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
@@ -167,13 +178,17 @@ def _regrouped(
 
 
 def _healthy(trace: Trace) -> Tensor:
-    """(K, C) rows: each chain, or another of its mode if it is far below them, far out or stuck."""
+    """(K, C) rows: each chain, or another of its mode if it is far below them or slow to come back.
+
+    The way back takes a number of steps in proportion to its length over the chain's step size.
+    """
     level, step, z = trace.value[:, :, -1], trace.step, trace.z[:, :, -1]
     distance = (z - z.median(1, keepdim=True).values).abs().amax(2)
     usual_level, usual_distance = (v.median(1, keepdim=True).values for v in (level, distance))
     sound = level > level.quantile(0.75, 1, keepdim=True) - typical_drop(z.shape[2])
-    sound &= (distance < 6 * usual_distance + 3) | (level > usual_level)
-    sound &= step >= step.where(sound, math.nan).nanmedian(1, keepdim=True).values / 8
+    way = (distance / (usual_distance + 0.5)).clamp(min=1).where(level <= usual_level, 1)
+    sound &= way < 6
+    sound &= step / way >= step.where(sound, math.nan).nanmedian(1, keepdim=True).values / 8
     rows = torch.arange(level.numel(), device=z.device).view(level.shape)
     turns = rows[0] % sound.sum(1, keepdim=True).clamp(min=1)
     return rows.where(sound, rows[:, :1] + (~sound).argsort(dim=1, stable=True).gather(1, turns))
