@@ -19,8 +19,10 @@ from ._backends.compiled import Target
 from ._results.comparison import compare
 from ._results.result import Result, load
 from ._settings import AIS, RDSMC, ImportanceSampling, TemperedSMC
+from ._target.charts import ordered
 from ._target.numpy import from_numpy
-from ._target.params import Param, ordered
+from ._target.params import Param
+from ._target.priors.ordered import Ordered
 from ._target.pyro import from_pyro
 
 __version__ = "0.3.0"
@@ -29,6 +31,7 @@ __all__ = [
     "RDSMC",
     "Estimate",
     "ImportanceSampling",
+    "Ordered",
     "Param",
     "Result",
     "Target",

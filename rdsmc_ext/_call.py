@@ -17,6 +17,7 @@ from ._settings import RDSMC, ImportanceSampling, Method
 from ._storage.checkpoint import Checkpoint, digest
 from ._storage.files import as_path
 from ._target.identity import fingerprint
+from ._target.layout import Layout
 from ._target.probe import trial_points
 
 
@@ -80,4 +81,4 @@ def _identity(target: Bound, count: int, method: Method | None, seed: int) -> di
         "back end, device or dtype": f"{target.backend.name} {density.device.type} {density.dtype}",
         "target or other data": values,
         "set of data": data,
-    }
+    } | ({"set of charts": 2} if isinstance(density.layout, Layout) else {})

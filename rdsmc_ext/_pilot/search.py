@@ -12,7 +12,7 @@ from .._mcmc.chains import Chains, explore, start_at
 from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, gradient_cost, population
 from .._runtime.run import Run
-from .._target.params import Layout
+from .._target.layout import Layout
 from .modes import Modes
 from .starts import prior_draws
 

@@ -82,14 +82,15 @@ def check_precision(run: Run, x: Tensor) -> float:
 def lost_to_overflow(run: Run, x: Tensor) -> float:
     """Of points that are twice as far apart as these, the share with mass that the dtype cannot hold.
 
-    Those that a smaller dtype loses are known. In float64, a parameter at its limits is the sign.
+    Those that a smaller dtype loses are known. In float64, the sign is a parameter at its limits
+    that the density still feels.
     """
     limits = torch.finfo(run.density.dtype)
     lost = (x.abs() < math.sqrt(limits.tiny)).any(
         1
     )  # its square underflows, as down an endless neck
     if (layout := run.density.layout) is not None:
-        lost |= layout.beyond(x.double(), 1e3 * limits.tiny, 1e-3 * limits.max)
+        lost |= layout.unresolved(x.to(run.density.dtype), run.density.values)
     wider = x.lerp(x.roll(len(x) // 2, 0), -0.5)
     if not run.density.gradient_free and (exact := _in_float64(run, wider)) is not None:
         lost |= (exact > run.values(x).min()) & ~run.values(wider).isfinite()

@@ -13,10 +13,13 @@ from torch import distributions
 from torch.utils._python_dispatch import _disable_current_modes
 
 from .._messages import TargetError, check_count, describe, show
+from .charts import Circle, bounds_of, strictly_inside, tensor_like
+from .layout import Layout, split
+from .mapping import Named, mapped
 from .modes import Cast, Guard
-from .params import Layout
-from .prior import as_distribution, param_of
-from .scipy_priors import check_univariate, is_frozen
+from .priors.laws import support_of
+from .priors.named import Priors, is_fixed, is_function
+from .priors.scipy import Variable, as_torch, is_scipy, variable_of
 
 Tensor = torch.Tensor
 
@@ -38,6 +41,7 @@ class _Part:
     shape: tuple[int, ...]
     size: int
     highest = _NEAR_ONE
+    wraps = False  # whether its range is a circle
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Their flat values, and the prior's log density of z."""
@@ -90,64 +94,105 @@ class _Quantiles(_Part):
 
     highest = _NEAR_ZERO
 
-    def __init__(self, frozen: Any) -> None:
-        self._frozen, self.shape = frozen, np.shape(frozen.median())
+    def __init__(self, variable: Variable) -> None:
+        self._variable, self.shape = variable, variable.shape
         self.size = math.prod(self.shape)
 
     def values(self, z: Tensor) -> Tensor:
-        z = z.reshape(len(z), *self.shape)
-        tail = _cube(-z.abs()).numpy()
-        return torch.from_numpy(np.where(z > 0, self._frozen.isf(tail), self._frozen.ppf(tail)))
+        v, z = self._variable, z.reshape(len(z), *self.shape)
+        tail, upper = _cube(-z.abs()).numpy(), (z > 0).numpy()
+        if self.shape:
+            standard = np.where(upper, v.isf(tail), v.ppf(tail))
+        else:  # some quantile functions are slow
+            standard = np.empty_like(tail)
+            standard[upper], standard[~upper] = v.isf(tail[upper]), v.ppf(tail[~upper])
+        ends = (v.loc + v.scale * x for x in (standard, v.low, v.high))
+        return strictly_inside(*(torch.tensor(x, dtype=z.dtype, device="cpu") for x in ends))
 
 
 class _Torch(_Part):
-    """By its quantiles, or failing those by its density in standardised, unconstrained coordinates."""
+    """Each by its quantiles, or failing those by its density in standardised, free coordinates."""
 
-    def __init__(self, name: str, distribution: distributions.Distribution) -> None:
-        self._distribution, param = distribution, param_of(name, distribution)
-        self.shape, self._layout = tuple(param.shape), Layout({"x": param})  # type: ignore[arg-type]
-        self.size = self._layout.dim
-        self._layout.prior = lambda count: {"x": distribution.sample((count,))}
-        low, self._centre, high = self._layout.draw(1024, 0).quantile(
-            torch.tensor([0.1, 0.5, 0.9], dtype=torch.float64, device="cpu"), 0
+    def __init__(self, prior: Mapping[str, Any]) -> None:
+        self.priors = Priors(prior)
+        layout = Layout(self.priors)
+        self.size, drawn = layout.dim, layout.draw(1024, 0)
+        levels = drawn.new_tensor([0.1, 0.5, 0.9])
+        low, centre, high = layout.unscaled(drawn).quantile(levels, 0)
+        self._centre, self._scale = (
+            split(v, self.priors.shapes) for v in (centre, (high - low) / 2.56)
         )
-        self._scale = (high - low) / 2.56
-        self._density = self._layout.with_jacobian(lambda x: distribution.log_prob(x).sum())
-        self._has_quantiles = not (
-            distribution.event_shape or isinstance(distribution, distributions.Normal)
-        )
-        try:
-            if self._has_quantiles:
-                self.values(self._centre[None] * 0)
-        except NotImplementedError:
-            self._has_quantiles = False
-        self.highest = _NEAR_ONE if self._has_quantiles else math.inf
+        self._by_quantiles: set[str] = set()
 
-    def values(self, z: Tensor) -> Tensor:
-        with Cast(z.dtype, z.device):
-            return self._distribution.icdf(_cube(z).clamp(min=2**-53).reshape(len(z), *self.shape))
+        def try_quantiles(name: str, d: Any) -> Tensor:
+            value = self.priors.site(name, d).chart.place(self._centre[name])[0]
+            if not (d.event_shape or isinstance(prior[name], distributions.Normal)):
+                with contextlib.suppress(NotImplementedError):
+                    d.icdf(torch.full_like(value, 0.5))
+                    self._by_quantiles.add(name)
+            return value
+
+        with Cast(drawn.dtype, drawn.device), Guard(None):
+            self.shapes = {k: tuple(v.shape) for k, v in self.priors.run(try_quantiles).items()}
+        first, *others = self.shapes.values()
+        self.shape = (sum(map(math.prod, self.shapes.values())),) if others else first
+        self.highest = _NEAR_ONE if self._by_quantiles else math.inf
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        if self._has_quantiles:
-            return super().__call__(z)
-        free = self._centre + self._scale * z
         with Cast(z.dtype, z.device):
-            values = self._layout.constrain(free)["x"].reshape(len(z), -1)
-            log_density = torch.vmap(lambda point: _guarded(self._density, point))(free)
-        return values, log_density + self._scale.log().sum()
+            placed = mapped(self._place, split(z, self.priors.shapes))
+        return placed["values"], placed["log_density"]
+
+    def _place(self, point: Named) -> Named:
+        terms = []
+
+        def visit(name: str, d: Any) -> Tensor:
+            z, site = point[name], self.priors.site(name, d)
+            if name in self._by_quantiles:
+                terms.append(_log_normal(z.reshape(1, -1))[0])
+                ends = (tensor_like(end, z) for end in bounds_of(support_of(d)))
+                return strictly_inside(d.icdf(_cube(z).clamp(min=2**-53)), *ends)
+            free = self._centre[name] + self._scale[name] * z
+            terms.append(site.law.log_prob(free).sum() + self._scale[name].log().sum())
+            return site.chart.place(free)[0]
+
+        with Guard(None) as guard:
+            values = torch.cat([value.flatten() for value in self.priors.run(visit).values()])
+        total = torch.stack(terms).sum()
+        return {"values": values, "log_density": total.where(guard.valid(total), -math.inf)}
 
 
-def _guarded(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    with Guard(None) as guard:
-        value = function(point)
-    return value.where(guard.valid(value), -math.inf)
+class _Angle(_Part):
+    """Evenly around the circle, weighted by the prior's density."""
+
+    wraps = True
+
+    def __init__(self, distribution: distributions.Distribution, chart: Circle) -> None:
+        self._distribution, self._chart = distribution, chart
+        self.shape = (*distribution.batch_shape, *distribution.event_shape)
+        self.size = math.prod(self.shape)
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        with Cast(z.dtype, z.device):
+            period = tensor_like(2 * math.pi * self._chart.scale, z).expand(self.shape)
+            values = self._chart.centre + period * (_cube(z).view(len(z), *self.shape) - 0.5)
+            weights = self._distribution.log_prob(values).reshape(len(z), -1).sum(1)
+        return values.reshape(len(z), -1), _log_normal(z) + weights + period.log().sum()
 
 
 def _part(name: str, given: Any) -> _Part:
-    if is_frozen(given) and hasattr(given, "dist"):
-        check_univariate(name, given)
-        return _Quantiles(given)
-    return _Torch(name, as_distribution(name, given))
+    family = getattr(getattr(given, "dist", None), "name", None)
+    if family != "vonmises" and (variable := variable_of(name, given)):
+        return _Quantiles(variable)
+    if hasattr(given, "isf") and not is_scipy(given):  # all that nautilus asks of a prior
+        ends = (np.array(end) for end in (-math.inf, math.inf))
+        part = _Quantiles(Variable(given.isf, lambda q: given.isf(1 - q), given.isf, *ends))
+        part.highest = _NEAR_ONE
+        return part
+    whole = _Torch({name: given})
+    distribution = as_torch(name, given)
+    chart = whole.priors.site(name, distribution).chart
+    return _Angle(distribution, chart) if isinstance(chart, Circle) else whole
 
 
 class Cube:
@@ -166,7 +211,15 @@ class Cube:
         self._parts: list[_Part]
         if isinstance(prior, Mapping | Sequence) and not isinstance(prior, str) and prior:
             items = prior.items() if isinstance(prior, Mapping) else enumerate(prior)
-            self._parts = [_part(str(key), given) for key, given in items]
+            named = {str(key): given for key, given in items}
+            if any(
+                is_fixed(v) or (is_function(v) and not hasattr(v, "isf")) for v in named.values()
+            ):
+                self._parts = [whole := _Torch(named)]
+                shapes = whole.shapes
+            else:
+                self._parts = [_part(name, given) for name, given in named.items()]
+                shapes = {k: part.shape for k, part in zip(named, self._parts, strict=True)}
         elif callable(prior) and not hasattr(prior, "ppf"):
             if not (size := dim or len(names or ())):
                 raise TypeError("a prior transform needs dim=, the number of parameters")
@@ -184,12 +237,13 @@ class Cube:
         if names is not None:
             self._shapes = dict.fromkeys(names, ())
         elif isinstance(prior, Mapping):
-            self._shapes = {str(n): part.shape for n, part in zip(prior, self._parts, strict=True)}
+            self._shapes = shapes
         self.periodic = self._indices(periodic, width)
 
     def _indices(self, periodic: Any, width: int) -> list[int]:
         places = self._named(torch.arange(width, device="cpu")[None])
-        found: list[int] = []
+        wraps = [part.wraps for part in self._parts for _ in range(math.prod(part.shape))]
+        found = [index for index, circle in enumerate(wraps) if circle]
         for entry in (
             [periodic]
             if isinstance(periodic, str | int)
@@ -221,11 +275,7 @@ class Cube:
         return torch.cat(values, 1), torch.stack(terms).sum(0)
 
     def _named(self, values: Tensor) -> dict[str, Tensor]:
-        pieces = values.split([math.prod(shape) for shape in self._shapes.values()], 1)
-        return {
-            name: piece.reshape(len(values), *shape).clone()
-            for (name, shape), piece in zip(self._shapes.items(), pieces, strict=True)
-        }
+        return {name: piece.clone() for name, piece in split(values, self._shapes).items()}
 
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         return self._named(self.unscaled(x))
@@ -244,7 +294,7 @@ class Cube:
         source = torch.Generator().manual_seed(seed)
         return torch.randn(count, self.dim, generator=source, dtype=torch.float64, device="cpu")
 
-    def beyond(self, x: Tensor, least: float, most: float) -> Tensor:
+    def unresolved(self, x: Tensor, log_density: Callable[..., Tensor]) -> Tensor:
         highest = x.new_tensor([part.highest for part in self._parts for _ in range(part.size)])
         lowest = x.new_tensor(
             [

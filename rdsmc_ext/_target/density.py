@@ -13,12 +13,11 @@ import torch
 
 from .._messages import TargetError, describe, show
 from .forms import Function
+from .layout import Coordinates
+from .mapping import ELEMENTS_AT_ONCE
 from .meter import Meter
 from .modes import AmbiguousRows, Cast, Copies, Guard
-from .params import Coordinates
 from .rounding import Intermediates, without_noise
-
-_ELEMENTS_AT_ONCE = 1 << 22  # of the target's intermediate results, in one call
 
 
 class WrongShape(TargetError):
@@ -91,10 +90,7 @@ class Density:
         return value[0], gradient[0]
 
     def constrain(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
-        if self.layout is None:
-            return {"x": x}
-        with Cast(x.dtype, x.device):
-            return self.layout.constrain(x)
+        return {"x": x} if self.layout is None else self.layout.constrain(x)
 
     def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """One call of the target, whose errors pass through as they are."""
@@ -164,7 +160,7 @@ class Density:
     def _in_chunks(
         self, x: torch.Tensor, evaluate: Callable[[torch.Tensor], Any]
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        size = max(1, _ELEMENTS_AT_ONCE * (16 if x.is_cuda else 1) // self.elements)
+        size = max(1, ELEMENTS_AT_ONCE * (16 if x.is_cuda else 1) // self.elements)
         if len(x) <= size:
             try:
                 return evaluate(x)

@@ -15,8 +15,9 @@ import torch
 from torch.distributions import Distribution, biject_to
 
 from .._messages import TargetError, check_count, describe
-from .params import Layout, Param
-from .prior import Posterior
+from .layout import Layout, Model
+from .params import Joint, Param
+from .priors.named import Priors
 
 Function = Callable[[Any], Any]
 
@@ -29,6 +30,13 @@ class Form:
     batched: bool | None = None  # None until a probe has told
     rows: int | None = None  # a batch size that is known to work
     module: torch.nn.Module | None = None
+
+
+class Imported:
+    """A target made from another library's model."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
 
 
 def unwrap(
@@ -55,15 +63,16 @@ def unwrap(
             module=target if isinstance(target, torch.nn.Module) else None,
         )
     if prior is not None:
-        if params is not None or isinstance(target, Distribution) or hasattr(target, "draw_prior"):
+        if params is not None or isinstance(target, (Distribution, Imported)):
             raise ValueError(
                 "prior= declares the parameters of a log likelihood. Leave it out for a target "
                 "that has params= or a prior of its own."
             )
         likelihood = target.module() if type(target).__name__ == "ExportedProgram" else target
         if callable(likelihood):
-            module = likelihood if isinstance(likelihood, torch.nn.Module) else None
-            return replace(unwrap(Posterior(likelihood, prior), dim, None), module=module)
+            return _sized(_of_model(Priors(prior, likelihood), likelihood), dim)
+    if isinstance(target, Imported) and params in (None, getattr(target, "params", None)):
+        return _sized(_of_model(target._model), dim)
     if params is None and isinstance(own := getattr(target, "params", None), Mapping):
         params = own if own and all(isinstance(p, Param) for p in own.values()) else None
     if isinstance(target, Distribution):
@@ -83,6 +92,10 @@ def unwrap(
     else:
         module = target if isinstance(target, torch.nn.Module) else None
         return Form(target, _declared_dim(target) if dim is None else dim, module=module)
+    return _sized(form, dim)
+
+
+def _sized(form: Form, dim: int | None) -> Form:
     if dim is not None and form.dim not in (None, dim):
         raise ValueError(f"dim={dim}, but the target has {form.dim} free dimensions; leave dim out")
     return form
@@ -124,12 +137,13 @@ def _declared_dim(target: Any) -> int | None:
     )
 
 
-def _with_params(model: Callable[..., Any], params: Mapping[str, Param]) -> Form:
-    layout = Layout(params)
-    if hasattr(model, "draw_prior"):
-        layout.adopt(model.draw_prior)
-    module = model if isinstance(model, torch.nn.Module) else None
-    return Form(layout.with_jacobian(model), layout.dim, layout, batched=False, module=module)
+def _with_params(function: Callable[..., Any], params: Mapping[str, Param]) -> Form:
+    return _of_model(Joint(function, params), function)
+
+
+def _of_model(model: Model, function: Any = None) -> Form:
+    layout, module = Layout(model), function if isinstance(function, torch.nn.Module) else None
+    return Form(layout.log_density, layout.dim, layout, batched=False, module=module)
 
 
 def _from_distribution(distribution: Distribution, dim: int | None) -> Form:

@@ -211,6 +211,8 @@ class Guard(TorchFunctionMode):
             self.used = True  # it compares devices before any dispatch mode can move the data
             device = args[1].device if args[0].is_cpu else args[0].device
             args = (args[0].to(device), args[1].to(device), *args[2:])
+        if function is torch.isclose and len(args) > 1:  # it compares dtypes, likewise
+            self.used, args = True, (args[0] + 0, args[1] + 0, *args[2:])
         if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
             upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
             factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)

@@ -3,163 +3,347 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.distributions import biject_to, constraints
-from torch.overrides import TorchFunctionMode
+from torch import distributions as D
+from torch.distributions import constraints
 
 from .._messages import TargetError, describe, optional
-from .modes import Guard
+from .charts import Chart, chart_of, sum_last
+from .enumeration import Factor, eliminated
+from .forms import Imported
+from .mapping import Named, seeded
+from .modes import DispatchMode, Guard, tensors_in
 from .params import Param
+from .priors.laws import Site, plain, support_of
+from .priors.program import Program, Visit
 
-_SLOW_DRAWS = 64  # from a prior that has to be run once for each
-
-
-class _OwnNoise(TorchFunctionMode):
-    """Distributions fill a fresh tensor in place. Under vmap, each draw needs one of its own."""
-
-    def __init__(self, zero: torch.Tensor) -> None:
-        super().__init__()
-        self._zero = zero
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if getattr(function, "__name__", "") in ("normal_", "uniform_", "cauchy_", "exponential_"):
-            args = (args[0] + self._zero, *args[1:])
-        return function(*args, **(kwargs or {}))
+Tensor = torch.Tensor
+Sites = dict[str, dict[str, Any]]
 
 
-class _PyroTarget:
+def _parts(site: dict[str, Any]) -> tuple[Any, int, Any]:
+    """The bare distribution, how many of its batch axes belong to the event, and the mask over it."""
+    fn, axes, mask = site["fn"], 0, True if site["mask"] is None else site["mask"]
+    while True:
+        if type(fn).__name__ == "MaskedDistribution":
+            mask = False if mask is False or fn._mask is False else mask & fn._mask
+        elif isinstance(fn, D.Independent):
+            axes += (more := fn.reinterpreted_batch_ndims)
+            mask = mask[(..., *[None] * more)] if isinstance(mask, Tensor) else mask
+        else:
+            return fn, axes, mask
+        fn = fn.base_dist
+
+
+def _kind(site: dict[str, Any]) -> str:
+    if site["is_observed"]:
+        return "derived" if site["infer"].get("_deterministic") else "observed"
+    fn = _parts(site)[0]
+    if type(fn).__name__ == "Delta":
+        return "fixed"
+    if not fn.support.is_discrete:
+        return "continuous"
+    return "enumerated" if site["fn"].has_enumerate_support else "missing"
+
+
+class _PyroModel(Program):
+    """A mask over a latent site is ignored, so that a padded element keeps a prior that integrates
+    to 1. Only `mask(False)` on a continuous site makes it flat, as Pyro's users mean it to."""
+
     def __init__(self, run: Callable[[], Any]) -> None:
+        super().__init__()
         self._run, self._poutine = run, optional("pyro", "pyro").poutine
-        gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-        with torch.random.fork_rng(devices=gpus), Guard(None):
-            torch.default_generator.manual_seed(0)
+        with seeded(0), Guard(None):
             try:
-                traces = [self._sites(self._trace(run)) for _ in range(2)]
+                first, second = (self._trace(None) for _ in range(2))
             except TargetError:
                 raise
             except Exception as error:
                 raise TargetError(
                     f"The Pyro model raised {describe(error)}. Check its arguments."
                 ) from error
-        first, second = (
-            {n: s for n, s in sites.items() if not s["is_observed"]} for sites in traces
-        )
-        discrete = {name for name, site in first.items() if site["fn"].support.is_discrete}
-        if first.keys() == discrete or first.keys() != second.keys():
-            raise TargetError(
-                "A Pyro model needs continuous latent sample sites, and the same ones in every run."
-            )
-        for name in discrete:
-            if not first[name]["fn"].has_enumerate_support:
+            self._kinds = {name: _kind(site) for name, site in first.items()}
+            if not self._named("continuous") or first.keys() != second.keys():
+                raise TargetError(
+                    "A Pyro model needs continuous latent sample sites, and the same ones in every run."
+                )
+            # Enumerated axes go to the left of every other, whether a plate declares it or not.
+            self._nesting = max(_batch_axes(site) for site in first.values())
+            self._walled: set[str] = set()
+            self._shown = {k for k, kind in self._kinds.items() if kind in ("fixed", "derived")}
+            self._check_missing(first)
+            if self._named("enumerated"):
+                self._check_enumeration(first)
+            self.params = {
+                name: _param(first[name], second[name], name in self._walled)
+                for name in self._named("continuous")
+            }
+        self.study()
+
+    def _named(self, kind: str) -> list[str]:
+        return [name for name, own in self._kinds.items() if own == kind]
+
+    def _trace(
+        self, choose: Callable[[dict[str, Any]], Any] | None, summing: bool = False
+    ) -> Sites:
+        """`choose` gives a latent site its value, or None to leave that to Pyro."""
+        poutine = self._poutine
+
+        def handle(site: dict[str, Any]) -> None:
+            if site["type"] != "sample" or site["is_observed"] or site["value"] is not None:
+                return
+            if poutine.util.site_is_subsample(site):
+                if site["fn"].subsample_size not in (None, site["fn"].size):
+                    raise TargetError(
+                        f"The plate {site['name']!r} subsamples, so the density is random. Drop "
+                        "subsample_size."
+                    )
+            elif summing and _kind(site) == "enumerated":
+                site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False}
+                site["infer"].pop("num_samples", None)
+            else:
+                site["infer"].pop("enumerate", None)
+                site["value"] = choose(site) if choose else _drawn(site)
+
+        handler = poutine.messenger.Messenger()
+        handler._process_message = handle
+        model = handler(self._run)
+        model = poutine.enum(model, first_available_dim=-1 - self._nesting) if summing else model
+        nodes = poutine.trace(model).get_trace().nodes
+        return {
+            name: site
+            for name, site in nodes.items()
+            if site["type"] == "sample" and not poutine.util.site_is_subsample(site)
+        }
+
+    def _visited(self, visit: Visit, drawing: bool = False, summing: bool = False) -> Sites:
+        def choose(site: dict[str, Any]) -> Any:
+            kind, (fn, axes, _) = _kind(site), _parts(site)
+            if kind == "continuous":
+                return visit(site["name"], D.Independent(fn, axes) if axes else fn)
+            if kind == "fixed":
+                return fn.v
+            if kind == "missing":
+                return site["fn"].mean.detach().new_zeros(site["fn"].shape())
+            return None if drawing else site["fn"].enumerate_support()[0]
+
+        return self._trace(choose, summing and bool(self._named("enumerated")))
+
+    def run(self, visit: Visit, drawing: bool = False) -> Named:
+        sites = self._visited(visit, drawing)
+        return {k: s["value"] for k, s in sites.items() if k in self.params or k in self._shown}
+
+    def stated_support(self, name: str, distribution: Any) -> Any:
+        moves = self.params[name].constraint is constraints.real
+        return constraints.real if moves else support_of(distribution)
+
+    def site(self, name: str, distribution: Any) -> Site:
+        if name in self._walled:
+            return plain(distribution, Chart())
+        return super().site(name, distribution)
+
+    def _factors(self, sites: Sites, laws: dict[str, tuple[Site, Tensor]]) -> dict[str, Factor]:
+        """`laws` has the continuous sites whose density is to be that of their free coordinates."""
+        discrete = {
+            site["infer"]["_dim_to_id"][site["infer"]["_enumerate_dim"]]: name
+            for name, site in sites.items()
+            if "_enumerate_dim" in site["infer"]
+        }
+        factors = {}
+        for name, site in sites.items():
+            if (kind := _kind(site)) in ("derived", "missing"):
+                continue
+            scale, (_, axes, mask) = site["scale"], _parts(site)
+            if name in laws and name not in self._walled:
+                own, free = laws[name]
+                term = own.law.log_prob(free)
+                if mask is False or isinstance(scale, Tensor) or scale != 1:
+                    log_jacobian = own.chart.place(free)[1]
+                    log_jacobian = sum_last(
+                        log_jacobian, site["fn"].event_dim - own.chart.event_dim
+                    )
+                    term, scale = (term - log_jacobian) * scale if mask is not False else 0, 1.0
+                    term = term + log_jacobian
+            else:
+                flat = kind == "continuous" and mask is False
+                mask = mask if kind in ("observed", "fixed") or flat else True
+                term = sum_last(self._log_prob(site, mask), axes)
+            plates = frozenset((f.name, f.dim) for f in site["cond_indep_stack"] if f.vectorized)
+            ids, kept = site["infer"].get("_dim_to_id", {}), {axis for _, axis in plates}
+            variables = {
+                a: discrete[i] for a, i in ids.items() if term.dim() >= -a and term.shape[a] > 1
+            }
+            rest = [a for a in range(-term.dim(), 0) if a not in kept and a not in variables]
+            if discrete and any(term.shape[a] > 1 for a in rest):
+                if kind == "enumerated":
+                    raise TargetError(
+                        f"The discrete site {name!r} has several elements outside any plate, so it "
+                        "cannot be summed out. Declare them with pyro.plate."
+                    )
+                if isinstance(scale, Tensor) and scale.dim():
+                    term, scale = term * scale, 1.0
+                term = term.sum(rest, True)
+            factors[name] = Factor(term, scale, plates, variables, (name,) * (kind == "observed"))
+        return factors
+
+    def _log_prob(self, site: dict[str, Any], mask: Any) -> Tensor:
+        """A value outside the support has no density in its own row and branch, and spoils no other."""
+        (fn, axes, _), value = _parts(site), site["value"]
+        if mask is False:
+            return torch.zeros(fn.batch_shape, device=value.device)
+        if isinstance(mask, Tensor) and site["is_observed"] and value.numel():
+            seen = mask[(..., *[None] * len(fn.event_shape))]  # padding may be NaN or out of range
+            filler = value.where(seen, value.nan_to_num(0).max()).min()
+            value = value.where(seen, filler)
+        try:
+            checked = getattr(fn, "_validate_args", False) or not site["is_observed"]
+            inside = None
+            if checked:
+                outside = ~fn.support.check(value.nan_to_num(0))
+                inside = sum_last(outside, len(fn.event_shape) - fn.support.event_dim) == 0
+        except NotImplementedError:
+            inside = None
+        partly = inside is not None and (mask is not True or inside.dim() > self._nesting + axes)
+        with Guard(None) if partly else contextlib.nullcontext():
+            term = fn.log_prob(value, *site["args"], **site["kwargs"])
+        if inside is not None and (partly or not site["is_observed"]):
+            term = term.where(inside, -math.inf)
+        return term if mask is True else term.where(mask, 0)
+
+    def _summed(self, visit: Visit, laws: dict[str, tuple[Site, Tensor]]) -> list[Factor]:
+        factors = self._factors(self._visited(visit, summing=True), laws)
+        return eliminated(factors, self._named("enumerated"))
+
+    def log_density(self, free: Named) -> Tensor:
+        laws: dict[str, tuple[Site, Tensor]] = {}
+
+        def visit(name: str, distribution: Any) -> Tensor:
+            laws[name] = self.site(name, distribution), free[name]
+            return laws[name][0].chart.place(free[name])[0]
+
+        return torch.stack([factor.scaled.sum() for factor in self._summed(visit, laws)]).sum()
+
+    def log_joint(self, values: Named) -> Tensor:
+        factors = self._summed(lambda name, _: values[name], {})
+        return torch.stack([factor.scaled.sum() for factor in factors]).sum()
+
+    def _check_missing(self, sites: Sites) -> None:
+        """A count that `obs_mask` hides sums to 1 by itself, unless something else depends on it."""
+        for name in self._named("missing"):
+            with _Taint(value := sites[name]["value"].clone()) as taint:
+                again = self._trace(
+                    lambda s, k=name, v=value: v if s["name"] == k else sites[s["name"]]["value"]
+                )  # type: ignore[misc]
+                terms = [factor.term for factor in self._factors(again, {}).values()]
+            self._shown -= {k for k, site in again.items() if taint.reaches(site["value"])}
+            if not name.endswith("_unobserved") or taint.leaked or taint.reaches(terms):
                 raise TargetError(
                     f"The site {name!r} is discrete, and Pyro cannot enumerate it. Give it a finite "
                     "support, or sum it out in the model."
                 )
-        plates = [f.dim for s in traces[0].values() for f in s["cond_indep_stack"] if f.vectorized]
-        self._nesting = -min(plates, default=0) if discrete else None
-        self.params = {n: _param(first[n], second[n]) for n in first if n not in discrete}
 
-    def _trace(self, model: Callable[[], Any]) -> Any:
-        return self._poutine.trace(model).get_trace()
-
-    def _sites(self, trace: Any) -> dict[str, Any]:
-        sites = {}
-        for name, site in trace.nodes.items():
-            if site["type"] != "sample":
-                continue
-            if not self._poutine.util.site_is_subsample(site):
-                sites[name] = site
-            elif site["fn"].subsample_size not in (None, site["fn"].size):
-                raise TargetError(
-                    f"The plate {name!r} subsamples, so the density is random. Drop subsample_size."
+    def _check_enumeration(self, sites: Sites) -> None:
+        """Each enumerated table, read at one draw of the discrete sites, must be that draw's density."""
+        try:
+            spread = self._visited(lambda name, _: sites[name]["value"], summing=True)
+            tables = self._factors(spread, {})
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise (
+                error
+                if isinstance(error, TargetError)
+                else TargetError(
+                    f"The Pyro model raised {describe(error)} when {self._named('enumerated')} were "
+                    "enumerated. It must broadcast over them; see Pyro's enumeration tutorial."
                 )
-        return sites
-
-    def __call__(self, **values: torch.Tensor) -> torch.Tensor:
-        scale_and_mask = optional("pyro.distributions.util", "pyro").scale_and_mask
-        model = self._poutine.condition(self._run, data=values)
-        if self._nesting is not None:
-            model = self._poutine.infer_config(model, _in_parallel)
-            model = self._poutine.enum(model, first_available_dim=-1 - self._nesting)
-        trace = self._trace(model)
-        sites = self._sites(trace)
-        for name, site in sites.items():
-            if name in values and self.params[name].constraint is constraints.real:
-                torch._is_all_true(site["fn"].support.check(site["value"]))  # the guard's mask
-            value = site["value"] if name in values else _without_masked_gaps(site)
-            site["unscaled_log_prob"] = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
-            site["log_prob"] = scale_and_mask(
-                site["unscaled_log_prob"], site["scale"], site["mask"]
-            )
-        if self._nesting is None:
-            terms = [site["log_prob"].sum() for site in sites.values()]
-            return sum(terms[1:], terms[0])
-        trace = self._poutine.util.prune_subsample_sites(trace)
-        evaluator = optional("pyro.infer.mcmc.util", "pyro").TraceEinsumEvaluator
-        return evaluator(trace, True, self._nesting).log_prob(trace)
-
-    def draw_prior(self, count: int) -> dict[str, torch.Tensor]:
-        def draw(zero: torch.Tensor) -> dict[str, torch.Tensor]:
-            with Guard(None), _OwnNoise(zero):
-                nodes = self._trace(self._run).nodes
-            return {name: nodes[name]["value"] for name in self.params}
-
-        with warnings.catch_warnings(action="ignore"):
-            with contextlib.suppress(Exception):
-                return torch.vmap(draw, randomness="different")(torch.zeros(count))
-            draws = []
-            for _ in range(min(count, _SLOW_DRAWS)):
-                with contextlib.suppress(Exception):  # a draw may be too wild for the model
-                    draws.append(draw(torch.zeros(())))
-        return {
-            name: torch.stack([d[name] for d in draws] or [torch.full(tuple(p.shape), torch.nan)])  # type: ignore[arg-type]
-            for name, p in self.params.items()
+            ) from None
+        eliminated(tables, self._named("enumerated"))
+        for name, factor in self._factors(sites, {}).items():
+            term = tables[name].scaled
+            for axis, other in tables[name].variables.items():
+                same = spread[other]["value"] == sites[other]["value"]
+                index = sum_last((~same).long(), sites[other]["fn"].event_dim).argmin(axis, True)
+                index, term = (
+                    t[(None,) * (max(index.dim(), term.dim()) - t.dim())] for t in (index, term)
+                )
+                term = term.take_along_dim(index, axis)
+            if not torch.isclose(term.sum(), factor.scaled.sum(), 1e-4, 1e-4, equal_nan=True):
+                raise TargetError(
+                    f"The site {name!r} does not broadcast over the discrete sites that it depends on, "
+                    "so they cannot be summed out. Index from the right, or sum them out in the model."
+                )
+        self._shown = {
+            k for k in self._shown if spread[k]["value"].shape == sites[k]["value"].shape
         }
+        for name in self._named("continuous"):
+            chart = chart_of(support_of(_parts(spread[name])[0]))
+            value = sites[name]["value"]
+            image = chart.place(value.new_zeros(chart.free_shape(tuple(value.shape))))[0]
+            if image.shape != value.shape:
+                self._walled.add(name)
 
 
-def _in_parallel(site: dict[str, Any]) -> dict[str, str]:
-    latent = site["type"] == "sample" and not site["is_observed"]
-    return (
-        {"enumerate": "parallel"}
-        if latent and getattr(site["fn"], "has_enumerate_support", False)
-        else {}
-    )
+def _drawn(site: dict[str, Any]) -> None:
+    if type(_parts(site)[0]).__name__ == "ImproperUniform":
+        raise TargetError(
+            f"The site {site['name']!r} has an improper prior, so there is no evidence. Give it a "
+            "proper one."
+        )
 
 
-def _without_masked_gaps(site: dict[str, Any]) -> Any:
-    """Data in which each NaN that a mask hides is a valid value, so that gradients stay finite."""
-    value, fn = site["value"], site["fn"]
-    masks = [site["mask"]]
-    while fn is not None:
-        masks.append(getattr(fn, "_mask", None))
-        fn = getattr(fn, "base_dist", None)
-    for mask in masks:
-        if isinstance(mask, torch.Tensor) and value.is_floating_point():
-            gaps = value.isnan()
-            while (
-                mask.dim() < value.dim() and mask.shape != value.shape[value.dim() - mask.dim() :]
-            ):
-                mask = mask[..., None]
-            value = torch.where(gaps & ~mask, value.where(~gaps, torch.inf).min(), value)
-    return value
+def _batch_axes(site: dict[str, Any]) -> int:
+    plates = [-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized]
+    own = torch.as_tensor(site["value"]).dim() - site["fn"].event_dim
+    mask = site["mask"].dim() if isinstance(site["mask"], Tensor) else 0
+    return max(own, len(site["fn"].batch_shape), mask, *plates)
 
 
-def _param(site: dict[str, Any], other: dict[str, Any]) -> Param:
-    """A support that moves with other parameters is left to the density, as a hard boundary."""
-    support, shape = site["fn"].support, tuple(site["value"].shape)
-    param = Param(shape, support)
-    free = site["value"].new_ones(biject_to(support).inverse_shape(shape))
-    fixed = torch.equal(biject_to(support)(free), biject_to(other["fn"].support)(free))
-    return param if fixed else Param(shape)
+class _Taint(DispatchMode):
+    """Follows one tensor into all that is computed from it."""
+
+    def __init__(self, source: Tensor) -> None:
+        super().__init__()
+        self._reached, self.leaked = {source.untyped_storage()._cdata: source}, False
+
+    def reaches(self, tree: Any) -> bool:
+        return any(t.untyped_storage()._cdata in self._reached for t in tensors_in(tree))
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        if self.reaches((args, kwargs)):
+            self.leaked |= not (outputs := tensors_in(result))
+            self._reached |= {t.untyped_storage()._cdata: t for t in outputs}
+        return result
 
 
-def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[..., torch.Tensor]:
+def _param(site: dict[str, Any], other: dict[str, Any], walled: bool) -> Param:
+    """A support that is seen to move is left to the density, as a hard boundary."""
+    shape = tuple(site["value"].shape)
+    supports = [support_of(_parts(s)[0]) for s in (site, other)]
+    try:
+        param = Param(shape, supports[0])
+    except ValueError as error:
+        raise TargetError(f"The site {site['name']!r} cannot be sampled: {error}") from None
+    free = site["value"].new_ones(chart_of(supports[0]).free_shape(shape))
+    fixed = torch.equal(*(chart_of(support).place(free)[0] for support in supports))
+    return param if fixed and not walled else Param(shape)
+
+
+class _PyroTarget(Imported):
+    _model: _PyroModel
+
+    @property
+    def params(self) -> dict[str, Param]:
+        return self._model.params
+
+    def __call__(self, **values: Tensor) -> Tensor:
+        return self._model.log_joint(values)
+
+
+def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[..., Tensor]:
     """A target for the posterior of a Pyro model, whose log Z is the model's evidence.
 
     Args:
@@ -168,9 +352,8 @@ def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[
         **kwargs: Passed to the model.
 
     Returns:
-        A target with a `params` attribute, which `sample` reads: one `Param` for each continuous
-        latent site.
+        A target for `sample`. Its `params` has one `Param` for each continuous latent site.
     """
     if not callable(model):
         raise TypeError(f"model must be a Pyro model function, not {type(model).__name__}")
-    return _PyroTarget(lambda: model(*args, **kwargs))
+    return _PyroTarget(_PyroModel(lambda: model(*args, **kwargs)))

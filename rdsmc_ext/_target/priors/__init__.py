@@ -1,0 +1,1 @@
+"""Priors as densities of unconstrained coordinates, exact to the edge of their support."""
