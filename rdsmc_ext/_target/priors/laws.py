@@ -199,7 +199,8 @@ def _transformed(d: Any) -> Site | None:
         return None
     axes = len(d.event_shape) - len(base.event_shape)
     if elementary(base.support) is constraints.real:
-        if not (type(last) in _CHARTS and all(type(t) is D.AffineTransform for t in first)):
+        charted = type(last) in _CHARTS and type(elementary(d.support)) is type(last.codomain)
+        if not (charted and all(type(t) is D.AffineTransform for t in first)):
             return None
         inner = D.TransformedDistribution(base, first, validate_args=False) if first else base
         law = Law(inner.log_prob, inner.sample).joint(len(d.event_shape) - len(inner.event_shape))

@@ -79,7 +79,7 @@ def _free_density(
 
 def _fitted(density: Callable[[Array], Array], knots: Array) -> tuple[Array, Array]:
     """The knots after halving, and each piece's cubic (pieces, 4, elements), highest power first."""
-    starts, widths, done = knots[:-1], np.diff(knots), []
+    starts, widths, done, before = knots[:-1], np.diff(knots), [], None
     while len(starts):
         values = density((starts[:, None] + widths[:, None] * _NODES).ravel())
         values = np.nan_to_num(values, nan=_NOTHING, posinf=_NOTHING).clip(min=_NOTHING)
@@ -87,14 +87,18 @@ def _fitted(density: Callable[[Array], Array], knots: Array) -> tuple[Array, Arr
         cubics, top = np.linalg.pinv(_POWERS) @ values, values.max(1)
         # Data can pull a posterior far into a tail, but hardly by ten thousand nats.
         allowed = _TOLERANCE + np.abs(top) * np.where(top > -1e4, 1e-6, 1e-2)
-        bad = np.abs(_POWERS @ cubics - values).max(1) > allowed
+        errors = np.abs(_POWERS @ cubics - values).max(1)
+        bad, error = errors > allowed, errors.max(1)
         mass = widths * np.exp(top.clip(max=300)).max(1)
         halve = bad.any(1) & (widths > 1e-12) & ((widths > 1e-3) | (mass > 1e-9))
+        if before is not None:  # halving cures a jump on one side, and noise on neither
+            noisy = (bad.any(1) & (error > before / 4)).reshape(2, -1).all(0)
+            halve &= ~np.tile(noisy, 2) | (mass > 1e-5)
         halve[np.argsort(-mass * halve, kind="stable")[_MOST_HALVED:]] = False
         flat = np.concatenate([0 * values[:, :3], values.min(1, keepdims=True)], 1)
         wild = bad & (np.ptp(values, axis=1) > 1)  # such a cubic could overshoot by any amount
         done.append((starts[~halve], np.where(wild[:, None], flat, cubics)[~halve]))
-        widths = np.tile(widths[halve] / 2, 2)
+        widths, before = np.tile(widths[halve] / 2, 2), np.tile(error[halve], 2)
         starts = np.concatenate([starts[halve], starts[halve] + widths[: halve.sum()]])
     starts, cubics = map(np.concatenate, zip(*done, strict=True))
     order = np.argsort(starts)
