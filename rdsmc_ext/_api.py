@@ -23,7 +23,7 @@ from ._messages import check_choice, check_count, check_number, notify
 from ._methods.diffusion.estimators import Estimator
 from ._methods.diffusion.outer import clipped
 from ._methods.diffusion.paper import denoise
-from ._pipeline import with_bound
+from ._pipeline import Request, with_bound
 from ._results.result import Result
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run
@@ -85,6 +85,8 @@ def sample(
     group: Any = None,
     prior: Mapping[str, Any] | None = None,
     max_calls: int | None = None,
+    tolerance: float | None = None,
+    init: Any = None,
 ) -> Result:
     """Draws weighted samples from a log density, and estimates its normalising constant.
 
@@ -110,10 +112,15 @@ def sample(
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
         checkpoint: A file that keeps the run's progress. The same call resumes from it.
         group: A `torch.distributed` process group whose ranks all make this call and share the work.
-        prior: Maps names to torch distributions or frozen `scipy.stats` ones. The target is then
-            the log likelihood, which takes one point as keyword arguments, and log Z the evidence.
+        prior: Maps each name to a distribution from torch or SciPy, to a number that fixes it, or to
+            a function of other names that returns a torch distribution. The target is then the log
+            likelihood, or its terms, of one point as keyword arguments, and log Z the evidence.
         max_calls: The most points at which the target may be evaluated, the pilot's included. A
             run that reaches it returns what it has, with the verdict that this deserves.
+        tolerance: The standard error of log Z to reach, by repeating the final run. With a
+            checkpoint, a tighter one extends a finished run.
+        init: An earlier `Result` of the same shape, to refit after a change of data or prior
+            without a new search. Or points to start from, as (B, d) or by name.
 
     Returns:
         The result. If it is not `reliable`, a warning also says why and what to try next.
@@ -129,10 +136,14 @@ def sample(
         if progress is not None and not isinstance(progress, bool):
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
         limit = math.inf if max_calls is None else check_count("max_calls", max_calls, 1, 2**62)
+        tolerance = None if tolerance is None else check_number("tolerance", tolerance)
+        if tolerance and getattr(method, "variant", None) == "proposal":
+            raise ValueError('variant="proposal" has no log Z, so leave out tolerance')
+        request = Request(method, count, tolerance)
         try:
             bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
             with _released(bound):
-                result = carry_out(bound, count, method, seed, progress, checkpoint, ranks)
+                result = carry_out(bound, request, init, seed, progress, checkpoint, ranks)
         except OutOfCalls:
             raise ValueError(
                 f"max_calls={max_calls} ran out while the target was still being checked. Allow at "

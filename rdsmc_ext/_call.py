@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
+import torch
+
 from ._backends.bound import Bound
-from ._pipeline import within_limit
-from ._references.given import converted
+from ._pipeline import Request, within_limit
+from ._references.given import converted, points
+from ._references.transported import centres
 from ._results.result import Result
 from ._runtime.precision import StartAgain
 from ._runtime.ranks import Ranks
@@ -20,24 +24,30 @@ from ._target.identity import fingerprint
 from ._target.layout import Layout
 from ._target.probe import trial_points
 
+_REFIT_CHAINS = 32
+
 
 def carry_out(
     target: Bound,
-    count: int,
-    method: Method | None,
+    request: Request,
+    init: Any,
     seed: int | None,
     progress: bool | None,
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
-    method = method and converted(method, target)
+    method, count = request.settings and converted(request.settings, target), request.count
+    request = _starting_from(init, replace(request, settings=method), target)
     checkpoint = None if path is None else _open(path, ranks)
     if seed is None:
         seed = fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
         seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
     if checkpoint or ranks:
         identity = _identity(target, count, method, seed)
-        if ranks and (own := digest(identity).encode()) != ranks.from_first(own):
+        identity |= {} if init is None else {"init": digest(request.init)}
+        if ranks and (own := digest([identity, request.tolerance]).encode()) != ranks.from_first(
+            own
+        ):
             raise ValueError(
                 "This rank's target, data or arguments differ from rank 0's. All must make the same call."
             )
@@ -48,16 +58,49 @@ def carry_out(
     def attempt(target: Bound) -> Result:
         run = Run(target, seed, progress, ranks, checkpoint)
         with contextlib.closing(run.progress):
-            return within_limit(run, method, count)
+            return within_limit(run, request)
 
     denoised = checkpoint.restarted if checkpoint else None
     while True:  # each start again takes up one of two remedies
         try:
             return attempt(target if denoised is None else target.sharpened(denoised))
-        except StartAgain as request:
-            denoised = request.denoised
+        except StartAgain as again:
+            denoised = again.denoised
             if checkpoint:
                 checkpoint.restart(denoised)
+
+
+def _starting_from(init: Any, request: Request, target: Bound) -> Request:
+    own = None if request.settings is None else request.settings.init
+    if init is None:
+        return replace(request, init=own)
+    if own is not None:
+        raise ValueError("Pass init to sample or to its method, not to both.")
+    if not isinstance(init, Result):
+        return replace(request, init=points(init, target))
+    density, layout = target.density, target.density.layout
+    ours = density.constrain(trial_points(1, density))
+    theirs = {name: tuple(v.shape[1:]) for name, v in init.params.items()}
+    ours = {
+        k: tuple(v.shape[1:]) for k, v in ours.items() if k not in getattr(layout, "derived", ())
+    }
+    reference = init.method.reference
+    if ours != theirs:
+        raise ValueError(
+            f"init is a result with the shapes {theirs}, but the target has {ours}. Leave it out."
+        )
+    usable = init.reliable and reference is not None and reference.dim == density.dim
+    earlier = replace(init.method, reference=reference.to(density.device)) if usable else None
+    if density.costly:
+        return replace(request, earlier=earlier)
+    # By value, since another prior may have other coordinates.
+    draws = {name: values for name, values in init.posterior(_REFIT_CHAINS).items() if name in ours}
+    like = torch.empty(0, dtype=torch.float64, device=density.device)
+    x = draws["x"].to(like) if layout is None else layout.unconstrain(draws, like)
+    if earlier:  # a mode with too little mass for a draw may have more now
+        x = torch.cat([x, centres(earlier.reference)])
+    x = x[density.values(x.to(density.dtype)).isfinite()]
+    return replace(request, init=x, earlier=earlier) if len(x) >= 8 else request
 
 
 def _open(path: Any, ranks: Ranks | None) -> Checkpoint:

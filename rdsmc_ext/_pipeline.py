@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,16 +12,19 @@ import torch
 from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive
 from ._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from ._messages import TargetError
+from ._methods.batches import repeated
 from ._methods.diffusion import sampler as diffusion
 from ._methods.importance import adaptive
 from ._methods.importance import sampler as importance
-from ._methods.interface import Sampler
+from ._methods.interface import Draws, Sampler
 from ._methods.pooling import pooled
 from ._methods.tempering import sampler as tempering
 from ._methods.tempering.schedule import Schedule
+from ._pilot.exploration import NotCovered
 from ._pilot.pilot import highest_value, run_pilot
 from ._results.result import Result
 from ._runtime.budget import gradient_cap
+from ._runtime.precision import ask_for_float64
 from ._runtime.run import Run
 from ._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
 from ._storage.trees import storable
@@ -37,7 +42,9 @@ SAMPLERS: dict[type, Sampler] = {
 _FEW_CALLS = 400_000  # a limit under which the pilot and the diffusion would hardly fit
 # A second attempt cannot make up for too few particles, a coarse dtype or an improper target.
 _BEYOND_REPAIR = {"rounding", "overflow", "range", "drift", "beyond"}
+_MENDED_BY_BATCHES = {"tolerance", "ess", "error", "tail", "outliers", "unreached", "crowd"}
 _MORE_EFFORT = 2.0
+_NOT_COVERED = "the refit, since the earlier fit does not cover this target"
 
 
 @storable
@@ -52,90 +59,150 @@ class Plan:
     discarded: list[str] = field(default_factory=list)
 
 
-def within_limit(run: Run, settings: Method | None, count: int) -> Result:
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for."""
+
+    settings: Method | None
+    count: int
+    tolerance: float | None = None
+    init: torch.Tensor | None = None
+    earlier: Method | None = None  # of the result that `init` is from, if this is a refit
+
+
+def within_limit(run: Run, request: Request) -> Result:
     """The pipeline, with some calls held back to make a result of what it has if it runs out."""
-    limit, density = run.meter.limit, run.density
+    limit, density, settings = run.meter.limit, run.density, request.settings
     run.effort = (settings and settings.effort) or 1.0
     scarce = density.costly or (limit < _FEW_CALLS and run.dim <= LARGEST_WITHOUT_GRADIENTS)
     if isinstance(settings, ImportanceSampling) and density.gradient_free:
         scarce = True
     if scarce and isinstance(settings, ImportanceSampling | None):
-        return _adaptively(run, settings, count)
-    run.meter.limit = limit - min(4 * count, limit // 8 if math.isfinite(limit) else 0)
+        return _adaptively(run, request)
     try:
-        return pipeline(run, settings, count)
+        with run.meter.holding_back(min(4 * request.count, limit / 8)):
+            return pipeline(run, request)
     except OutOfCalls:
-        run.meter.limit = limit
-        result = _adaptively(run, settings, count, cut_short=True)
-        name = type(settings or RDSMC()).__name__
-        return replace(result, discarded=[f"{name} ran into max_calls"])
-    finally:
-        run.meter.limit = limit
+        result = _adaptively(run, request, cut_short=True)
+        return result._discarding(f"{type(settings or RDSMC()).__name__} ran into max_calls")
 
 
-def _adaptively(run: Run, asked: Method | None, count: int, cut_short: bool = False) -> Result:
+def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     """Adaptive importance sampling is its own pilot."""
+    asked, count = request.settings, request.count
     settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
+    earlier = request.earlier and request.earlier.reference
     if cut_short:
         run.forget_checkpoint()
-        settings = ImportanceSampling(reference=run.fallback, M=4)
-    limit = run.meter.limit
-    if not run.density.costly:  # for the checks that evaluate the target
-        run.meter.limit -= min(CALLS_TO_JUDGE, limit // 4 if math.isfinite(limit) else 0)
-    try:
-        state = adaptive.adapt(run, settings, count)
-    finally:
-        run.meter.limit = limit
+        settings, earlier = ImportanceSampling(reference=run.fallback, M=4), None
+    elif earlier is None:
+        settings = replace(settings, init=request.init)
+    # For the checks that evaluate the target.
+    with run.meter.holding_back(
+        0 if run.density.costly else min(CALLS_TO_JUDGE, run.meter.limit / 4)
+    ):
+        state = adaptive.adapt(run, settings, count, earlier)
     if not len(state.x):
         raise OutOfCalls
     draws = adaptive.draws_of(run, state, count)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
-    others = from_archive(state, finished=arrived and not cut_short)
-    return judge(run, method, draws, others, asked)
+    plan = Plan(method, from_archive(state, finished=arrived and not cut_short))
+    plan = replace(plan, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
+    return _judged(run, plan, draws, functools.partial(adaptive.again, state, count), request)
 
 
-def pipeline(run: Run, settings: Method | None, count: int) -> Result:
-    """With no settings, an unreliable first attempt is followed by one with more effort."""
+def pipeline(run: Run, request: Request) -> Result:
+    """An unreliable refit is followed by a full run. With no settings, an unreliable full run is
+    followed by one with more effort."""
+    settings, count = request.settings, request.count
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
-        return _as_in_the_paper(run, settings, count)
-    plan = run.recall("plan", lambda: _plan(run, settings, (settings or RDSMC()).init, count))
-    result = _carried_out(run, plan, settings, count)
-    failed = {check.name for check in result.checks if not check.passed}
-    hopeless = failed & _BEYOND_REPAIR or count <= 5 * FEWEST_EFFECTIVE
-    if settings or not failed or hopeless or plan.peak is None or math.isfinite(run.meter.limit):
-        return result
-    note = f"{type(result.method).__name__} gave log Z = {result.log_z:.3f} and failed: "
-    # It starts from what the first attempt saw, and must account for the mass that was found.
-    x, first, layout = result.draws(56).double(), plan.cross_checks, run.density.layout
-    run.effort, run.scale, run.highest = _MORE_EFFORT, first.scale, run.nothing_seen()
-    init = torch.cat([plan.peak.expand(8, -1), x if layout is None else layout.scaled(x)])
-    plan = _plan(run, None, init, count)
-    least = max(plan.cross_checks.least_log_z, first.least_log_z)  # type: ignore[type-var]
-    plan = replace(plan, cross_checks=replace(plan.cross_checks, least_log_z=least))
-    plan = replace(plan, peak=None, discarded=[note + ", ".join(sorted(failed))])
-    return _carried_out(run, run.start_over("plan", plan), None, count)
+        return _as_in_the_paper(run, settings, request)
+    plan = run.recall("plan", lambda: _plan(run, request))
+    while True:
+        result = _carried_out(run, plan, request)
+        failed = {check.name for check in result.checks if not check.passed} - {"tolerance"}
+        if not failed or run.has_kept("batches") or count <= 5 * FEWEST_EFFECTIVE:
+            return result
+        note = f"{type(result.method).__name__} gave log Z = {result.log_z:.3f} and failed: "
+        discarded = [*plan.discarded, note + ", ".join(sorted(failed))]
+        if plan.cross_checks.refit:
+            plan = _plan(run, replace(request, earlier=None))
+        elif (
+            settings
+            or failed & _BEYOND_REPAIR
+            or plan.peak is None
+            or math.isfinite(run.meter.limit)
+        ):
+            return result
+        else:
+            plan = _with_more_effort(run, plan, result, request)
+        plan = run.start_over("plan", replace(plan, discarded=discarded))
 
 
-def _plan(run: Run, settings: Method | None, init: torch.Tensor | None, count: int) -> Plan:
+def _with_more_effort(run: Run, first: Plan, result: Result, request: Request) -> Plan:
+    """It starts from what the first attempt saw, and must account for the mass that was found."""
+    assert first.peak is not None
+    x, checks, layout = result.draws(56).double(), first.cross_checks, run.density.layout
+    run.effort, run.scale, run.highest = _MORE_EFFORT, checks.scale, run.nothing_seen()
+    init = torch.cat([first.peak.expand(8, -1), x if layout is None else layout.scaled(x)])
+    plan = _plan(run, replace(request, init=init, earlier=None))
+    least = max(plan.cross_checks.least_log_z, checks.least_log_z)  # type: ignore[type-var]
+    return replace(plan, cross_checks=replace(plan.cross_checks, least_log_z=least), peak=None)
+
+
+def _plan(run: Run, request: Request) -> Plan:
     """The default is the diffusion, unless the modes are too many to list."""
-    method = settings or RDSMC()
+    settings, count, method = request.settings, request.count, request.settings or RDSMC()
     plain = getattr(method, "estimator", None) in ("is", "rejection")
     plain |= isinstance(method, ImportanceSampling)
-    pilot = run_pilot(run, init, method.reference, pool=settings is None, anneal=not plain)
+    pool = settings is None and request.tolerance is None  # batches would share their reverse paths
+    try:
+        pilot = run_pilot(
+            run, request.init, method.reference, pool, not plain, bool(request.earlier)
+        )
+    except NotCovered:
+        return replace(_plan(run, replace(request, earlier=None)), discarded=[_NOT_COVERED])
     method = TemperedSMC() if settings is None and pilot.annealing.crowded else method
     run.begin("tuning")
     tuned = SAMPLERS[type(method)].tune(run, method, pilot.annealing, count)
     return Plan(tuned.settings, cross_check(run, pilot, tuned, count), tuned.schedule, pilot.peak)
 
 
-def _carried_out(run: Run, plan: Plan, asked: Method | None, count: int) -> Result:
+def _carried_out(run: Run, plan: Plan, request: Request) -> Result:
     run.effort = plan.method.effort or 1.0
-    draws = SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
-    if back := plan.cross_checks.pooled:
-        draws = pooled(run, plan.method.reference, draws, back)
-    result = judge(run, plan.method, draws, plan.cross_checks, asked)
-    return replace(result, discarded=plan.discarded)
+    batch = functools.partial(_batch, plan, request.count)
+    return _judged(run, plan, batch(run), batch, request)
+
+
+def _batch(plan: Plan, count: int, run: Run) -> Draws:
+    return SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
+
+
+def _judged(
+    run: Run, plan: Plan, draws: Draws, batch: Callable[[Run], Draws], request: Request
+) -> Result:
+    """With a tolerance, more batches follow, unless a check has failed that they cannot mend."""
+    others, tolerance, asked = plan.cross_checks, request.tolerance, request.settings
+    if not (tolerance and run.has_kept("batches")):
+        first = pooled(run, plan.method.reference, draws, others.pooled) if others.pooled else draws
+        result = judge(run, plan.method, first, others, asked, tolerance)
+        failed = {check.name for check in result.checks if not check.passed}
+        if not tolerance or failed - _MENDED_BY_BATCHES:
+            return result._discarding(*plan.discarded)
+    rounding = run.recall(
+        "rounding", lambda: next(c.figure for c in result.checks if c.name == "rounding")
+    )
+    if rounding > tolerance / 2:
+        ask_for_float64(run)
+    with run.meter.holding_back(0 if run.density.costly else request.count + CALLS_TO_JUDGE):
+        draws, count, lasted = repeated(
+            run, draws, batch, tolerance, lambda k, log_z: (others.unreached(log_z, k), rounding)
+        )
+    others = replace(
+        others, pooled=None, paths=others.paths * count, finished=others.finished and lasted
+    )
+    return judge(run, plan.method, draws, others, asked, tolerance)._discarding(*plan.discarded)
 
 
 def with_bound(run: Run, settings: RDSMC) -> RDSMC:
@@ -144,18 +211,20 @@ def with_bound(run: Run, settings: RDSMC) -> RDSMC:
     return settings
 
 
-def _as_in_the_paper(run: Run, settings: RDSMC, count: int) -> Result:
+def _as_in_the_paper(run: Run, settings: RDSMC, request: Request) -> Result:
     """It owes nothing to a pilot. One runs afterwards as its check, at about the run's own cost."""
     plan = run.recall("plan", lambda: Plan(with_bound(run, settings._as_in_paper()), CrossChecks()))
-    draws, others = SAMPLERS[RDSMC].sample(run, plan.method, None, count), plan.cross_checks
+    batch, others = functools.partial(_batch, plan, request.count), plan.cross_checks
+    draws = batch(run)
     if settings.variant != "proposal":
         run.effort = min(1, max(0.02, run.tally.calls / gradient_cap(run)))
-        run.meter.limit -= count + CALLS_TO_JUDGE
         try:
-            others = cross_check(run, run_pilot(run, None, None, True), None, count)
+            with run.meter.holding_back(request.count + CALLS_TO_JUDGE):
+                others = cross_check(
+                    run, run_pilot(run, request.init, None, True), None, request.count
+                )
         except TargetError:
             others = CrossChecks(pilot_failed=True)
         except OutOfCalls:
             others = CrossChecks(finished=False)
-        run.meter.limit += count + CALLS_TO_JUDGE
-    return judge(run, plan.method, draws, others, settings)
+    return _judged(run, replace(plan, cross_checks=others), draws, batch, request)

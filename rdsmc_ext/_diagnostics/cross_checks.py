@@ -13,6 +13,7 @@ from .._methods.tempering.sampler import with_moves
 from .._methods.tempering.schedule import pilot_run
 from .._pilot.pilot import Pilot
 from .._pilot.search import smallest_found
+from .._references.trials import unreached
 from .._runtime.budget import population
 from .._runtime.run import Run
 from .._settings import TemperedSMC
@@ -42,6 +43,13 @@ class CrossChecks:
     smallest_peak: float | None = None  # as a share of the prior, or of the mass found
     finished: bool = True  # the pilot came to its end before the calls did
     pilot_failed: bool = False
+    refit: bool = False  # the pilot began from an earlier result, and searched no further
+
+    def unreached(self, log_z: float, batches: int = 1) -> float:
+        if self.reverse_log_weights is None or self.reverse_masses is None:
+            return 0.0
+        ratios = (self.reverse_log_weights - log_z).cpu().numpy()
+        return unreached(ratios, self.reverse_masses.cpu().numpy(), self.paths * batches)
 
 
 def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> CrossChecks:
@@ -49,6 +57,7 @@ def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> Cros
     annealing, draws = pilot.annealing, pilot.draws
     checks = CrossChecks(r_hat=draws.r_hat, drift=draws.drift, least_log_z=pilot.least_log_z)
     checks = replace(checks, scale=run.scale, smallest_peak=pilot.smallest_peak)
+    checks = replace(checks, refit=pilot.smallest_peak is None)
     if annealing.crowded:  # the chains say nothing of what the modes weigh
         other = pilot_run(run, with_moves(run, TemperedSMC(), annealing)).draws
         return replace(checks, other_log_z=other.log_z, other_se=other.error, crowded=True)
@@ -67,13 +76,14 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
     """The points of earlier stages stand in for chains. Their estimate is low if anything."""
     archive = state.archive
     if not len(archive.x):
-        return CrossChecks(finished=finished)
+        return CrossChecks(finished=finished, refit=state.refit)
     return CrossChecks(
         archive.log_start + archive.log_likelihood - state.proposal.log_prob(archive.x),
         normalised(archive.log_weights(1.0)),
         len(state.x),
         other_log_z=float(archive.log_weights(1.0).logsumexp(0)),
         other_se=PRECISE_ESTIMATE,
-        smallest_peak=smallest_found(archive.counts[0]),
+        smallest_peak=None if state.refit else smallest_found(archive.counts[0]),
+        refit=state.refit,
         finished=finished,
     )

@@ -38,6 +38,8 @@ _FAILURES = {
     "Pass dtype=torch.float64, or if that ran, use the parameter's logarithm.",
     "beyond": "The density goes on past all the samples, as down a neck or along a ridge, with at least "
     "{figure:.2g} times their mass. The target may be improper.",
+    "tolerance": "The standard error of log Z is {figure:.2g}, over the tolerance of {threshold:g}. The "
+    "calls ran out, another check failed, rounding sets a floor, or it would take over 100,000 batches.",
     "finished": "The run reached its limit on calls or stages before it had settled.",
     "search": "The search for narrow peaks could not be made.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "

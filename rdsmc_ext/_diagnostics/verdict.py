@@ -11,9 +11,10 @@ import torch
 from .. import _thresholds as limit
 from .._messages import TargetError
 from .._methods.interface import Draws
-from .._references.trials import overlap, unreached
+from .._references.trials import overlap
 from .._results.checks import Check, at_least, at_most
-from .._results.result import Result
+from .._results.export import Source
+from .._results.result import NOT_SEARCHED, Result
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import Method
@@ -29,12 +30,17 @@ CALLS_TO_JUDGE = 2500  # at most, for draws whose values are known
 
 
 def judge(
-    run: Run, method: Method, draws: Draws, others: CrossChecks, asked: Method | None
+    run: Run,
+    method: Method,
+    draws: Draws,
+    others: CrossChecks,
+    asked: Method | None,
+    tolerance: float | None = None,
 ) -> Result:
     """`asked` is the user's method."""
     notes, advice = prose.faults(run), prose.advice(run, asked, len(draws.x))
     run.begin("checking")
-    draws = _inside_the_support(run, draws, advice)
+    known, draws = draws.values is not None, _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights
     rows = run.resample(log_weights, 256 if run.density.denoised else 64)
     typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
@@ -50,7 +56,7 @@ def judge(
             chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
             checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
     except OutOfCalls:
-        if draws.values is None:
+        if not known:
             raise
         others = replace(others, finished=False)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding)
@@ -61,16 +67,22 @@ def judge(
         checks += _of_the_weights(log_weights, error)
         checks.append(at_most("range", float(typical.abs().max()), limit.FAR * others.scale))
         checks += _against(others, log_z, error)
+        checks += [at_most("tolerance", error, tolerance)] if tolerance else []
         x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
     doubts, names = prose.failures(checks), {check.name for check in checks}
-    return Result(
-        samples=x if run.density.layout is None else run.density.layout.unscaled(x),
+    layout, values = run.density.layout, run.density.constrain(x)
+    derived = {name: values.pop(name) for name in getattr(layout, "derived", ())}
+    derived |= {name + "_" * (name in values): b for name, b in draws.blobs.items() if b[0].numel()}
+    if any(not blob[0].numel() for blob in draws.blobs.values()):
+        notes.append("Blobs that are not numbers, or not one for each point, were not kept.")
+    result = Result(
+        samples=x if layout is None else layout.unscaled(x),
         log_weights=log_weights.log_softmax(0),
         log_z=log_z,
         log_z_se=error,
         reliable=not doubts,
         warnings=[f"Unreliable result. {' '.join(doubts)} {advice}"] * bool(doubts) + notes,
-        params=run.density.constrain(x),
+        params=values,
         backend=run.target.backend.name,
         method=method,
         seed=run.random.seed,
@@ -80,7 +92,12 @@ def judge(
         checks=checks,
         not_run={name: reason for name, reason in not_run.items() if name not in names},
         pooled=others.pooled is not None,
+        derived=derived,
     )
+    if hasattr(getattr(layout, "model", None), "pointwise") and draws.values is not None:
+        source = Source(run.density, typical[::16], draws.values[rows[::16]])
+        object.__setattr__(result, "_source", source)
+    return result
 
 
 def _reasons(others: CrossChecks) -> dict[str, str]:
@@ -91,6 +108,8 @@ def _reasons(others: CrossChecks) -> dict[str, str]:
         reasons["rhat"] = "the modes are too many for chains to mix"
     if others.crowded:
         reasons |= dict.fromkeys(("overlap", "unreached"), "chains cannot weigh so many modes")
+    if others.refit:
+        reasons["search"] = NOT_SEARCHED
     if others.pooled:
         reasons["unreached"] = "the estimate takes the reverse paths in"
     if others.other_log_z is not None:
@@ -123,7 +142,7 @@ def bound_check(run: Run, method: Method) -> list[Check]:
 def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
     """Rounding to the run's dtype can carry a point over a boundary."""
     x = draws.x.to(run.density.dtype)
-    values = run.evaluate(x)[0] if draws.values is None else draws.values
+    values, blobs = run.values_and_blobs(x) if draws.values is None else (draws.values, draws.blobs)
     log_weights = torch.where(values.isfinite(), draws.log_weights, -math.inf)
     log_weights = torch.where(normalised(log_weights) > 0, log_weights, -math.inf)
     if not log_weights.isfinite().any():
@@ -131,7 +150,7 @@ def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
             f"The log density was minus infinity or NaN at all {len(x)} final particles. Check the target, "
             f"declare its constraints with params=, or raise N. {advice}"
         )
-    return replace(draws, x=x, log_weights=log_weights)
+    return replace(draws, x=x, log_weights=log_weights, values=values, blobs=blobs)
 
 
 def _of_the_weights(log_weights: Tensor, error: float) -> Iterator[Check]:
@@ -163,8 +182,7 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         masses = others.reverse_masses.cpu().numpy()
         yield at_least("overlap", overlap(ratios, masses), limit.LEAST_OVERLAP)
         if others.pooled is None:
-            missed = unreached(ratios, masses, others.paths)
-            yield at_most("unreached", missed, limit.UNREACHED_MASS)
+            yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
     if others.other_log_z is None:
         return
     gap = others.other_log_z - log_z

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import torch
@@ -30,6 +30,7 @@ class Draws:
     values: Tensor | None = None  # of the target, where it was evaluated at exactly these points
     label: Tensor | None = None  # of each point's component in the reference
     known_error: float | None = None  # of log Z, where the weights alone do not tell it
+    blobs: dict[str, Tensor] = field(default_factory=dict)  # that came with the values
 
     @property
     def log_z(self) -> float:

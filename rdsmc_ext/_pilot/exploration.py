@@ -35,13 +35,7 @@ def find_modes(
     count = few_enough(run, population(run, 4 * _MOVES * SHORT_TRAJECTORY, 32, 2048))
     first = _explored(run, first_chains(run, count, init))
     first = _explored(run, first, level=float(first.log_mass.median()))
-    modes = gather(run, first)
-    # In a hierarchy, more warm-up without its map would be slow and in vain.
-    found = None if modes.settled else fit_map(modes)
-    if found is None or not found.smooth:
-        modes, found = mix(run, modes), None
-    check_precision(run, modes.x[modes.masses.argmax(), :, -1])
-    run.fallback = modes.gaussians.weighted(modes.masses, True)
+    modes, found = _first_modes(run, first, fit_map)
     chains, smallest_peak = search(run, modes, first.x)
     for round_ in range(_SEARCHES):
         if (len(modes) if found is None else len(found.origins)) > 1:
@@ -52,6 +46,57 @@ def find_modes(
             break
         modes, found = more, None
     return modes, found or fit_map(modes), smallest_peak
+
+
+class NotCovered(Exception):
+    """An earlier fit is no start for this target."""
+
+
+def follow_modes(
+    run: Run, earlier: Tensor, fit_map: Callable[[Modes], Map | None]
+) -> tuple[Modes, Map | None, None]:
+    """As `find_modes`, from an earlier result's points and a few fresh chains, with no search.
+
+    If all of them end in one mode, the target has shown no other, however far that one has moved.
+    Otherwise a new mode could be anywhere, so the earlier points must still lie where the mass is.
+    """
+    run.begin("exploring")
+    first = _explored(run, _explored(run, first_chains(run, 2 * len(earlier), earlier)))
+    modes, found = _first_modes(run, first, fit_map)
+    level = modes.chains.value.median()
+    low = first[first.value < level - typical_drop(run.dim)]
+    if len(low):  # they may only have been slow
+        low = _explored(run, low, _LONGER_TRAJECTORIES[0])
+        low = low[
+            (low.value < level - typical_drop(run.dim)) & (low.rise.abs() < typical_drop(run.dim))
+        ]
+    if modes.crowded or len(modes) > 1 or len(low):
+        fits, before = modes.gaussians, start_at(run, earlier, modes.widths.amin(0))
+        squares = fits.whitened(before.x).square().sum(2).min(0)
+        near = squares.values < 2 * typical_drop(run.dim)
+        held = torch.bincount(squares.indices[near], minlength=len(modes)) > 0
+        wider = (fits.whitened(before.x)[0].std(0) < 0.4).any() if len(before) > 1 else True
+        if (
+            modes.crowded
+            or near.sum() < len(earlier) / 2
+            or modes.masses[~held].sum() > 0.01
+            or wider
+        ):
+            raise NotCovered
+    return modes, found or fit_map(modes), None
+
+
+def _first_modes(
+    run: Run, chains: Chains, fit_map: Callable[[Modes], Map | None]
+) -> tuple[Modes, Map | None]:
+    modes = gather(run, chains)
+    # In a hierarchy, more warm-up without its map would be slow and in vain.
+    found = None if modes.settled else fit_map(modes)
+    if found is None or not found.smooth:
+        modes, found = mix(run, modes), None
+    check_precision(run, modes.x[modes.masses.argmax(), :, -1])
+    run.fallback = modes.gaussians.weighted(modes.masses, True)
+    return modes, found
 
 
 def gather(run: Run, chains: Chains, floor: float = -math.inf) -> Modes:

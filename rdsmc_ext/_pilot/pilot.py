@@ -23,7 +23,7 @@ from .._runtime.run import Run
 from .._thresholds import LARGEST_WITHOUT_GRADIENTS, WORKABLE_VARIANCE
 from .calibration import calibrate
 from .drawing import draw, moves_under
-from .exploration import find_modes, gather, mix, revisited
+from .exploration import find_modes, follow_modes, gather, mix, revisited
 from .maps import Map, map_that_repays
 from .modes import Modes
 from .search import mass_at_highest
@@ -38,17 +38,29 @@ _PEAKS = 16
 class Pilot:
     annealing: Annealing  # all that a method sees
     draws: ChainDraws
-    smallest_peak: float  # that the search would have found
+    smallest_peak: float | None  # that the search would have found. A refit makes none
     peak: Tensor  # the highest point seen
     least_log_z: float  # from the mass around that point, or in any mode that was met
 
 
 def run_pilot(
-    run: Run, init: Tensor | None, given: Reference | None, pool: bool, anneal: bool = True
+    run: Run,
+    init: Tensor | None,
+    given: Reference | None,
+    pool: bool,
+    anneal: bool = True,
+    refit: bool = False,
 ) -> Pilot:
-    """With `pool`, the run may join both directions. Without `anneal`, it will make no moves."""
+    """With `pool`, the run may join both directions. Without `anneal`, it will make no moves.
+
+    In a `refit`, `init` is from an earlier result.
+    """
     fit_map = _map_of(given) if given else functools.partial(map_that_repays, run, anneal)
-    first, found, smallest_peak = find_modes(run, init, fit_map)
+    first, found, smallest_peak = (
+        follow_modes(run, init, fit_map)
+        if refit and init is not None
+        else find_modes(run, init, fit_map)
+    )
     run.begin("fitting")
     transport = found.transport if found and found.smooth else None
     inner = run.through(transport)

@@ -17,12 +17,12 @@ from .transported import Transported
 
 
 def converted(method: Method, target: Bound) -> Method:
-    init = None if method.init is None else _points(method.init, target)
+    init = None if method.init is None else points(method.init, target)
     reference = None if method.reference is None else _mixture(method.reference, target.density.dim)
     return replace(method, init=init, reference=reference and reference.to(target.density.device))
 
 
-def _points(init: Any, target: Bound) -> torch.Tensor:
+def points(init: Any, target: Bound) -> torch.Tensor:
     layout = target.density.layout
     if isinstance(init, Mapping):
         if layout is None:
@@ -30,15 +30,15 @@ def _points(init: Any, target: Bound) -> torch.Tensor:
                 "init can be a dict only for a target with params; pass a (B, d) tensor"
             )
         like = torch.empty(0, dtype=torch.float64, device=target.density.device)
-        points = target.points(layout.unconstrain(init, like), "init")
+        x = target.points(layout.unconstrain(init, like), "init")
     else:
-        points = target.points(init, "init")
-        points = points if layout is None else layout.scaled(points)
-    if not len(points) or not points.isfinite().all():
+        x = target.points(init, "init")
+        x = x if layout is None else layout.scaled(x)
+    if not len(x) or not x.isfinite().all():
         raise ValueError(
             "init must hold at least one point, all finite and within their constraints"
         )
-    return points
+    return x
 
 
 def _mixture(reference: Any, dim: int) -> Reference:

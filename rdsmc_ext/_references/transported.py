@@ -126,3 +126,9 @@ def seen_through(run: Run, transport: Transport, y: Tensor) -> tuple[Tensor, Ten
         value, gradient = run.value_and_grad(x.detach())
         (pulled,) = torch.autograd.grad((x * gradient.to(x)).sum() + log_det.sum(), leaf)
     return (value + log_det.detach()).nan_to_num(-torch.inf, -torch.inf, -torch.inf), pulled
+
+
+def centres(reference: Reference) -> Tensor:
+    """Of its modes."""
+    means, transport = base_of(reference).means, reference.transport
+    return means if transport is None else transport.forward(means)[0]

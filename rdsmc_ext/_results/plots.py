@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from .._messages import optional
-from .summary import columns_of, quantiles
+from .summary import Scalars, printable, quantiles
 
 if TYPE_CHECKING:
     from .result import Result
@@ -18,37 +19,27 @@ _COLOUR = "#2a5c9a"
 
 
 def figure(result: Result, names: list[str] | None) -> Any:
-    columns = dict(columns_of(result.params))
-    chosen = (
-        list(columns)[:_SHOWN]
-        if names is None
-        else _named(columns, [names] if isinstance(names, str) else names)
-    )
-    side = max(5.0, 1.45 * len(chosen))
-    whole = optional("matplotlib.pyplot", "plot").figure(
-        figsize=(side + 4, side + 0.4), layout="constrained"
-    )
-    left, right = whole.subfigures(1, 2, width_ratios=(side, 4))
-    _corner(left, {name: columns[name] for name in chosen}, result.log_weights.exp().cpu())
-    _diagnostics(right, result)
-    shown = f"   ({len(chosen)} of {len(columns)} coordinates)" * (len(chosen) < len(columns))
-    whole.suptitle(result._headlines()[0] + shown)
-    return whole
-
-
-def _named(columns: dict[str, torch.Tensor], names: list[str]) -> list[str]:
-    chosen = []
-    for name in names:
-        if not (
-            found := [label for label in columns if label == name or label.startswith(f"{name}[")]
-        ):
-            raise ValueError(f"there is no parameter {name!r}; summary() lists the names")
-        chosen += found
+    columns = Scalars(result.params | result.derived)
+    every = columns.chosen(None)
+    chosen = every[:_SHOWN] if names is None else columns.chosen(names)
     if not 0 < len(chosen) <= _MOST_SHOWN:
         raise ValueError(
             f"a corner plot takes 1 to {_MOST_SHOWN} coordinates, not {len(chosen)}; name single elements"
         )
-    return list(dict.fromkeys(chosen))
+    side = max(5.0, 1.45 * len(chosen))
+    pyplot = optional("matplotlib.pyplot", "plot")
+    whole = pyplot.figure(figsize=(side + 4, side + 0.4), layout="constrained")
+    if "inline" in pyplot.get_backend():
+        # A notebook shows a cell's value, and then every figure that is still open.
+        whole._repr_html_ = functools.partial(pyplot.close, whole)
+    left, right = whole.subfigures(1, 2, width_ratios=(side, 4))
+    _corner(
+        left, {printable(name): columns[name] for name in chosen}, result.log_weights.exp().cpu()
+    )
+    _diagnostics(right, result)
+    shown = f"   ({len(chosen)} of {len(every)} coordinates)" * (len(chosen) < len(every))
+    whole.suptitle(result._headlines()[0] + shown)
+    return whole
 
 
 def _limits(values: torch.Tensor, weights: torch.Tensor) -> tuple[float, float]:

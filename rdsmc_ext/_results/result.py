@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import html
-import itertools
 import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -17,10 +17,13 @@ from .._storage import files
 from .._storage.trees import storable
 from .._weights import systematic
 from .checks import Check
-from .summary import Summary, columns_of, statistics
+from .export import Source, datatree
+from .samples import LONE, applied
+from .summary import Scalars, Summary, statistics
 
 Tensor = torch.Tensor
 _ROWS_SHOWN = 10
+NOT_SEARCHED = "a refit starts from the earlier modes, and does not search for new narrow peaks"
 
 
 @storable
@@ -49,6 +52,7 @@ class Result:
         pooled: Whether log Z pools annealing in both directions. Otherwise its exponential is
             unbiased for Z. Only the default method pools.
         discarded: For each earlier attempt of this call, what it ran and why it was given up.
+        derived: As `params`, for a model's deterministic sites and a NumPy likelihood's blobs.
     """
 
     samples: Tensor
@@ -68,10 +72,12 @@ class Result:
     not_run: dict[str, str] = field(default_factory=dict)
     pooled: bool = False
     discarded: list[str] = field(default_factory=list)
+    derived: dict[str, Tensor] = field(default_factory=dict)
+    _source: ClassVar[Source | None] = None  # no field, since it is never stored
 
     @property
     def ess(self) -> float:
-        """The effective sample size of the weights, between 1 and N."""
+        """The effective sample size of the weights, between 1 and N. `summary` has each parameter's."""
         return float(1 / self.log_weights.exp().square().sum())
 
     def mean(self) -> Tensor:
@@ -83,16 +89,39 @@ class Result:
         weights, x = self.log_weights.exp(), self.samples.double()
         return (weights @ (x - weights @ x).square()).sqrt().to(self.samples.dtype)
 
-    def draws(self, n: int | None = None, *, seed: int | None = None) -> Tensor:
-        """`n` equally weighted rows of `samples`, N by default, in random order.
+    def posterior(self, n: int | None = None, *, seed: int | None = None) -> dict[str, Tensor]:
+        """`n` equally weighted draws, N by default: each name's (n, *shape) values on its own scale.
 
-        The same result gives the same draws, unless `seed` is changed.
+        The same result gives the same draws, in the order of `draws`, unless `seed` is changed.
         """
+        rows = self._drawn_rows(n, seed)
+        return {name: values[rows] for name, values in (self.params | self.derived).items()}
+
+    def draws(self, n: int | None = None, *, seed: int | None = None) -> Tensor:
+        """As `posterior`, but rows of `samples`, which may be unconstrained coordinates."""
         return self.samples[self._drawn_rows(n, seed)]
 
-    def summary(self) -> Summary:
-        """For each scalar by name: mean, sd, q5, q50, q95, and the mean's Monte Carlo error mcse."""
-        return self._summary(None)
+    def map(self, function: Callable[..., Any]) -> Any:
+        """A derived quantity for every sample, (N, ...) and aligned with `log_weights`.
+
+        Args:
+            function: Takes one sample by name, or those names that it wants. It returns a tensor,
+                an array or a number, or a dict of them, which gives a dict.
+        """
+        values = applied(function, self.params, self.derived, self.seed)
+        return values.get(LONE, values)
+
+    def summary(self, names: Sequence[str] | None = None) -> Summary:
+        """For each scalar: mean, sd, q5, q50, q95, the mean's Monte Carlo error mcse, and ess.
+
+        Args:
+            names: Parameters ("z") or single elements ("z[0]"). By default, all that vary.
+        """
+        scalars = Scalars(self.params | self.derived)
+        table = self._summary(scalars, scalars.chosen(names))
+        if names is None:
+            table.constants = self._summary(scalars, [k for k in scalars.places if k not in table])
+        return table
 
     def plot(self, names: list[str] | None = None) -> Any:
         """A matplotlib figure: a weighted corner plot beside the run's diagnostics.
@@ -104,41 +133,39 @@ class Result:
 
         return figure(self, names)
 
-    def to_datatree(self) -> Any:
-        """An `xarray.DataTree` in ArviZ's layout, with N equally weighted draws as one chain."""
-        xarray, rows = optional("xarray", "arviz"), self._drawn_rows(None, None)
-        variables = {
-            name: (
-                ("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.dim() - 1))),
-                values[rows][None].cpu().numpy(),
-            )
-            for name, values in self.params.items()
-        }
-        if clash := {"chain", "draw"} & set(variables):
-            raise ValueError(
-                f"ArviZ reserves the name {clash.pop()!r}; call that parameter something else"
-            )
-        facts = {
-            "inference_library": "rdsmc_ext",
-            "reliable": int(self.reliable),
-            "seed": str(self.seed),
-        }
-        posterior = xarray.Dataset(variables, attrs=facts)
-        posterior = posterior.assign_coords(
-            {name: range(size) for name, size in posterior.sizes.items()}
-        )
-        evidence = {
-            "log_marginal_likelihood": self.log_z,
-            "log_marginal_likelihood_se": self.log_z_se,
-        }
-        stats = xarray.Dataset(
-            {k: ("chain", [v]) for k, v in evidence.items()}, {"chain": [0]}, facts
-        )
-        return xarray.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+    def to_datatree(
+        self,
+        log_likelihood: Any = None,
+        posterior_predictive: Any = None,
+        observed_data: Any = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """An `xarray.DataTree` in ArviZ's layout. The arguments are those of `to_arviz`."""
+        return datatree(self, log_likelihood, posterior_predictive, observed_data, coords, dims)
 
-    def to_arviz(self) -> Any:
-        """The same as the installed ArviZ reads it: an `InferenceData` before 1.0, then a `DataTree`."""
-        arviz, tree = optional("arviz", "arviz"), self.to_datatree()
+    def to_arviz(
+        self,
+        log_likelihood: Any = None,
+        posterior_predictive: Any = None,
+        observed_data: Any = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """N equally weighted draws as one chain: an `InferenceData` before ArviZ 1.0, then a `DataTree`.
+
+        A model from another library supplies these arguments itself, and so does a likelihood that
+        returns its terms, but not once the result has been saved. False leaves a group out.
+
+        Args:
+            log_likelihood: From one sample by name, as in `map`, to each observation's log density.
+            posterior_predictive: Likewise, to one simulated set of data.
+            observed_data: An array, or a dict of them. A lone array or result is named "y".
+            coords: Labels along each named axis.
+            dims: The names of each variable's axes.
+        """
+        arviz = optional("arviz", "arviz")
+        tree = self.to_datatree(log_likelihood, posterior_predictive, observed_data, coords, dims)
         if not arviz.__version__.startswith("0."):
             return tree
         return arviz.InferenceData(
@@ -149,35 +176,56 @@ class Result:
         """Writes the result to one file, whole or not at all. `load` reads it."""
         files.write(files.as_path(path), files.encode("result", self))
 
+    def _discarding(self, *attempts: str) -> Result:
+        self.discarded.extend(attempts)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
     def __repr__(self) -> str:
-        return "\n".join([*self._headlines(), repr(self._summary(_ROWS_SHOWN)), *self._footnotes()])
+        table, notes = self._shown()
+        return "\n".join([*self._headlines(), repr(table), *notes])
 
     def _repr_html_(self) -> str:
+        table, notes = self._shown()
         head, foot = (
             "".join(f"<p>{html.escape(line)}</p>" for line in lines)
-            for lines in (self._headlines(), self._footnotes())
+            for lines in (self._headlines(), notes)
         )
-        return f"<div>{head}{self._summary(_ROWS_SHOWN)._repr_html_()}{foot}</div>"
+        return f"<div>{head}{table._repr_html_()}{foot}</div>"
 
     def _headlines(self) -> list[str]:
         verdict, method = (
             "reliable" if self.reliable else "NOT reliable",
             type(self.method).__name__,
         )
+        ess = Scalars(self.params).least_ess(self.log_weights.exp().cpu(), self._ancestors.cpu())
         return [
-            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.3f}   {verdict}",
-            f"{method} on {self.backend}: N = {len(self.samples)}, ESS = {self.ess:.0f}",
+            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.{3 + (self.log_z_se < 0.001)}f}   {verdict}",
+            f"{method} on {self.backend}: N = {len(self.samples)}, least ESS = {ess:.0f}",
         ]
 
-    def _footnotes(self) -> list[str]:
-        hidden = sum(values[0].numel() for values in self.params.values()) - _ROWS_SHOWN
-        discarded = [f"Discarded: {attempt}" for attempt in self.discarded]
-        return [f"... and {hidden} more in summary()"] * (hidden > 0) + discarded + self.warnings
+    def _shown(self) -> tuple[Summary, list[str]]:
+        scalars = Scalars(self.params | self.derived)
+        hidden = len(labels := scalars.chosen(None)) - _ROWS_SHOWN
+        notes = [f"... and {hidden} more in summary()"] * (hidden > 0)
+        notes += [f"Discarded: {attempt}" for attempt in self.discarded]
+        notes += [f"Not searched: {NOT_SEARCHED}."] * (self.not_run.get("search") == NOT_SEARCHED)
+        return self._summary(scalars, labels[:_ROWS_SHOWN]), notes + self.warnings
 
-    def _summary(self, most: int | None) -> Summary:
+    def _summary(self, scalars: Scalars, labels: list[str]) -> Summary:
         weights, ancestors = self.log_weights.exp().cpu(), self._ancestors.cpu()
-        columns = itertools.islice(columns_of(self.params), most)
-        return Summary({name: statistics(values, weights, ancestors) for name, values in columns})
+        return Summary({label: statistics(scalars[label], weights, ancestors) for label in labels})
+
+    def _rows_by_family(self) -> Tensor:
+        """Relatives stand together, so that an ESS from autocorrelation allows for them."""
+        rows = self._drawn_rows(None, None).cpu().sort().values
+        source = generator(rows.device, self.seed, 1)
+        places = torch.randperm(len(rows), generator=source, device=rows.device)
+        return rows[places[self._ancestors.cpu()[rows]].argsort(stable=True)].to(
+            self.samples.device
+        )
 
     def _drawn_rows(self, n: int | None, seed: int | None) -> Tensor:
         n = len(self.samples) if n is None else check_count("n", n, 0)

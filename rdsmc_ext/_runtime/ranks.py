@@ -55,6 +55,14 @@ class Ranks:
             self._gather(torch.frombuffer(padded, dtype=torch.uint8))[0][:length].numpy().tobytes()
         )
 
+    def united(self, part: dict[Any, Any]) -> dict[Any, Any]:
+        """All the ranks' dicts as one."""
+        if not any(self._status(len(part))):
+            return part
+        parts: list[Any] = [None] * self._size
+        distributed.all_gather_object(parts, part, group=self._group)
+        return {key: value for each in parts for key, value in each.items()}
+
     def anneal(self, backend: Backend, problem: Problem) -> Outcome:
         granule = backend.granule(problem)
         share = -(-problem.particles // (granule * self._size)) * granule

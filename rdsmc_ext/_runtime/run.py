@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +14,7 @@ import torch
 from .._backends.bound import Bound
 from .._backends.problem import Outcome, Problem
 from .._storage.checkpoint import Checkpoint
+from .._target.blobs import Seen, aligned
 from .._target.meter import OutOfCalls
 from .._target.transport import Transport
 from .._threads import for_the_target
@@ -67,6 +69,16 @@ class Run:
         outcome = self.anneal(Problem(len(x), moves=0, start=x, beta_to=0, bare=True))
         return outcome.pick_log_h, outcome.mean_gradient.double()
 
+    def values_and_blobs(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        self.density.listeners.append(seen := Seen())
+        try:
+            values = self.evaluate(x)[0]
+        finally:
+            self.density.listeners.pop()
+        if self._ranks and self.density.costly:
+            seen = self._ranks.united(seen)
+        return values, aligned(seen, x, values)
+
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """As `evaluate`, without making chains. The gradient is left as the target gave it."""
         self.tally.calls += len(x)
@@ -103,6 +115,14 @@ class Run:
             self._seen_through = transport, other
         return self._seen_through[1]
 
+    def repetition(self, number: int) -> Run:
+        """The same run with other random numbers, and with no checkpoint or bar of its own."""
+        other = copy.copy(self)
+        seed = hashlib.sha256(f"{self.random.seed} {number}".encode()).digest()
+        other.random = Streams(int.from_bytes(seed[:8]), self.device)
+        other.progress, other._checkpoint = Progress(), None
+        return other
+
     def anneal(self, problem: Problem) -> Outcome:
         problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
         backend = self.through(problem.transport).target.backend
@@ -129,6 +149,9 @@ class Run:
         )
         self.meter.calls = stored[6] if len(stored) > 6 else tally.calls  # format 1 has no count
         return state
+
+    def has_kept(self, name: str) -> bool:
+        return self._checkpoint is not None and name in self._checkpoint
 
     def forget_checkpoint(self) -> None:
         """Leaves the file as it is from here on, so that a call with a higher limit can resume."""

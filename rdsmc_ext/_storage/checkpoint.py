@@ -48,6 +48,9 @@ class Checkpoint:
         if "identity" not in self._stored:
             self.put("identity", identity)
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._stored
+
     def get(self, name: str, device: torch.device) -> Any:
         arrays: dict[str, np.ndarray] = {}
         return unflatten(flatten(self._stored.get(name), arrays, name), arrays, device)

@@ -23,9 +23,15 @@ MARGIN: ContextVar[float] = ContextVar("margin", default=1.0)
 
 
 def _closest(bound: Tensor) -> Tensor:
-    """How near a value may come to this bound. Near zero, it leaves room to take its inverse."""
-    info = torch.finfo(bound.dtype)
-    return (info.eps * bound.detach().abs()).clamp(min=info.tiny / info.eps) * MARGIN.get()
+    """How near a value may come to this bound."""
+    spacing = torch.finfo(bound.dtype).eps * MARGIN.get()
+    return (spacing * bound.detach().abs()).clamp(min=_smallest(bound))
+
+
+def _smallest(like: Tensor) -> float:
+    """This and the largest value leave room to compute with them."""
+    info = torch.finfo(like.dtype)
+    return info.tiny / info.eps * MARGIN.get()
 
 
 def _largest(like: Tensor) -> float:
@@ -71,6 +77,22 @@ class Chart:
         return self.free(value)
 
 
+class Sinh(Chart):
+    """Of the real line, and logarithmic in the distance from a centre beyond `scale`."""
+
+    def __init__(self, centre: Tensor, scale: Tensor) -> None:
+        self._centre, self._scale = centre, scale
+
+    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        most = math.log(_largest(u)) / 2 - self._scale.log()  # so that a density can square it
+        inside = u.clamp(-most, most)
+        log_jacobian = (self._scale * inside.cosh()).log() - (u - inside).abs()
+        return self._centre + self._scale * inside.sinh(), log_jacobian
+
+    def free(self, value: Tensor) -> Tensor:
+        return ((value - self._centre) / self._scale).asinh()
+
+
 class HalfLine(Chart):
     def __init__(self, bound: Any, sign: int = 1) -> None:
         self._bound, self._sign = bound, sign
@@ -80,9 +102,13 @@ class HalfLine(Chart):
         return self._sign
 
     def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        bound, most = tensor_like(self._bound, u), math.log(_largest(u))
+        most = math.log(_largest(u))
+        log_jacobian = u - 2 * (u - most).relu()
+        if isinstance(self._bound, float) and (self._bound, self._sign) == (0, 1):  # in fewer ops
+            return u.clamp(math.log(_smallest(u)), most).exp(), log_jacobian
+        bound = tensor_like(self._bound, u)
         inside = u.clamp(min=_closest(bound).log()).clamp(max=most)
-        return bound + self.sign * inside.exp(), u.minimum(2 * most - u.clamp(min=most))
+        return bound + self.sign * inside.exp(), log_jacobian
 
     def free(self, value: Tensor) -> Tensor:
         return (self.sign * (value - self._bound)).log()
@@ -119,7 +145,7 @@ class Simplex(Chart):
     def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
         u = u - self.offsets(u)
         log_p = F.pad(F.logsigmoid(u), (0, 1)) + F.pad(F.logsigmoid(-u).cumsum(-1), (1, 0))
-        least, most = _closest(u.new_zeros(())).log(), 1 - _closest(u.new_ones(()))
+        least, most = math.log(_smallest(u)), 1 - _closest(u.new_ones(()))
         return log_p.clamp(min=least).exp().clamp(max=most), log_p.sum(-1)
 
     def free(self, value: Tensor) -> Tensor:

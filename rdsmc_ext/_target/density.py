@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._messages import TargetError, describe, show
+from .blobs import Seen
 from .forms import Function
 from .layout import Coordinates
 from .mapping import ELEMENTS_AT_ONCE
@@ -70,6 +71,7 @@ class Density:
     denoised: bool = False  # whether values that are rounding noise count as no mass
     costly: bool = False  # whether each call counts, so that none is made only to check
     meter: Meter = field(default_factory=Meter, compare=False)
+    listeners: list[Seen] = field(default_factory=list, compare=False)  # each is given any blobs
     uploads: Copies = field(default_factory=dict, compare=False)
 
     def values(self, x: torch.Tensor) -> torch.Tensor:

@@ -85,7 +85,7 @@ class Layout:
 
     def __init__(self, model: Model) -> None:
         self.model, sizes = model, [math.prod(shape) for shape in model.shapes.values()]
-        self.dim = sum(sizes)
+        self.dim, self.derived = sum(sizes), getattr(model, "derived", ())
         if not self.dim:
             raise ValueError("params leaves nothing free to sample; a simplex needs two elements")
         intervals = [_is_interval(model.supports.get(name)) for name in model.shapes]

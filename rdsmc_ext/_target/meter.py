@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 
@@ -20,6 +22,14 @@ class Meter:
     @property
     def left(self) -> float:
         return self.limit - self.calls
+
+    @contextlib.contextmanager
+    def holding_back(self, calls: float) -> Iterator[None]:
+        limit, self.limit = self.limit, self.limit - int(calls)
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     def charge(self, calls: int) -> None:
         if calls > self.left:

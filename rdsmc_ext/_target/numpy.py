@@ -25,7 +25,11 @@ class NumpyTarget:
             points, value = self.cube.place(z)
             inside = points.isfinite().all(1) & value.isfinite()
             density.meter.calls -= int((~inside).sum())
-            value[inside] += torch.from_numpy(self.caller(points[inside].numpy()))
+            likelihoods, blobs = self.caller(points[inside].numpy())
+            value[inside] += torch.from_numpy(likelihoods)
+            for seen in density.listeners:
+                rows = z[inside].numpy()
+                seen.update({rows[row].tobytes(): record for row, record in blobs.items()})
             return value.where(inside, -math.inf)
 
         function.close = self.caller.close  # type: ignore[attr-defined]
@@ -63,7 +67,7 @@ def from_numpy(
 
     Args:
         log_likelihood: Maps a float64 array (d,) to a number. It is called only inside the prior's
-            support, and may return -inf.
+            support, and may return -inf. Any numbers that follow it in a tuple are kept as blobs.
         prior: A dict or list of frozen `scipy.stats` or torch distributions, or a transform of the
             unit cube. With a `nautilus.Prior`, the function gets a dict, as it does in nautilus.
         dim: The number of parameters, for a transform.

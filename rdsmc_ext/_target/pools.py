@@ -11,7 +11,7 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +20,7 @@ import numpy as np
 import torch
 
 from .._messages import TargetError, check_count, describe, show
+from .blobs import Record, named
 
 # Points in a task. A pool's size has no say in it, since a batch's size can change last bits.
 _POINTS, _VECTORIZED_POINTS = 8, 128
@@ -35,17 +36,27 @@ class _Failure:
 
 
 def _number(output: Any) -> float:
-    """The first of a tuple is the value, and the rest are emcee's or dynesty's blobs."""
-    output = output[0] if isinstance(output, tuple) else output
     return float(output.item() if isinstance(output, np.ndarray) else output)
+
+
+def _parted(output: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The first of a tuple is the value, and the rest are blobs."""
+    return (output[0], output[1:]) if isinstance(output, tuple) else (output, ())
+
+
+def _row(extra: Any, row: int, count: int) -> Any:
+    if isinstance(extra, Mapping):
+        return {name: _row(value, row, count) for name, value in extra.items()}
+    return extra[row] if hasattr(extra, "__len__") and len(extra) == count else ""
 
 
 def _values(function: Callable[..., Any], vectorized: bool, points: np.ndarray) -> Any:
     if vectorized:
         try:
-            output = function(points.copy())
-            output = output[0] if isinstance(output, tuple) else output
-            return np.array(output, dtype=np.float64).reshape(len(points))
+            (output, extras), count = _parted(function(points.copy())), len(points)
+            rows = range(count * bool(extras))
+            blobs = {row: named([_row(extra, row, count) for extra in extras]) for row in rows}
+            return np.array(output, dtype=np.float64).reshape(count), blobs
         except Exception as error:
             if len(points) == 1:
                 return _failure(points[0], error)
@@ -56,13 +67,16 @@ def _values(function: Callable[..., Any], vectorized: bool, points: np.ndarray) 
                 "must map an array (B, d) to (B,).",
                 traceback.format_exc(),
             )
-    values = np.empty(len(points))
+    values, blobs = np.empty(len(points)), {}
     for row, point in enumerate(points.copy()):
         try:
-            values[row] = _number(function(point))
+            output, extras = _parted(function(point))
+            values[row] = _number(output)
+            if extras:
+                blobs[row] = named(extras)
         except Exception as error:
             return _failure(points[row], error)
-    return values
+    return values, blobs
 
 
 def _failure(point: np.ndarray, error: Exception) -> _Failure:
@@ -103,14 +117,16 @@ class Caller:
         self._pool: Any = None if isinstance(pool, int) and pool == 1 else pool
         self._own: ProcessPoolExecutor | None = None
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, Record]]:
+        """The values, and the blobs by row."""
         parts = [points[begin : begin + self._size] for begin in range(0, len(points), self._size)]
-        values = [np.empty(0)]
+        values, blobs = [np.empty(0)], {}
         for result in map(self._task, parts) if self._pool is None else self._in_pool(parts):
             if isinstance(result, _Failure):
                 raise TargetError(result.message) from RuntimeError(f"\n{result.trace}")
-            values.append(result)
-        return np.concatenate(values)
+            blobs |= {(len(values) - 1) * self._size + row: r for row, r in result[1].items()}
+            values.append(result[0])
+        return np.concatenate(values), blobs
 
     def close(self) -> None:
         """Ends the processes that it started, even in the middle of a call."""

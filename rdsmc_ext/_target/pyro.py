@@ -82,6 +82,8 @@ class _PyroModel(Program):
                 name: _param(first[name], second[name], name in self._walled)
                 for name in self._named("continuous")
             }
+        self.derived = [name for name in self._named("derived") if name in self._shown]
+        self._data = {k: first[k] for k in self._named("observed") if first[k]["value"].numel()}
         self.study()
 
     def _named(self, kind: str) -> list[str]:
@@ -231,6 +233,33 @@ class _PyroModel(Program):
         factors = self._summed(lambda name, _: values[name], {})
         return torch.stack([factor.scaled.sum() for factor in factors]).sum()
 
+    @property
+    def observed(self) -> Named:
+        return {name: _unmasked(site, site["value"]) for name, site in self._data.items()}
+
+    def pointwise(self, values: Named) -> Named:
+        """Observations that share a discrete site share one term."""
+        found = {}
+        for factor in self._summed(lambda name, _: values[name], {}):
+            if names := [name for name in factor.observed if name in self._data]:
+                term, site = factor.scaled, self._data[names[0]]
+                term = term.reshape(term.shape[-_batch_axes(site) :] if _batch_axes(site) else ())
+                found["+".join(names)] = _unmasked(site, term) if len(names) == 1 else term
+        return found
+
+    def simulate(self, values: Named) -> Named:
+        """Discrete sites are drawn afresh, which predicts new rows only if each row has its own."""
+        sites = self._visited(lambda name, _: values[name], drawing=True)
+        if any(not sites[name]["cond_indep_stack"] for name in self._named("enumerated")):
+            return {}
+        found = {}
+        for name, first in self._data.items():
+            fn, shape = sites[name]["fn"], first["value"].shape
+            batch = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+            with contextlib.suppress(NotImplementedError):
+                found[name] = _unmasked(first, fn.expand(batch).sample())
+        return found
+
     def _check_missing(self, sites: Sites) -> None:
         """A count that `obs_mask` hides sums to 1 by itself, unless something else depends on it."""
         for name in self._named("missing"):
@@ -286,6 +315,15 @@ class _PyroModel(Program):
                 self._walled.add(name)
 
 
+def _unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
+    """The rows of an observed site that count."""
+    (_, axes, mask), shape = _parts(site), site["value"].shape
+    if axes or not isinstance(mask, Tensor):
+        return values
+    mask = mask.expand(shape[: len(shape) - site["fn"].event_dim])
+    return values[mask] if values.shape[: mask.dim()] == mask.shape else values
+
+
 def _drawn(site: dict[str, Any]) -> None:
     if type(_parts(site)[0]).__name__ == "ImproperUniform":
         raise TargetError(
@@ -339,7 +377,7 @@ class _PyroTarget(Imported):
     def params(self) -> dict[str, Param]:
         return self._model.params
 
-    def __call__(self, **values: Tensor) -> Tensor:
+    def __call__(self, /, **values: Tensor) -> Tensor:
         return self._model.log_joint(values)
 
 

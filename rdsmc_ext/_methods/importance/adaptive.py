@@ -16,6 +16,7 @@ from ..._runtime.precision import ask_for_float64
 from ..._runtime.run import Run
 from ..._settings import ImportanceSampling
 from ..._storage.trees import storable
+from ..._target.blobs import joined
 from ..._target.cube import Cube
 from ..._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
 from ..._weights import ess, invert, log_mean, tail_index
@@ -28,6 +29,7 @@ Tensor = torch.Tensor
 _MOST_STAGES = 150
 _MOST_DRAWS = 24  # for each sample
 _MOST_FREEZES = 3
+_COVERED = 0.05  # the efficiency from which an earlier proposal is a start
 _PATIENCE = 3  # fits at the last temperature that may bring no gain
 _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
 
@@ -46,6 +48,8 @@ class Adaptation:
     freezes: int = 0
     efficiency: float = 0.0  # the best of any proposal for the target itself
     stalls: int = 0
+    blobs: dict[str, Tensor] | None = None  # of the draws
+    refit: bool = False  # it began from an earlier result's proposal, and not from the prior
 
     @property
     def log_weights(self) -> Tensor:
@@ -54,14 +58,18 @@ class Adaptation:
         )
 
 
-def adapt(run: Run, settings: ImportanceSampling, count: int) -> Adaptation:
+def adapt(
+    run: Run, settings: ImportanceSampling, count: int, earlier: Reference | None
+) -> Adaptation:
     """Runs until the frozen proposal's draws can be trusted, or the calls run out."""
     effective = (settings.effort or 1) * (400 + 2 * run.dim**2)
     effective = max(4 * run.dim + 8, min(effective, run.meter.limit / (20 + 2 * run.dim)))
     batch = int(2 * effective)
     run.begin("sampling")
     run.tally.watching = run.density.costly  # other targets are tried far outside any prior
-    state = _checked(run, run.recall("adaptation", lambda: _first(run, settings, batch, count)))
+    state = _checked(
+        run, run.recall("adaptation", lambda: _first(run, settings, batch, count, earlier))
+    )
     while run.meter.left >= 1:
         if len(state.x) >= state.wanted:
             if state.frozen and _settled(run, state, batch):
@@ -74,7 +82,9 @@ def adapt(run: Run, settings: ImportanceSampling, count: int) -> Adaptation:
     return state
 
 
-def _first(run: Run, settings: ImportanceSampling, batch: int, count: int) -> Adaptation:
+def _first(
+    run: Run, settings: ImportanceSampling, batch: int, count: int, earlier: Reference | None
+) -> Adaptation:
     nothing, none = run.zeros(0, run.dim), run.zeros(0)
     proposal = settings.reference or _start(run, settings.init)
     state = Adaptation(
@@ -89,6 +99,16 @@ def _first(run: Run, settings: ImportanceSampling, batch: int, count: int) -> Ad
         return replace(
             state, beta=1.0, frozen=True, freezes=_MOST_FREEZES, wanted=count * (settings.M or 1)
         )
+    if earlier is not None and run.meter.left > 2 * batch:
+        trial = _drawn(
+            run, replace(state, proposal=earlier, beta=1.0, wanted=batch, refit=True), batch
+        )
+        if (
+            efficiency := float(ess(trial.log_weights)) / batch
+        ) > 0.7:  # these draws need no repeat
+            return replace(trial, frozen=True, freezes=1, wanted=max(count, batch))
+        if efficiency > _COVERED:
+            return trial
     if run.meter.left < 8 * batch:  # too few to adapt
         return replace(state, frozen=True, wanted=int(run.meter.left))
     return state
@@ -132,8 +152,16 @@ def _drawn(run: Run, state: Adaptation, size: int) -> Adaptation:
     label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
     x = state.proposal.place(label, run.random.normal(size, run.dim))
     x = x.to(run.density.dtype).double()
-    values = run.evaluate(x)[0]
+    values, blobs = run.values_and_blobs(x)
+    before = state.blobs if len(state.x) else None
+    state = replace(state, blobs=joined([before or {}, blobs], [len(state.x), size]) or None)
     return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
+
+
+def again(state: Adaptation, count: int, run: Run) -> Draws:
+    """As many fresh draws from the last proposal."""
+    empty = replace(state, x=state.x[:0], values=state.values[:0])
+    return draws_of(run, _drawn(run, empty, len(state.x)), count)
 
 
 def _settled(run: Run, state: Adaptation, batch: int) -> bool:
@@ -229,6 +257,6 @@ def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
     picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
     picks, log_weights = picks % len(state.x), log_mean(log_weights)
     history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
-    return Draws(
-        state.x[picks], log_weights, rows[:count], history, "beta", values=state.values[picks]
-    )
+    draws = Draws(state.x[picks], log_weights, rows[:count], history, "beta")
+    blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
+    return replace(draws, values=state.values[picks], blobs=blobs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -97,6 +98,11 @@ class Priors(Program):
         if not isinstance(result, Tensor | np.ndarray | numbers.Real):
             return result
         return sum(terms, torch.as_tensor(result, device=terms[0].device).sum())
+
+    def pointwise(self, values: Named) -> Any:
+        """The likelihood's terms, if it returns them unsummed."""
+        terms = self.log_likelihood(**values) if self.log_likelihood else 0.0
+        return terms if math.prod(getattr(terms, "shape", ())) > 1 else {}
 
     def draw(self, count: int) -> Named | None:
         if self._parents:

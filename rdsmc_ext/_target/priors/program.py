@@ -16,7 +16,7 @@ from torch import distributions as D
 from torch.distributions import Distribution
 
 from ..._messages import TargetError, describe
-from ..charts import Chart, Circle, Pushed, Shape, chart_of
+from ..charts import Chart, Circle, Pushed, Shape, Sinh, chart_of
 from ..mapping import Named, in_batches, seeded
 from ..modes import Cast, Guard
 from .check import check_density, draws_wanted
@@ -26,6 +26,7 @@ Tensor = torch.Tensor
 Visit = Callable[[str, Any], Tensor]  # from a name and its distribution to its value
 
 _SLOW_DRAWS = 64  # from a program that has to be run once for each
+_STRETCHED = 3000  # a range of sizes, as at a pole or in a tail far heavier than Cauchy's
 _PILED = 0.005  # the share of the draws that may round onto a bound in float32
 
 
@@ -85,8 +86,15 @@ class Program:
 
     def _choice(self, name: str, distribution: Any, count: int) -> Callable[[Any], Site]:
         exact, stated = site_of(distribution), self.stated_support(name, distribution)
-        if type(exact.chart) is Chart and is_circular(distribution, distribution.sample((8,))):
-            return lambda d: plain(d, Circle())
+        if type(exact.chart) is Chart:
+            draws = distribution.sample((count,))
+            if is_circular(distribution, draws[:8]):
+                return lambda d: plain(d, Circle())
+            if hasattr(_elements(distribution), "loc") and len(draws) > 1000:
+                distances = (draws - _elements(distribution).loc).abs().sort(0).values
+                least, near, far = (distances[int(level * count)] for level in (0.002, 0.1, 0.99))
+                if (far > _STRETCHED * near).any():
+                    return lambda d: plain(d, Sinh(_elements(d).loc, least.maximum(1e-30 * near)))
         own = stated is support_of(distribution) or type(stated) is type(support_of(distribution))
         if stated is None or (
             own and not (isinstance(exact.chart, Pushed) and not exact.chart.event_dim)

@@ -140,7 +140,9 @@ def as_torch(name: str, given: Any) -> Distribution:
         law = law.moved(scale.log())
     bounds = (variable.loc + variable.scale * end for end in (variable.low, variable.high))
     support = _support(name, *bounds)
-    return _OnSite(Site(chart_of(support), law), support, variable.shape)
+    found = _OnSite(Site(chart_of(support), law), support, variable.shape)
+    found.loc = loc + scale * _tensor(variable.median)
+    return found
 
 
 def _support(name: str, low: Array, high: Array) -> constraints.Constraint:
@@ -159,6 +161,7 @@ class _OnSite(Distribution):
     """A distribution that is known by the law of its free coordinates."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
+    loc: Tensor  # the median
 
     def __init__(self, site: Site, support: Any, batch_shape: Any, event_shape: Any = ()) -> None:
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)

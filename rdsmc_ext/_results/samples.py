@@ -1,0 +1,82 @@
+"""Applies a user's function of one sample, by name, to many."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._messages import describe
+from .._target.mapping import Named, in_batches, one_by_one, seeded
+from .._target.modes import Cast
+
+Tensor = torch.Tensor
+
+LONE = ""  # the name of a result that is not a dict
+
+
+def _arguments(function: Callable[..., Any], params: Named, derived: Named) -> Named:
+    """Those that it names. One that takes any keyword gets the parameters, as the target does."""
+    try:
+        signature = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):
+        return params
+    known, names = params | derived, [a.name for a in signature if a.kind.name[:3] != "VAR"]
+    for argument in signature:
+        if (
+            argument.name in names
+            and argument.name not in known
+            and argument.default is argument.empty
+        ):
+            raise ValueError(
+                f"The function takes {argument.name!r}, but a sample has {list(known)}"
+            )
+    everything = any(a.kind is a.VAR_KEYWORD for a in signature)
+    return (params if everything else {}) | {k: known[k] for k in names if k in known}
+
+
+def as_named(output: Any, like: Tensor) -> Named:
+    def tensor(value: Any) -> Tensor:
+        if isinstance(value, Tensor):
+            return value
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"The function must return a tensor, an array, a number or a dict of them, not {value!r}"
+            )
+        return torch.tensor(array, device=like.device)
+
+    if isinstance(output, Mapping):
+        return {name: tensor(value) for name, value in output.items()}
+    return {LONE: tensor(output)}
+
+
+def applied(function: Callable[..., Any], params: Named, derived: Named, seed: int) -> Named:
+    """Batched if vmap can run it, or else one sample at a time: on tensors, or failing that on arrays."""
+    if not callable(function):
+        raise TypeError(f"Pass a function of one sample by name, not {type(function).__name__}")
+    like, wanted = next(iter(params.values())), _arguments(function, params, derived)
+    rows = wanted or {LONE: like}
+
+    def on_tensors(sample: Named) -> Named:
+        return as_named(function(**{name: sample[name] for name in wanted}), like)
+
+    def on_arrays(sample: Named) -> Named:
+        return as_named(function(**{name: sample[name].cpu().numpy()[()] for name in wanted}), like)
+
+    with seeded(seed), torch.no_grad():
+        with Cast(like.dtype, like.device):
+            try:
+                on_tensors({name: values[0].clone() for name, values in rows.items()})
+            except Exception as error:
+                failure = error
+            else:
+                results = in_batches(on_tensors, rows)
+                return one_by_one(on_tensors, rows) if results is None else results
+        try:
+            return one_by_one(on_arrays, rows)
+        except Exception:
+            raise ValueError(f"The function raised {describe(failure)} on a sample.") from failure
