@@ -20,6 +20,9 @@ from ._results.comparison import compare
 from ._results.result import Result, load
 from ._settings import AIS, RDSMC, ImportanceSampling, TemperedSMC
 from ._target.charts import ordered
+from ._target.jax.model import from_jax
+from ._target.jax.numpyro import from_numpyro
+from ._target.jax.pymc import from_pymc
 from ._target.numpy import from_numpy
 from ._target.params import Param
 from ._target.priors.ordered import Ordered
@@ -39,7 +42,10 @@ __all__ = [
     "compare",
     "compile_target",
     "estimate",
+    "from_jax",
     "from_numpy",
+    "from_numpyro",
+    "from_pymc",
     "from_pyro",
     "load",
     "ordered",

@@ -75,6 +75,7 @@ def judge(
     derived |= {name + "_" * (name in values): b for name, b in draws.blobs.items() if b[0].numel()}
     if any(not blob[0].numel() for blob in draws.blobs.values()):
         notes.append("Blobs that are not numbers, or not one for each point, were not kept.")
+    notes += getattr(getattr(layout, "model", None), "notes", [])
     result = Result(
         samples=x if layout is None else layout.unscaled(x),
         log_weights=log_weights.log_softmax(0),

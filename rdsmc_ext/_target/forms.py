@@ -42,6 +42,12 @@ class Imported:
 def unwrap(
     target: Any, dim: int | None, params: Mapping[str, Param] | None, prior: Any = None
 ) -> Form:
+    if isinstance(target, Form):
+        if params is not None or prior is not None:
+            raise ValueError(
+                "A from_jax target is a joint density of one vector. Leave out params and prior."
+            )
+        return _sized(target, dim)
     if isinstance(target, str | os.PathLike):
         target = _load(Path(target))
     if isinstance(target, torch.jit.ScriptModule) and not hasattr(target, "training"):

@@ -139,6 +139,10 @@ class Layout:
         """Values are kept a little inside their bounds. That is harmless if keeping them further
         inside leaves the density as it is."""
 
+        if hasattr(self.model, "near_an_edge"):  # its maps are another library's
+            with Cast(x.dtype, x.device):
+                return mapped(self.model.near_an_edge, self._split(x))[""].to(x.device)
+
         def with_wider_margin(function: Callable[..., Any], x: torch.Tensor) -> Any:
             token = MARGIN.set(_WIDER_MARGIN)
             try:

@@ -211,6 +211,8 @@ class Guard(TorchFunctionMode):
             self.used = True  # it compares devices before any dispatch mode can move the data
             device = args[1].device if args[0].is_cpu else args[0].device
             args = (args[0].to(device), args[1].to(device), *args[2:])
+        if function == torch.Tensor.data.__get__:  # type: ignore[attr-defined]
+            return args[0].detach()  # the same, in a form that vmap allows
         if function is torch.isclose and len(args) > 1:  # it compares dtypes, likewise
             self.used, args = True, (args[0] + 0, args[1] + 0, *args[2:])
         if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import multiprocessing
 import multiprocessing.pool
 import os
+import pickle
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -87,7 +90,7 @@ def _failure(point: np.ndarray, error: Exception) -> _Failure:
     )
 
 
-_inherited: Any = None  # in a worker, the task. A fork passes it on unpickled, so a lambda will do
+_inherited: Any = None  # in a worker, the task, which may be a lambda
 
 
 def _start_worker(task: Callable[..., Any], parent: int) -> None:
@@ -153,13 +156,28 @@ class Caller:
             ) from error
 
     def _in_own_pool(self, parts: list[np.ndarray]) -> list[Any]:
-        context = multiprocessing.get_context("fork")
-        self._own = self._own or ProcessPoolExecutor(
-            self._pool, context, _start_worker, (self._task, os.getpid())
-        )
+        self._own = self._own or _executor(self._pool, self._task)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of forking
             futures = [self._own.submit(_run_inherited, part) for part in parts]
         return [future.result() for future in futures]
+
+
+def _executor(workers: int, task: Callable[..., Any]) -> Any:
+    """Forked, unless that is unsafe: on macOS, and with JAX, whose threads a child would wait for."""
+    start = {"initializer": _start_worker, "initargs": (task, os.getpid())}
+    if sys.platform != "linux" or "jax" in sys.modules:
+        import cloudpickle
+        import loky
+
+        double = "jax" in sys.modules and sys.modules["jax"].config.jax_enable_x64
+        with contextlib.suppress(
+            TypeError, ValueError, pickle.PicklingError
+        ):  # only a fork will do
+            cloudpickle.dumps(task)
+            return loky.ProcessPoolExecutor(
+                workers, env={"JAX_ENABLE_X64": str(int(double))}, **start
+            )
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **start)  # type: ignore[arg-type]
 
 
 def _watched(pool: Any, task: Callable[..., Any], parts: list[np.ndarray]) -> list[Any]:

@@ -99,6 +99,13 @@ def _scatter_add(x: Value, dim: int, index: Value, source: Value) -> Value:
     return x + _scattered(_one_hot(index, dim, x.shape[dim]), dim, index, source)
 
 
+def _index_add(x: Value, dim: int, index: Value, source: Value, alpha: float = 1) -> Value:
+    dim %= len(x.shape)
+    for axis in range(len(x.shape)):
+        index = index if axis == dim else index.unsqueeze(axis)
+    return _scatter_add(x, dim, index.expand(source.shape), source * alpha)
+
+
 def _scatter(x: Value, dim: int, index: Value, source: Value | float) -> Value:
     dim %= len(x.shape)
     hot = _one_hot(index, dim, x.shape[dim])
@@ -155,6 +162,7 @@ BY_COMPUTED_INDEX: dict[str, Callable[..., Value | None]] = {
     "gather": _gather,
     "index": _index,
     "index_select": _index_select,
+    "index_add": _index_add,
     "index_put": _index_put,
     "_index_put_impl": _index_put,
     "take": lambda x, index: _index_select(x, 0, index) if len(x.shape) == 1 else None,

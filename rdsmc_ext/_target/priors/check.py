@@ -30,7 +30,10 @@ def draws_wanted(size: int) -> int:
 
 
 def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor) -> None:
-    """`log_prob` maps free coordinates like the `draws` to one value for each independent element."""
+    """`log_prob` maps free coordinates like the `draws` to one value for each independent element.
+
+    Each row may have other parameters of the density, as long as it keeps them from call to call.
+    """
     own = log_prob(draws)
     shape, x = draws.shape[1:], draws.reshape(len(draws), own[0].numel(), -1).transpose(0, 1)
     own = own.reshape(len(draws), -1).T
@@ -52,7 +55,8 @@ def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor
         else (x - centre) / factor
     )
     y = centre + (other @ factor.mT if dense else other * factor)
-    at_other = log_prob(y.transpose(0, 1).reshape(-1, *shape)).reshape(x.shape[1], -1).T
+    at_other = log_prob(torch.cat([seen, y], 1).transpose(0, 1).reshape(-1, *shape))
+    at_other = at_other.reshape(len(draws), -1).T[:, seen.shape[1] :]
     constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2)
     constant -= size / 2 * math.log(_DEGREES * math.pi)
     log_det = (factor.diagonal(0, 1, 2) if dense else factor[:, 0]).log().sum(1, True)

@@ -1,0 +1,1 @@
+"""Models written in JAX, NumPyro or PyMC, run in torch ops so that they compile like any other."""

@@ -1,0 +1,122 @@
+"""XLA's gathers, scatters and slices, as reads and writes at flat positions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+Tensor = torch.Tensor
+
+
+def _along(values: Tensor, axis: int, rank: int) -> Tensor:
+    return values.reshape([-1 if a == axis else 1 for a in range(rank)])
+
+
+def _positions(
+    shape: Sequence[int], indices: Tensor, sizes: Sequence[int], numbers: Sequence[Sequence[int]]
+) -> tuple[Tensor, Tensor]:
+    """Where each element of the windows lies in the flat operand, and whether its window fits."""
+    window_axes, collapsed, indexed, operand_batch, index_batch = numbers
+    rank = indices.dim() - 1 + len(window_axes)
+    batch_axes = [a for a in range(rank) if a not in window_axes]
+    spread = [1 if a in window_axes else indices.shape[batch_axes.index(a)] for a in range(rank)]
+    kept = [a for a in range(len(shape)) if a not in collapsed and a not in operand_batch]
+    flat = torch.zeros(spread, dtype=torch.long, device=indices.device)
+    fits = flat == 0
+    for axis, length in enumerate(shape):
+        stride = math.prod(shape[axis + 1 :])
+        if axis in indexed:
+            start = indices[..., indexed.index(axis)].reshape(spread)
+            inside = start.clamp(0, length - sizes[axis])
+            flat, fits = flat + stride * inside, fits & (inside == start)
+        if axis in operand_batch:
+            place = batch_axes[index_batch[operand_batch.index(axis)]]
+            flat = flat + stride * _along(torch.arange(length, device=flat.device), place, rank)
+        elif axis in kept:
+            offsets = torch.arange(sizes[axis], device=flat.device)
+            flat = flat + stride * _along(offsets, window_axes[kept.index(axis)], rank)
+    return flat, fits
+
+
+def gather(
+    x: Tensor,
+    indices: Tensor,
+    *,
+    dimension_numbers: Any,
+    slice_sizes: Any,
+    mode: Any,
+    fill_value: Any,
+    **_: Any,
+) -> Tensor:
+    flat, fits = _positions(x.shape, indices, slice_sizes, dimension_numbers)
+    found = x.reshape(-1).index_select(0, flat.reshape(-1)).reshape(flat.shape)
+    if mode.name != "FILL_OR_DROP":
+        return found
+    return found.where(fits, fill_value.item() if hasattr(fill_value, "item") else fill_value)
+
+
+def scatter(
+    how: str,
+    x: Tensor,
+    indices: Tensor,
+    updates: Tensor,
+    *,
+    dimension_numbers: Any,
+    mode: Any,
+    **_: Any,
+) -> Tensor:
+    window_axes, inserted, _, operand_batch, _ = dimension_numbers  # type: ignore[assignment]
+    lengths = iter(updates.shape[a] for a in window_axes)
+    sizes = [1 if a in inserted or a in operand_batch else next(lengths) for a in range(x.dim())]
+    flat, fits = _positions(x.shape, indices, sizes, dimension_numbers)
+    # What is out of bounds goes to one more element, which is then dropped.
+    flat = (flat if mode.name == "CLIP" else flat.where(fits, x.numel())).reshape(-1)
+    padded, updates = torch.cat([x.reshape(-1), x.new_zeros(1)]), updates.reshape(-1)
+    if how == "set":
+        padded = padded.scatter(0, flat, updates)
+    elif how in ("add", "sub"):
+        padded = padded.scatter_add(0, flat, updates if how == "add" else -updates)
+    else:
+        padded = padded.scatter_reduce(0, flat, updates, how)
+    return padded[:-1].reshape(x.shape)
+
+
+def _window(start: Tensor, size: int, length: int) -> Tensor:
+    return start.clamp(0, length - size) + torch.arange(size, device=start.device)
+
+
+def dynamic_slice(x: Tensor, *starts: Tensor, slice_sizes: Sequence[int]) -> Tensor:
+    for axis, (start, size) in enumerate(zip(starts, slice_sizes, strict=True)):
+        if size < x.shape[axis]:
+            x = x.index_select(axis, _window(start, size, x.shape[axis]))
+    return x
+
+
+def dynamic_update_slice(x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
+    flat = torch.zeros((), dtype=torch.long, device=starts[0].device)
+    for start, size, length in zip(starts, update.shape, x.shape, strict=True):
+        flat = flat[..., None] * length + _window(start, size, length)
+    return x.reshape(-1).scatter(0, flat.reshape(-1), update.reshape(-1)).reshape(x.shape)
+
+
+def pad(x: Tensor, value: Tensor, *, padding_config: Sequence[tuple[int, int, int]]) -> Tensor:
+    """Before, after and between the elements. A negative amount cuts."""
+    for axis, (before, after, between) in enumerate(padding_config):
+        if before or after or between:
+            length = x.shape[axis]
+            places = (
+                torch.arange(
+                    before + after + length + between * max(0, length - 1), device=x.device
+                )
+                - before
+            )
+            source = places // (between + 1)
+            source = source.where(
+                (places >= 0) & (places % (between + 1) == 0) & (source < length), length
+            )
+            extra = value.expand(*x.shape[:axis], 1, *x.shape[axis + 1 :])
+            x = torch.cat([x, extra], axis).index_select(axis, source)
+    return x

@@ -1,0 +1,160 @@
+"""What the models of NumPyro and PyMC have in common, once their functions are in torch."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ..._messages import TargetError, check_count, describe
+from ..charts import Shape
+from ..forms import Form
+from ..mapping import Named, mapped, seeded
+from ..priors.check import check_density
+from .translate import precise, translated
+
+Tensor = torch.Tensor
+
+_MEANINGLESS = "so log Z is no evidence, and Bayes factors from it mean nothing."
+_PUSHES = (1.0, 1.5, 2.25)  # factors on the free coordinates, under which values must still change
+
+
+@dataclass
+class Translated:
+    """A `Model`. The library maps the free coordinates to the values, and rounds as it does."""
+
+    shapes: dict[str, Shape]
+    value_shapes: dict[str, Shape]
+    _log_density: Callable[[Named], Tensor]
+    _values: Callable[[Named], Named]
+    free: Callable[[Named], Named]
+    pointwise: Callable[[Named], Named]
+    derived: list[str]
+    observed: dict[str, Any]
+    dims: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
+    supports: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    _drawn: Named | None = None
+    _offset: float = 0.0
+
+    def log_density(self, free: Named) -> Tensor:
+        return self._log_density({name: u.double() for name, u in free.items()}) + self._offset
+
+    def values(self, free: Named) -> Named:
+        found = self._values(free)
+        return {name: found[name] for name in (*self.shapes, *self.derived)}
+
+    def draw(self, count: int) -> Named | None:
+        if self._drawn is None:
+            return None
+        rows = torch.randperm(len(next(iter(self._drawn.values()))), device="cpu")[:count]
+        return {name: values[rows] for name, values in self._drawn.items()}
+
+    def near_an_edge(self, free: Named) -> Named:
+        """Whether a value is about to round onto its bound, beyond which the mass would be lost."""
+        own, far, further = (self._values({k: f * v for k, v in free.items()}) for f in _PUSHES)
+        stuck = [((far[k] == further[k]) & (far[k] != own[k])).any() for k in self.shapes]
+        return {"": torch.stack(stuck).any()}
+
+    def check_prior(
+        self,
+        draws: Named,
+        terms: Callable[[Named], Named],
+        checked: list[str],
+        improper: list[str],
+        corrections: Mapping[str, float],
+    ) -> None:
+        """Keeps these draws of the values, and notes each part of the prior that is not normalised.
+
+        `terms` has the `checked` parameters' log densities in their free coordinates, and potentials.
+        A correction is added to a parameter's log density if that makes it pass.
+        """
+        free = self._drawn = mapped(self.free, draws)
+        self.notes += [f"The prior of {name!r} is improper, {_MEANINGLESS}" for name in improper]
+        # A draw that rounds onto a bound is at infinity, and one outside the support is NaN.
+        rounded = {k: v.reshape(len(v), -1).isinf().any(1) for k, v in free.items()}
+        outside = {k: v.reshape(len(v), -1).isnan().any(1) & ~rounded[k] for k, v in free.items()}
+        tame = {name: u.nan_to_num(0, 0, 0) for name, u in free.items()}
+        at_draws = mapped(terms, tame)
+
+        def term(name: str, rows: Tensor, offset: float, u: Tensor) -> Tensor:
+            point = {k: v[rows] for k, v in tame.items()} | {name: u}
+            found = mapped(lambda p: {"": terms(p)[name]}, point)[""]
+            if offset or found.shape != u.shape[: found.dim()]:
+                return found.reshape(len(u), -1).sum(1) + offset
+            return found
+
+        def is_normalised(name: str, offset: float) -> bool:
+            rows = at_draws[name].reshape(len(rounded[name]), -1).isfinite().all(1)
+            if outside[name].double().mean() > 0.02:
+                return False
+            # What the dtype cannot hold is left to the verdict, which flags it if it matters.
+            if (rows & ~rounded[name]).double().mean() > 0.995 and free[name].abs().max() < 1e150:
+                try:
+                    with seeded(0):
+                        log_prob = functools.partial(term, name, rows, offset)
+                        check_density(name, log_prob, tame[name][rows])
+                except TargetError:
+                    return False
+            return True
+
+        for name in (name for name in checked if name in self.shapes):
+            if is_normalised(name, 0.0):
+                continue
+            if name in corrections and is_normalised(name, corrections[name]):
+                self._offset += corrections[name]
+            else:
+                self.notes.append(
+                    f"The prior of {name!r} does not integrate to 1, as under an ordered transform, "
+                    + _MEANINGLESS
+                )
+        potentials = [name for name in checked if name not in self.shapes]
+        if potentials and self.observed:  # without other data, they are the likelihood
+            each = [at_draws[k].reshape(len(at_draws[k]), -1).sum(1) for k in potentials]
+            weights = torch.stack(each).sum(0).nan_to_num(-math.inf).exp()
+            if not abs(weights.mean() - 1) <= 0.02 + 4 * min(
+                0.05, weights.std() / len(weights) ** 0.5
+            ):
+                self.notes.append(
+                    f"Unless {potentials} are part of the likelihood, they leave the prior "
+                    f"unnormalised, {_MEANINGLESS}"
+                )
+
+
+def traced(what: str, build: Callable[[Any], Any]) -> Any:
+    """From JAX in float64, or if the model mixes dtypes there, in float32."""
+    errors = []
+    for double in (True, False):
+        with precise(double) as jax, torch.no_grad():
+            try:
+                return build(jax)
+            except (TargetError, ImportError):
+                raise
+            except Exception as error:
+                errors.append(error)
+    raise TargetError(
+        f"The {what} raised {describe(errors[0])} when JAX traced it. It must run under jax.jit."
+    ) from errors[0]
+
+
+def from_jax(log_density: Callable[[Any], Any], dim: int) -> Any:
+    """A target from a JAX function, which compiles into the kernel like a PyTorch one.
+
+    Args:
+        log_density: Maps one point (d,) to a scalar, and runs under `jax.jit`. Its data are read now.
+        dim: The length of a point.
+    """
+    if not callable(log_density):
+        raise TypeError(f"log_density must be a function, not {type(log_density).__name__}")
+    dim = check_count("dim", dim)
+
+    def build(jax: Any) -> Any:
+        return translated(lambda x: jax.numpy.reshape(log_density(x), ()), (dim,))
+
+    function = traced("log density", build)
+    return Form(lambda x: function(x.double()), dim, batched=False)
