@@ -120,6 +120,51 @@ def test_priors(device, prior):
     assert_log_z(result, math.log(12 * 2**3 / 3**5), 0.1)
 
 
+GROUP = torch.tensor([0, 9, 4, 9])
+NETWORK = torch.nn.GRU(1, 2).eval()
+HABITS = {
+    "an index": lambda theta: -theta[GROUP].square().sum(),
+    "host scalars": lambda x: (
+        torch.stack([torch.tensor(0.0), x[0]]).logsumexp(0)
+        + x.clamp(torch.tensor(0.2)).sum()
+        + D.Beta(x[1].exp(), torch.tensor(3.0)).log_prob(torch.tensor(0.3))
+    ),
+    "host weights": lambda x: NETWORK(x.reshape(10, 1))[1].sum(),
+    "a steep mean": lambda x: -((x[0] - 1e4 - torch.linspace(-20, 20, 200)) ** 2).sum() / 200,
+}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_habits_that_a_gpu_punishes(device, habit):
+    x = torch.randn(3, 10, generator=torch.Generator().manual_seed(0))
+    backend = "fused" if habit == "a steep mean" else "stepwise"
+    target = rdsmc_ext.compile_target(HABITS[habit], 10, device=device, backend=backend)
+    expected = torch.stack([HABITS[habit](point) for point in x]).detach()
+    torch.testing.assert_close(target.value_and_grad(x)[0].cpu(), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*deterministic")
+def test_torchs_global_modes_are_set_aside_and_restored(device):
+    seen = set()
+
+    def likelihood(p):
+        seen.add(torch.backends.cuda.matmul.fp32_precision)
+        return p.log()
+
+    torch.set_float32_matmul_precision("high")
+    torch.use_deterministic_algorithms(True)
+    try:
+        prior = {"p": D.Uniform(torch.zeros((), device=device), 1.0)}
+        first, again = (run(likelihood, device, prior=prior) for _ in range(2))
+        assert torch.get_float32_matmul_precision() == "high"
+        assert not torch.is_deterministic_algorithms_warn_only_enabled()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.use_deterministic_algorithms(False)
+    assert (first.log_z, seen) == (again.log_z, {"ieee"})
+    assert_log_z(first, math.log(0.5), 0.1)
+
+
 def test_a_distribution_on_a_simplex(device):
     result = run(D.Dirichlet(torch.tensor([2.0, 3, 5])), device)
     assert result.backend == "fused"

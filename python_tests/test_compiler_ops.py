@@ -278,6 +278,33 @@ def test_array_ops_and_distributions(device, functions):
     assert compare(functions, random_points(12, 12), device, 1e-7) == {}
 
 
+def structured_points():
+    """Ties, zeros, a repeated eigenvalue, exact symmetry, and very different sizes."""
+    rows = [[0.5] * 12, [1, 0.5, 0.5, 1] * 3, [1, 0, 0, 0] * 3, [0] * 12, [1e-6, 1, 30] * 4]
+    return torch.tensor(rows, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_matrix_functions_at_structured_points(device, dtype):
+    def decays(x):  # a compartment model, whose entries run down to e^-60
+        rates = torch.stack([-x[0].abs() * 60, 0 * x[1], x[2].abs(), -x[3].abs() - 18]).view(2, 2)
+        return torch.linalg.matrix_exp(rates).diagonal().log()
+
+    functions = {
+        "pair": lambda x: torch.linalg.eigvalsh(x[:4].view(2, 2)).square().sum(),
+        "triple": lambda x: torch.linalg.eigvalsh(x[:9].view(3, 3)).tanh().sum(),
+        "decays": decays,
+    }
+    tolerance = 1e-3 if dtype == torch.float32 else 1e-7
+    assert compare(functions, structured_points()[:4].to(dtype), device, tolerance) == {}
+
+
+def test_array_ops_have_torchs_values_at_structured_points(device):
+    """At a tie, more than one gradient is right."""
+    values = {name: lambda x, f=f: f(x.detach()) for name, f in (ARRAYS | EXPANDED).items()}
+    assert compare(values, structured_points(), device, 1e-6) == {}
+
+
 def test_the_cases_above_use_every_op_in_the_table(monkeypatch):
     from rdsmc_ext._compiler import trace
 

@@ -62,7 +62,7 @@ OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glo
 def test_other_versions_of_nvrtc_finish(folder, monkeypatch):
     source = cuda_source(targets.standard_cases(None)["cancer"])
     monkeypatch.syspath_prepend(folder)
-    monkeypatch.setenv("LD_PRELOAD", str(folder / "nvidia/cuda_nvrtc/lib/libnvrtc.so.12"))
+    monkeypatch.setattr(torch.version, "cuda", folder.name)  # with NVRTC 13 installed beside it
     monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 90)
     assert f"release {folder.name}".encode() in nvrtc.compile_image("", 999)[0]
     assert nvrtc.compile_image(source, 80)[0].startswith(b"\x7fELF")
@@ -189,18 +189,20 @@ def test_a_driver_error_is_raised_with_its_name(emulated):
     ],
     ids=["target", "annealing"],
 )
-def test_a_wrong_kernel_is_an_error_at_first_use(emulated, monkeypatch, right, wrong):
+def test_a_wrong_kernel_is_never_used(emulated, monkeypatch, right, wrong):
     monkeypatch.setattr(
         nvrtc, "build_image", lambda source, _: emulator.build_image(source.replace(right, wrong))
     )
-    with pytest.raises(RuntimeError, match=r"differs from the original|disagrees with torch"):
-        rdsmc_ext.compile_target(Mixture())
+    with pytest.raises(ValueError, match=r"differs from the original|disagrees with torch"):
+        rdsmc_ext.compile_target(Mixture(), backend="fused")
+    with pytest.warns(UserWarning, match="instead of fused"):
+        assert rdsmc_ext.compile_target(Mixture()).backend != "fused"
 
 
 def test_wrong_resampling_is_an_error_at_first_use(emulated, monkeypatch):
     checks.check_resampling(emulated, torch.device("cpu"))
     monkeypatch.setattr(emulated, "resample", lambda values, draws, _: torch.arange(draws))
-    with pytest.raises(RuntimeError, match="resampling kernels disagree"):
+    with pytest.raises(Unsupported, match="resampling kernels disagree"):
         checks.check_resampling(emulated, torch.device("cpu"))
 
 

@@ -4,6 +4,7 @@ import math
 import multiprocessing
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import numpy as np
@@ -221,6 +222,44 @@ def test_a_higher_limit_resumes(tmp_path):
     result = sample(target, checkpoint=tmp_path / "run")
     assert result.reliable
     assert_log_z(result, LOG_Z - math.log(1e8))
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+@pytest.mark.parametrize("limit", [300, 1500])
+def test_raising_the_limit_continues_and_keeping_it_repeats(tmp_path, limit):
+    target, options = (
+        from_numpy(lambda x: 100 * bell(x), BOX),
+        {"checkpoint": tmp_path / "run", "seed": 0},
+    )
+    first, again = (sample(target, max_calls=limit, **options) for _ in range(2))
+    result = sample(target, max_calls=20_000, **options)
+    assert first.log_z == again.log_z and result.reliable and result.ess > 2000
+    assert_log_z(result, LOG_Z - math.log(100))
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_a_run_that_was_cut_short_gives_the_same_answer_again(tmp_path):
+    options = {"method": RDSMC(M=200), "max_calls": 600_000, "checkpoint": tmp_path / "run"}
+    first, again = (sample(normal, dim=3, seed=0, **options) for _ in range(2))
+    assert "ran into max_calls" in first.discarded[0]
+    assert (first.log_z, first.calls) == (again.log_z, again.calls)
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_threads_that_share_a_target_count_apart():
+    target = rdsmc_ext.compile_target(normal, 3)
+
+    def calls(limit):
+        return sample(target, max_calls=limit, seed=0).calls
+
+    limits = [20_000, None, 500_000]
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(calls, limits)) == list(map(calls, limits))
+
+
+def test_too_many_parameters_are_refused_before_any_call():
+    with pytest.raises(ValueError, match=r"up to 200 parameters.*PyTorch or JAX"):
+        sample(from_numpy(lambda x: 1 / 0, special.ndtri, dim=1000))
 
 
 def test_the_bar_shows_calls_and_log_z(capsys, monkeypatch):

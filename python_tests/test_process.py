@@ -155,6 +155,17 @@ RANK = """
             end()
         return Mixture()(x)
 
+    def numpy_run(shift, limit=3000):
+        target = rdsmc_ext.from_numpy(
+            lambda x: (-((x - shift) ** 2).sum(1), 2 * x), [torch.distributions.Normal(0, 1)], vectorized=True
+        )
+        try:
+            result = rdsmc_ext.sample(target, 64, group=group, seed=0, max_calls=limit)
+        except (ValueError, RuntimeError):
+            return None
+        return torch.equal(result.derived["blobs"], 2 * result.samples)
+
+    assert (numpy_run(0), numpy_run(rank), numpy_run(0, 3000 + rank)) == (True, None, None)
     failure(Mixture(scale=1 + (rank == 1)))
     failure(lambda x: breaks(x, lambda: 1 / 0), backend="stepwise")
     sys.stdout.flush()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,6 +87,7 @@ def sample(
     max_calls: int | None = None,
     tolerance: float | None = None,
     init: Any = None,
+    callback: Callable[[Any], Any] | None = None,
 ) -> Result:
     """Draws weighted samples from a log density, and estimates its normalising constant.
 
@@ -121,6 +122,8 @@ def sample(
             checkpoint, a tighter one extends a finished run.
         init: An earlier `Result` of the same shape, to refit after a change of data or prior
             without a new search. Or points to start from, as (B, d) or by name.
+        callback: Called with each set of particles of the final run, the first and last included. Its
+            argument has `x`, `log_weights`, `ancestors`, `log_z`, and `time` or `temperature`.
 
     Returns:
         The result. If it is not `reliable`, a warning also says why and what to try next.
@@ -139,11 +142,15 @@ def sample(
         tolerance = None if tolerance is None else check_number("tolerance", tolerance)
         if tolerance and getattr(method, "variant", None) == "proposal":
             raise ValueError('variant="proposal" has no log Z, so leave out tolerance')
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one step, not {callback!r}")
         request = Request(method, count, tolerance)
         try:
             bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
             with _released(bound):
-                result = carry_out(bound, request, init, seed, progress, checkpoint, ranks)
+                result = carry_out(
+                    bound, request, init, callback, seed, progress, checkpoint, ranks
+                )
         except OutOfCalls:
             raise ValueError(
                 f"max_calls={max_calls} ran out while the target was still being checked. Allow at "
@@ -184,11 +191,21 @@ class Estimate:
     acceptance: float
 
 
+def _by_row(name: str, given: Any, x: Tensor) -> Any:
+    """A positive number, or a column of them."""
+    if not (getattr(given, "ndim", 0) or isinstance(given, list | tuple)):
+        return check_number(name, given)
+    column = _as_tensor(given, torch.float64).to(x.device)
+    if column.shape not in ((len(x),), (len(x), 1)) or not ((column > 0) & column.isfinite()).all():
+        raise ValueError(f"{name} must be a positive number, or {len(x)} of them: one for each row")
+    return column.reshape(-1, 1)
+
+
 def estimate(
     target: Any,
     x_t: Any,
-    alpha: float,
-    sigma: float,
+    alpha: Any,
+    sigma: Any,
     *,
     M: int,
     n: int | None = None,
@@ -213,8 +230,8 @@ def estimate(
     Args:
         target: As in `sample`.
         x_t: The points, (N, d).
-        alpha: The scale of the signal.
-        sigma: The scale of the noise.
+        alpha: The scale of the signal: a number, or one for each row.
+        sigma: The scale of the noise, likewise.
         M: Chains for each point.
         n: Annealing levels. "is" and "rejection" make no moves, and ignore it and `step_size`.
         step_size: MALA's h, which proposes `x + h grad + sqrt(2 h) noise`, or HMC's leapfrog step.
@@ -224,11 +241,7 @@ def estimate(
     The other arguments are those of `RDSMC` and `sample`. The device and dtype follow `x_t` unless
     the target is a `Target`.
     """
-    alpha, sigma, seed = (
-        check_number("alpha", alpha),
-        check_number("sigma", sigma),
-        _check_seed(seed),
-    )
+    seed = _check_seed(seed)
     check_choice("proposal", proposal, ("reversed", "centred"))
     moving = {
         "n": n,
@@ -265,6 +278,7 @@ def estimate(
         bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
         if not (x := bound.points(x, "x_t")).isfinite().all():
             raise ValueError("x_t holds NaN or infinity")
+        alpha, sigma = _by_row("alpha", alpha, x), _by_row("sigma", sigma, x)
         run = Run(bound, fresh_seed() if seed is None else seed, may_restart=False)
         settings = with_bound(run, settings)
         run.begin("sampling")

@@ -13,6 +13,7 @@ from ._pipeline import Request, within_limit
 from ._references.given import converted, points
 from ._references.transported import centres
 from ._results.result import Result
+from ._runtime.hooks import Hooks
 from ._runtime.precision import StartAgain
 from ._runtime.ranks import Ranks
 from ._runtime.run import Run
@@ -31,12 +32,15 @@ def carry_out(
     target: Bound,
     request: Request,
     init: Any,
+    callback: Any,
     seed: int | None,
     progress: bool | None,
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
     method, count = request.settings and converted(request.settings, target), request.count
+    hooks = Hooks(callback, getattr(method, "score", None))
+    method = replace(method, score=None) if isinstance(method, RDSMC) else method
     request = _starting_from(init, replace(request, settings=method), target)
     checkpoint = None if path is None else _open(path, ranks)
     if seed is None:
@@ -45,9 +49,11 @@ def carry_out(
     if checkpoint or ranks:
         identity = _identity(target, count, method, seed)
         identity |= {} if init is None else {"init": digest(request.init)}
-        if ranks and (own := digest([identity, request.tolerance]).encode()) != ranks.from_first(
-            own
-        ):
+        if hooks.score:
+            identity["score"] = hooks.checked_score(trial_points(count, target.density), 0.8, 0.6)[
+                :4
+            ].cpu()
+        if ranks and (own := _agreement(target, identity, request)) != ranks.from_first(own):
             raise ValueError(
                 "This rank's target, data or arguments differ from rank 0's. All must make the same call."
             )
@@ -57,6 +63,7 @@ def carry_out(
 
     def attempt(target: Bound) -> Result:
         run = Run(target, seed, progress, ranks, checkpoint)
+        run.hooks = hooks
         with contextlib.closing(run.progress):
             return within_limit(run, request)
 
@@ -101,6 +108,14 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
         x = torch.cat([x, centres(earlier.reference)])
     x = x[density.values(x.to(density.dtype)).isfinite()]
     return replace(request, init=x, earlier=earlier) if len(x) >= 8 else request
+
+
+def _agreement(target: Bound, identity: dict[str, Any], request: Request) -> bytes:
+    """What all ranks must share. A checkpoint may differ in the limits, and tests a costly target later."""
+    density = target.density
+    few = density.costly and density.meter.left > 100
+    values = density.values(trial_points(8, density)) if few else None
+    return digest([identity, request.tolerance, density.meter.limit, values]).encode()
 
 
 def _open(path: Any, ranks: Ranks | None) -> Checkpoint:

@@ -29,7 +29,7 @@ from ._runtime.run import Run
 from ._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
 from ._storage.trees import storable
 from ._target.meter import OutOfCalls
-from ._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS
+from ._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS, MOST_BY_VALUES_ALONE
 from ._weights import ess
 
 SAMPLERS: dict[type, Sampler] = {
@@ -79,12 +79,16 @@ def within_limit(run: Run, request: Request) -> Result:
         scarce = True
     if scarce and isinstance(settings, ImportanceSampling | None):
         return _adaptively(run, request)
+    # Kept beside the run's progress, from which a higher limit resumes.
+    if run.has_kept(cut_short := f"result at {limit} calls"):
+        return run.recall(cut_short, lambda: pipeline(run, request))
     try:
         with run.meter.holding_back(min(4 * request.count, limit / 8)):
             return pipeline(run, request)
     except OutOfCalls:
-        result = _adaptively(run, request, cut_short=True)
-        return result._discarding(f"{type(settings or RDSMC()).__name__} ran into max_calls")
+        result = _adaptively(run.without_checkpoint(), request, cut_short=True)
+        result = result._discarding(f"{type(settings or RDSMC()).__name__} ran into max_calls")
+        return run.keep(cut_short, result)
 
 
 def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
@@ -92,8 +96,12 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     asked, count = request.settings, request.count
     settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
     earlier = request.earlier and request.earlier.reference
+    if run.density.costly and run.dim > MOST_BY_VALUES_ALONE and settings.reference is None:
+        raise ValueError(
+            f"from_numpy takes up to {MOST_BY_VALUES_ALONE} parameters, not {run.dim}, since its calls "
+            "grow as their square. Write the likelihood in PyTorch or JAX, which gives gradients."
+        )
     if cut_short:
-        run.forget_checkpoint()
         settings, earlier = ImportanceSampling(reference=run.fallback, M=4), None
     elif earlier is None:
         settings = replace(settings, init=request.init)
@@ -105,6 +113,7 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     if not len(state.x):
         raise OutOfCalls
     draws = adaptive.draws_of(run, state, count)
+    run.report(draws.x, draws.log_weights, None, temperature=1.0)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
     plan = Plan(method, from_archive(state, finished=arrived and not cut_short))
@@ -171,6 +180,8 @@ def _plan(run: Run, request: Request) -> Plan:
 
 def _carried_out(run: Run, plan: Plan, request: Request) -> Result:
     run.effort = plan.method.effort or 1.0
+    if request.settings and request.settings.reference:  # a checkpoint holds no flow's code
+        plan = replace(plan, method=replace(plan.method, reference=request.settings.reference))
     batch = functools.partial(_batch, plan, request.count)
     return _judged(run, plan, batch(run), batch, request)
 

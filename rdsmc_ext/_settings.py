@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -23,7 +24,8 @@ _CHOICES = {
 _COUNTS = ("T", "M", "n", "moves", "leapfrogs", "max_tries", "max_stages")
 _RANGES = {  # low, high, and whether the ends are allowed
     "step_size": (0, math.inf, False),
-    "rate_max": (0.1, 1000, False),
+    "rate_min": (0, 1000, True),
+    "rate_max": (0, 1000, False),
     "sigma_max": (0.01, math.inf, False),
     "clip": (1e-300, math.inf, True),
     "log_bound": (-math.inf, math.inf, False),
@@ -33,6 +35,19 @@ _RANGES = {  # low, high, and whether the ends are allowed
     "stage_ess": (0, 1, False),
 }
 Settings = TypeVar("Settings", bound="_Settings")
+
+
+def _times(grid: Any) -> tuple[float, ...]:
+    try:
+        times = tuple(map(float, grid.tolist() if hasattr(grid, "tolist") else grid))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f'grid must be "uniform", "logsnr" or a tensor of times, not {grid!r}'
+        ) from None
+    rising = all(a < b for a, b in itertools.pairwise(times))
+    if not (len(times) > 1 and rising and times[0] == 0 and abs(times[-1] - 1) < 1e-6):
+        raise ValueError("grid must rise from 0 to 1")
+    return times
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -57,7 +72,9 @@ class _Settings:
 
     def __post_init__(self) -> None:
         for name, value in self._given().items():
-            if name in _CHOICES:
+            if name == "grid" and not isinstance(value, str):
+                object.__setattr__(self, name, _times(value))
+            elif name in _CHOICES:
                 check_choice(name, value, _CHOICES[name])
             elif name in _COUNTS:
                 object.__setattr__(self, name, check_count(name, value))
@@ -89,7 +106,11 @@ class _Settings:
 
     def __repr__(self) -> str:
         shown = {
-            n: "..." if n == "init" else f"{v:.3g}" if isinstance(v, float) else repr(v)
+            n: "..."
+            if n in ("init", "score") or isinstance(v, tuple)
+            else f"{v:.3g}"
+            if isinstance(v, float)
+            else repr(v)
             for n, v in self._given().items()
         }
         return (
@@ -119,9 +140,13 @@ class RDSMC(_Settings):
         proposal: Where inner chains start: from the fitted "reference", or as in the paper from
             the "reversed" likelihood or "centred" on the particle. The paper's two run no pilot.
         schedule: "vp" or "ve".
-        rate_max: The last rate of the "vp" schedule, whose first is 0.1. By default 20.
+        rate_min: The first rate of the "vp" schedule. By default 0.1.
+        rate_max: Its last rate. By default 20.
         sigma_max: The largest noise of the "ve" schedule.
-        grid: Steps even in time ("uniform") or in log signal-to-noise ratio ("logsnr").
+        grid: Steps even in time ("uniform") or in log signal-to-noise ratio ("logsnr"). Or a rising
+            tensor of times from 0 to 1, which sets T.
+        score: `score(x, alpha, sigma)` returns (N, d), and replaces the estimated score in the paper's
+            proposal. The weights correct for its errors. It is never stored.
         resampling: "systematic" or "multinomial".
         ess_threshold: Resample when the ESS is below this fraction of N.
         resample_from: Resample only once t / T is at most this.
@@ -129,8 +154,9 @@ class RDSMC(_Settings):
         log_bound: For "rejection", a bound on the log density (over the reference, if there is one).
         max_tries: For "rejection", the most draws for one particle.
         init: Points (B, d) for chains to start from. With `params`, a dict of values by name.
-        reference: A torch Normal, MultivariateNormal or mixture of them to use in place of the
-            fitted one, or the `reference` of an earlier result's `method`.
+        reference: A torch Normal, MultivariateNormal or mixture of them, or a
+            TransformedDistribution of one, to use in place of the fitted one. Or the `reference` of an
+            earlier result's `method`.
         effort: Scales the pilot's cap on work, whose default is 1.
     """
 
@@ -143,7 +169,7 @@ class RDSMC(_Settings):
     proposal: str | None = None
     schedule: str | None = None
     sigma_max: float | None = None
-    grid: str | None = None
+    grid: Any = None
     resampling: str | None = None
     ess_threshold: float | None = None
     resample_from: float | None = None
@@ -151,17 +177,32 @@ class RDSMC(_Settings):
     log_bound: float | None = None
     max_tries: int | None = None
     rate_max: float | None = None
+    rate_min: float | None = None
+    score: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.grid, tuple):
+            if self.T not in (None, len(self.grid) - 1):
+                raise ValueError(f"grid has {len(self.grid) - 1} steps, so leave out T={self.T}")
+            object.__setattr__(self, "T", len(self.grid) - 1)
+        if self.score is not None:
+            if not callable(self.score):
+                raise TypeError(
+                    f"score must be a function of x, alpha and sigma, not {self.score!r}"
+                )
+            object.__setattr__(self, "proposal", self.proposal or "reversed")
+        if not (0.1 if self.rate_min is None else self.rate_min) < (self.rate_max or 20):
+            raise ValueError("rate_max must exceed rate_min, whose defaults are 20 and 0.1")
         unguided, rejection = (
             self.proposal in ("reversed", "centred"),
             self.estimator == "rejection",
         )
         for applies, names, reason in (
             (unguided, ("reference", "init", "effort"), 'needs proposal="reference"'),
+            (not unguided, ("score",), "needs one of the paper's proposals"),
             (not rejection, ("log_bound", "max_tries"), 'needs estimator="rejection"'),
-            (self.schedule == "ve", ("rate_max",), 'needs schedule="vp"'),
+            (self.schedule == "ve", ("rate_min", "rate_max"), 'needs schedule="vp"'),
             (self.schedule != "ve", ("sigma_max",), 'needs schedule="ve"'),
             (
                 self.estimator in ("is", "rejection"),

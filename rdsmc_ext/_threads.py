@@ -10,12 +10,23 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
 _lock = threading.Lock()
 _users = 0
 _chosen = 1
+_saved: list[Any] = []
+_MATRIX_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
+
+def _set(precisions: list[str], warn_only: bool) -> None:
+    for backend, precision in zip(_MATRIX_BACKENDS, precisions, strict=True):
+        if backend.fp32_precision not in ("none", precision):
+            backend.fp32_precision = precision
+    if torch.are_deterministic_algorithms_enabled():
+        torch._C._set_deterministic_algorithms(True, warn_only=warn_only)
 
 
 def chosen() -> int:
@@ -26,11 +37,16 @@ def chosen() -> int:
 
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
+    """It also sets aside TF32, whose error would be taken for a kernel's, and lets the deterministic
+    mode warn where a GPU has no such algorithm, as for medians."""
     global _users, _chosen
     with _lock:
         own = torch.get_num_threads()
         if not _users:
             _chosen = own
+            _saved[:] = [backend.fp32_precision for backend in _MATRIX_BACKENDS]
+            _saved.append(torch.is_deterministic_algorithms_warn_only_enabled())
+            _set(["ieee"] * len(_MATRIX_BACKENDS), True)
         _users += 1
         torch.set_num_threads(1)
     try:
@@ -39,6 +55,8 @@ def reproducible() -> Iterator[None]:
         with _lock:
             _users -= 1
             torch.set_num_threads(_chosen)
+            if not _users:
+                _set(_saved[:-1], _saved[-1])
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ UNLISTED_SHARE = 0.02  # of the chains. With more left over from the list, the m
 UNEXPLAINED = 2.0  # target / fit above the 99% quantile of its value at the known modes
 NEGLIGIBLE_MASS = 14.0  # below the whole: one part in a million, which no error bar resolves
 LARGEST_WITHOUT_GRADIENTS = 40  # dimensions. A fit to values alone takes d^2 of them at each stage
+MOST_BY_VALUES_ALONE = 200  # dimensions of from_numpy. Its first batch alone then fills 0.8 GB
 
 # Chains. R-hat^2 - 1 is about the autocorrelation time over half a chain's length.
 

@@ -121,10 +121,17 @@ const Tensor& resize(const Tensor& tensor, c10::IntArrayRef shape,
   return tensor;
 }
 
-// CUDA ops take a number or a list of indices from the host, and nothing else.
+bool poisoned = false;  // a bad index is a device-side assert, after which nothing runs
+
+// CUDA's pointwise ops take a number from the host, but for clamp. Others take a list of indices.
 void on_the_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
+  const std::string& name = op.schema().name();
+  TORCH_CHECK(!poisoned, "CUDA error: device-side assert triggered");
+  if (name == "aten::cumsum" || (name == "aten::median" && op.schema().returns().size() > 1))
+    at::globalContext().alertNotDeterministic(name);
+  const bool strict = name == "aten::cat" || name.starts_with("aten::clamp");
   const auto check = [&](const Tensor& tensor) {
-    TORCH_CHECK(!tensor.defined() || tensor.is_cuda() || tensor.dim() == 0,
+    TORCH_CHECK(!tensor.defined() || tensor.is_cuda() || (tensor.dim() == 0 && !strict),
                 "Expected all tensors to be on the same device in ", op.schema().name());
   };
   for (auto at = stack->end() - op.schema().arguments().size(); at != stack->end(); ++at) {
@@ -137,7 +144,14 @@ void on_the_host(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
     }
   }
   const long long before = uploaded_bytes;
-  at::native::cpu_fallback(op, stack, /*error_on_views=*/true);
+  try {
+    at::native::cpu_fallback(op, stack, /*error_on_views=*/true);
+  } catch (const c10::Error& error) {
+    const std::string message = error.what_without_backtrace();
+    poisoned = message.find("is out of bounds for dim") != std::string::npos ||
+               message.find("index out of range") != std::string::npos;
+    throw;
+  }
   uploaded_bytes = before;
 }
 

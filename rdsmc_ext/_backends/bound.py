@@ -15,7 +15,7 @@ from .._target.identity import inputs
 from .._target.probe import check_rows, in_dtype, trial_points
 from .._target.transport import Transport, pulled_back
 from . import devices
-from .checks import check_annealing, disagreement
+from .checks import check_machine, disagreement
 from .eager import Eager
 from .fused import Fused
 from .problem import Backend
@@ -39,7 +39,6 @@ class Bound:
         self._scales = scales
         self.density, self.asked, self.free_dtype = density, asked, free_dtype
         self.machine = None if asked == "eager" else devices.machine_for(density.device)
-        self._checked_kernels: set[str] = set()
         self._bind(asked)
 
     def points(self, x: Any, name: str) -> torch.Tensor:
@@ -58,46 +57,49 @@ class Bound:
         return Program(self.density.at_point, trial_points(1, self.density)[0])
 
     def _bind(self, wanted: str) -> None:
-        density, machine = self.density, self.machine
-        backend: Backend | None = None
-        try:
-            if wanted != "eager" and machine is None:
-                raise Unsupported(f"there are no kernels for the device {density.device}")
-            if wanted in ("auto", "fused") and machine:
-                program = self.trace()
-                if wanted == "fused" or not program.suits_torch(machine.kind):
-                    backend = self._fuse(program)
-        except Unsupported as reason:
-            other = "stepwise" if machine else "eager"
-            if wanted != "auto":
-                raise TargetError(
-                    f'backend="{wanted}" cannot run this target, because {reason}. Use backend="{other}".'
-                ) from reason.__cause__
-            notify(f"Using the slower {other} back end instead of fused, because {reason}.")
-        if backend is None:
-            backend = Stepwise(density, machine) if machine else Eager(density)
-        if machine and machine.kind == "cuda" and backend.name not in self._checked_kernels:
-            check_annealing(backend, density)
-            self._checked_kernels.add(backend.name)
+        """ "auto" takes the first back end that builds, loads and passes its checks."""
+        names = ("fused", "stepwise", "eager")
+        first_reason = None
+        for name in names if wanted == "auto" else (wanted,):
+            try:
+                if backend := self._built(name, wanted == name):
+                    break
+            except Unsupported as reason:
+                first_reason = first_reason or reason
+                if wanted != "auto":
+                    other = names[names.index(name) + 1] if self.machine else "eager"
+                    raise TargetError(
+                        f'backend="{wanted}" cannot run this target, because {reason}. Use backend="{other}".'
+                    ) from reason.__cause__
+        assert backend is not None
+        if first_reason:
+            notify(f"Using the slower {name} back end instead of fused, because {first_reason}.")
         self.backend = backend
 
-    def _fuse(self, program: Program) -> Fused:
-        assert self.machine is not None
+    def _built(self, name: str, insisted: bool) -> Backend | None:
+        """None for a fused kernel that torch would beat."""
         density = self.density
+        if name == "eager":
+            self.machine = self.machine if insisted else None
+            return Eager(density)
+        if (machine := self.machine) is None:
+            raise Unsupported(f"there are no kernels for the device {density.device}")
+        program = self.trace() if name == "fused" else None
+        if program and not insisted and program.suits_torch(machine.kind):
+            return None
         try:
-            fused = Fused(density, program, self.machine)
+            if machine.kind == "cuda":
+                check_machine(machine, name, density.dtype, density.device)
+            backend = Fused(density, program, machine) if program else Stepwise(density, machine)
         except RuntimeError as error:
-            if self.machine.kind == "cuda":
-                raise
             raise Unsupported(f"its kernel does not load ({error})") from None
-        # One evaluation does not read what the other side of a Python branch would.
-        self._inputs = None if program.branches else inputs(density)
-        rows = 16 if density.batching == "loop" else 64
-        if fault := disagreement(fused, density, trial_points(rows, density, self._scales)):
-            if self.machine.kind == "cuda":
-                raise RuntimeError(f'On {density.device}, {fault}. Use backend="stepwise".')
-            raise Unsupported(fault)
-        return fused
+        if program:
+            # One evaluation does not read what the other side of a Python branch would.
+            self._inputs = None if program.branches else inputs(density)
+            rows = 16 if density.batching == "loop" else 64
+            if fault := disagreement(backend, density, trial_points(rows, density, self._scales)):
+                raise Unsupported(fault)
+        return backend
 
     def refresh(self, always: bool = False) -> None:
         """Traces again if the data may have changed. The source, and so the kernel, stays the same."""

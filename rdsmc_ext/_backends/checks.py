@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 
 from .. import _core
+from .._compiler.ir import Unsupported
+from .._compiler.program import Program
 from .._messages import TargetError
 from .._target.density import Density
+from .._target.probe import trial_points
 from .eager import Eager
+from .fused import Fused
 from .machine import Machine
 from .noise import KernelNoise
 from .problem import Backend, Problem
+from .stepwise import Stepwise
 
 Tensor = torch.Tensor
 _ROUNDING_MARGIN = 50  # the bound takes each op to be exact to an ULP, and lgamma is to 48
-_REMEDY = 'Please report this, and meanwhile use backend="eager" or device="cpu".'
 
 
 @contextlib.contextmanager
@@ -41,7 +46,10 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     ill-conditioned and gets that much more room. One point in 32 may still differ, as at a jump.
     """
     single = density.dtype == torch.float32
-    ours = _table(*backend.value_and_grad(x))
+    ours = _table(*backend.value_and_grad(x)).cpu()
+    if not x.is_cpu and density.portable:  # where torch can flush subnormals as the kernels do
+        density, x = replace(density, device=torch.device("cpu"), cast=True, uploads={}), x.cpu()
+    ours = ours.to(x.device)
     with _subnormals_flushed():
         theirs = _table(*density.value_and_grad(x))
     inside = theirs[:, :1].isfinite()
@@ -77,16 +85,26 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     )
 
 
-def check_annealing(backend: Backend, density: Density) -> None:
-    """Runs a few chains on a GPU and in torch, on the same random numbers."""
-    problem = Problem(
-        particles=19, chains=3, levels=2, leapfrogs=2, step=0.02, spread=0.5, jitter=0.5, seed=1
-    )
+def _tame(x: Tensor) -> Tensor:
+    return (x.sin() - x.square() / 2).sum(-1)
+
+
+@functools.cache
+def check_machine(machine: Machine, name: str, dtype: torch.dtype, device: torch.device) -> None:
+    """Runs a few chains on a GPU and in torch, on the same random numbers.
+
+    The target is our own, since on a steep one rounding alone would part the two.
+    """
+    density = Density(_tame, "native", 3, dtype, device, guarded=False, cast=False)
+    backend: Backend = Stepwise(density, machine)
+    if name == "fused":
+        backend = Fused(density, Program(density.at_point, trial_points(1, density)[0]), machine)
+    problem = Problem(particles=19, chains=3, levels=2, leapfrogs=2, step=0.3, jitter=0.5, seed=1)
     ours, theirs = backend.anneal(problem), Eager(density, KernelNoise).anneal(problem)
-    agree = torch.isclose(ours.log_mean, theirs.log_mean, rtol=1e-2, atol=1e-2)
-    agree &= torch.isclose(ours.pick, theirs.pick, rtol=1e-2, atol=1e-2).all(1)
-    if agree.double().mean() < 0.7:  # rounding can turn a Metropolis test
-        raise RuntimeError(f"The {backend.name} CUDA kernel disagrees with torch. {_REMEDY}")
+    agree = torch.isclose(ours.log_mean, theirs.log_mean, rtol=1e-3, atol=1e-3)
+    agree &= torch.isclose(ours.pick, theirs.pick, rtol=1e-3, atol=1e-3).all(1)
+    if agree.double().mean() < 0.8:  # rounding can turn a Metropolis test
+        raise Unsupported(f"the {name} CUDA kernel disagrees with torch; please report this")
 
 
 def check_resampling(machine: Machine, device: torch.device) -> None:
@@ -98,4 +116,4 @@ def check_resampling(machine: Machine, device: torch.device) -> None:
     if not torch.equal(
         machine.resample(weights.log(), count, 0.37), torch.searchsorted(weights.cumsum(0), places)
     ):
-        raise RuntimeError(f"The CUDA resampling kernels disagree with torch. {_REMEDY}")
+        raise Unsupported("the CUDA resampling kernels disagree with torch; please report this")

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from .. import _core
+from .._compiler.ir import Unsupported
+from .._messages import notify
 from .checks import check_resampling
 from .cuda import Cuda
 from .machine import Cpu, Machine
@@ -44,16 +46,22 @@ def parse_device(device: Any) -> torch.device:
 
 
 @functools.cache
-def _gpu(index: int) -> Cuda:
-    machine = Cuda(
-        _core.Gpu("libcuda.so.1", index), lambda: torch.cuda.current_stream(index).cuda_stream
-    )
-    check_resampling(machine, torch.device("cuda", index))
+def _gpu(index: int) -> Cuda | str:
+    """Or why its kernels cannot be used."""
+    try:
+        gpu = _core.Gpu("libcuda.so.1", index)
+        machine = Cuda(gpu, lambda: torch.cuda.current_stream(index).cuda_stream)
+        check_resampling(machine, torch.device("cuda", index))
+    except (Unsupported, RuntimeError) as error:
+        return str(error)
     return machine
 
 
 def machine_for(device: torch.device) -> Machine | None:
     """None on a device that has no kernels."""
     if device.type == "cuda" and torch.version.cuda:
-        return _gpu(device.index)
+        if isinstance(found := _gpu(device.index), Cuda):
+            return found
+        notify(f"No kernel can run on {device}, so torch does all the work: {found}")
+        return None
     return Cpu() if device.type == "cpu" else None

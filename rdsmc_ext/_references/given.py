@@ -11,6 +11,7 @@ from torch import distributions
 
 from .._backends.bound import Bound
 from .._settings import Method
+from .flow import Flow
 from .interface import Reference
 from .mixture.model import Mixture
 from .transported import Transported
@@ -42,6 +43,8 @@ def points(init: Any, target: Bound) -> torch.Tensor:
 
 
 def _mixture(reference: Any, dim: int) -> Reference:
+    if isinstance(reference, distributions.TransformedDistribution):
+        return Transported(Flow.of(reference.transforms, dim), _mixture(reference.base_dist, dim))
     if not isinstance(reference, Mixture | Transported):
         weights = None
         if isinstance(reference, distributions.MixtureSameFamily):
@@ -57,8 +60,8 @@ def _mixture(reference: Any, dim: int) -> Reference:
             spread = reference.variance
         else:
             raise TypeError(
-                "reference must be a torch Normal, MultivariateNormal or MixtureSameFamily of them, "
-                f"not {type(reference).__name__}"
+                "reference must be a torch Normal, MultivariateNormal or MixtureSameFamily of them, or a "
+                f"TransformedDistribution of one, not {type(reference).__name__}"
             )
         weights = spread.new_ones(1) if weights is None else weights
         means = reference.mean.reshape(len(weights), -1)

@@ -18,7 +18,8 @@ from .._target.blobs import Seen, aligned
 from .._target.meter import OutOfCalls
 from .._target.transport import Transport
 from .._threads import for_the_target
-from .._weights import invert, systematic
+from .._weights import invert, log_mean, systematic
+from .hooks import Hooks, Step
 from .progress import Progress
 from .ranks import Ranks
 from .streams import Streams
@@ -43,6 +44,7 @@ class Run:
         self.may_restart, self.meter = may_restart, self.density.meter
         self.random, self.tally = Streams(seed, self.device), Tally(self.dim, self.device)
         self.progress, self._ranks, self._checkpoint = Progress(progress), ranks, checkpoint
+        self.hooks = Hooks()
         self.effort = 1.0  # scales every budget
         self.scale = 1.0  # the size of the points that the user vouches for, by init or a prior
         self.highest = self.nothing_seen()
@@ -116,11 +118,11 @@ class Run:
         return self._seen_through[1]
 
     def repetition(self, number: int) -> Run:
-        """The same run with other random numbers, and with no checkpoint or bar of its own."""
-        other = copy.copy(self)
+        """The same run with other random numbers, and with no checkpoint, bar or callback."""
+        other = self.without_checkpoint()
         seed = hashlib.sha256(f"{self.random.seed} {number}".encode()).digest()
         other.random = Streams(int.from_bytes(seed[:8]), self.device)
-        other.progress, other._checkpoint = Progress(), None
+        other.progress, other.hooks = Progress(), replace(self.hooks, callback=None)
         return other
 
     def anneal(self, problem: Problem) -> Outcome:
@@ -153,9 +155,24 @@ class Run:
     def has_kept(self, name: str) -> bool:
         return self._checkpoint is not None and name in self._checkpoint
 
-    def forget_checkpoint(self) -> None:
-        """Leaves the file as it is from here on, so that a call with a higher limit can resume."""
-        self._checkpoint = None
+    def without_checkpoint(self) -> Run:
+        other = copy.copy(self)
+        other._checkpoint = None
+        return other
+
+    def report(
+        self, x: Tensor, log_weights: Tensor, parents: Tensor | None, **place: float
+    ) -> None:
+        """Shows a set of particles to the user's callback."""
+        if self.hooks.callback:
+            x, layout = x.to(self.density.dtype, copy=True), self.density.layout
+            x, parents = (
+                x if layout is None else layout.unscaled(x),
+                None if parents is None else parents.clone(),
+            )
+            self.hooks.callback(
+                Step(x, log_weights.log_softmax(0), parents, float(log_mean(log_weights)), **place)
+            )
 
     def start_over(self, name: str, state: State) -> State:
         """Keeps this in place of all that was kept so far."""

@@ -68,6 +68,8 @@ def moved(value: Any, device: torch.device, dtype: torch.dtype = torch.float64) 
         return value.to(device, dtype if value.is_floating_point() else value.dtype)
     if isinstance(value, list):
         return [moved(item, device, dtype) for item in value]
+    if hasattr(value, "_code"):  # it holds a user's code beside its fields
+        return value
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
         return type(value)(**{name: moved(v, device, dtype) for name, v in members.items()})

@@ -69,6 +69,7 @@ class Density:
     gradient_free: bool = False
     elements: int = 1  # intermediate values for one point
     denoised: bool = False  # whether values that are rounding noise count as no mass
+    portable: bool = True  # whether it also runs on the CPU
     costly: bool = False  # whether each call counts, so that none is made only to check
     meter: Meter = field(default_factory=Meter, compare=False)
     listeners: list[Seen] = field(default_factory=list, compare=False)  # each is given any blobs

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import math
+import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 
 class OutOfCalls(BaseException):
     """Not an Exception, so that nothing takes it for a fault of the target."""
 
 
-@dataclass
-class Meter:
-    """All the forms of one density share one."""
+class Meter(threading.local):
+    """All the forms of one density share one, in which each thread has its own count."""
 
-    calls: int = 0
-    limit: float = math.inf
+    def __init__(self, limit: float = math.inf) -> None:
+        self.calls, self.limit = 0, limit
 
     @property
     def left(self) -> float:

@@ -51,6 +51,10 @@ _TAKE_SENTINELS = frozenset(
     {"clamp", "clamp_min", "clamp_max", "nan_to_num", "masked_fill", "where", "scalar_tensor"}
     | {"full", "full_like", "new_full", "fill_", "lt", "le", "gt", "ge", "eq", "ne"}
 )
+# A GPU takes a 0-dim tensor from the host only in such ops.
+_TAKE_HOST_SCALARS = frozenset(
+    {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "ne"}
+)
 _FLOAT32 = torch.finfo(torch.float32)
 
 
@@ -116,7 +120,13 @@ class Cast(DispatchMode):
                 self._device
             )  # the point stays, and the data that it follows will come
         kept = int(op._schema.is_mutable)
-        result = op(*args[:kept], *map_tensors(self._convert, args[kept:]), **kwargs)
+        operands = map_tensors(self._convert, args[kept:])
+        if op.overloadpacket.__name__ not in _TAKE_HOST_SCALARS and self._device.type != "cpu":
+            tensors = tensors_in((args[:kept], operands))
+            if any(t.is_cpu for t in tensors) and not all(t.is_cpu for t in tensors):
+                self.devices.add(torch.device("cpu"))
+                operands = map_tensors(lambda t: t.to(self._device), operands)
+        result = op(*args[:kept], *operands, **kwargs)
         self.elements += sum(t.numel() for t in tensors_in(result))
         if kept or op is torch.ops.aten._to_copy.default:
             return result
@@ -168,6 +178,12 @@ _SHORTCUTS = frozenset(
 )
 
 
+_COMPARE_DEVICES = (
+    *(torch.cdist, torch.gru, torch.lstm, torch.rnn_tanh, torch.rnn_relu),
+    *(torch.gru_cell, torch.lstm_cell, torch.rnn_tanh_cell, torch.rnn_relu_cell),
+)
+
+
 class Guard(TorchFunctionMode):
     """Turns torch's validity checks from errors into a mask.
 
@@ -207,10 +223,11 @@ class Guard(TorchFunctionMode):
             self.used, kwargs = True, dict(kwargs or {})
             kwargs.pop("memory_format", None)
             return torch.zeros(*args, **kwargs)
-        if function is torch.cdist and len(args) > 1 and args[0].device != args[1].device:
-            self.used = True  # it compares devices before any dispatch mode can move the data
-            device = args[1].device if args[0].is_cpu else args[0].device
-            args = (args[0].to(device), args[1].to(device), *args[2:])
+        if function in _COMPARE_DEVICES:  # before any dispatch mode can move the data
+            self.used = True
+            if len({t.device for t in tensors_in(args)}) > 1:
+                point = next((t for t in tensors_in(args) if t.grad_fn), args[0])
+                args = map_tensors(lambda t: t.to(point.device), args)
         if function == torch.Tensor.data.__get__:  # type: ignore[attr-defined]
             return args[0].detach()  # the same, in a form that vmap allows
         if function is torch.isclose and len(args) > 1:  # it compares dtypes, likewise

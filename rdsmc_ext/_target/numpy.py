@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -21,18 +22,20 @@ class NumpyTarget:
         self.caller, self.cube, self.dim = caller, cube, cube.dim
 
     def density(self) -> Density:
+        caller = copy.copy(self.caller)  # so that each call has its own processes
+
         def function(z: torch.Tensor) -> torch.Tensor:
             points, value = self.cube.place(z)
             inside = points.isfinite().all(1) & value.isfinite()
             density.meter.calls -= int((~inside).sum())
-            likelihoods, blobs = self.caller(points[inside].numpy())
+            likelihoods, blobs = caller(points[inside].numpy())
             value[inside] += torch.from_numpy(likelihoods)
             for seen in density.listeners:
                 rows = z[inside].numpy()
                 seen.update({rows[row].tobytes(): record for row, record in blobs.items()})
             return value.where(inside, -math.inf)
 
-        function.close = self.caller.close  # type: ignore[attr-defined]
+        function.close = caller.close  # type: ignore[attr-defined]
         density = Density(
             function,
             "native",

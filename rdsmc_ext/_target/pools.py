@@ -135,7 +135,8 @@ class Caller:
         """Ends the processes that it started, even in the middle of a call."""
         if self._own is not None:
             for process in list((self._own._processes or {}).values()):
-                process.kill()
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(process.pid, signal.SIGKILL)  # type: ignore[arg-type]
             self._own.shutdown()
             self._own = None
 

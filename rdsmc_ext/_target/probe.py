@@ -37,42 +37,58 @@ def trial_points(
 def probe(
     form: Form, dtype: torch.dtype | None, device: torch.device | None, max_calls: float = math.inf
 ) -> Density:
+    """On the CPU, since a wrong shape can send a bad index to a GPU, which ends its context."""
+    held = [] if form.module is None else [*form.module.parameters(), *form.module.buffers()]
+    device = device or next((t.device for t in held if not t.is_cpu), None)
+    meter, cpu = Meter(limit=max_calls), torch.device("cpu")
     with _buffers_restored(form.module), warnings.catch_warnings(action="ignore"):
-        held = [] if form.module is None else [*form.module.parameters(), *form.module.buffers()]
-        start = Density(
-            form.function,
-            "native",
-            form.dim or 0,
-            dtype
-            or (torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32),
-            device or next((t.device for t in held if t.device.type != "cpu"), torch.device("cpu")),
-            form.layout,
-            meter=Meter(limit=max_calls),
-        )
-        if form.layout is not None and form.layout.needs_float64:
-            if dtype == torch.float32:
-                raise TargetError(
-                    "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
-                )
-            start = replace(start, dtype=torch.float64)
-        density = _first_that_runs(start, form)
-        spy, lean = _watch(density)
-        if device is None and (others := spy.devices - {torch.device("cpu")}):
-            lean = replace(density, device=min(others, key=str))
-        if spy.out_of_range and dtype == torch.float32:
-            raise TargetError(
-                f"The target computes with {spy.out_of_range[0]:g}, which is beyond float32. Pass "
-                "dtype=torch.float64, or leave dtype out."
-            )
-        if dtype is None and (torch.float64 in spy.dtypes or spy.out_of_range):
-            lean = replace(lean, dtype=torch.float64, cast=True)
-        if (lean.dtype, lean.device) != (density.dtype, density.device):
-            lean = _watch(lean)[1]
         try:
-            density = _checked(lean, form)
-        except TargetError:  # another branch of it may need the modes
-            density = _checked(replace(lean, cast=True, guarded=True), form)
-        return _cautious(_on_arrays(_vectorised(_with_gradient(density)), form))
+            density, others = _probed(form, dtype, cpu, meter)
+        except TargetError as error:
+            if device in (None, cpu) or not isinstance(error.__cause__, NotImplementedError):
+                raise
+            return replace(
+                _probed(form, dtype, device, meter)[0], portable=False
+            )  # it has no CPU form
+        if (device := device or min(others - {cpu}, key=str, default=cpu)) == cpu:
+            return density
+        if density.gradient_free:
+            return replace(density, device=device)
+        return in_dtype(replace(density, device=device), density.dtype)
+
+
+def _probed(
+    form: Form, dtype: torch.dtype | None, device: torch.device, meter: Meter
+) -> tuple[Density, set[torch.device]]:
+    """And the devices of the tensors that it met."""
+    usual = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
+    start = Density(
+        form.function, "native", form.dim or 0, dtype or usual, device, form.layout, meter=meter
+    )
+    if form.layout is not None and form.layout.needs_float64:
+        if dtype == torch.float32:
+            raise TargetError(
+                "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
+            )
+        start = replace(start, dtype=torch.float64)
+    density = _first_that_runs(start, form)
+    spy, lean = _watch(density)
+    if spy.out_of_range and dtype == torch.float32:
+        raise TargetError(
+            f"The target computes with {spy.out_of_range[0]:g}, which is beyond float32. Pass "
+            "dtype=torch.float64, or leave dtype out."
+        )
+    if (
+        dtype is None
+        and density.dtype != torch.float64
+        and (torch.float64 in spy.dtypes or spy.out_of_range)
+    ):
+        lean = _watch(replace(lean, dtype=torch.float64, cast=True))[1]
+    try:
+        density = _checked(lean, form)
+    except TargetError:  # another branch of it may need the modes
+        density = _checked(replace(lean, cast=True, guarded=True), form)
+    return _cautious(_on_arrays(_vectorised(_with_gradient(density)), form)), spy.devices
 
 
 def in_dtype(density: Density, dtype: torch.dtype) -> Density:

@@ -94,16 +94,26 @@ def _convolution_backward(
 
 
 def _matrix_exp(a: Tensor) -> Tensor:
-    """Scaling and squaring (Moler and Van Loan 2003) of exp(A) - I, which keeps small terms exact."""
+    """Scaling and squaring (Moler and Van Loan 2003) of exp(A) - I, which keeps small terms exact.
+
+    The diagonal is also carried as it is, since one that has decayed would be lost against the 1.
+    """
     halvings = (4 * a.abs().sum(-1, True).amax(-2, True)).log2().ceil().clamp(min=0)
     small = a * (-halvings).exp2()
     rest = torch.zeros_like(a)
     for order in range(7 if a.dtype == torch.float32 else 12, 0, -1):
         rest = (small + small @ rest) / order
+    own = torch.eye(a.shape[-1], dtype=torch.bool, device=a.device)
+    off, less = rest.where(~own, 0), rest.diagonal(0, -2, -1).unsqueeze(-1)
+    diagonal = 1 + less
     for squaring in range(_SQUARINGS):
-        rest = torch.where(halvings > squaring, 2 * rest + rest @ rest, rest)
-    identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
-    return torch.where(halvings > _SQUARINGS, math.nan, identity + rest)
+        square, wanted = off @ off, halvings > squaring
+        loops = square.diagonal(0, -2, -1).unsqueeze(-1)
+        off = (square.where(~own, 0) + off * (diagonal + diagonal.mT)).where(wanted, off)
+        less = (less * (1 + diagonal) + loops).where(wanted, less)
+        squared = (diagonal.square() + loops).where(wanted, diagonal)
+        diagonal = (1 + less).where(less.abs() < 0.5, squared)
+    return torch.where(halvings > _SQUARINGS, math.nan, diagonal.where(own, off))
 
 
 def _eigh(a: Tensor, triangle: str = "L", with_vectors: bool = True) -> tuple[Tensor, Tensor]:
@@ -120,7 +130,9 @@ def _eigh(a: Tensor, triangle: str = "L", with_vectors: bool = True) -> tuple[Te
         side = (partner - own).sign().to(a.dtype)
         diagonal = a.diagonal(0, -2, -1)
         off = a.flatten(-2).index_select(-1, own.minimum(partner) * size + own.maximum(partner))
-        gap = (diagonal.index_select(-1, partner) - diagonal) * side
+        # Both partners take the same difference, or a tie would be +0 for one and -0 for the other.
+        gap = diagonal.index_select(-1, own.maximum(partner))
+        gap = gap - diagonal.index_select(-1, own.minimum(partner))
         angle = (2 * off / gap).atan().nan_to_num(0) * (side / 2)
         cosine, sine = angle.cos().unsqueeze(-2), angle.sin().unsqueeze(-2)
         for _ in range(2):  # its columns, then its rows

@@ -51,7 +51,11 @@ class InformedProposal:
         span = NOISE_SPAN if settings.T != 1 else (_PURE_NOISE, _PURE_NOISE)
         if (most := settings.sigma_max) is not None:
             span = (most if settings.T == 1 else min(span[0], most * span[0] / span[1]), most)
-        self.noises = [level.noise for level in levels(settings, span)]
+        self.levels = levels(settings, span)
+        self.noises = [level.noise for level in self.levels]
+
+    def place(self, particles: Particles) -> Tensor:
+        return self._reference.place(particles.label, particles.x)
 
     def can_resample(self, t: int) -> bool:
         return t > 1  # at t = 1 it would only copy finished samples

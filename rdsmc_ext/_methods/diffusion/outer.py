@@ -18,6 +18,7 @@ from ..._settings import RDSMC
 from ..._storage.trees import storable
 from ..._weights import ess, normalised
 from ..interface import Draws, history_row
+from .schedules import Level
 
 Tensor = torch.Tensor
 
@@ -46,7 +47,11 @@ class Particles:
 class Proposal(Protocol):
     """The reverse kernels and twists of one way to run the diffusion."""
 
-    noises: list[float]  # sigma / alpha at t = 0, ..., T
+    levels: list[Level]  # at t = 0, ..., T
+
+    def place(self, particles: Particles) -> Tensor:
+        """In the target's coordinates, for t > 0."""
+        ...
 
     def start(self, count: int) -> Particles:
         """At t = T, not yet weighed."""
@@ -78,11 +83,18 @@ def fresh(x: Tensor, label: Tensor, path: Tensor, step_size: float | None) -> Pa
 
 
 def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
-    T = len(proposal.noises) - 1
+    T = len(proposal.levels) - 1
     run.begin("sampling", T)
     particles, rows, first = run.recall(
         "particles", lambda: (proposal.reweight(proposal.start(count), T), run.zeros(0, 7), T)
     )
+
+    def report(t: int, parents: Tensor | None) -> None:
+        if run.hooks.callback:
+            x = proposal.place(particles) if t else particles.x
+            run.report(x, particles.log_weights, parents, time=proposal.levels[t].time)
+
+    report(first, None)
     for t in range(first, 0, -1):
         degenerate = (
             settings.variant == "smc"
@@ -90,13 +102,15 @@ def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
             and t / T <= (settings.resample_from or 0)
             and bool(ess(particles.log_weights) < count * (settings.ess_threshold or 0))
         )
-        rows = torch.cat([rows, _diagnostics(run, particles, proposal.noises[t], degenerate)])
+        rows = torch.cat([rows, _diagnostics(run, particles, proposal.levels[t].noise, degenerate)])
+        parents = torch.arange(count, device=run.device)
         if degenerate:
-            particles = resample(run, particles, settings.resampling)
+            particles, parents = resample(run, particles, settings.resampling)
         particles = proposal.propose(particles, t)
         particles = proposal.reweight(particles, t - 1)
         run.keep("particles", (particles, rows, t - 1))
         run.progress.show(T - t + 1)
+        report(t - 1, parents)
     rows = torch.cat([rows, _diagnostics(run, particles, 0.0, False)])
     return Draws(
         particles.x,
@@ -109,7 +123,7 @@ def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
     )
 
 
-def resample(run: Run, particles: Particles, scheme: str | None) -> Particles:
+def resample(run: Run, particles: Particles, scheme: str | None) -> tuple[Particles, Tensor]:
     count = len(particles.x)
     probabilities = normalised(particles.log_weights).clamp(min=_FLOOR / count)
     log_expected = (probabilities * (count / probabilities.sum())).log()
@@ -118,7 +132,7 @@ def resample(run: Run, particles: Particles, scheme: str | None) -> Particles:
         name: getattr(particles, name)[parents]
         for name in ("x", "label", "ancestor", "twist", "guidance")
     }
-    return replace(particles, path=(particles.path - log_expected)[parents], **rows)
+    return replace(particles, path=(particles.path - log_expected)[parents], **rows), parents
 
 
 def _diagnostics(run: Run, particles: Particles, noise: float, resampled: bool) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -19,16 +20,21 @@ Tensor = torch.Tensor
 
 
 def denoise(
-    estimator: Estimator, settings: RDSMC, x: Tensor, alpha: float, sigma: float, step_size: Tensor
+    estimator: Estimator, settings: RDSMC, x: Tensor, alpha: Any, sigma: Any, step_size: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Estimates of the log noised density and its score at x, and the inner acceptance rate."""
+    """Estimates of the log noised density and its score at x, and the inner acceptance rate.
+
+    alpha and sigma are numbers, or columns (N, 1).
+    """
     spread = sigma / alpha
     centre, tilt = x / alpha, None
     if settings.proposal == "centred":  # the likelihood is then N(e; tilt, I), not N(e; 0, I)
         centre, tilt = x, (centre - x) / spread
     step = leapfrog_step(settings.kernel, step_size) / spread
     outcome = estimator(Problem(len(x), step=step, centre=centre, spread=spread, tilt=tilt))
-    log_marginal = outcome.log_mean - x.shape[1] * math.log(alpha)
+    log_marginal = outcome.log_mean - x.shape[1] * (
+        alpha.log()[:, 0] if isinstance(alpha, Tensor) else math.log(alpha)
+    )
     draw, gradient = outcome.mean_draw.double(), outcome.mean_gradient.double()
     if tilt is not None:
         log_marginal, draw, gradient = (
@@ -37,10 +43,9 @@ def denoise(
             gradient - tilt,
         )
     # DSI is (alpha u - x) / sigma^2, TSI is the target's gradient / alpha, and MSI mixes the two.
-    share = {"dsi": 0.0, "tsi": 1.0, "msi": alpha**2 / (alpha**2 + sigma**2)}[
-        str(estimator.identity)
-    ]
-    score = (draw.lerp(gradient, share) if 0 < share < 1 else gradient if share else draw) / sigma
+    if estimator.identity == "msi":
+        draw = draw.lerp(gradient, alpha**2 / (alpha**2 + sigma**2))
+    score = (gradient if estimator.identity == "tsi" else draw) / sigma
     return log_marginal, score.nan_to_num(0, 0, 0), outcome.acceptance
 
 
@@ -56,9 +61,11 @@ def _log_normal(residual: Tensor, variance: float) -> Tensor:
 
 class PaperProposal:
     def __init__(self, run: Run, settings: RDSMC) -> None:
-        self._run, self._settings, self._levels = run, settings, levels(settings)
+        self._run, self._settings, self.levels = run, settings, levels(settings)
         self._estimator = Estimator(run, settings)
-        self.noises = [level.noise for level in self._levels]
+
+    def place(self, particles: Particles) -> Tensor:
+        return particles.x
 
     def can_resample(self, t: int) -> bool:
         return True
@@ -74,7 +81,7 @@ class PaperProposal:
         )
 
     def propose(self, particles: Particles, t: int) -> Particles:
-        now, then, x = self._levels[t], self._levels[t - 1], particles.x
+        now, then, x = self.levels[t], self.levels[t - 1], particles.x
         interval = now.time - then.time
         jump = math.sqrt(now.power * interval) * self._run.random.normal(*x.shape)
         moved = x - (now.drift * x - now.power * particles.guidance) * interval + jump
@@ -84,7 +91,7 @@ class PaperProposal:
         return replace(particles, x=moved, path=path)
 
     def reweight(self, particles: Particles, t: int) -> Particles:
-        settings, level, step_size = self._settings, self._levels[t], particles.step_size
+        settings, level, step_size = self._settings, self.levels[t], particles.step_size
         if t == 0:
             unknown = torch.full_like(step_size, math.nan)
             return replace(particles, twist=self._run.evaluate(particles.x)[0], acceptance=unknown)
@@ -97,7 +104,10 @@ class PaperProposal:
         twist, score, acceptance = denoise(
             self._estimator, settings, particles.x, level.alpha, level.sigma, step_size
         )
-        if not math.isinf(settings.clip or math.inf):
+        if self._run.hooks.score:
+            x = particles.x.to(self._run.density.dtype)
+            score = self._run.hooks.checked_score(x, level.alpha, level.sigma)
+        elif not math.isinf(settings.clip or math.inf):
             score = spared + clipped(score - spared, settings.clip)
         return replace(
             particles, twist=twist, guidance=score, step_size=step_size, acceptance=acceptance

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._settings import RDSMC
 
-_RATE_MIN, _RATE_MAX = 0.1, 20.0
 _SIGMA_MIN = 0.01
 
 
@@ -28,13 +27,20 @@ class Level:
         return self.sigma / self.alpha
 
 
+def _rates(settings: RDSMC) -> tuple[float, float]:
+    """Of the VP schedule: the first, and its rise to the last."""
+    first = 0.1 if settings.rate_min is None else settings.rate_min
+    return first, (settings.rate_max or 20.0) - first
+
+
 def _level(settings: RDSMC, time: float) -> Level:
     if settings.sigma_max is not None:
         rate = math.log1p((settings.sigma_max / _SIGMA_MIN) ** 2)
         variance = _SIGMA_MIN**2 * math.expm1(rate * time)
         return Level(time, 1.0, math.sqrt(variance), 0.0, rate * (variance + _SIGMA_MIN**2))
-    rate = _RATE_MIN + time * ((settings.rate_max or _RATE_MAX) - _RATE_MIN)
-    integral = time * (_RATE_MIN + rate) / 2
+    first, slope = _rates(settings)
+    rate = first + time * slope
+    integral = time * (first + rate) / 2
     return Level(time, math.exp(-integral / 2), math.sqrt(-math.expm1(-integral)), -rate / 2, rate)
 
 
@@ -43,14 +49,16 @@ def _time_of(settings: RDSMC, noise: float) -> float:
         return math.log1p((noise / _SIGMA_MIN) ** 2) / math.log1p(
             (settings.sigma_max / _SIGMA_MIN) ** 2
         )
-    slope = (settings.rate_max or _RATE_MAX) - _RATE_MIN
-    return (math.sqrt(_RATE_MIN**2 + 2 * slope * math.log1p(noise**2)) - _RATE_MIN) / slope
+    first, slope = _rates(settings)
+    return (math.sqrt(first**2 + 2 * slope * math.log1p(noise**2)) - first) / slope
 
 
 def levels(settings: RDSMC, span: tuple[float, float] | None = None) -> list[Level]:
     """Levels 0 to T. A log-SNR grid covers the noises in `span`, by default the schedule's own."""
     assert settings.T is not None
-    if settings.grid == "uniform":
+    if isinstance(settings.grid, tuple):
+        times = list(settings.grid)
+    elif settings.grid == "uniform":
         times = np.linspace(0, 1, settings.T + 1).tolist()
     else:
         low, high = span or (_SIGMA_MIN, _level(settings, 1).noise)

@@ -70,6 +70,10 @@ def adapt(
     state = _checked(
         run, run.recall("adaptation", lambda: _first(run, settings, batch, count, earlier))
     )
+    early = state.frozen and (state.beta < 1 or state.wanted < count)  # as a lower limit leaves it
+    if early and settings.reference is None and run.meter.left >= count + 4 * batch:
+        wanted = max(len(state.x), 0 if state.beta else 3 * batch)
+        state = replace(state, frozen=False, freezes=0, wanted=wanted)
     while run.meter.left >= 1:
         if len(state.x) >= state.wanted:
             if state.frozen and _settled(run, state, batch):

@@ -30,6 +30,7 @@ def sample(run: Run, settings: ImportanceSampling, schedule: None, count: int) -
     label = allocate(run, reference, count)
     outcome = run.anneal(reference.pose(Problem(count, settings.M or 1, moves=0), label))
     x, ancestors = reference.place(label, outcome.pick), torch.arange(count, device=run.device)
+    run.report(x, outcome.log_mean, None, temperature=1.0)
     return Draws(x, outcome.log_mean, ancestors, row_at(run, 1.0, outcome.log_mean), "beta")
 
 

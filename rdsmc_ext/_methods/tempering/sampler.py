@@ -113,8 +113,18 @@ def sample(run: Run, settings: TemperedSMC | AIS, schedule: Schedule | None, cou
 
     run.begin("sampling", len(schedule.betas) if schedule else None)
     state = run.recall("particles", lambda: start(run, settings, count))
+
+    def report(parents: Tensor | None) -> None:
+        if run.hooks.callback:
+            x = settings.reference.place(state.label, state.z)
+            run.report(x, state.log_weights, parents, temperature=state.beta)
+
+    report(None)
     while not finished(state):
         beta = schedule.betas[len(state.rows) - 1] if schedule else next_beta(settings, state)
-        state = run.keep("particles", stage(run, settings, state, beta, steps))
+        own = torch.arange(count, device=run.device)
+        moved = stage(run, settings, replace(state, ancestor=own), beta, steps)
+        state = run.keep("particles", replace(moved, ancestor=state.ancestor[moved.ancestor]))
+        report(moved.ancestor)
         run.progress.show(len(state.rows) - 1)
     return draws_of(settings, state)

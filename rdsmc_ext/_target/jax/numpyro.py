@@ -72,6 +72,10 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
         def process_message(self, site: dict[str, Any]) -> None:
             if _is_latent(site) and any(hasattr(layer, "_mask") for layer in _layers(site["fn"])):
                 site["fn"] = _unmasked(site["fn"])
+            elif site["type"] == "sample" and site["name"].endswith("_log_det"):
+                # NumPyro adds a Jacobian as a site, which no mask or scale may touch.
+                site["fn"] = _layers(site["fn"])[-1].expand(site["fn"].batch_shape)
+                site["scale"] = None
 
     def start(site: dict[str, Any]) -> Any:
         improper = _is_latent(site) and type(_layers(site["fn"])[-1]).__name__ == "ImproperUniform"
