@@ -218,8 +218,8 @@ def measurements(case: Case) -> Iterator[tuple[str, Callable[..., Any], float]]:
             edges = np.unique(np.append(z, np.clip((np.array([low, high]) - y) / width, -7, 7)))
             middles = (y + width * (edges[1:] + edges[:-1]) / 2).clip(low, high)
             mass = oracle.cdf(middles) if end == "low" else -oracle.sf(middles)
-            if math.isnan(truth := math.log(-mass @ np.diff(np.exp(-(edges**2) / 2)))):
-                raise ArithmeticError("SciPy's distribution function is NaN")
+            if not (truth := math.log(-mass @ np.diff(np.exp(-(edges**2) / 2)))) > -20:
+                raise ArithmeticError("SciPy's distribution function disagrees with its quantiles")
             yield end, _measured(case.pick, float(y), float(width)), truth
 
 

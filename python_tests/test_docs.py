@@ -37,9 +37,9 @@ def test_the_distributed_page_runs_under_torchrun(tmp_path):
     assert first == second
 
 
-def example(name, *arguments):
+def example(name, *arguments, **environment):
     code = "import runpy, sys; sys.argv.pop(0); runpy.run_path(sys.argv[0])"
-    return finish(start_python(code, ROOT / "examples" / f"{name}.py", *arguments))
+    return finish(start_python(code, ROOT / "examples" / f"{name}.py", *arguments, **environment))
 
 
 def test_the_two_mode_example():
@@ -68,6 +68,16 @@ def test_the_ode_example_prefers_the_true_law():
         "logistic",
         "Gompertz",
     ]
+
+
+def test_the_batting_example_prefers_one_skill_for_all():
+    output = example("batting", MPLBACKEND="agg")
+    assert re.findall(r"^(\w+) .*\d +reliable", output, re.M) == ["alike", "varying"]
+    assert "elpd" in output
+
+
+def test_the_particle_example_is_proper():
+    assert re.search(r"temperature 1.000.*\nlog Z = \S+ ± \S+   reliable", example("particles"))
 
 
 def test_the_listed_ops_and_errors_are_the_compilers_own():

@@ -15,7 +15,7 @@ from scipy import special, stats
 from torch import distributions as D
 
 import rdsmc_ext
-from benchmarks import costly
+from benchmarks import costly, published
 from benchmarks.hard_targets import normal
 from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC, from_numpy, sample
 
@@ -50,6 +50,15 @@ def test_curved_and_multimodal_problems(build):
     assert (type(result.method), result.warnings) == (ImportanceSampling, [])
     assert_log_z(result, problem.log_z, 0.02)
     assert result.calls == len(function.points) < 50_000
+
+
+@pytest.mark.parametrize("make", [published.unequal, published.sinusoid])
+def test_a_narrow_mode_whose_first_draws_rank_low(make):
+    problem = make(np.random.default_rng(0))
+    result = published.solve(problem, 0)
+    assert result.warnings == []
+    assert_log_z(result, problem.log_z)
+    assert next(check.figure for check in result.checks if check.name == "search") <= 0.002
 
 
 def test_priors_of_every_kind_by_name():

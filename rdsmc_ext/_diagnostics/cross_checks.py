@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._methods.importance.adaptive import Adaptation
+from .._methods.importance.basins import SHOWN
 from .._methods.interface import Tuned
 from .._methods.pooling import ReversePaths
 from .._methods.tempering.sampler import with_moves
@@ -83,7 +84,11 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
         len(state.x),
         other_log_z=float(archive.log_weights(1.0).logsumexp(0)),
         other_se=PRECISE_ESTIMATE,
-        smallest_peak=None if state.refit else smallest_found(archive.counts[0]),
+        smallest_peak=None
+        if state.refit
+        else smallest_found(archive.counts[0] * SHOWN)
+        if state.searched
+        else 1.0,
         refit=state.refit,
         finished=finished,
     )

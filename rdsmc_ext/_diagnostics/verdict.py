@@ -59,7 +59,9 @@ def judge(
         if not known:
             raise
         others = replace(others, finished=False)
-    log_z, error = draws.log_z, math.hypot(draws.error, rounding)
+    # Weights that are too large to be drawn leave no trace in the spread of the others.
+    missed = 0.0 if others.pooled else others.unreached(draws.log_z)
+    log_z, error = draws.log_z, math.hypot(draws.error, rounding, missed)
     if getattr(method, "variant", None) == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))

@@ -90,8 +90,8 @@ def repeated(
 ) -> tuple[Draws, int, bool]:
     """The draws of all batches, their number, and whether the calls lasted.
 
-    For so many batches and a log Z, `other_errors` gives the mass that may be unreached, which
-    counts as an error here, and the rounding error, which the verdict will add.
+    For so many batches and a log Z, `other_errors` gives the two that the verdict will add: the mass
+    that may be unreached, and the rounding error.
     """
     state = run.recall(
         "batches", lambda: Batches(_estimate(start), start.log_weights, _rows(start, 0))
@@ -107,16 +107,16 @@ def repeated(
             run.progress.show(done + 1)
         return state.estimates[:count].cpu().numpy()
 
-    def averaged(weights: np.ndarray) -> tuple[float, float, float]:
+    def averaged(weights: np.ndarray) -> tuple[float, float, float, float]:
         estimates = first(len(weights))
         top = estimates[:, 0].max()
         log_z = float(top + np.log(weights @ np.exp(estimates[:, 0] - top)))
-        missed, rounding = other_errors(len(weights), log_z)
-        return log_z, math.sqrt(variance_of(estimates) * (weights @ weights) + missed**2), rounding
+        error = math.sqrt(variance_of(estimates) * (weights @ weights))
+        return log_z, error, *other_errors(len(weights), log_z)
 
     goal, found, lasted = tolerance, None, True
     try:
-        while found is None or math.hypot(*found[1:]) > tolerance > 1.1 * found[2]:
+        while found is None or math.hypot(*found[1:]) > tolerance > 1.1 * found[3]:
             goal *= _MARGIN
             if variance_of(first(len(state.estimates))) > _MOST * goal**2:
                 found = None
@@ -125,7 +125,7 @@ def repeated(
     except OutOfCalls:  # which does not depend on what the batches held
         found, lasted = None, False
     count = len(state.estimates)
-    log_z, error, _ = found or averaged(np.full(count, 1 / count))
+    log_z, error, *_ = found or averaged(np.full(count, 1 / count))
     rows, log_weights = (
         state.rows,
         state.log_weights.log_softmax(0) + math.log(len(start.x)) + log_z,

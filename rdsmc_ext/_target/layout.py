@@ -62,7 +62,10 @@ class Coordinates(Protocol):
 
 
 def _has_extreme_bounds(support: Any) -> bool:
-    sizes = [float(torch.as_tensor(b, dtype=torch.float64).abs().max()) for b in bounds_of(support)]
+    sizes = [
+        float(torch.as_tensor(b, dtype=torch.float64, device="cpu").abs().max())
+        for b in bounds_of(support)
+    ]
     sizes = [size for size in sizes if size < math.inf]
     return max(sizes, default=1) > EXTREME**3 or (len(sizes) == 2 and max(sizes) < EXTREME**-3)
 

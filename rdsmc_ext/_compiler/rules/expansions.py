@@ -98,7 +98,12 @@ def _matrix_exp(a: Tensor) -> Tensor:
 
     The diagonal is also carried as it is, since one that has decayed would be lost against the 1.
     """
-    halvings = (4 * a.abs().sum(-1, True).amax(-2, True)).log2().ceil().clamp(min=0)
+    size, half = a.abs(), a.shape[-1] // 2
+    if half:  # the corner of a block triangle, as the gradient makes, needs no halving of its own
+        first = torch.arange(a.shape[-1], device=a.device) < half
+        triangular = size[..., half:, :half].sum((-2, -1), True) == 0
+        size = size.where(~(triangular & first[:, None] & ~first), 0)
+    halvings = (4 * size.sum(-1, True).amax(-2, True)).log2().ceil().clamp(min=0)
     small = a * (-halvings).exp2()
     rest = torch.zeros_like(a)
     for order in range(7 if a.dtype == torch.float32 else 12, 0, -1):

@@ -21,14 +21,16 @@ from ..._target.cube import Cube
 from ..._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
 from ..._weights import ess, invert, log_mean, tail_index
 from ..interface import Draws
+from . import basins
 from .archive import Archive
 from .sampler import row_at
 
 Tensor = torch.Tensor
 
-_MOST_STAGES = 150
+_MOST_STAGES = 60
 _MOST_DRAWS = 24  # for each sample
 _MOST_FREEZES = 3
+_MOST_BATCHES = 12  # between two fits
 _COVERED = 0.05  # the efficiency from which an earlier proposal is a start
 _PATIENCE = 3  # fits at the last temperature that may bring no gain
 _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
@@ -49,6 +51,7 @@ class Adaptation:
     efficiency: float = 0.0  # the best of any proposal for the target itself
     stalls: int = 0
     blobs: dict[str, Tensor] | None = None  # of the draws
+    searched: bool = False  # for basins
     refit: bool = False  # it began from an earlier result's proposal, and not from the prior
 
     @property
@@ -80,10 +83,14 @@ def adapt(
                 break
             state = _refitted(run, settings, state, effective, batch, count)
         run.tally.watching |= state.frozen
-        size = int(min(batch, state.wanted - len(state.x), run.meter.left))
+        size = int(min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left))
         state = run.keep("adaptation", _drawn(run, state, size))
         _show(run, state, batch, count)
     return state
+
+
+def _searches(run: Run) -> bool:
+    return run.dim <= basins.LARGEST and run.meter.limit >= 8 * basins.DRAWS
 
 
 def _first(
@@ -96,7 +103,7 @@ def _first(
         proposal,
         nothing,
         none,
-        3 * batch,
+        max(3 * batch, basins.DRAWS * _searches(run)),
         run.zeros(0, 7),
     )
     if settings.reference is not None:
@@ -188,8 +195,24 @@ def _refitted(
     count: int,
 ) -> Adaptation:
     archive = state.archive.extended(state.proposal, state.x, state.values)
+    if len(archive.counts) == 1 and len(archive.x) > 1 and _searches(run) and not state.refit:
+        state = replace(state, searched=True)
+        if tops := basins.peaks(run, archive):
+            none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
+            few = _drawn(run, none, 12 * run.dim * len(tops.means))
+            archive = archive.extended(tops, few.x, few.values)
+    # Where a fit explains few of its own draws, larger batches do more than further fits.
+    start = archive.proposals[0].log_prob(state.x)
+    own = state.log_weights - (1 - state.beta) * (state.values - start)
+    wanted = int(
+        min(
+            _MOST_BATCHES * batch,
+            max(batch, effective * len(own) / 2 / max(1, float(ess(own.nan_to_num(-math.inf))))),
+        )
+    )
+    wanted = min(wanted, 2 * len(state.x)) if state.beta else batch
     fresh = replace(
-        state, archive=archive, x=state.x[:0], values=state.values[:0], wanted=batch, frozen=False
+        state, archive=archive, x=state.x[:0], values=state.values[:0], wanted=wanted, frozen=False
     )
     last = min(count, run.meter.limit / 4)
     must_end = run.meter.left < last + batch or len(archive.counts) >= _MOST_STAGES

@@ -53,14 +53,23 @@ class Archive:
             ),
         )
 
+    def _effective(self, beta: float) -> Tensor:
+        """The few largest weights are cut down, as in the fit, so that they do not hold it back."""
+        log_weights = self.log_weights(beta)
+        return ess(
+            log_weights.clamp(
+                max=log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values[-1]
+            )
+        )
+
     def next_beta(self, beta: float, effective: float) -> float:
         """The highest temperature at which so many points still count, by bisection of its log."""
-        if ess(self.log_weights(1.0)) >= effective:
+        if self._effective(1.0) >= effective:
             return 1.0
         low, high = math.log(max(beta, 1e-300)), 0.0
         for _ in range(20):
             middle = (low + high) / 2
-            enough = ess(self.log_weights(math.exp(middle))) >= effective
+            enough = self._effective(math.exp(middle)) >= effective
             low, high = (middle, high) if enough else (low, middle)
         return math.exp(low)
 

@@ -28,7 +28,11 @@ def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> t
     starts = [
         torch.eye(k, dtype=x.dtype, device=x.device)[:, distances[:k].argmin(0)] for k in sizes
     ]
-    starts += [] if earlier is None or len(earlier) == 1 else [earlier]
+    starts += (
+        []
+        if earlier is None or len(earlier) == 1
+        else [earlier[(earlier @ weights).topk(min(len(earlier), MOST_MODES)).indices]]
+    )
     best, score = starts[0], -math.inf
     for memberships in sorted(starts, key=len):
         for _ in range(_ITERATIONS if len(memberships) > 1 else 1):

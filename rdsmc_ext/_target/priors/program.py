@@ -131,7 +131,7 @@ class Program:
         return found
 
     def draw(self, count: int) -> Named | None:
-        if draws := in_batches(self.draw_one, {"": torch.zeros(count)}):
+        if draws := in_batches(self.draw_one, {"": torch.zeros(count, device="cpu")}):
             return draws
         rows = []
         for _ in range(min(count, _SLOW_DRAWS)):
