@@ -93,7 +93,7 @@ def angle(random: Random) -> Case:
     kappa, pull = random.uniform(0.5, 3), random.uniform(10, 50)
     peaks = math.pi + random.normal(0, 0.1, 3)
     truth = np.log(special.i0(np.abs(kappa + pull * np.exp(1j * peaks))) / special.i0(kappa)).sum()
-    kinds = [D.VonMises(torch.zeros(3), kappa), stats.vonmises(np.full(3, kappa))]
+    kinds = [D.VonMises(torch.zeros(3), kappa), stats.vonmises(np.full(3, kappa))]  # type: ignore[arg-type]
     seen = _t(peaks)
     return lambda a: pull * (a - seen).cos(), {"a": kinds[random.integers(2)]}, truth
 

@@ -72,7 +72,7 @@ def main() -> None:
         for name, model in numpyro_models.MODELS.items()
     }
     for library, models in (("PyMC", pymc_models.MODELS), ("Bambi", pymc_models.FORMULAS)):
-        cases |= {f"{library} {k}": (v, rdsmc_ext.from_pymc, _pymc_nuts) for k, v in models.items()}  # type: ignore[attr-defined]
+        cases |= {f"{library} {k}": (v, rdsmc_ext.from_pymc, _pymc_nuts) for k, v in models.items()}
 
     def row(name: str) -> list[Any]:
         (build, adapt, nuts), seed = cases[name], options.first

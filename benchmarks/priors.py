@@ -67,10 +67,8 @@ class _Mapped:
 
 def _of_torch(name: str) -> Callable[[Random, bool], Case]:
     def make(random: Random, extreme: bool) -> Case:
-        a, b = (
-            float(np.float32(v))
-            for v in 10 ** random.uniform(*((-3, 2) if extreme else (-0.2, 0.7)), 2)
-        )
+        low, high = (-3, 2) if extreme else (-0.2, 0.7)
+        a, b = (float(np.float32(v)) for v in 10 ** random.uniform(low, high, 2))
         s = float(np.float32(10 ** random.uniform(*((-12, 12) if extreme else (-1, 1)))))
         return Case(*_TORCH[name](a, b, float(np.float32(s * random.normal(0, 3))), s))
 
@@ -163,7 +161,7 @@ _TORCH: dict[str, Callable[..., tuple[Any, ...]]] = {
         stats.beta(b, a, m - s, s),
     ),
     "Uniform": lambda a, b, m, s: (D.Uniform(m, m + s), stats.uniform(m, s)),
-    "VonMises": lambda a, b, m, s: (D.VonMises(0, a), stats.vonmises_line(a)),
+    "VonMises": lambda a, b, m, s: (D.VonMises(0, a), stats.vonmises_line(a)),  # type: ignore[arg-type]
     "Weibull": lambda a, b, m, s: (D.Weibull(s, a), stats.weibull_min(a, 0, s)),
     "Wishart": lambda a, b, m, s: (
         D.Wishart(torch.tensor(2 + a), s * (torch.eye(3) + 0.5)),
@@ -266,7 +264,8 @@ def main() -> None:
                     counts["over 10 s"] += seconds > 10
                     if outcome != "right" or seconds > 10:
                         print(
-                            f"{name} {_describe(case.prior)}, {label}: {outcome} in {seconds:.0f} s: {detail}",
+                            f"{name} {_describe(case.prior)}, {label}:",
+                            f"{outcome} in {seconds:.0f} s: {detail}",
                             flush=True,
                         )
     table([*counts, "slowest, s"], [[*counts.values(), slowest]])

@@ -41,8 +41,8 @@ fits = {
     for name, result in results.items()
 }
 print(az.compare(fits))
-if az.__version__.startswith("0."):
-    az.plot_ppc(fits["varying"], num_pp_samples=100, kind="cumulative")
-else:
+if hasattr(az, "plot_ppc_dist"):  # its name from ArviZ 1.0
     az.plot_ppc_dist(fits["varying"], kind="ecdf")
+else:
+    az.plot_ppc(fits["varying"], num_pp_samples=100, kind="cumulative")
 plt.show()

@@ -121,7 +121,7 @@ def test_priors(device, prior):
 
 
 GROUP = torch.tensor([0, 9, 4, 9])
-NETWORK = torch.nn.GRU(1, 2).eval()
+NETWORK = torch.nn.RNN(1, 2).eval()
 HABITS = {
     "an index": lambda theta: -theta[GROUP].square().sum(),
     "host scalars": lambda x: (

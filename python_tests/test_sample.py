@@ -72,7 +72,7 @@ def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
     particles = replace(
         fresh(zeros[:, None], missed, zeros, None), twist=(1 - missed + zeros).log()
     )
-    kept = (resample(Run(bind(bound), seed), particles, "multinomial") for seed in range(100))
+    kept = (resample(Run(bind(bound), seed), particles, "multinomial")[0] for seed in range(100))
     assert_mean([float((new.path.exp() * new.label).mean()) for new in kept], 0.5, 0.02)
 
 

@@ -75,7 +75,7 @@ def test_the_targets_barriers_are_needed(warps, monkeypatch):
         return target[1].replace("Team::barrier();", "")
 
     monkeypatch.setattr(nvrtc, "build_image", without_them)
-    with pytest.raises(RuntimeError, match="differs from the original"):
+    with pytest.warns(UserWarning, match="differs from the original"):
         agrees(targets.Case(lambda x: (x.sin()[:, 1:] * x.sin()[:, :-1]).sum(1), 45))
 
 

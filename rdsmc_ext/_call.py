@@ -86,10 +86,10 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     if not isinstance(init, Result):
         return replace(request, init=points(init, target))
     density, layout = target.density, target.density.layout
-    ours = density.constrain(trial_points(1, density))
+    values = density.constrain(trial_points(1, density))
     theirs = {name: tuple(v.shape[1:]) for name, v in init.params.items()}
     ours = {
-        k: tuple(v.shape[1:]) for k, v in ours.items() if k not in getattr(layout, "derived", ())
+        k: tuple(v.shape[1:]) for k, v in values.items() if k not in getattr(layout, "derived", ())
     }
     reference = init.method.reference
     if ours != theirs:
@@ -101,7 +101,7 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     if density.costly:
         return replace(request, earlier=earlier)
     # By value, since another prior may have other coordinates.
-    draws = {name: values for name, values in init.posterior(_REFIT_CHAINS).items() if name in ours}
+    draws = {name: v for name, v in init.posterior(_REFIT_CHAINS).items() if name in ours}
     like = torch.empty(0, dtype=torch.float64, device=density.device)
     x = draws["x"].to(like) if layout is None else layout.unconstrain(draws, like)
     if earlier:  # a mode with too little mass for a draw may have more now

@@ -95,7 +95,7 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     """Adaptive importance sampling is its own pilot."""
     asked, count = request.settings, request.count
     settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
-    earlier = request.earlier and request.earlier.reference
+    earlier = None if request.earlier is None else request.earlier.reference
     if run.density.costly and run.dim > MOST_BY_VALUES_ALONE and settings.reference is None:
         raise ValueError(
             f"from_numpy takes up to {MOST_BY_VALUES_ALONE} parameters, not {run.dim}, since its calls "

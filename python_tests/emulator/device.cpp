@@ -4,6 +4,7 @@
 // side for the other crashes. Its ops are the CPU's, behind the checks that CUDA's make. Autograd
 // runs on a thread of its own, as for a real device.
 #include <ATen/CPUGeneratorImpl.h>
+#include <ATen/Context.h>
 #include <ATen/EmptyTensor.h>
 #include <ATen/detail/CUDAHooksInterface.h>
 #include <ATen/native/CPUFallback.h>

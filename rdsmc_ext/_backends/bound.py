@@ -89,7 +89,7 @@ class Bound:
             return None
         try:
             if machine.kind == "cuda":
-                check_machine(machine, name, density.dtype, density.device)
+                check_machine(machine, name, density.dtype, density.device)  # type: ignore[arg-type]
             backend = Fused(density, program, machine) if program else Stepwise(density, machine)
         except RuntimeError as error:
             raise Unsupported(f"its kernel does not load ({error})") from None

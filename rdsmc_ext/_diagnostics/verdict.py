@@ -70,7 +70,9 @@ def judge(
         checks.append(at_most("range", float(typical.abs().max()), limit.FAR * others.scale))
         checks += _against(others, log_z, error)
         checks += [at_most("tolerance", error, tolerance)] if tolerance else []
-        x = torch.where(log_weights.isfinite()[:, None], x, typical[0])  # keep every sum finite
+        # A sample with no weight is replaced, to keep every sum finite.
+        kept = torch.arange(len(x), device=x.device).where(log_weights.isfinite(), rows[0])
+        x, draws = x[kept], replace(draws, blobs={k: v[kept] for k, v in draws.blobs.items()})
     doubts, names = prose.failures(checks), {check.name for check in checks}
     layout, values = run.density.layout, run.density.constrain(x)
     derived = {name: values.pop(name) for name in getattr(layout, "derived", ())}

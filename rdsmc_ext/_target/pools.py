@@ -123,7 +123,7 @@ class Caller:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, Record]]:
         """The values, and the blobs by row."""
         parts = [points[begin : begin + self._size] for begin in range(0, len(points), self._size)]
-        values, blobs = [np.empty(0)], {}
+        values, blobs = [np.empty(0)], dict[int, Record]()
         for result in map(self._task, parts) if self._pool is None else self._in_pool(parts):
             if isinstance(result, _Failure):
                 raise TargetError(result.message) from RuntimeError(f"\n{result.trace}")
@@ -165,7 +165,7 @@ class Caller:
 
 def _executor(workers: int, task: Callable[..., Any]) -> Any:
     """Forked, unless that is unsafe: on macOS, and with JAX, whose threads a child would wait for."""
-    start = {"initializer": _start_worker, "initargs": (task, os.getpid())}
+    start: dict[str, Any] = {"initializer": _start_worker, "initargs": (task, os.getpid())}
     if sys.platform != "linux" or "jax" in sys.modules:
         import cloudpickle
         import loky
@@ -178,7 +178,7 @@ def _executor(workers: int, task: Callable[..., Any]) -> Any:
             return loky.ProcessPoolExecutor(
                 workers, env={"JAX_ENABLE_X64": str(int(double))}, **start
             )
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **start)  # type: ignore[arg-type]
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **start)
 
 
 def _watched(pool: Any, task: Callable[..., Any], parts: list[np.ndarray]) -> list[Any]:

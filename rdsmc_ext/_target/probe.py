@@ -52,8 +52,8 @@ def probe(
             )  # it has no CPU form
         if (device := device or min(others - {cpu}, key=str, default=cpu)) == cpu:
             return density
-        if density.gradient_free:
-            return replace(density, device=device)
+        if density.gradient_free:  # how it leaves torch depends on the device
+            return _probed(replace(form, dim=density.dim), dtype, device, meter)[0]
         return in_dtype(replace(density, device=device), density.dtype)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -107,9 +108,14 @@ class _PyroModel(Program):
             elif summing and _kind(site) == "enumerated":
                 site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False}
                 site["infer"].pop("num_samples", None)
+            elif type(_parts(site)[0]).__name__ == "ImproperUniform":
+                raise TargetError(
+                    f"The site {site['name']!r} has an improper prior, so there is no evidence. Give "
+                    "it a proper one."
+                )
             else:
                 site["infer"].pop("enumerate", None)
-                site["value"] = choose(site) if choose else _drawn(site)
+                site["value"] = choose and choose(site)
 
         handler = poutine.messenger.Messenger()
         handler._process_message = handle
@@ -168,8 +174,8 @@ class _PyroModel(Program):
                     log_jacobian = sum_last(
                         log_jacobian, site["fn"].event_dim - own.chart.event_dim
                     )
-                    term, scale = (term - log_jacobian) * scale if mask is not False else 0, 1.0
-                    term = term + log_jacobian
+                    prior = 0 if mask is False else (term - log_jacobian) * scale
+                    term, scale = prior + log_jacobian, 1.0
             else:
                 flat = kind == "continuous" and mask is False
                 mask = mask if kind in ("observed", "fixed") or flat else True
@@ -263,10 +269,10 @@ class _PyroModel(Program):
     def _check_missing(self, sites: Sites) -> None:
         """A count that `obs_mask` hides sums to 1 by itself, unless something else depends on it."""
         for name in self._named("missing"):
-            with _Taint(value := sites[name]["value"].clone()) as taint:
-                again = self._trace(
-                    lambda s, k=name, v=value: v if s["name"] == k else sites[s["name"]]["value"]
-                )  # type: ignore[misc]
+            values = {k: site["value"] for k, site in sites.items()}
+            values[name] = values[name].clone()
+            with _Taint(values[name]) as taint:
+                again = self._trace(functools.partial(_given, values))
                 terms = [factor.term for factor in self._factors(again, {}).values()]
             self._shown -= {k for k, site in again.items() if taint.reaches(site["value"])}
             if not name.endswith("_unobserved") or taint.leaked or taint.reaches(terms):
@@ -324,12 +330,8 @@ def _unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
     return values[mask] if values.shape[: mask.dim()] == mask.shape else values
 
 
-def _drawn(site: dict[str, Any]) -> None:
-    if type(_parts(site)[0]).__name__ == "ImproperUniform":
-        raise TargetError(
-            f"The site {site['name']!r} has an improper prior, so there is no evidence. Give it a "
-            "proper one."
-        )
+def _given(values: Named, site: dict[str, Any]) -> Tensor:
+    return values[site["name"]]
 
 
 def _batch_axes(site: dict[str, Any]) -> int:

@@ -68,7 +68,7 @@ def scatter(
     mode: Any,
     **_: Any,
 ) -> Tensor:
-    window_axes, inserted, _, operand_batch, _ = dimension_numbers  # type: ignore[assignment]
+    window_axes, inserted, _, operand_batch, _ = dimension_numbers
     lengths = iter(updates.shape[a] for a in window_axes)
     sizes = [1 if a in inserted or a in operand_batch else next(lengths) for a in range(x.dim())]
     flat, fits = _positions(x.shape, indices, sizes, dimension_numbers)

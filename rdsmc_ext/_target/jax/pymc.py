@@ -64,7 +64,7 @@ def _function(
     if not outputs:
         return lambda _: {}
     try:
-        graph = get_jaxified_graph(list(inputs.values()), _prepared(outputs.values()))
+        graph = get_jaxified_graph(list(inputs.values()), _prepared([*outputs.values()]))
     except NotImplementedError as error:
         raise TargetError(
             f"PyTensor cannot turn this model into JAX ({describe(error)})"

@@ -167,7 +167,7 @@ def _scan(
             results.append(found[num_carry:])
         if not length:
             return [*carry, *(torch.zeros(0, *y.shape, dtype=dtype_of(y.dtype)) for y in outputs)]
-        return [*carry, *map(torch.stack, zip(*results[:: -1 if reverse else 1], strict=True))]  # type: ignore[arg-type]
+        return [*carry, *map(torch.stack, zip(*results[:: -1 if reverse else 1], strict=True))]
 
     return run
 

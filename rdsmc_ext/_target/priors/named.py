@@ -37,7 +37,7 @@ class Priors(Program):
         self.log_likelihood, self._names = log_likelihood, list(prior)
         self._parents = {k: _parents(k, v, prior) for k, v in prior.items() if is_function(v)}
         self.fixed = {name: _fixed(name, part) for name, part in prior.items() if is_fixed(part)}
-        self._parts = {
+        self._parts: dict[str, Any] = {
             name: part if name in self._parents else _distribution(name, part)
             for name, part in prior.items()
             if name not in self.fixed

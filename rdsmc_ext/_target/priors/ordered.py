@@ -28,7 +28,8 @@ class Ordered(Distribution):
     support = ordered
 
     def __init__(self, distribution: Any, size: int) -> None:
-        base = self._base = as_torch("Ordered", distribution)
+        base: Any = as_torch("Ordered", distribution)
+        self._base = base
         size = check_count("size", size)
         if base.batch_shape not in ((), (1,)) or base.event_shape or base.support.is_discrete:
             raise ValueError(

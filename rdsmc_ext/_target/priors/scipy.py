@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,9 +79,9 @@ def variable_of(name: str, given: Any) -> Variable | None:
     if "rv_frozen" in classes:
         family = given.dist
         shapes, loc, scale = family._parse_args(*given.args, **given.kwds)
-        functions = (_quietly(f, *shapes) for f in (family.logpdf, family.ppf, family.isf))
-        rest = (*family.support(*shapes), np.asarray(loc), np.asarray(scale))
-        variable = Variable(*functions, *rest, getattr(family, "_hbins", ()))  # type: ignore[call-arg]
+        functions: Any = (_quietly(f, *shapes) for f in (family.logpdf, family.ppf, family.isf))
+        rest: Any = (*family.support(*shapes), np.asarray(loc), np.asarray(scale))
+        variable = replace(Variable(*functions, *rest), jumps=getattr(family, "_hbins", ()))
     elif "_ProbabilityDistribution" in classes:
         functions = (_quietly(f) for f in (given.logpdf, given.icdf, given.iccdf))
         variable = Variable(*functions, *given.support())
