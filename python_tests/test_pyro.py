@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from helpers import assert_log_z
+from helpers import assert_log_z, assert_within
 from test_priors import Y, evidence
 from torch import distributions as D
 
@@ -50,6 +50,14 @@ def test_each_kind_of_site(kind):
     result = rdsmc_ext.sample(rdsmc_ext.from_pyro(model), seed=0)
     assert (result.warnings, result.backend) == ([], "fused")
     assert_log_z(result, truth)
+
+
+def test_a_correlation_matrix():
+    target = rdsmc_ext.from_pyro(lambda: pyro.sample("c", dist.LKJ(3, 2.0)))
+    result = rdsmc_ext.sample(target, seed=0)
+    assert_log_z(result, 0)
+    squares = result.params["c"][:, 2, 1].double() ** 2
+    assert_within(result.log_weights.exp() @ squares, 1 / 6, squares.std() / result.ess**0.5)
 
 
 def unplated():

@@ -259,12 +259,12 @@ class Pushed(Chart):
         return self._inner.sign * self._transform.sign
 
     def free_shape(self, shape: Shape) -> Shape:
-        return tuple(self._transform.inverse_shape(shape))
+        return self._inner.free_shape(tuple(self._transform.inverse_shape(shape)))
 
     def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x, log_jacobian = self._inner.place(u)
         value = self._transform(x)
-        log_jacobian = sum_last(log_jacobian, self._transform.domain.event_dim)
+        log_jacobian = sum_last(log_jacobian, self._transform.domain.event_dim - self._inner.event_dim)
         log_jacobian = log_jacobian + self._transform.log_abs_det_jacobian(x, value)
         if self._ends:
             a, b = (self._transform(tensor_like(end, u)).detach() for end in self._ends)

@@ -206,6 +206,8 @@ def _transformed(d: Any) -> Site | None:
         law = Law(inner.log_prob, inner.sample).joint(len(d.event_shape) - len(inner.event_shape))
         return Site(chart_of(last.codomain), law)
     site, transform = site_of(base), D.ComposeTransform(d.transforms)
+    if _is(base, D.LKJCholesky):  # whose own sampler is slightly off from three rows on
+        return Site(Pushed(site.chart, transform), site.law.joint(axes))
     if site.chart.event_dim or isinstance(site.chart, Pushed) or transform.codomain.event_dim:
         return None
     return Site(Pushed(site.chart, transform, bounds_of(base.support)), site.law.joint(axes))
