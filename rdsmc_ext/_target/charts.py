@@ -264,7 +264,9 @@ class Pushed(Chart):
     def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
         x, log_jacobian = self._inner.place(u)
         value = self._transform(x)
-        log_jacobian = sum_last(log_jacobian, self._transform.domain.event_dim - self._inner.event_dim)
+        log_jacobian = sum_last(
+            log_jacobian, self._transform.domain.event_dim - self._inner.event_dim
+        )
         log_jacobian = log_jacobian + self._transform.log_abs_det_jacobian(x, value)
         if self._ends:
             a, b = (self._transform(tensor_like(end, u)).detach() for end in self._ends)

@@ -195,12 +195,16 @@ def _refitted(
     count: int,
 ) -> Adaptation:
     archive = state.archive.extended(state.proposal, state.x, state.values)
-    if len(archive.counts) == 1 and len(archive.x) > 1 and _searches(run) and not state.refit:
-        state = replace(state, searched=True)
-        if tops := basins.peaks(run, archive):
-            none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
-            few = _drawn(run, none, 12 * run.dim * len(tops.means))
-            archive = archive.extended(tops, few.x, few.values)
+    tops, heavy = None, archive.log_weights(state.beta)
+    if len(archive.x) > 8 and _searches(run) and run.meter.left > 4 * basins.DRAWS:
+        if len(archive.counts) == 1 and not state.refit:
+            state, tops = replace(state, searched=True), basins.peaks(run, archive)
+        elif ess(heavy) < effective / 8:  # a few draws have met a mode that the fit lacks
+            tops = basins.tops_above(run, archive.x[heavy.topk(4).indices], max(state.beta, 1e-9))
+    if tops:
+        none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
+        few = _drawn(run, none, max(batch // 2 * (state.beta > 0), 12 * run.dim * len(tops.means)))
+        archive = archive.extended(tops, few.x, few.values)
     # Where a fit explains few of its own draws, larger batches do more than further fits.
     start = archive.proposals[0].log_prob(state.x)
     own = state.log_weights - (1 - state.beta) * (state.values - start)

@@ -40,19 +40,20 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     rows = torch.cat(
         [rows[: _CLIMBS // 2], rows[alone[rows].argsort(descending=True)][: _CLIMBS // 2]]
     )
-    if not (rows > 0).any():
+    return tops_above(run, x[rows.unique()], 1.0) if (rows > 0).any() else None
+
+
+def tops_above(run: Run, x: Tensor, beta: float) -> Mixture | None:
+    """A Gaussian on each top that these points lead to and that may hold mass, at this temperature."""
+    x, value, whiten = _climbed(run, x)
+    log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
+    x, whiten = x[order], whiten[order]
+    same = (((x - x[:, None]) @ whiten.mT).square().sum(2).T < 4 * run.dim).tril(-1).any(1)
+    if not (kept := ~same & (log_mass > log_mass[0] - _LIGHT / beta)).any():
         return None
-    x, value, width = _climbed(run, x[rows.unique()])
-    log_mass, order = (value + width.log().sum(1)).sort(descending=True)
-    x, width = x[order], width[order]
-    same = (((x[:, None] - x) / width).square().sum(2) < 4 * run.dim).tril(-1).any(1)
-    kept = ~same & (log_mass > log_mass[0] - _LIGHT)
-    even = x.new_ones(int(kept.sum()))
-    return (
-        Mixture.of(x[kept], width[kept] ** 2, even).weighted(even / len(even), True)
-        if len(even)
-        else None
-    )
+    precision = beta * whiten[kept].mT @ whiten[kept] + (1 - beta) * torch.eye(run.dim).to(x)
+    even = x.new_ones(len(precision)) / len(precision)
+    return Mixture.of(x[kept], precision.inverse(), even).weighted(even, True)
 
 
 def _downhill(run: Run, archive: Archive, x: Tensor, height: Tensor) -> Tensor:
@@ -70,20 +71,26 @@ def _downhill(run: Run, archive: Archive, x: Tensor, height: Tensor) -> Tensor:
 
 
 def _climbed(run: Run, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """By Newton's method with a diagonal Hessian, which also gives the widths at the top."""
-    axes, value = torch.eye(run.dim, dtype=x.dtype, device=x.device), run.evaluate(x)[0]
-    width, lengths = torch.full_like(x, 0.01), x.new_tensor([0, 0.05, 0.3, 1, 2])[:, None]
+    """By Newton's method. It also returns each top's value, and a root of its precision."""
+    own, value = torch.eye(run.dim, dtype=x.dtype, device=x.device), run.evaluate(x)[0]
+    first, second = torch.triu_indices(run.dim, run.dim, 1, device=x.device)
+    stencil = torch.cat([own, -own, own[first] + own[second]]) / 10
+    colour, lengths = 0.01 * own.expand(len(x), -1, -1), x.new_tensor([0, 0.05, 0.3, 1, 2])[:, None]
 
     def values(points: Tensor) -> Tensor:
         return run.evaluate(points.flatten(0, 1))[0].view(points.shape[:2])
 
-    for _ in range(_STEPS):
-        h = width / 10
-        up, down = (values(x[:, None] + sign * h[:, None] * axes) for sign in (1, -1))
-        slope = ((up - down) / (2 * h)).nan_to_num(0, 0, 0)
-        curvature = ((2 * value[:, None] - up - down) / h**2).nan_to_num(1, 1, 1).abs().clamp(min=1)
-        step, width = slope / curvature, curvature.rsqrt()
+    for _ in range(_STEPS):  # the differences are taken in units of the last step's widths
+        rises = (values(x[:, None] + stencil @ colour.mT) - value[:, None]).nan_to_num(0, 0, 0)
+        up, down, both = rises.tensor_split([run.dim, 2 * run.dim], 1)
+        curvature = (up + down).diag_embed()
+        curvature[:, second, first] = both - up[:, first] - up[:, second]
+        sizes, axes = torch.linalg.eigh(100 * curvature)
+        slope = 5 * (up - down)[..., None]
+        root = axes * sizes.abs().clamp(1e-2, 1e8).rsqrt()[:, None]
+        step, colour = (colour @ root @ root.mT @ slope)[..., 0], colour @ root
+        colour = colour / (colour.norm(dim=1, keepdim=True)).clamp(min=1)  # no wider than the prior
         trials = x[:, None] + lengths * (step / step.abs().amax(1, True).clamp(min=1))[:, None]
         value, best = torch.cat([value[:, None], values(trials[:, 1:])], 1).max(1)
         x = trials[torch.arange(len(x), device=x.device), best]
-    return x, value, width
+    return x, value, colour.inverse()
