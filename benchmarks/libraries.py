@@ -1,7 +1,7 @@
 """NumPyro, PyMC and Bambi models, beside each library's own NUTS.
 
 Every time is a first call, in wall seconds with compiling included. NUTS runs four chains of
-1000 + 1000 draws, one after another. Agreement is the largest gap between two means, in standard
+1000 + 1000 draws on one core: NumPyro's at once, which compiles once, and PyMC's in turn. Agreement is the largest gap between two means, in standard
 errors of that gap.
 """
 
@@ -31,7 +31,7 @@ def _numpyro_nuts(model: Any, seed: int) -> Draws:
         num_warmup=1000,
         num_samples=1000,
         num_chains=4,
-        chain_method="sequential",
+        chain_method="vectorized",
         progress_bar=False,
     )
     sampler.run(jax.random.key(seed))
