@@ -1,8 +1,8 @@
 """NumPyro, PyMC and Bambi models, beside each library's own NUTS.
 
 Every time is a first call, in wall seconds with compiling included. NUTS runs four chains of
-1000 + 1000 draws on one core: NumPyro's at once, which compiles once, and PyMC's in turn. Agreement is the largest gap between two means, in standard
-errors of that gap.
+1000 + 1000 draws on one core: NumPyro's at once, which compiles once, and PyMC's in turn.
+Agreement is the largest gap between two means, in standard errors of that gap.
 """
 
 from __future__ import annotations

@@ -76,6 +76,12 @@ def test_map_is_batched_in_bounded_memory_and_says_what_went_wrong(result, monke
         result.map(lambda mu: 1 / 0)
 
 
+def test_each_sample_gets_its_own_noise_from_numpy(result):
+    random = np.random.default_rng(0)
+    noise = result.map(lambda mu: 0 * mu + random.normal())
+    assert_within(noise.var(), 1, math.sqrt(2 / 4096))
+
+
 def test_constant_entries_fill_no_row_or_panel(result):
     assert list(result.summary()) == ["mu", "scale", "L[1, 0]", "L[1, 1]"]
     assert result.summary()["L[0, 0]"]["mean"] == pytest.approx(1)

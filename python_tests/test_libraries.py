@@ -12,6 +12,7 @@ import pymc as pm
 import pytest
 import torch
 from helpers import assert_log_z
+from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 from test_after_the_fit import assert_loo
 from test_priors import evidence
@@ -60,6 +61,7 @@ def test_a_pymc_model_follows_its_data_with_the_same_kernel():
         mu = pm.Normal("mu", 0, 5)
         pm.Deterministic("twice", 2 * mu)
         pm.Dirichlet("shares", np.ones(3))
+        pm.VonMises("angle", 0, 2)
         pm.LKJCholeskyCov("L", n=2, eta=2.0, sd_dist=pm.Exponential.dist(1.0), compute_corr=False)
         pm.Normal("y", mu, 1, observed=pm.Data("seen", Y + 3, dims="row"), dims="row")
     target = from_pymc(model)
@@ -88,6 +90,13 @@ def test_pymcs_density_is_kept(name):
     expected = model.compile_logp(mode="FAST_COMPILE")(point)
     assert float(target.value_and_grad(x)[0]) == pytest.approx(expected)
     assert "kDim" in target.source()
+
+
+def test_a_latent_scan_is_a_normalised_prior():
+    def model():
+        scan(lambda x, _: (numpyro.sample("x", dist.Normal(x, 1)), None), 0.0, None, length=6)
+
+    assert from_numpyro(model)._model.notes == []
 
 
 def test_a_long_scan_is_rolled():

@@ -26,7 +26,7 @@ from ._target.jax.pymc import from_pymc
 from ._target.numpy import from_numpy
 from ._target.params import Param
 from ._target.priors.ordered import Ordered
-from ._target.pyro import from_pyro
+from ._target.pyro.model import from_pyro
 
 __version__ = "0.3.0"
 __all__ = [

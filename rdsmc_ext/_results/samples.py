@@ -67,14 +67,22 @@ def applied(function: Callable[..., Any], params: Named, derived: Named, seed: i
     def on_arrays(sample: Named) -> Named:
         return as_named(function(**{name: sample[name].cpu().numpy()[()] for name in wanted}), like)
 
+    def attempt() -> Named:
+        with seeded(seed):
+            return on_tensors({name: values[0].clone() for name, values in rows.items()})
+
     with seeded(seed), torch.no_grad():
         with Cast(like.dtype, like.device):
             try:
-                on_tensors({name: values[0].clone() for name, values in rows.items()})
+                first, again = attempt(), attempt()
             except Exception as error:
                 failure = error
             else:
-                results = in_batches(on_tensors, rows)
+                # A batch would share any random numbers that do not come from torch's own generator.
+                same = all(
+                    torch.equal(v.nan_to_num(), again[k].nan_to_num()) for k, v in first.items()
+                )
+                results = in_batches(on_tensors, rows) if same else None
                 return one_by_one(on_tensors, rows) if results is None else results
         try:
             return one_by_one(on_arrays, rows)

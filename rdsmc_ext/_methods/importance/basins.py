@@ -48,7 +48,7 @@ def tops_above(run: Run, x: Tensor, beta: float) -> Mixture | None:
     x, value, whiten = _climbed(run, x)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
     x, whiten = x[order], whiten[order]
-    same = (((x - x[:, None]) @ whiten.mT).square().sum(2).T < 4 * run.dim).tril(-1).any(1)
+    same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
     if not (kept := ~same & (log_mass > log_mass[0] - _LIGHT / beta)).any():
         return None
     precision = beta * whiten[kept].mT @ whiten[kept] + (1 - beta) * torch.eye(run.dim).to(x)

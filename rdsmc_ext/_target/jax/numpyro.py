@@ -90,6 +90,7 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
 
     model, kinds, value_shapes, shapes, dims, nesting = Unmask(run), {}, {}, {}, {}, [0]
 
+    scanned: list[str] = []  # latent sites whose elements may depend on each other
     obstacles: list[str] = []  # to summing discrete sites out
 
     def survey() -> None:
@@ -101,7 +102,9 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
                 batch = jax.numpy.shape(site["value"])[: -site["fn"].event_dim or None]
                 dims[name] = [frames.get(axis) for axis in range(-len(batch), 0)]
                 loose = any(n > 1 and not axis for n, axis in zip(batch, dims[name], strict=True))
-                if loose and "_control_flow_done" not in site:
+                if "_control_flow_done" in site:
+                    scanned.extend([name] * _is_latent(site))
+                elif loose:
                     obstacles.append(
                         f"{name!r} has a batch axis that no plate or to_event declares"
                     )
@@ -143,7 +146,7 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
             site = sites[name]
             jacobian = biject_to(site["fn"].support).log_abs_det_jacobian(free[name], site["value"])
             found[name] += jacobian.sum(range(found[name].ndim, jacobian.ndim))
-        return found
+        return {name: term.sum() if name in scanned else term for name, term in found.items()}
 
     def where_possible(function: Callable[..., Any], example: Any, names: list[str]) -> Any:
         """Of those results that need no draw of a discrete site."""
@@ -186,7 +189,9 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
         at_observed(lambda site: site["value"])({k: v[0] for k, v in draws.items()}),
         dims,
     )
-    prior, checked = where_possible(terms, shapes, named("factor", "continuous"))
+    # Sites that take turns in a scan have no density given the others.
+    alone = [k for k in named("factor", "continuous") if k not in scanned or len(scanned) == 1]
+    prior, checked = where_possible(terms, shapes, alone)
     found.check_prior(draws, prior, checked, named("improper"), {})
     return found
 

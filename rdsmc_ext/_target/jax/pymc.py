@@ -93,6 +93,18 @@ def _continuous(model: Any) -> Any:
         ) from error
 
 
+def _on_one_period(model: Any) -> Any:
+    """PyMC lets an angle run over the whole line, which would count each turn."""
+    from pymc.distributions.transforms import Interval
+    from pymc.model.transform.conditioning import change_value_transforms
+
+    angles = [
+        rv for rv, t in model.rvs_to_transforms.items() if getattr(t, "name", "") == "circular"
+    ]
+    period = Interval(-math.pi, math.pi)
+    return change_value_transforms(model, dict.fromkeys(angles, period)) if angles else model
+
+
 def _subsamples(model: Any) -> bool:
     from pytensor.graph import ancestors
 
@@ -118,13 +130,13 @@ def _draws(model: Any, improper: list[Any], shapes: dict[str, Any]) -> dict[str,
 
 def _lkj_corrections(model: Any) -> dict[str, float]:
     """Some versions multiply the LKJ density by its normalising constant, where they should divide."""
+    from pymc.pytensorf import constant_fold
+
     found = {}
     for rv in model.free_RVs:
         if "LKJ" in type(rv.owner.op).__name__:
             with contextlib.suppress(Exception):  # its arguments may be random
-                n, eta = (
-                    float(v.data) for v in rv.owner.inputs if hasattr(v, "data") and not v.ndim
-                )
+                n, eta = map(float, constant_fold(rv.owner.op.dist_params(rv.owner)[:2]))
                 shapes = [eta + (n - 1 - k) / 2 for k in range(1, int(n))]
                 betas = [
                     (2 * a - 1) * math.log(2) + 2 * math.lgamma(a) - math.lgamma(2 * a)
@@ -211,7 +223,7 @@ class _PymcTarget(Imported):
         if digest != self._digest:
             with _settings_restored(), warnings.catch_warnings(action="ignore"):
                 optional("pymc.sampling.jax", "pymc")
-                model = _continuous(self._source)
+                model = _on_one_period(_continuous(self._source))
                 self._translated = traced("PyMC model", functools.partial(_translate, model))
             self._digest = digest
         return self._translated

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._messages import TargetError
+from ..._messages import TargetError
 
 Tensor = torch.Tensor
 

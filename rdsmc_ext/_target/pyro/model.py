@@ -12,43 +12,19 @@ import torch
 from torch import distributions as D
 from torch.distributions import constraints
 
-from .._messages import TargetError, describe, optional
-from .charts import Chart, chart_of, sum_last
+from ..._messages import TargetError, describe, optional
+from ..charts import Chart, chart_of, sum_last
+from ..forms import Imported
+from ..mapping import Named, seeded
+from ..modes import Guard
+from ..params import Param
+from ..priors.laws import Site, plain, support_of
+from ..priors.program import Program, Visit
 from .enumeration import Factor, eliminated
-from .forms import Imported
-from .mapping import Named, seeded
-from .modes import DispatchMode, Guard, tensors_in
-from .params import Param
-from .priors.laws import Site, plain, support_of
-from .priors.program import Program, Visit
+from .sites import Taint, batch_axes, kind_of, param_of, parts_of, unmasked
 
 Tensor = torch.Tensor
 Sites = dict[str, dict[str, Any]]
-
-
-def _parts(site: dict[str, Any]) -> tuple[Any, int, Any]:
-    """The bare distribution, how many of its batch axes belong to the event, and the mask over it."""
-    fn, axes, mask = site["fn"], 0, True if site["mask"] is None else site["mask"]
-    while True:
-        if type(fn).__name__ == "MaskedDistribution":
-            mask = False if mask is False or fn._mask is False else mask & fn._mask
-        elif isinstance(fn, D.Independent):
-            axes += (more := fn.reinterpreted_batch_ndims)
-            mask = mask[(..., *[None] * more)] if isinstance(mask, Tensor) else mask
-        else:
-            return fn, axes, mask
-        fn = fn.base_dist
-
-
-def _kind(site: dict[str, Any]) -> str:
-    if site["is_observed"]:
-        return "derived" if site["infer"].get("_deterministic") else "observed"
-    fn = _parts(site)[0]
-    if type(fn).__name__ == "Delta":
-        return "fixed"
-    if not fn.support.is_discrete:
-        return "continuous"
-    return "enumerated" if site["fn"].has_enumerate_support else "missing"
 
 
 class _PyroModel(Program):
@@ -67,20 +43,20 @@ class _PyroModel(Program):
                 raise TargetError(
                     f"The Pyro model raised {describe(error)}. Check its arguments."
                 ) from error
-            self._kinds = {name: _kind(site) for name, site in first.items()}
+            self._kinds = {name: kind_of(site) for name, site in first.items()}
             if not self._named("continuous") or first.keys() != second.keys():
                 raise TargetError(
                     "A Pyro model needs continuous latent sample sites, and the same ones in every run."
                 )
             # Enumerated axes go to the left of every other, whether a plate declares it or not.
-            self._nesting = max(_batch_axes(site) for site in first.values())
+            self._nesting = max(batch_axes(site) for site in first.values())
             self._walled: set[str] = set()
             self._shown = {k for k, kind in self._kinds.items() if kind in ("fixed", "derived")}
             self._check_missing(first)
             if self._named("enumerated"):
                 self._check_enumeration(first)
             self.params = {
-                name: _param(first[name], second[name], name in self._walled)
+                name: param_of(first[name], second[name], name in self._walled)
                 for name in self._named("continuous")
             }
         self.derived = [name for name in self._named("derived") if name in self._shown]
@@ -105,10 +81,10 @@ class _PyroModel(Program):
                         f"The plate {site['name']!r} subsamples, so the density is random. Drop "
                         "subsample_size."
                     )
-            elif summing and _kind(site) == "enumerated":
+            elif summing and kind_of(site) == "enumerated":
                 site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False}
                 site["infer"].pop("num_samples", None)
-            elif type(_parts(site)[0]).__name__ == "ImproperUniform":
+            elif type(parts_of(site)[0]).__name__ == "ImproperUniform":
                 raise TargetError(
                     f"The site {site['name']!r} has an improper prior, so there is no evidence. Give "
                     "it a proper one."
@@ -130,7 +106,7 @@ class _PyroModel(Program):
 
     def _visited(self, visit: Visit, drawing: bool = False, summing: bool = False) -> Sites:
         def choose(site: dict[str, Any]) -> Any:
-            kind, (fn, axes, _) = _kind(site), _parts(site)
+            kind, (fn, axes, _) = kind_of(site), parts_of(site)
             if kind == "continuous":
                 return visit(site["name"], D.Independent(fn, axes) if axes else fn)
             if kind == "fixed":
@@ -163,9 +139,9 @@ class _PyroModel(Program):
         }
         factors = {}
         for name, site in sites.items():
-            if (kind := _kind(site)) in ("derived", "missing"):
+            if (kind := kind_of(site)) in ("derived", "missing"):
                 continue
-            scale, (_, axes, mask) = site["scale"], _parts(site)
+            scale, (_, axes, mask) = site["scale"], parts_of(site)
             if name in laws and name not in self._walled:
                 own, free = laws[name]
                 term = own.law.log_prob(free)
@@ -200,7 +176,7 @@ class _PyroModel(Program):
 
     def _log_prob(self, site: dict[str, Any], mask: Any) -> Tensor:
         """A value outside the support has no density in its own row and branch, and spoils no other."""
-        (fn, axes, _), value = _parts(site), site["value"]
+        (fn, axes, _), value = parts_of(site), site["value"]
         if mask is False:
             return torch.zeros(fn.batch_shape, device=value.device)
         if isinstance(mask, Tensor) and site["is_observed"] and value.numel():
@@ -241,7 +217,7 @@ class _PyroModel(Program):
 
     @property
     def observed(self) -> Named:
-        return {name: _unmasked(site, site["value"]) for name, site in self._data.items()}
+        return {name: unmasked(site, site["value"]) for name, site in self._data.items()}
 
     def pointwise(self, values: Named) -> Named:
         """Observations that share a discrete site share one term."""
@@ -249,8 +225,8 @@ class _PyroModel(Program):
         for factor in self._summed(lambda name, _: values[name], {}):
             if names := [name for name in factor.observed if name in self._data]:
                 term, site = factor.scaled, self._data[names[0]]
-                term = term.reshape(term.shape[-_batch_axes(site) :] if _batch_axes(site) else ())
-                found["+".join(names)] = _unmasked(site, term) if len(names) == 1 else term
+                term = term.reshape(term.shape[-batch_axes(site) :] if batch_axes(site) else ())
+                found["+".join(names)] = unmasked(site, term) if len(names) == 1 else term
         return found
 
     def simulate(self, values: Named) -> Named:
@@ -263,7 +239,7 @@ class _PyroModel(Program):
             fn, shape = sites[name]["fn"], first["value"].shape
             batch = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
             with contextlib.suppress(NotImplementedError):
-                found[name] = _unmasked(first, fn.expand(batch).sample())
+                found[name] = unmasked(first, fn.expand(batch).sample())
         return found
 
     def _check_missing(self, sites: Sites) -> None:
@@ -271,7 +247,7 @@ class _PyroModel(Program):
         for name in self._named("missing"):
             values = {k: site["value"] for k, site in sites.items()}
             values[name] = values[name].clone()
-            with _Taint(values[name]) as taint:
+            with Taint(values[name]) as taint:
                 again = self._trace(functools.partial(_given, values))
                 terms = [factor.term for factor in self._factors(again, {}).values()]
             self._shown -= {k for k, site in again.items() if taint.reaches(site["value"])}
@@ -314,62 +290,15 @@ class _PyroModel(Program):
             k for k in self._shown if spread[k]["value"].shape == sites[k]["value"].shape
         }
         for name in self._named("continuous"):
-            chart = chart_of(support_of(_parts(spread[name])[0]))
+            chart = chart_of(support_of(parts_of(spread[name])[0]))
             value = sites[name]["value"]
             image = chart.place(value.new_zeros(chart.free_shape(tuple(value.shape))))[0]
             if image.shape != value.shape:
                 self._walled.add(name)
 
 
-def _unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
-    """The rows of an observed site that count."""
-    (_, axes, mask), shape = _parts(site), site["value"].shape
-    if axes or not isinstance(mask, Tensor):
-        return values
-    mask = mask.expand(shape[: len(shape) - site["fn"].event_dim])
-    return values[mask] if values.shape[: mask.dim()] == mask.shape else values
-
-
 def _given(values: Named, site: dict[str, Any]) -> Tensor:
     return values[site["name"]]
-
-
-def _batch_axes(site: dict[str, Any]) -> int:
-    plates = [-frame.dim for frame in site["cond_indep_stack"] if frame.vectorized]
-    own = torch.as_tensor(site["value"]).dim() - site["fn"].event_dim
-    mask = site["mask"].dim() if isinstance(site["mask"], Tensor) else 0
-    return max(own, len(site["fn"].batch_shape), mask, *plates)
-
-
-class _Taint(DispatchMode):
-    """Follows one tensor into all that is computed from it."""
-
-    def __init__(self, source: Tensor) -> None:
-        super().__init__()
-        self._reached, self.leaked = {source.untyped_storage()._cdata: source}, False
-
-    def reaches(self, tree: Any) -> bool:
-        return any(t.untyped_storage()._cdata in self._reached for t in tensors_in(tree))
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
-        if self.reaches((args, kwargs)):
-            self.leaked |= not (outputs := tensors_in(result))
-            self._reached |= {t.untyped_storage()._cdata: t for t in outputs}
-        return result
-
-
-def _param(site: dict[str, Any], other: dict[str, Any], walled: bool) -> Param:
-    """A support that is seen to move is left to the density, as a hard boundary."""
-    shape = tuple(site["value"].shape)
-    supports = [support_of(_parts(s)[0]) for s in (site, other)]
-    try:
-        param = Param(shape, supports[0])
-    except ValueError as error:
-        raise TargetError(f"The site {site['name']!r} cannot be sampled: {error}") from None
-    free = site["value"].new_ones(chart_of(supports[0]).free_shape(shape))
-    fixed = torch.equal(*(chart_of(support).place(free)[0] for support in supports))
-    return param if fixed and not walled else Param(shape)
 
 
 class _PyroTarget(Imported):
