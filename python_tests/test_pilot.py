@@ -12,10 +12,12 @@ from benchmarks.hard_targets import normal
 from rdsmc_ext import RDSMC
 from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._mcmc.chains import explore, start_at
-from rdsmc_ext._mcmc.ensemble import run_chains
+from rdsmc_ext._mcmc.ensemble import Trace, run_chains, split_r_hat
 from rdsmc_ext._mcmc.steps import Moves
+from rdsmc_ext._pilot import pilot
 from rdsmc_ext._pilot.exploration import find_modes, revisited
 from rdsmc_ext._pilot.grouping import pulled_in
+from rdsmc_ext._pilot.maps import Map
 from rdsmc_ext._pilot.warmup import warm_up
 from rdsmc_ext._references.mixture import model as mixture
 from rdsmc_ext._references.mixture.fisher import fit_gaussians
@@ -166,3 +168,30 @@ def test_necks_that_lie_along_no_axis():
     assert_log_z(result, float(terms.logsumexp(0)) + math.log(19 / 399))
     row = result.summary()["x[0]"]
     assert_within(row["mean"], float(terms.softmax(0) @ logs), row["mcse"])
+
+
+def test_a_map_that_overflows_is_dropped(monkeypatch):
+    class Overflow:
+        def forward(self, y):
+            return y * math.inf, y.sum(1)
+
+        def inverse(self, x):
+            return x
+
+    monkeypatch.setattr(
+        pilot, "map_that_repays", lambda *_: Map(Overflow(), torch.zeros(1, 2), [0])
+    )
+    result = rdsmc_ext.sample(Mixture(), method=RDSMC(effort=0.01), backend="stepwise", seed=0)
+    assert_log_z(result, 1.5)
+
+
+def test_r_hat_sees_one_chain_that_is_held_in_a_tail_and_a_nan():
+    z = torch.randn(1, 64, 32, 3, generator=torch.Generator().manual_seed(0))
+    value, usual, masses = -z.square().sum(3) / 2, torch.full((1, 64), 0.8), torch.ones(1).double()
+    z[0, 0, :8, 0] += 25
+    assert split_r_hat(Trace(value, z, z, usual, usual), masses) < 1.05  # an excursion
+    z[0, 0, 8:, 0] += 25
+    held = usual.index_fill(1, torch.tensor(0), 0.15)
+    assert split_r_hat(Trace(value, z, z, usual, held), masses) > 2
+    value[0, 5, 5] = math.nan
+    assert split_r_hat(Trace(value, z[..., 1:], z, usual, usual), masses) > 2

@@ -74,9 +74,11 @@ def map_that_repays(run: Run, anneal: bool, modes: Modes) -> Map | None:
         if not known and (new := _fitted(run, modes, k, first.hubs)):
             tried.append(new)
             if not (first.smooth and any(_mostly(new.covers(x)) for x in draws)):
-                maps.append(new)
-                draws.append(new.transport.forward(new.drawn(run))[0])
-    if len(maps) == 1:
+                drawn = new.transport.forward(new.drawn(run))[0]
+                if drawn.float().isfinite().all():  # a fit far down a neck can overflow
+                    maps.append(new)
+                    draws.append(drawn)
+    if len(maps) == 1 or not draws[0].isfinite().all():
         return first
     centres = torch.stack(draws).median(1, keepdim=True).values
     spreads = (torch.stack(draws) - centres).abs().median(1).values.sum(0)

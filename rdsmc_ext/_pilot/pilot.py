@@ -64,7 +64,8 @@ def run_pilot(
     run.begin("fitting")
     transport = found.transport if found and found.smooth else None
     inner = run.through(transport)
-    modes = _modes_through(inner, first, found) if found and transport else first
+    if (modes := _modes_through(inner, first, found) if found and transport else first) is None:
+        inner, modes, found, transport = run, first, None, None
     modes = mix(inner, modes, _WARM_UP)
     if not modes.crowded and (more := revisited(inner, modes)):
         modes = mix(inner, more, _WARM_UP)
@@ -122,12 +123,16 @@ def _clustered(run: Run, draws: ChainDraws) -> Reference | None:
     return Mixture.of(means, covariances, weights).weighted(weights, True)
 
 
-def _modes_through(inner: Run, modes: Modes, found: Map) -> Modes:
-    """Chains can move freely there. Those from before come too, in case the map lost a mode."""
+def _modes_through(inner: Run, modes: Modes, found: Map) -> Modes | None:
+    """Chains can move freely there. Those from before come too, in case the map lost a mode.
+
+    None if the map leads nowhere that the density is finite.
+    """
     before = found.transport.inverse((modes.chains + modes.founders).x)
     y = torch.cat([found.drawn(inner, 32), before.nan_to_num(0).clamp(-1e3, 1e3)])
-    chains = explore(inner, start_at(inner, y, inner.zeros(1) + 2), 20)
-    return mix(inner, gather(inner, explore(inner, chains, 20)))
+    if not len(chains := start_at(inner, y, inner.zeros(1) + 2)):
+        return None
+    return mix(inner, gather(inner, explore(inner, explore(inner, chains, 20), 20)))
 
 
 def _broad_start(run: Run, modes: Modes, draws: ChainDraws) -> Reference:
