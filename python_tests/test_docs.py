@@ -1,6 +1,7 @@
 """The manual's code runs, the examples give their answers, and the manual's lists are current."""
 
 import re
+import runpy
 import subprocess
 import sys
 
@@ -21,8 +22,9 @@ def code_of(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p) and p != "distributed"])
 def test_a_pages_code_runs_with_no_warning(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
-    exec(code_of(page), {})
-    assert not [w for w in recwarn if w.filename == "<string>" and w.category is UserWarning]
+    (tmp_path / "page.py").write_text(code_of(page))  # TorchScript reads its source
+    runpy.run_path("page.py")
+    assert not [w for w in recwarn if w.filename == "page.py" and w.category is UserWarning]
 
 
 def test_the_distributed_page_runs_under_torchrun(tmp_path):

@@ -18,6 +18,7 @@ import rdsmc_ext
 from benchmarks import costly, published
 from benchmarks.hard_targets import normal
 from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC, from_numpy, sample
+from rdsmc_ext._methods.importance import basins
 
 BOX = [stats.uniform(-10, 20)] * 2
 LOG_Z = math.log(2 * math.pi / 400)
@@ -59,6 +60,13 @@ def test_a_narrow_mode_whose_first_draws_rank_low(make):
     assert result.warnings == []
     assert_log_z(result, problem.log_z)
     assert next(check.figure for check in result.checks if check.name == "search") <= 0.002
+
+
+def test_known_tops_do_not_hide_a_mode_that_was_not_climbed(monkeypatch):
+    climb = basins.tops_above
+    monkeypatch.setattr(basins, "tops_above", lambda run, x, beta: climb(run, x[:12], beta))
+    problem = costly.eggbox()
+    assert_log_z(sample(from_numpy(problem.log_likelihood, problem.prior), seed=0), problem.log_z)
 
 
 def test_priors_of_every_kind_by_name():

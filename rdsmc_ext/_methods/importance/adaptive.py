@@ -30,6 +30,7 @@ Tensor = torch.Tensor
 _MOST_STAGES = 60
 _MOST_DRAWS = 24  # for each sample
 _MOST_FREEZES = 3
+_STEEPEST = 3.0  # factor on the inverse temperature in one stage
 _MOST_BATCHES = 12  # between two fits
 _COVERED = 0.05  # the efficiency from which an earlier proposal is a start
 _PATIENCE = 3  # fits at the last temperature that may bring no gain
@@ -51,6 +52,7 @@ class Adaptation:
     efficiency: float = 0.0  # the best of any proposal for the target itself
     stalls: int = 0
     blobs: dict[str, Tensor] | None = None  # of the draws
+    climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins
     refit: bool = False  # it began from an earlier result's proposal, and not from the prior
 
@@ -202,6 +204,7 @@ def _refitted(
         elif ess(heavy) < effective / 8:  # a few draws have met a mode that the fit lacks
             tops = basins.tops_above(run, archive.x[heavy.topk(4).indices], max(state.beta, 1e-9))
     if tops:
+        state = replace(state, climbed=True)
         none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
         few = _drawn(run, none, max(batch // 2 * (state.beta > 0), 12 * run.dim * len(tops.means)))
         archive = archive.extended(tops, few.x, few.values)
@@ -231,6 +234,8 @@ def _refitted(
             )
         return replace(fresh, frozen=True, freezes=_MOST_FREEZES, wanted=count)
     beta = archive.next_beta(state.beta, effective)
+    # Draws on the known tops count at any temperature, and would let it leap past the other modes.
+    beta = min(beta, _STEEPEST * state.beta) if state.climbed and state.beta else beta
     archive = archive.pruned(beta)
     values, most = archive.log_start + archive.log_likelihood, int(max(2000, 4 * effective))
     proposal = fit_to_points(

@@ -19,7 +19,7 @@ LARGEST = 10  # dimensions. In more, a few thousand draws say little about basin
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
 SHOWN = 0.75  # the share of a basin's draws that two random ways show to be in it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
-_CLIMBS, _STEPS = 32, 6
+_STEPS = 6  # of Newton's method
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
 
@@ -36,10 +36,9 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
         suspect = (gaps < alone[:, None]).sum(1) > 2 + 2 * run.dim
     else:
         suspect = _downhill(run, archive, x, height) | _downhill(run, archive, x, height)
-    rows = rows[suspect & (height > -1e20)]
-    rows = torch.cat(
-        [rows[: _CLIMBS // 2], rows[alone[rows].argsort(descending=True)][: _CLIMBS // 2]]
-    )
+    # The highest and the most isolated. A climb costs about 3 d^2 calls.
+    rows, each = rows[suspect & (height > -1e20)], max(16, 96 // run.dim)
+    rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each]])
     return tops_above(run, x[rows.unique()], 1.0) if (rows > 0).any() else None
 
 
