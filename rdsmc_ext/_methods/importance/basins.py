@@ -1,8 +1,9 @@
 """Finds the modes whose basins the first draws fell into, however low those draws rank.
 
 Tempering follows the mass, so it loses a narrow mode whose share is small at high temperatures. But
-on a single hill, the way toward any higher point starts uphill. A draw from which it starts downhill
-lies on another hill, and is followed to its top by finite differences.
+on a single hill, the way toward any higher point starts uphill. A draw from which it starts downhill,
+or far more steeply than from the others, lies on another hill. It is followed to its top by
+finite differences.
 """
 
 from __future__ import annotations
@@ -17,9 +18,10 @@ Tensor = torch.Tensor
 
 LARGEST = 10  # dimensions. In more, a few thousand draws say little about basins
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
-SHOWN = 0.75  # the share of a basin's draws that two random ways show to be in it
+SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _STEPS = 6  # of Newton's method
+_ODD = 8.0  # median deviations
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
 
@@ -33,12 +35,18 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     gaps = torch.cdist(places, places)
     alone = gaps.where(rows < rows[:, None], torch.inf).amin(1)  # from the nearest higher point
     if run.dim <= _BY_NEIGHBOURS:
+        steep = rows[:0]
         suspect = (gaps < alone[:, None]).sum(1) > 2 + 2 * run.dim
     else:
-        suspect = _downhill(run, archive, x, height) | _downhill(run, archive, x, height)
+        higher = (run.random.uniform(len(x)) * rows).long()
+        to_any, to_best = (_steepness(run, archive, x, height, to) for to in (higher, 0 * rows))
+        # Near the best point its distance from the top matters, so only lower ones are compared.
+        odd = (to_best - to_best.nanmedian()).abs().nan_to_num(0) * (rows > len(x) // 10)
+        sizes, oddest = odd.topk(min(len(x), 8))
+        suspect, steep = (to_any < 0) | (to_best < 0), oddest[sizes > _ODD * odd.median()]
     # The highest and the most isolated. A climb costs about 3 d^2 calls.
     rows, each = rows[suspect & (height > -1e20)], max(16, 96 // run.dim)
-    rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each]])
+    rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
     return tops_above(run, x[rows.unique()], 1.0) if (rows > 0).any() else None
 
 
@@ -55,18 +63,18 @@ def tops_above(run: Run, x: Tensor, beta: float) -> Mixture | None:
     return Mixture.of(x[kept], precision.inverse(), even).weighted(even, True)
 
 
-def _downhill(run: Run, archive: Archive, x: Tensor, height: Tensor) -> Tensor:
-    """From each point, toward a random higher one. The way is straight in the user's parameters."""
-    higher = (run.random.uniform(len(x)) * torch.arange(len(x), device=x.device)).long()
+def _steepness(run: Run, archive: Archive, x: Tensor, height: Tensor, higher: Tensor) -> Tensor:
+    """The slope at each point toward a higher one, over the mean slope of the way. That is 2 toward
+    the top of a Gaussian. The way is straight in the user's parameters."""
     way = x[higher] - x
     if (layout := run.density.layout) is not None and (own := layout.unscaled(x)).shape == x.shape:
         way = ((own[higher] - own) * _NUDGE / (layout.unscaled(x + _NUDGE) - own)).nan_to_num(
             0, 0, 0
         )
-    there = x + 10 * _NUDGE * way / way.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    return (
-        run.evaluate(there)[0] - archive.proposals[0].log_prob(there) < height - 1e-9 * height.abs()
-    )
+    share = 10 * _NUDGE / way.norm(dim=1).clamp(min=1e-300)
+    there = x + share[:, None] * way
+    rise = run.evaluate(there)[0] - archive.proposals[0].log_prob(there) - height
+    return rise.where(rise.abs() > 1e-9 * height.abs(), 0) / (share * (height[higher] - height))
 
 
 def _climbed(run: Run, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
