@@ -45,7 +45,7 @@ def test_the_mean_of_z_is_right(name):
     if method.reference is not None:
         run = Run(bound, 0)
         run.effort = 0.1
-        plan = _pipeline._plan(run, converted(method, bound), None, count)
+        plan = _pipeline._plan(run, _pipeline.Request(converted(method, bound), count))
     draws = [
         sampler.sample(Run(bound, 1 + k), plan.method, plan.schedule, count) for k in range(runs)
     ]

@@ -235,7 +235,11 @@ def _refitted(
         return replace(fresh, frozen=True, freezes=_MOST_FREEZES, wanted=count)
     beta = archive.next_beta(state.beta, effective)
     # Draws on the known tops count at any temperature, and would let it leap past the other modes.
-    beta = min(beta, _STEEPEST * state.beta) if state.climbed and state.beta else beta
+    if state.climbed and state.beta:
+        heights = archive.log_likelihood.topk(min(len(archive.x), int(effective))).values
+        spread = float(heights[0] - heights.where(heights > -1e20, heights[0]).min())
+        harmless = 1e-3 / max(spread, 1e-3)  # as on a plateau
+        beta = min(beta, max(_STEEPEST * state.beta, harmless))
     archive = archive.pruned(beta)
     values, most = archive.log_start + archive.log_likelihood, int(max(2000, 4 * effective))
     proposal = fit_to_points(

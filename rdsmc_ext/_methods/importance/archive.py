@@ -56,11 +56,9 @@ class Archive:
     def _effective(self, beta: float) -> Tensor:
         """The few largest weights are cut down, as in the fit, so that they do not hold it back."""
         log_weights = self.log_weights(beta)
-        return ess(
-            log_weights.clamp(
-                max=log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values[-1]
-            )
-        )
+        top = log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values
+        # The cut is bounded, so that the points that then count are also kept.
+        return ess(log_weights.clamp(max=top[-1].maximum(top[0] - _FORGOTTEN / 3)))
 
     def next_beta(self, beta: float, effective: float) -> float:
         """The highest temperature at which so many points still count, by bisection of its log."""
