@@ -12,7 +12,7 @@ from torch import distributions as D
 
 from benchmarks import hard_targets, refits
 from rdsmc_ext import RDSMC, TemperedSMC, from_numpy, sample
-from rdsmc_ext._methods.batches import weights_for
+from rdsmc_ext._methods.batches import variance_of, weights_for
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,11 @@ def test_stopping_does_not_bias_the_estimate():
         shares = weights_for(0.22, lambda k, t=table: t[:k], lambda _: None)
         estimates.append(shares @ means[: len(shares)])
     assert_mean(estimates, 1, 0.008)
+
+
+def test_a_batch_with_an_unknown_error_meets_no_tolerance():
+    assert variance_of(np.array([[0, 0.01], [0, math.nan]])) == math.inf
+    assert math.isfinite(variance_of(np.array([[0, 0.01], [-math.inf, math.nan]])))
 
 
 def test_a_tighter_tolerance_extends_a_checkpoint(tmp_path):

@@ -61,7 +61,9 @@ def variance_of(estimates: np.ndarray) -> float:
     """Of one batch's Z over the true one. Many batches show it by their spread too."""
     ratios = np.exp(estimates[:, 0] - estimates[:, 0].max())
     ratios /= ratios.mean()
-    within = np.mean(np.nan_to_num(ratios * estimates[:, 1]) ** 2)
+    # An error that is unknown is not small, unless its batch has no weight at all.
+    errors = np.where(ratios == 0, 0, np.nan_to_num(estimates[:, 1], nan=np.inf, posinf=np.inf))
+    within = np.mean((ratios * errors) ** 2)
     return float(max(within, ratios.var() * (len(ratios) >= 16)))
 
 

@@ -93,7 +93,6 @@ class Translated:
             rows = at_draws[name].reshape(len(rounded[name]), -1).isfinite().all(1)
             if outside[name].double().mean() > 0.02:
                 return False
-            # What the dtype cannot hold is left to the verdict, which flags it if it matters.
             if (rows & ~rounded[name]).double().mean() > 0.995 and free[name].abs().max() < 1e150:
                 try:
                     with seeded(0):
@@ -101,6 +100,11 @@ class Translated:
                         check_density(name, log_prob, tame[name][rows])
                 except TargetError:
                     return False
+            else:  # the verdict flags any posterior mass that lies there
+                self.notes.append(
+                    f"The prior of {name!r} was not checked to integrate to 1, since some of its draws "
+                    "round onto a bound. A standard family does; check any other yourself."
+                )
             return True
 
         for name in (name for name in checked if name in self.shapes):
