@@ -57,13 +57,10 @@ class Logistic(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         weights, intercept = x[:, :-1], x[:, -1:]
         logits = weights @ self.features.T + intercept
-        likelihood = (self.labels * logits - F.softplus(logits)).sum(1)
-        return (
-            likelihood
-            - 0.5 * (weights**2).sum(1)
-            - 0.5 * (intercept[:, 0] / 2.5) ** 2
-            + self.constant
-        )
+        return (self.labels * logits - F.softplus(logits)).sum(1) + self.log_prior(x)
+
+    def log_prior(self, x: Tensor) -> Tensor:
+        return self.constant - 0.5 * (x[:, :-1] ** 2).sum(1) - 0.5 * (x[:, -1] / 2.5) ** 2
 
 
 def _means(count: int, dim: int) -> Tensor:

@@ -3,18 +3,23 @@
 import math
 import sys
 
+import numpy as np
 import pytest
 import torch
 from helpers import Mixture, assert_mean
 from scipy import stats
 
 import rdsmc_ext
-from benchmarks import baselines, metrics, pdds, study, targets, tds
+from benchmarks import metrics, targets, tds
+from benchmarks.study import __main__ as study
+from benchmarks.study import baselines, pdds, plan, runs, tasks
+from rdsmc_ext._backends.compiled import bind
+from rdsmc_ext._runtime.run import Run
 
 BASELINES = {
-    "rdmc": lambda target: baselines.rdmc(target, 1500, 60, 0.3, seed=0),
-    "slips": lambda target: baselines.slips(target, 1500, 80, 1.5, 0.05, seed=0, end=400),
-    "sms": lambda target: baselines.sms(target, 1500, 100, 2.0, seed=0),
+    "rdmc": lambda run: baselines.rdmc(run, 1500, 60, 4, 32, 0.3),
+    "slips": lambda run: baselines.slips(run, 1500, 80, 16, 8, 1.5, 0.05, 400),
+    "sms": lambda run: baselines.sms(run, 1500, 40, 64, 16, 2.0, 0.3, 0.3),
 }
 
 
@@ -22,7 +27,7 @@ BASELINES = {
 @pytest.mark.parametrize("first", [(-1.5, 0.5), (2.0, -1.0)], ids=["two modes", "gaussian"])
 def test_a_baseline_samples_correctly(name, first):
     model = Mixture(means=(first, (2.0, -1.0)))
-    x = BASELINES[name](rdsmc_ext.compile_target(model))
+    x = BASELINES[name](Run(bind(rdsmc_ext.compile_target(model)), 0))
     weights, means = torch.tensor([0.3, 0.7]).double(), model.means.double()
     assert_mean(x, weights @ means, 0.05)
     assert_mean((x - weights @ means) ** 2, weights @ (means - weights @ means) ** 2 + 0.64, 0.1)
@@ -67,24 +72,53 @@ def test_metrics_on_cases_with_known_answers():
     assert metrics.held_out_log_likelihood(*given) == pytest.approx(math.log(0.375) / 2)
 
 
-def test_the_quick_study_runs_and_resumes(tmp_path, monkeypatch, capsys):
-    options = [
-        "--budget",
-        "quick",
-        "--seeds",
-        "1",
-        "--out",
-        str(tmp_path),
-        "--only",
-        "two-mode 2",
-        "rings",
-        "cancer",
+@pytest.mark.parametrize("resample_below", [0, 0.9])
+def test_the_annealing_baselines_find_the_evidence_and_the_mean(resample_below):
+    model = Mixture()
+    target = bind(rdsmc_ext.compile_target(model))
+    found = [
+        baselines.annealing(Run(target, s), 2000, 20, 8, 3.0, 0.5, resample_below)
+        for s in range(12)
     ]
-    monkeypatch.setattr(sys, "argv", ["study", *options])
+    assert_mean([float(w.logsumexp(0)) - math.log(2000) for _, w in found], model.log_z, 0.03)
+    assert_mean([float(w.softmax(0) @ x[:, 0]) for x, w in found], 0.95, 0.06)
+
+
+@pytest.fixture
+def data(tmp_path):
+    random = np.random.default_rng(0)
+    rows = np.c_[random.normal(size=(40, 2)), random.random(40) < 0.5, np.arange(40) < 8]
+    (tmp_path / "study").mkdir()
+    np.savetxt(tmp_path / "study/sonar.csv", rows, delimiter=",", header="x0,x1,y,test")
+    return tmp_path
+
+
+def test_the_test_log_likelihood_holds_the_log_prior_once(data):
+    task = tasks.tasks(data)["sonar"]
+    assert len(task.case.target.labels) == 24
+    found = task.measure(torch.zeros(1, 3), torch.ones(1), 0)
+    assert found["LPPD"] == pytest.approx(8 * math.log(0.5))
+    assert found["log likelihood"] - found["LPPD"] == pytest.approx(
+        stats.norm.logpdf(0, 0, [1, 1, 2.5]).sum()
+    )
+
+
+def test_two_cores_give_the_ablation_the_budget_of_the_paper(data):
+    for task in tasks.tasks(data).values():
+        planned = plan.plan(
+            "cores", "ablation", task, "RDSMC", plan.grids("ablation", task)["RDSMC", 10]
+        )
+        (settings,) = planned.candidates
+        assert (planned.N, settings["T"], settings["M"], settings["n"]) == (4096, 100, 100, 50)
+
+
+def test_the_quick_study_runs_and_resumes(data, monkeypatch, capsys):
+    options = [str(data), "--budget", "quick", "--seeds", "1", "--rates", "20", "--out", str(data)]
+    monkeypatch.setattr(sys, "argv", ["study", *options, "--only", "two-mode 2", "sonar"])
     study.main()
     first = capsys.readouterr().out
-    monkeypatch.setattr(study, "_sample", None)
+    monkeypatch.setattr(runs.Study, "_sample", None)
     study.main()
     assert capsys.readouterr().out == first
-    assert first.count("| SLIPS |") == 3
-    assert (tmp_path / "quick-cpu/mixtures.png").exists()
+    assert "[-102.39]" in first and "[-18.4]" in first
+    assert (data / "quick-cpu/mixtures.png").exists()

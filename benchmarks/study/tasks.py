@@ -1,0 +1,107 @@
+"""The paper's targets, each with its metrics and with what its baselines are told of its size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import metrics, targets
+
+TUNING_SEED = 1000  # reported runs take others, from 0 up
+DIMENSIONS = (2, 4, 8, 16, 32, 64)
+DATA_SETS = ("credit", "cancer", "ionosphere", "sonar")
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    family: str  # "mixture", "rings", "funnel" or "logistic"
+    case: targets.Case
+    measure: Callable[[Tensor, Tensor, int], dict[str, float]]  # of points, weights and a seed
+    # What tuning makes least in each experiment. It never sees the true log Z.
+    validate: Callable[[Tensor, Tensor, str], float]
+    radius: float  # the target is one of this radius, blurred by a normal of sd `blur`
+    blur: float = 0.0
+
+
+def _synthetic(
+    name: str,
+    family: str,
+    case: targets.Case,
+    metric: str,
+    size: tuple[float, float],
+    distance: Callable[[Tensor, Tensor, int], float],
+) -> Task:
+    return Task(
+        name,
+        family,
+        case,
+        lambda x, weights, seed: {metric: distance(x, weights, seed)},
+        lambda x, weights, _: distance(x, weights, TUNING_SEED),
+        *size,
+    )
+
+
+def _mixture(dim: int) -> Task:
+    case = targets.two_mode(dim)
+    assert isinstance(case.target, targets.GaussianMixture)
+    means = case.target.means
+    size = 0.9 * float((means[0] - means[1]).norm()), math.sqrt(case.target.variance)
+
+    def distance(x: Tensor, weights: Tensor, _: int) -> float:
+        return abs(float(metrics.mode_weights(x, weights, means)[0]) - 0.1)
+
+    return _synthetic(f"two-mode {dim}", "mixture", case, "weight error", size, distance)
+
+
+def _radius_tvd(x: Tensor, weights: Tensor, seed: int) -> float:
+    return metrics.radius_tvd(x, weights, metrics.exact_rings(4096, seed))
+
+
+def _funnel(variance: int) -> Task:
+    def distance(x: Tensor, weights: Tensor, seed: int) -> float:
+        return metrics.sliced_ks(x, weights, metrics.exact_funnel(4096, variance, seed))
+
+    case = targets.funnel(variance)
+    return _synthetic(f"funnel {variance}", "funnel", case, "sliced KS", (2.12, 0.0), distance)
+
+
+def _logistic(name: str, path: Path) -> Task:
+    """The file's last two columns are the label, and whether the row is for testing."""
+    rows = torch.tensor(np.loadtxt(path, delimiter=",", skiprows=1), dtype=torch.float32)
+    test, rest = rows[rows[:, -1] == 1], rows[rows[:, -1] == 0]
+    rest = rest[torch.randperm(len(rest), generator=torch.Generator().manual_seed(0))]
+    train, validation = rest.tensor_split([len(rest) * 3 // 4])
+    model = targets.Logistic(train[:, :-2].contiguous(), train[:, -2].contiguous())
+
+    def scores(x: Tensor, weights: Tensor, held_out: Tensor) -> dict[str, float]:
+        given = (x.float(), weights, held_out[:, :-2], held_out[:, -2])
+        log_prior = float(weights.double() @ model.log_prior(x.double()))
+        return {
+            "LPPD": metrics.lppd(*given),
+            "log likelihood": metrics.held_out_log_likelihood(*given) + log_prior,
+        }
+
+    def validate(x: Tensor, weights: Tensor, experiment: str) -> float:
+        return -scores(x, weights, validation)["log likelihood" if experiment == "main" else "LPPD"]
+
+    case = targets.Case(model, model.dim, math.nan)
+    return Task(name, "logistic", case, lambda x, w, _: scores(x, w, test), validate, 2.5)
+
+
+def tasks(folder: Path | None) -> dict[str, Task]:
+    paths = {name: folder / "study" / f"{name}.csv" for name in DATA_SETS} if folder else {}
+    found = [
+        *map(_mixture, DIMENSIONS),
+        _synthetic("rings", "rings", targets.rings(), "radius TVD", (4.0, 0.15), _radius_tvd),
+        _funnel(3),
+        _funnel(9),
+        *(_logistic(name, path) for name, path in paths.items() if path.exists()),
+    ]
+    return {task.name: task for task in found}
