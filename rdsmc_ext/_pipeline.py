@@ -9,13 +9,14 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
-from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive
+from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive, with_chains
 from ._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from ._messages import TargetError
 from ._methods.batches import repeated
 from ._methods.diffusion import sampler as diffusion
 from ._methods.importance import adaptive
 from ._methods.importance import sampler as importance
+from ._methods.importance.bridge import bridged
 from ._methods.interface import Draws, Sampler
 from ._methods.pooling import pooled
 from ._methods.tempering import sampler as tempering
@@ -105,19 +106,23 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
         settings, earlier = ImportanceSampling(reference=run.fallback, M=4), None
     elif earlier is None:
         settings = replace(settings, init=request.init)
+    pool = asked is None and request.tolerance is None
     # For the checks that evaluate the target.
     with run.meter.holding_back(
         0 if run.density.costly else min(CALLS_TO_JUDGE, run.meter.limit / 4)
     ):
-        state = adaptive.adapt(run, settings, count, earlier)
+        state = adaptive.adapt(run, settings, count, earlier, pool)
     if not len(state.x):
         raise OutOfCalls
     draws = adaptive.draws_of(run, state, count)
-    run.report(draws.x, draws.log_weights, None, temperature=1.0)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
-    plan = Plan(method, from_archive(state, finished=arrived and not cut_short))
-    plan = replace(plan, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
+    checks = from_archive(state, finished=arrived and not cut_short)
+    if state.walk and state.frozen:
+        checks = with_chains(checks, state.walk, draws, pool)
+        draws = bridged(run, state, draws) if pool else draws
+    run.report(draws.x, draws.log_weights, None, temperature=1.0)
+    plan = Plan(method, checks, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
     return _judged(run, plan, draws, functools.partial(adaptive.again, state, count), request)
 
 

@@ -8,7 +8,8 @@ import torch
 
 from .._methods.importance.adaptive import Adaptation
 from .._methods.importance.basins import SHOWN
-from .._methods.interface import Tuned
+from .._methods.importance.chains import Walk
+from .._methods.interface import Draws, Tuned
 from .._methods.pooling import ReversePaths
 from .._methods.tempering.sampler import with_moves
 from .._methods.tempering.schedule import pilot_run
@@ -45,6 +46,11 @@ class CrossChecks:
     finished: bool = True  # the pilot came to its end before the calls did
     pilot_failed: bool = False
     refit: bool = False  # the pilot began from an earlier result, and searched no further
+    bridged: bool = False  # the draws already hold those of chains
+
+    @property
+    def two_way(self) -> bool:
+        return self.bridged or self.pooled is not None
 
     def unreached(self, log_z: float, batches: int = 1) -> float:
         if self.reverse_log_weights is None or self.reverse_masses is None:
@@ -92,3 +98,14 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
         refit=state.refit,
         finished=finished,
     )
+
+
+def with_chains(checks: CrossChecks, walk: Walk, forward: Draws, pool: bool) -> CrossChecks:
+    """Where moves took over, their last draws replace the archive, which then only bounds log Z."""
+    back = walk.log_weights.flatten()
+    checks = replace(checks, reverse_log_weights=back, reverse_masses=torch.ones_like(back) / len(back))
+    checks = replace(checks, r_hat=walk.r_hat, least_log_z=checks.other_log_z, other_log_z=None)
+    if not pool:
+        return checks
+    # The forward draws alone run low, so only a higher estimate of theirs counts against the result.
+    return replace(checks, bridged=True, other_log_z=forward.log_z, other_se=max(forward.error, PRECISE_ESTIMATE))

@@ -60,7 +60,7 @@ def judge(
             raise
         others = replace(others, finished=False)
     # Weights that are too large to be drawn leave no trace in the spread of the others.
-    missed = 0.0 if others.pooled else others.unreached(draws.log_z)
+    missed = 0.0 if others.two_way else others.unreached(draws.log_z)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding, missed)
     if getattr(method, "variant", None) == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
@@ -96,7 +96,7 @@ def judge(
         calls=run.meter.calls,
         checks=checks,
         not_run={name: reason for name, reason in not_run.items() if name not in names},
-        pooled=others.pooled is not None,
+        pooled=others.two_way,
         derived=derived,
     )
     if hasattr(getattr(layout, "model", None), "pointwise") and draws.values is not None:
@@ -115,7 +115,7 @@ def _reasons(others: CrossChecks) -> dict[str, str]:
         reasons |= dict.fromkeys(("overlap", "unreached"), "chains cannot weigh so many modes")
     if others.refit:
         reasons["search"] = NOT_SEARCHED
-    if others.pooled:
+    if others.two_way:
         reasons["unreached"] = "the estimate takes the reverse paths in"
     if others.other_log_z is not None:
         reasons["agreement"] = "the other estimate is lower, and too noisy for that to count"
@@ -186,7 +186,7 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         ratios = (others.reverse_log_weights - log_z).cpu().numpy()
         masses = others.reverse_masses.cpu().numpy()
         yield at_least("overlap", overlap(ratios, masses), limit.LEAST_OVERLAP)
-        if others.pooled is None:
+        if not others.two_way:
             yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
     if others.other_log_z is None:
         return

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
+from .._backends.gaussians import lifted_from_underflow
 from .._runtime.run import Run
+from .._target.cube import Cube
 from .._target.transport import Transport
 from .._weights import normalised
+from .independent import fit_independent
 from .interface import Reference
-from .mixture.clusters import clustered, m_step
+from .marginal import fit_marginal_to_points, from_the_cube
+from .mixture.clusters import clustered, held_out, m_step, refined
 from .mixture.model import Mixture
 from .periodic import fit_turn
 from .polynomial import fit_polynomial
@@ -21,6 +28,22 @@ Tensor = torch.Tensor
 _EVENING = 0.7  # the power of its own mass by which a component's points are divided
 _SUSPECTS, _MOST_PEAKS = 48, 4
 _PEAKS_SHARE = 0.25
+_LOG_RADII = (-3.6, -2.4, -1.2, 0.0, 1.2, 2.4, 3.8, 5.4, 7.5)  # over the root of the dimension
+_GAIN = 0.02  # in nats for each held-out point, for one more map to be preferred
+
+
+class _Layers(NamedTuple):
+    parts: list[Transport]
+    y: Tensor  # the points, pulled back through them
+    log_det: Tensor
+
+    def price(self, weights: Tensor) -> float:
+        """What to take off the held-out points' mean log density in y."""
+        weights = weights * held_out(self.y)
+        return float(weights @ self.log_det / weights.sum()) + _GAIN * len(self.parts)
+
+    def score(self, weights: Tensor, memberships: Tensor) -> float:
+        return refined(self.y, weights, memberships, 1)[1] - self.price(weights)
 
 
 def fit_to_points(
@@ -32,7 +55,7 @@ def fit_to_points(
     most: int,
     final: bool,
 ) -> Reference:
-    """A mixture, through a polynomial map if that predicts held-out points better.
+    """A mixture, through marginal and polynomial maps if they predict held-out points better.
 
     A mode that is light now may be heavy at a later temperature. So each component of the `earlier`
     fit gets a nearly even say, and until the `final` temperature a nearly even share of the draws.
@@ -53,18 +76,12 @@ def fit_to_points(
     true, even = (w[rows] * factors / (w[rows] @ factors) for w in (true, even))
 
     periodic = getattr(run.density.layout, "periodic", [])
-    maps: list[Transport] = [fit_turn(x, true, periodic)] if periodic else []
-    options, held = [maps], torch.arange(len(x), device=x.device) % 4 == 0
-    if curve := fit_polynomial(Composed(maps).inverse(x), true * ~held / (true * ~held).sum()):
-        options.append([curve, *maps])
-    fits = []
-    for parts in options:
-        y, log_det = pull_back(Composed(parts), x)
-        memberships, score = clustered(run, y, even, before)
-        fits.append(
-            (score - float(even[held] @ log_det[held] / even[held].sum()), parts, y, memberships)
-        )
-    _, parts, y, memberships = max(fits, key=lambda fit: fit[0])
+    last: list[Transport] = [fit_turn(x, true, periodic)] if periodic else []
+    options = _layered(x, true, even, last, isinstance(run.density.layout, Cube))
+    # A mixture of many shapes hides what a map could do alone, so the best for each is tried.
+    finalists = {min(range(len(options)), key=lambda i: -options[i].score(even, own)) for own in (before[:1] * 0 + 1, before)[: min(2, shapes)]}
+    fits = [(options[i], *clustered(run, options[i].y, even, before)) for i in sorted(finalists)]
+    (parts, y, _), memberships, _ = max(fits, key=lambda fit: fit[2] - fit[0].price(even))
     masses, means, covariances = m_step(y, memberships * true)
     if not final:
         masses = masses ** (1 - _EVENING) / (masses ** (1 - _EVENING)).sum()
@@ -72,8 +89,47 @@ def fit_to_points(
         share = min(_PEAKS_SHARE / max(1, len(peaks)), 1 / len(masses), _PEAKS_SHARE / 2)
         means, covariances = torch.cat([means, peaks]), torch.cat([covariances, spreads])
         masses = torch.cat([masses, masses.new_full((len(peaks),), share)])
-    mixture = Mixture.of(means, covariances, masses).weighted(masses, True)
+    mixture = _with_fitted_sizes(Mixture.of(means, covariances, masses).weighted(masses, True), y, even)
     return Transported(Composed(parts), mixture) if parts else mixture
+
+
+def _layered(x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cube: bool) -> list[_Layers]:
+    """Stacks of maps that end with `last`, fitted to the points that are not held out.
+
+    A polynomial map may work on the given coordinates, on marginal normal scores, on independent
+    components, or on the prior's unit cube. A marginal map may take up what it leaves.
+    """
+    seen, alone = weights * ~held_out(x), torch.ones_like(weights)[None]
+    seen = seen / seen.sum()
+
+    def deepened(fit: Callable[..., Transport | None], stacks: list[_Layers]) -> list[_Layers]:
+        found = []
+        for layers in stacks:
+            if (first := fit(layers.y, seen)) is not None:
+                y, log_det = pull_back(first, layers.y)
+                found.append(_Layers([first, *layers.parts], y, layers.log_det + log_det))
+        return [layers for layers in found if layers.y.isfinite().all()]
+
+    plain = [_Layers(last, *pull_back(Composed(last), x))]
+    turned, warped = deepened(fit_independent, plain), deepened(fit_marginal_to_points, plain)
+    flat = plain + warped + deepened(from_the_cube, plain * cube)
+    curved = deepened(fit_polynomial, flat + turned)
+    best = sorted(curved, key=lambda layers: layers.score(even, alone))[-1:]
+    return flat + curved + deepened(fit_marginal_to_points, turned + best)
+
+
+def _with_fitted_sizes(mixture: Mixture, y: Tensor, weights: Tensor) -> Mixture:
+    """With a ladder of sizes whose weights EM has fitted, if the tails are heavy enough to need it."""
+    dim, masses = y.shape[1], mixture.log_weights.logsumexp(1, keepdim=True)
+    radii = (y.new_tensor(_LOG_RADII) / math.sqrt(dim)).exp()
+    ladder = replace(mixture, radii=radii, log_weights=masses.expand(-1, len(radii)))
+    by_size = lifted_from_underflow(ladder.log_terms(y), 1).view(len(y), -1, len(radii)).logsumexp(1)
+    densities, shares = by_size.softmax(1), torch.ones_like(radii) / len(radii)
+    for _ in range(20):
+        shares = shares * ((weights / (densities @ shares)) @ densities)
+    shares = 0.9 * shares + 0.1 / len(shares)
+    gain = weights @ ((by_size + shares.log()).logsumexp(1) - mixture.log_prob(y))
+    return replace(ladder, log_weights=masses + shares.log()) if gain > 3 * _GAIN else mixture
 
 
 def _truncated(weights: Tensor, dim: int) -> Tensor:
@@ -84,11 +140,13 @@ def _truncated(weights: Tensor, dim: int) -> Tensor:
 
 
 def _thinned(run: Run, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Rows in random order, and factors for their weights (Duffield, Lund and Thorup 2007)."""
+    """So many rows, and factors for their weights (Duffield, Lund and Thorup 2007)."""
+    if len(weights) <= most:
+        return torch.arange(len(weights), device=weights.device), torch.ones_like(weights)
     sizes = weights**0.7  # light points keep a better chance, since they shape the tails
-    priorities, rows = (sizes / run.random.uniform(len(sizes))).topk(min(most, len(sizes)))
+    priorities, rows = (sizes / run.random.uniform(len(sizes))).topk(most)
     rows = rows[run.random.uniform(len(rows)).argsort()]
-    return rows, (priorities[-1] * (len(sizes) > most) / sizes[rows]).clamp(min=1)
+    return rows, (priorities[-1] / sizes[rows]).clamp(min=1)
 
 
 def _unfitted_peaks(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import torch
 
+from .._backends.gaussians import lifted_from_underflow
 from .._storage.trees import storable
 
 Tensor = torch.Tensor
@@ -16,6 +17,8 @@ _REACH = 5.0  # the knots span this many standard deviations each way
 _FARTHEST = 10.0  # the first grid spans sinh of this many widths
 _KEPT = 18.0  # nats below its peak, down to which the second grid covers a marginal
 _DEFENSIVE = 0.02  # of the mass in all, spread over wider tails (Hesterberg 1995)
+_SPAN, _BINS = 3.0, 256  # of a histogram, which is even in the asinh of standard deviations
+_HUMPS, _EM_STEPS = (1, 2, 3, 5), 25
 
 
 @storable
@@ -40,11 +43,16 @@ class Marginal:
         return torch.cat([left + gain * turn.expm1(), y[:, size:]], 1), log_slope.sum(1)
 
     def inverse(self, x: Tensor) -> Tensor:
+        return self.pull_back(x)[0]
+
+    def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """y, and the forward map's log determinant there."""
         size, pieces = self.left.shape
         piece = (torch.searchsorted(self.left, x[:, :size].T.contiguous()).T - 1).clamp(min=0)
         left, gain, bend = self._pieces(piece)
-        place = piece + ((x[:, :size] - left) / gain).log1p() / bend
-        return torch.cat([place * (2 * _REACH / pieces) - _REACH, x[:, size:]], 1)
+        turn, length = ((x[:, :size] - left) / gain).log1p(), 2 * _REACH / pieces
+        y = torch.cat([(piece + turn / bend) * length - _REACH, x[:, size:]], 1)
+        return y, (turn + (gain * bend / length).log()).sum(1)
 
     def _pieces(self, piece: Tensor) -> list[Tensor]:
         return [table.T.gather(0, piece) for table in (self.left, self.gain, self.bend)]
@@ -69,13 +77,66 @@ def fit_marginal(
     margin = 2 * _FARTHEST / (nodes - 1)
     low, high = (sign * (sign * u).where(kept, -math.inf).amax(1, keepdim=True) for sign in (-1, 1))
     u = (low - margin).lerp(high + margin, even)
-    log_density = _scanned(density, groups, centre, width, u)
+    return _from_grid(centre, width, u, _scanned(density, groups, centre, width, u))
+
+
+def fit_marginal_to_points(x: Tensor, weights: Tensor) -> Marginal | None:
+    """From a small Gaussian mixture for each coordinate. None if one Gaussian does as well for all."""
+    count = float(1 / weights.square().sum())
+    centre = weights @ x
+    width = (weights @ (x - centre).square()).sqrt()
+    if not (width > 0).all():
+        return None
+    even = torch.linspace(-_SPAN, _SPAN, _BINS, dtype=x.dtype, device=x.device)
+    bins = ((((x - centre) / width).asinh() + _SPAN) * ((_BINS - 1) / (2 * _SPAN))).round()
+    masses = x.new_zeros(x.shape[1], _BINS).scatter_add(1, bins.T.clamp(0, _BINS - 1).long(), weights.expand(x.shape[1], -1))
+    fits = torch.stack([_humps(even, masses, size) for size in _HUMPS])
+    # Schwarz's criterion, with three parameters for each Gaussian.
+    penalties = x.new_tensor(_HUMPS)[:, None] * (1.5 * math.log(count) / count)
+    best = ((fits * masses).sum(2) - penalties).argmax(0)
+    if not best.any():
+        return None
+    log_masses = fits.take_along_dim(best[None, :, None], 0)[0]
+    return _from_grid(centre[:, None], width[:, None], even.expand_as(masses), log_masses)
+
+
+def _humps(u: Tensor, masses: Tensor, size: int) -> Tensor:
+    """The log masses (n, bins) of so many Gaussians, fitted by EM to histograms at sinh(u)."""
+    grid, spacing = u.sinh(), u.cosh() * (u[1] - u[0])
+    powers = torch.stack([torch.ones_like(grid), grid, grid**2 + spacing**2 / 4])
+    part = ((masses.cumsum(1) - masses / 2) * size).long().clamp(0, size - 1)
+    own = (part[:, None] == torch.arange(size, device=u.device)[:, None]).to(masses) + 1e-3
+    for _ in range(_EM_STEPS if size > 1 else 1):
+        share, first, second = ((own * masses[:, None] + 1e-12) @ powers.T).split(1, 2)
+        mean, variance = first / share, second / share - (first / share) ** 2
+        terms = (share * variance.rsqrt()).log() - (grid - mean).square() / (2 * variance)
+        own = lifted_from_underflow(terms, 1).softmax(1)
+    return (lifted_from_underflow(terms, 1).logsumexp(1) + spacing.log()).log_softmax(1).clamp(min=-50)
+
+
+def _from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) -> Marginal:
+    """From the log masses (n, nodes) at x = centre + width sinh(u), for u on even grids."""
+    size, even = len(u), torch.linspace(0, 1, u.shape[1], dtype=u.dtype, device=u.device)
     log_density = torch.logaddexp(
         log_density, math.log(_DEFENSIVE / size) + (-9 * (2 * even - 1) ** 2).log_softmax(0)
     )
     pieces = 2 * min(256, max(32, (1 << 15) // size))
-    knots = centre + width * _quantiles(u, log_density, pieces).sinh()
-    log_rise = knots.diff().clamp(min=1e-9 * width).log()
+    return _through_knots(centre + width * _quantiles(u, log_density, pieces).sinh(), width)
+
+
+def from_the_cube(z: Tensor, weights: Tensor) -> Marginal | None:
+    """To probits z from their probabilities, in which a likelihood under a uniform prior is simplest.
+
+    None if the points lie so close together that the probit is linear among them.
+    """
+    if (weights @ (z - weights @ z).square()).max() < 0.1**2:
+        return None
+    even = torch.linspace(1e-3, 1 - 1e-3, 257, dtype=z.dtype, device=z.device)
+    return _through_knots(torch.special.ndtri(even).expand(z.shape[1], -1), z.new_ones(()))
+
+
+def _through_knots(knots: Tensor, width: Tensor) -> Marginal:
+    log_rise, pieces = knots.diff().clamp(min=1e-9 * width).log(), knots.shape[1] - 1
     bend = torch.gradient(log_rise, dim=1)[0].clamp(-3, 3)
     steepest = 2 * (2 * _REACH / pieces)  # outward, so that the map covers the line
     bend[:, 0], bend[:, -1] = bend[:, 0].clamp(-steepest, -1e-3), bend[:, -1].clamp(1e-3, steepest)

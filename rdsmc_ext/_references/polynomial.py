@@ -25,7 +25,7 @@ def _powers(s: Tensor) -> Tensor:
 class Polynomial:
     """In this order, each standardised coordinate is a cubic in the earlier ones plus noise.
 
-    The log scale of the noise is linear in them. Column j of a table holds coordinate j's terms.
+    The log scale of the noise is linear in them and in their absolute values. Column j of a table holds coordinate j's terms.
     """
 
     order: Tensor
@@ -33,6 +33,7 @@ class Polynomial:
     scale: Tensor
     means: Tensor  # (1 + 3 d, d)
     log_scales: Tensor  # (1 + d, d)
+    bends: Tensor | None = None  # (d, d): the log scales' terms in the absolute values
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_scale = self.means[:1], self.log_scales[:1]
@@ -42,7 +43,10 @@ class Polynomial:
                 s := mean[:, j : j + 1] + log_scale[:, j : j + 1].exp() * y[:, j : j + 1]
             )
             mean = mean + _powers(s)[:, 0] @ self.means[1 + 3 * j : 4 + 3 * j]
-            log_scale = log_scale + s.clamp(-_RANGE, _RANGE) * self.log_scales[1 + j]
+            near = s.clamp(-_RANGE, _RANGE)
+            log_scale = log_scale + near * self.log_scales[1 + j]
+            if self.bends is not None:
+                log_scale = log_scale + near.abs() * self.bends[j]
         x = self.centre + self.scale * torch.cat(columns, 1)[:, self.order.argsort()]
         return x, log_scale.sum(1) + self.scale.log().sum()
 
@@ -53,7 +57,10 @@ class Polynomial:
         """y, and the forward map's log determinant there, without its loop."""
         s = ((x - self.centre) / self.scale)[:, self.order]
         mean = self.means[0] + _powers(s).flatten(1) @ self.means[1:]
-        log_scale = self.log_scales[0] + s.clamp(-_RANGE, _RANGE) @ self.log_scales[1:]
+        near = s.clamp(-_RANGE, _RANGE)
+        log_scale = self.log_scales[0] + near @ self.log_scales[1:]
+        if self.bends is not None:
+            log_scale = log_scale + near.abs() @ self.bends
         return (s - mean) / log_scale.exp(), log_scale.sum(1) + self.scale.log().sum()
 
 
@@ -66,59 +73,84 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
         return None
     order = _causes_first((x - centre) / scale, weights)
     s = ((x - centre) / scale)[:, order]
-    powers, near = (_with_ones(f) for f in (_powers(s).flatten(1), s.clamp(-_RANGE, _RANGE)))
-    means, log_scales = x.new_zeros(1 + 3 * dim, dim), x.new_zeros(1 + dim, dim)
-    for j in range(dim):
-        column = torch.arange(1 + 3 * j, device=x.device)
-        always = (column == 0) | (column % 3 == 1)
-        means[: 1 + 3 * j, j] = _regress(powers[:, : 1 + 3 * j], s[:, j], weights, always)
-        residual = s[:, j] - powers @ means[:, j]
-        size = (residual.abs() + 0.01 * residual.abs().median() + 1e-12).log()
-        log_scales[: 1 + j, j] = _regress(near[:, : 1 + j], size, weights, column[: 1 + j] == 0)
-        spread = weights @ (residual / (near @ log_scales[:, j]).exp()).square()
-        log_scales[0, j] += spread.clamp(min=1e-6).log() / 2
-    curved = means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()
-    return Polynomial(order, centre, scale, means, log_scales) if curved else None
+    near = s.clamp(-_RANGE, _RANGE)
+    powers = _powers(s)
+    for_mean = _Regression(powers, weights, linear=True)
+    for_scale = _Regression(torch.stack([near, near.abs()], 2), weights, linear=False)
+    means, log_scales = x.new_zeros(1 + 3 * dim, dim), x.new_zeros(1 + 2 * dim, dim)
+    for j, column in enumerate(s.T.contiguous()):
+        regression = for_mean
+        for last in (False, True):
+            means[: 1 + 3 * j, j], mean = regression.on_the_first(j, column)
+            size = (column - mean).abs()
+            size = (size + 1e-3 * size.median() + 1e-12).log()
+            log_scales[: 1 + 2 * j, j], log_scale = for_scale.on_the_first(j, size)
+            if last or not weights @ (log_scale - weights @ log_scale).square() > 0.3**2:
+                break
+            # Where the noise is uneven, the mean must be most exact where it is least.
+            precisions = weights * (2 * (weights @ log_scale - log_scale)).clamp(max=6).exp()
+            regression = _Regression(powers[:, :j], precisions / precisions.sum(), linear=True)
+        variance = weights @ ((column - mean) / log_scale.exp()).square()
+        log_scales[0, j] += variance.clamp(min=1e-12).log() / 2
+    if not (means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()):
+        return None
+    return Polynomial(order, centre, scale, means, torch.cat([log_scales[:1], log_scales[1::2]]), log_scales[2::2])
 
 
-def _with_ones(features: Tensor) -> Tensor:
-    return torch.cat([torch.ones_like(features[:, :1]), features], 1)
+class _Regression:
+    """Weighted least squares on a constant and on features (B, d, F) of some coordinates.
 
+    Weak terms are dropped, but with `linear` each coordinate's first feature always stays.
+    """
 
-def _inverse(gram: Tensor) -> Tensor:
-    return torch.linalg.inv(
-        gram + 1e-10 * torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    )
+    def __init__(self, features: Tensor, weights: Tensor, linear: bool) -> None:
+        self._each, self._weights = features.shape[2], weights
+        self._rows = torch.cat([torch.ones_like(weights)[None], features.flatten(1).T])
+        self._gram = (self._rows * weights) @ self._rows.T
+        self._gram.diagonal().add_(1e-10)
+        row = torch.arange(len(self._rows), device=weights.device)
+        self._always = (row == 0) | (linear & (row % self._each == 1))
 
-
-def _regress(features: Tensor, y: Tensor, weights: Tensor, always: Tensor) -> Tensor:
-    """Two passes of dropping weak terms, by sandwich errors (White 1980), since weights are uneven."""
-    kept, result = torch.ones_like(always), features.new_zeros(len(always))
-    for threshold in (_SIGNIFICANT / 2, _SIGNIFICANT, 0):
-        own = features[:, kept]
-        inverse = _inverse((own.T * weights) @ own)
-        terms = inverse @ (own.T @ (weights * y))
-        if not threshold or (kept == always).all():
-            break
-        errors = ((own * (weights * (y - own @ terms))[:, None]) @ inverse).norm(dim=0)
-        kept = always | kept.masked_scatter(kept, terms.abs() > threshold * errors)
-    return result.masked_scatter(kept, terms)
+    def on_the_first(self, coordinates: int, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients, and the fitted values."""
+        size = 1 + self._each * coordinates
+        rows, always = self._rows[:size], self._always[:size]
+        moments, kept = rows @ (self._weights * y), torch.ones_like(always)
+        for threshold in (_SIGNIFICANT / 2, _SIGNIFICANT, 0):
+            inverse = torch.linalg.inv(self._gram[:size, :size][kept][:, kept])
+            terms = torch.zeros_like(moments).masked_scatter(kept, inverse @ moments[kept])
+            fitted, optional = terms @ rows, kept & ~always
+            if not (threshold and optional.any()):
+                break
+            scores = self._weights * (y - fitted)
+            if threshold < _SIGNIFICANT:  # a cheap screening, as if the noise were even
+                errors = inverse.diagonal()[optional[kept]].sqrt() * scores.norm()
+            else:  # sandwich errors (White 1980)
+                errors = (inverse[optional[kept]] @ rows[kept] * scores).norm(dim=1)
+            kept = always | optional.masked_scatter(optional, terms[optional].abs() > threshold * errors)
+        return terms, fitted
 
 
 def _causes_first(s: Tensor, weights: Tensor) -> Tensor:
-    """A coordinate comes before those that its square explains."""
-    both = torch.cat([s, s.clamp(-_RANGE, _RANGE).square()], 1)
-    both, dim = both - weights @ both, s.shape[1]
+    """A coordinate comes before those whose mean its square explains, or whose scale it sets."""
+    near, dim = s.clamp(-_RANGE, _RANGE), s.shape[1]
+    both = torch.cat([s, near.square()], 1)
+    both = both - weights @ both
     gram = (both.T * weights) @ both
     linear, cross, squares = gram[:dim, :dim], gram[:dim, dim:], gram[dim:, dim:].diagonal()
-    skew = cross.diagonal()
-    # The share of x_j's variance that x_i^2 explains and x_i does not, as [i, j].
-    gain = (cross.T - skew[:, None] * linear).square() / (squares - skew**2).clamp(min=1e-9)[
-        :, None
-    ]
-    gain = (gain / (1 - linear**2).clamp(min=1e-9)).fill_diagonal_(0)
+    skew, left_over = cross.diagonal(), (1 - linear**2).clamp(min=1e-9)
+    # Each gain is in nats, as [i, j], over a linear regression of x_j with even noise.
+    explained = (cross.T - skew[:, None] * linear).square() / (squares - skew**2).clamp(min=1e-9)[:, None]
+    by_mean = -(1 - explained / left_over).clamp(min=1e-9).log() / 2
+    # A scale shows best in what all the other coordinates leave unexplained.
+    residuals = torch.linalg.solve(linear + 1e-10 * torch.eye(dim).to(s), s.T).T.square()
+    residuals, by_scale = residuals / (weights @ residuals), torch.zeros_like(by_mean)
+    for slope in (-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8):  # of the log scale in x_i
+        variance = ((-2 * slope * (near - weights @ near)).exp().T * weights) @ residuals
+        by_scale = by_scale.maximum(-variance.log() / 2)
+    gain = (by_mean + by_scale).fill_diagonal_(0).cpu()
     left, order = list(range(dim)), []
     while left:
         among = gain[left][:, left]
-        order.append(left.pop(int((among.sum(0) - 0.5 * among.sum(1)).argmin())))
+        order.append(left.pop(int((among.sum(0) - among.sum(1)).argmin())))
     return torch.tensor(order, device=s.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -18,10 +19,10 @@ from ..._settings import ImportanceSampling
 from ..._storage.trees import storable
 from ..._target.blobs import joined
 from ..._target.cube import Cube
-from ..._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
+from ..._thresholds import AMPLE_EFFICIENCY, HEAVY_TAIL, TOP_WEIGHT_SPAN, TRUSTED_TAIL
 from ..._weights import ess, invert, log_mean, tail_index
 from ..interface import Draws
-from . import basins
+from . import basins, chains
 from .archive import Archive
 from .sampler import row_at
 
@@ -34,6 +35,8 @@ _STEEPEST = 3.0  # factor on the inverse temperature in one stage
 _MOST_BATCHES = 12  # between two fits
 _COVERED = 0.05  # the efficiency from which an earlier proposal is a start
 _PATIENCE = 3  # fits at the last temperature that may bring no gain
+_MOST_MISSES = 3  # before moves take over
+_POOR = 0.1  # an efficiency
 _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
 
 
@@ -55,8 +58,10 @@ class Adaptation:
     climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins
     refit: bool = False  # it began from an earlier result's proposal, and not from the prior
+    misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
+    walk: chains.Walk | None = None  # where moves have taken over from batches
 
-    @property
+    @functools.cached_property
     def log_weights(self) -> Tensor:
         return (self.values - self.proposal.log_prob(self.x)).nan_to_num(
             -math.inf, -math.inf, -math.inf
@@ -64,9 +69,12 @@ class Adaptation:
 
 
 def adapt(
-    run: Run, settings: ImportanceSampling, count: int, earlier: Reference | None
+    run: Run, settings: ImportanceSampling, count: int, earlier: Reference | None, pool: bool
 ) -> Adaptation:
-    """Runs until the frozen proposal's draws can be trusted, or the calls run out."""
+    """Runs until the frozen proposal's draws can be trusted, or the calls run out.
+
+    With `pool`, the estimate will take in the chains' draws, if there are any.
+    """
     effective = (settings.effort or 1) * (400 + 2 * run.dim**2)
     effective = max(4 * run.dim + 8, min(effective, run.meter.limit / (20 + 2 * run.dim)))
     batch = int(2 * effective)
@@ -75,15 +83,24 @@ def adapt(
     state = _checked(
         run, run.recall("adaptation", lambda: _first(run, settings, batch, count, earlier))
     )
-    early = state.frozen and (state.beta < 1 or state.wanted < count)  # as a lower limit leaves it
+    early = state.frozen and not state.walk and (state.beta < 1 or state.wanted < count)  # as a lower limit leaves it
     if early and settings.reference is None and run.meter.left >= count + 4 * batch:
         wanted = max(len(state.x), 0 if state.beta else 3 * batch)
         state = replace(state, frozen=False, freezes=0, wanted=wanted)
     while run.meter.left >= 1:
+        if state.walk and not state.frozen:
+            state = run.keep("adaptation", _walked(run, settings, state, count, pool))
+            _show(run, state, batch, count)
+            continue
         if len(state.x) >= state.wanted:
-            if state.frozen and _settled(run, state, batch):
+            may_walk = not (state.walk or settings.reference) and run.meter.left > 100 * batch
+            if state.frozen and _settled(run, state, batch, may_walk):
                 break
             state = _refitted(run, settings, state, effective, batch, count)
+            if may_walk and _stalled(state):
+                walk = chains.begun(run, state.archive, state.proposal, state.beta, effective)
+                state = replace(state, walk=walk, frozen=False)
+                continue
         run.tally.watching |= state.frozen
         size = int(min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left))
         state = run.keep("adaptation", _drawn(run, state, size))
@@ -177,9 +194,33 @@ def again(state: Adaptation, count: int, run: Run) -> Draws:
     return draws_of(run, _drawn(run, empty, len(state.x)), count)
 
 
-def _settled(run: Run, state: Adaptation, batch: int) -> bool:
+def _stalled(state: Adaptation) -> bool:
+    out_of_stages = state.beta < 1 and len(state.archive.counts) >= _MOST_STAGES
+    return state.beta > 0 and (state.misses >= _MOST_MISSES or state.freezes > _MOST_FREEZES or out_of_stages)
+
+
+def _walked(run: Run, settings: ImportanceSampling, state: Adaptation, count: int, pool: bool) -> Adaptation:
+    """After one round of moves. The last freezes the proposal, as does a lack of calls."""
+    walk, archive = state.walk, state.archive
+    assert walk is not None
+    if walk.r_hat is not None and (walk.finished or run.meter.left < 6 * walk.calls + 2 * count):
+        draws = settings.M or min(_MOST_DRAWS, math.ceil(walk.thin / 2) if pool else math.inf)
+        wanted = min(count * draws, run.meter.left - count * bool(state.blobs))
+        return replace(state, frozen=True, wanted=int(wanted))
+    if run.meter.left < walk.calls + 3 * count:
+        wanted = min(run.meter.left, _MOST_DRAWS * count)
+        return replace(state, walk=None, frozen=True, freezes=_MOST_FREEZES, wanted=int(wanted))
+    if walk.settled:
+        return replace(state, walk=chains.last_draws(run, walk))
+    walk = chains.advanced(run, walk, archive.proposals[0])
+    rows = torch.cat([state.rows, row_at(run, walk.beta, archive.log_weights(1.0) + math.log(len(archive.x)))])
+    return replace(state, walk=walk, proposal=walk.proposal, beta=walk.beta, rows=rows)
+
+
+def _settled(run: Run, state: Adaptation, batch: int, may_walk: bool) -> bool:
     """Whether to stop here. Otherwise the draws have shown a hole, which a new fit can fill."""
-    if state.freezes >= _MOST_FREEZES or run.meter.left < state.wanted + 2 * batch:
+    given_up = state.freezes >= _MOST_FREEZES + may_walk
+    if state.walk or given_up or run.meter.left < state.wanted + 2 * batch:
         return True
     log_weights = state.log_weights
     top = log_weights.topk(math.isqrt(len(log_weights))).values
@@ -210,11 +251,14 @@ def _refitted(
         archive = archive.extended(tops, few.x, few.values)
     # Where a fit explains few of its own draws, larger batches do more than further fits.
     start = archive.proposals[0].log_prob(state.x)
-    own = state.log_weights - (1 - state.beta) * (state.values - start)
+    own = (state.log_weights - (1 - state.beta) * (state.values - start)).nan_to_num(-math.inf)
+    # A proposal that is too wide only wastes draws, but one that misses a tail misleads the next fit.
+    missed = ess(own) < _POOR * len(own) and tail_index(own) > HEAVY_TAIL
+    state = replace(state, misses=(state.misses + 1) * bool(missed))
     wanted = int(
         min(
             _MOST_BATCHES * batch,
-            max(batch, effective * len(own) / 2 / max(1, float(ess(own.nan_to_num(-math.inf))))),
+            max(batch, effective * len(own) / 2 / max(1, float(ess(own)))),
         )
     )
     wanted = min(wanted, 2 * len(state.x)) if state.beta else batch
@@ -287,16 +331,19 @@ def _show(run: Run, state: Adaptation, batch: int, count: int) -> None:
 
 
 def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
-    """N samples, each picked by weight from its share of the last draws. Too few are padded."""
-    each = max(1, math.ceil(len(state.x) / count))
-    rows = torch.arange(each * count, device=run.device)
-    log_weights = state.log_weights[rows % len(state.x)].where(rows < len(state.x), -math.inf)
-    log_weights = (
-        (log_weights + math.log(len(rows) / len(state.x))).view(each, count).T.contiguous()
-    )
-    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
-    picks, log_weights = picks % len(state.x), log_mean(log_weights)
+    """N samples from the last draws."""
+    picks, log_weights = picked(run, state.log_weights, count)
     history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
-    draws = Draws(state.x[picks], log_weights, rows[:count], history, "beta")
+    draws = Draws(state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta")
     blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
     return replace(draws, values=state.values[picks], blobs=blobs)
+
+
+def picked(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """So many rows, each picked by weight from its share of all, and their log weights. Too few are padded."""
+    given = len(log_weights)
+    rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
+    log_weights = log_weights[rows % given].where(rows < given, -math.inf)
+    log_weights = (log_weights + math.log(len(rows) / given)).view(-1, count).T.contiguous()
+    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
+    return picks % given, log_mean(log_weights)

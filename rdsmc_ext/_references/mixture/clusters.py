@@ -19,29 +19,38 @@ _GAIN = 0.02  # in nats for each held-out point, for a larger mixture to be pref
 
 def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tuple[Tensor, float]:
     """Memberships (K, B), and their score. `earlier` ones compete too. The points are in random order."""
-    dim, held = x.shape[1], torch.arange(len(x), device=x.device) % 4 == 0
-    seen = weights * ~held
+    dim, seen = x.shape[1], weights * ~held_out(x)
     count = float(seen.sum() ** 2 / seen.square().sum())
     most = int(max(1, min(MOST_MODES, count / (4 + 4 * dim))))
     distances = _seeded(run, x, seen, most)
     sizes = sorted({1, most, *(k for k in (2, 6, 18) if k < most / 1.5)})
-    starts = [
-        torch.eye(k, dtype=x.dtype, device=x.device)[:, distances[:k].argmin(0)] for k in sizes
-    ]
-    starts += (
-        []
-        if earlier is None or len(earlier) == 1
-        else [earlier[(earlier @ weights).topk(min(len(earlier), MOST_MODES)).indices]]
-    )
-    best, score = starts[0], -math.inf
-    for memberships in sorted(starts, key=len):
-        for _ in range(_ITERATIONS if len(memberships) > 1 else 1):
-            memberships, log_density = _e_step(x, *m_step(x, memberships * seen))
-        log_density = log_density.clamp(min=float(log_density.median()) - 50 - 5 * dim)
-        trial = float(weights[held] @ log_density[held] / weights[held].sum())
+    best, score = refined(x, weights, torch.ones_like(weights)[None], 1)
+    for size in sizes[1:]:
+        start = torch.eye(size, dtype=x.dtype, device=x.device)[:, distances[:size].argmin(0)]
+        memberships, trial = refined(x, weights, start, _ITERATIONS)
         if trial > score + _GAIN:
             best, score = memberships, trial
+        elif trial < score - 2 * _GAIN:  # it overfits, as larger ones would
+            break
+    if earlier is not None and len(earlier) > 1:
+        heaviest = (earlier @ weights).topk(min(len(earlier), MOST_MODES)).indices
+        memberships, trial = refined(x, weights, earlier[heaviest], _ITERATIONS)
+        if trial > score + _GAIN * (1 if len(memberships) >= len(best) else -1):
+            return memberships, trial
     return best, score
+
+
+def held_out(x: Tensor) -> Tensor:
+    return torch.arange(len(x), device=x.device) % 4 == 0
+
+
+def refined(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tuple[Tensor, float]:
+    """After so many steps of EM, with the mean log density of the held-out points."""
+    held = held_out(x)
+    for _ in range(steps):
+        memberships, log_density = _e_step(x, *m_step(x, memberships * (weights * ~held)))
+    log_density = log_density.clamp(min=float(log_density.median()) - 50 - 5 * x.shape[1])
+    return memberships, float(weights[held] @ log_density[held] / weights[held].sum())
 
 
 def _seeded(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:

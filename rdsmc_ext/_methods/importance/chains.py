@@ -1,0 +1,171 @@
+"""Tempering by moves, for targets whose tails the fitted proposals keep missing.
+
+As in preconditioned Monte Carlo (Karamanis et al. 2022), a population makes Crank-Nicolson moves
+in the coordinates that the last fit whitens, and the next fit is made to its states. A move is exact
+however poor the fit, so the chains reach what draws from it do not.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..._mcmc.ensemble import Trace, shortfall, split_r_hat
+from ..._references.from_points import fit_to_points
+from ..._references.interface import Reference, lift
+from ..._references.transported import Composed, base_of, pull_back
+from ..._runtime.run import Run
+from ..._storage.trees import storable
+from ..._thresholds import GOOD_R_HAT
+from ..._weights import ess, invert
+from .archive import Archive
+
+Tensor = torch.Tensor
+
+_MOST_ROUNDS = 48  # the last few are always at the target's own temperature
+_LAST_ROUNDS = 3
+_KEPT = 4  # states of each chain in a round
+_MOST_MOVES = 16  # between two kept states
+_LAST_CHAINS, _LAST_DRAWS = 64, 4096  # after the last fit. Long chains let R-hat judge them
+_MOST_LAST_MOVES = 128
+_INDEPENDENT = 0.15  # of the moves, which can cross between modes
+_ACCEPTANCE = 0.3
+_STAGE_ESS = 0.5
+_DRIFT = 3.0  # standard errors of a rise in the log density, which show chains short of equilibrium
+
+
+@storable
+@dataclass(frozen=True)
+class Walk:
+    x: Tensor  # (C, n, d): the chains' kept states. They go on from the last
+    values: Tensor  # (C, n)
+    proposal: Reference
+    beta: float
+    step: float = 0.5
+    pace: float = 0.1  # a move's mean squared jump, over that between independent draws
+    rounds: int = 0
+    arrived: int = 0  # rounds in a row at the last temperature, and at equilibrium
+    r_hat: float | None = None  # of the log weights, once the states are the last draws
+
+    @functools.cached_property
+    def log_weights(self) -> Tensor:
+        return self.values - self.proposal.log_prob(self.x.flatten(0, 1)).view_as(self.values)
+
+    @property
+    def settled(self) -> bool:
+        return self.arrived >= _LAST_ROUNDS or self.rounds >= _MOST_ROUNDS
+
+    @property
+    def finished(self) -> bool:
+        return self.r_hat is not None and (self.r_hat < GOOD_R_HAT or self.thin == _MOST_LAST_MOVES)
+
+    @property
+    def thin(self) -> int:
+        """The moves between two kept states, which take a chain a third of the way to a fresh draw."""
+        most = _MOST_MOVES if not self.settled else _MOST_LAST_MOVES
+        return math.ceil(min(most, 1 / max(3 * self.pace, 1e-9)))
+
+    @property
+    def calls(self) -> int:
+        """Of the next round."""
+        return self.thin * (_LAST_DRAWS if self.settled else len(self.x) * _KEPT)
+
+
+def _moved(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: bool) -> Walk:
+    """With so many new states of each chain, under start^(1 - beta) target^beta."""
+    base, transport = base_of(walk.proposal), walk.proposal.transport or Composed([])
+    x, values, step, jumps = walk.x[:, -1], walk.values[:, -1], walk.step, run.zeros()
+    count, states, (y, log_det) = len(x), [], pull_back(transport, x)
+
+    def log_ratio(x: Tensor, values: Tensor, terms: Tensor, log_det: Tensor) -> Tensor:
+        tempered = values if walk.beta == 1 else start.log_prob(x).lerp(values, walk.beta)
+        return tempered + log_det - terms.logsumexp(1)
+
+    log_h = log_ratio(x, values, terms := base.log_terms(y), log_det)
+    for move in range(1, kept * thin + 1):
+        own, other, kind, size, test = run.random.uniform(5, count)
+        label, local = invert(terms, own[:, None])[:, 0], kind > _INDEPENDENT
+        z, size = base.locate(label, y), (step * 0.04 ** size.square()).clamp(max=1).where(local, 1)
+        new = z * (1 - size**2).sqrt()[:, None] + size[:, None] * run.random.normal(*z.shape)
+        trial = base.place(label.where(local, invert(base.label_log_weights, other)), new)
+        there, log_det = transport.forward(trial)
+        there = there.to(run.density.dtype).double()
+        value, its_terms = run.evaluate(there)[0], base.log_terms(trial)
+        ratio = log_ratio(there, value, its_terms, log_det)
+        accept = test.log() < ratio - log_h
+        x, y, terms = (a.where(accept[:, None], b) for a, b in ((there, x), (trial, y), (its_terms, terms)))
+        values, log_h = value.where(accept, values), ratio.where(accept, log_h)
+        jumps += ((1 - (1 - size**2).sqrt()) * accept).mean()
+        if adapt:
+            step = min(1.5, step * math.exp(float((accept & local).sum() / local.sum()) - _ACCEPTANCE))
+        if move % thin == 0:
+            states.append((x, values))
+    x, values = (torch.stack(part, 1) for part in zip(*states, strict=True))
+    # The log density is often slower than the average coordinate, as along a funnel.
+    memory = float(torch.stack([walk.values[:, -1], values[:, -1]]).corrcoef()[0, 1].nan_to_num(0))
+    pace = min(float(jumps), -math.log(min(0.999, max(memory, 1e-9)))) / (kept * thin)
+    return replace(walk, x=x, values=values, step=step, pace=pace)
+
+
+def advanced(run: Run, walk: Walk, start: Reference) -> Walk:
+    """After one round: move, raise the temperature, refit and resample."""
+    before, walk = walk.values[:, -1], _moved(run, walk, start, _KEPT, walk.thin, adapt=True)
+    rises = walk.values[:, -1] - before
+    behind = bool(rises.mean() > _DRIFT * rises.std() / math.sqrt(len(rises)))
+    # In this order, the points that a fit holds out come from chains of their own.
+    x, values = walk.x.transpose(0, 1).flatten(0, 1), walk.values.T.flatten()
+    log_likelihood = values - start.log_prob(x)
+    beta = _next_beta(walk, log_likelihood, behind)
+    log_weights = (beta - walk.beta) * log_likelihood
+    proposal = fit_to_points(run, x, values, log_weights, walk.proposal, len(x), True)
+    rows = _resampled(run, log_weights, len(walk.x))
+    arrived = 0 if walk.beta < 1 or behind else walk.arrived + 1
+    if beta > walk.beta:
+        walk = replace(walk, x=x[rows], values=values[rows])
+    return replace(walk, proposal=proposal, beta=beta, rounds=walk.rounds + 1, arrived=arrived)
+
+
+def begun(run: Run, archive: Archive, proposal: Reference, beta: float, effective: float) -> Walk:
+    rows = _resampled(run, archive.log_weights(beta), 4 * math.ceil(effective / 6))
+    return Walk(archive.x[rows], (archive.log_start + archive.log_likelihood)[rows], proposal, beta)
+
+
+def _resampled(run: Run, log_weights: Tensor, count: int) -> Tensor:
+    """Rows (count, 1), in which copies of one point are all held out of a fit, or none is."""
+    return run.resample(log_weights, count).view(4, -1).T.reshape(-1, 1)
+
+
+def last_draws(run: Run, walk: Walk) -> Walk:
+    """With frozen moves, and states that no fit has seen. Each time it makes more moves, by R-hat."""
+    if walk.r_hat is not None:
+        walk = replace(walk, pace=walk.pace / min(6, max(2, 1.2 * shortfall(walk.r_hat))))
+    rows = run.random.uniform(len(walk.x)).argsort()[:_LAST_CHAINS]
+    few = replace(walk, x=walk.x[rows], values=walk.values[rows])
+    few = _moved(run, few, walk.proposal, _LAST_DRAWS // _LAST_CHAINS, walk.thin, adapt=False)
+    # Chains need not cross between the proposal's shapes, so each shape's mean is taken out.
+    x, log_h = few.x.flatten(0, 1), few.log_weights.flatten()
+    shape = base_of(walk.proposal).shape_of(lift(run, walk.proposal, x)[0])
+    members = (shape == shape.unique()[:, None]).to(x)
+    log_h = (log_h - (members @ log_h / members.sum(1)) @ members).view(1, len(rows), -1)
+    alike = torch.ones_like(log_h[..., 0])
+    r_hat = split_r_hat(Trace(log_h, log_h[..., None], log_h, alike, alike), alike[0, :1])
+    return replace(few, pace=walk.pace, r_hat=r_hat)
+
+
+def _next_beta(walk: Walk, log_likelihood: Tensor, behind: bool) -> float:
+    """The highest that keeps enough of the ESS. It waits for chains that are `behind`, while it can."""
+    left = _MOST_ROUNDS - _LAST_ROUNDS - walk.rounds
+    low, high = math.log(max(walk.beta, 1e-300)), 0.0
+    least = low * (1 - 1 / max(left, 1)) if left < _MOST_ROUNDS // 4 else low
+    if behind or left <= 1:
+        return max(walk.beta, math.exp(least))
+    if ess((1 - walk.beta) * log_likelihood) > _STAGE_ESS * len(log_likelihood):
+        return 1.0
+    for _ in range(24):
+        middle = (low + high) / 2
+        enough = ess((math.exp(middle) - walk.beta) * log_likelihood) > _STAGE_ESS * len(log_likelihood)
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(max(low, least))
