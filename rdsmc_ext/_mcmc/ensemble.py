@@ -10,7 +10,6 @@ import torch
 from .._backends.gaussians import Gaussians
 from .._backends.problem import Problem
 from .._runtime.run import Run
-from .._thresholds import GOOD_R_HAT
 from .steps import Moves
 
 Tensor = torch.Tensor
@@ -95,11 +94,6 @@ def split_r_hat(trace: Trace, masses: Tensor) -> float:
     ratio[:, -1].masked_fill_(between[:, -1] == 0, 0)
     ratio, count = ratio.nan_to_num(math.inf).clamp(max=1e6).double(), halves.shape[2]
     return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
-
-
-def shortfall(r_hat: float) -> float:
-    """How many times longer a run should be. R-hat^2 - 1 falls as one over its length."""
-    return (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1)
 
 
 def drift(trace: Trace) -> float:

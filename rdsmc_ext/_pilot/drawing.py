@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._backends.problem import Problem
-from .._mcmc.ensemble import best_acceptance, drift, run_chains, shortfall, split_r_hat
+from .._mcmc.ensemble import best_acceptance, drift, run_chains, split_r_hat
 from .._mcmc.steps import TURN, Moves
 from .._references.interface import Reference, lift
 from .._references.mixture.fisher import widest_spread
@@ -30,7 +30,7 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
     # Chains can look mixed long before they have found a rare, steep region. So they get about a
     # fifth of the work that annealing will take, which grows with the misfit.
     wanted = max(
-        shortfall(modes.r_hat) * window_size(modes.windows - 1), 600 * modes.misfit / chains
+        _shortfall(modes.r_hat) * window_size(modes.windows - 1), 600 * modes.misfit / chains
     )
     spare = 0.03 * left * (modes.misfit > 1)  # which costs a light target next to nothing
     wanted = max(wanted, spare / moves.leapfrogs)
@@ -44,7 +44,7 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
         left, wanted = left - spent * used.leapfrogs, spent * used.leapfrogs
         if modes.crowded or r_hat < GOOD_R_HAT or left < 1.5 * wanted or spent > _LONGEST_RUN / 2:
             break
-        wanted *= min(6, 1.5 * shortfall(r_hat))
+        wanted *= min(6, 1.5 * _shortfall(r_hat))
         if trace.held.any():
             used = Moves(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
     x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
@@ -54,6 +54,11 @@ def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
     shares = modes.gaussians.log_terms(x[:, :, ::8].flatten(0, 2)).softmax(1)
     apart = shares.unflatten(0, (len(modes), -1)).mean(1).diagonal().min() > 0.99
     return ChainDraws(x, modes.masses, r_hat, None, bool(apart)), moves
+
+
+def _shortfall(r_hat: float) -> float:
+    """How many times longer a run should be. R-hat^2 - 1 falls as one over its length."""
+    return (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1)
 
 
 def moves_under(run: Run, reference: Reference, draws: ChainDraws) -> Moves:

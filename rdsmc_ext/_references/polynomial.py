@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from .._storage.trees import storable
 Tensor = torch.Tensor
 
 _RANGE = 4.5  # deviations, beyond which the powers stop growing
+_UNEVEN = 0.3  # the sd of a log scale, from which the mean is fitted again
 _SIGNIFICANT = 4.0  # standard errors, for a term to be kept
 
 
@@ -25,7 +27,8 @@ def _powers(s: Tensor) -> Tensor:
 class Polynomial:
     """In this order, each standardised coordinate is a cubic in the earlier ones plus noise.
 
-    The log scale of the noise is linear in them and in their absolute values. Column j of a table holds coordinate j's terms.
+    The log scale of the noise is linear in them and in their absolute values. So is its mean, in
+    units of that scale, which thus vanishes down a neck. Column j of a table holds coordinate j's terms.
     """
 
     order: Tensor
@@ -34,21 +37,26 @@ class Polynomial:
     means: Tensor  # (1 + 3 d, d)
     log_scales: Tensor  # (1 + d, d)
     bends: Tensor | None = None  # (d, d): the log scales' terms in the absolute values
+    offsets: Tensor | None = None  # (1 + 2 d, d): the constant, the linear terms, and those too
+
+    @functools.cached_property
+    def _noise(self) -> Tensor:
+        """(1 + 2 d, 2 d): the terms of the log scales and the offsets, side by side."""
+        if self.bends is None or self.offsets is None:  # as in files of format 2
+            return torch.nn.functional.pad(self.log_scales, (0, len(self.order)) * 2)
+        return torch.cat([torch.cat([self.log_scales, self.bends]), self.offsets], 1)
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        mean, log_scale = self.means[:1], self.log_scales[:1]
-        columns = []
-        for j in range(len(self.order)):
-            columns.append(
-                s := mean[:, j : j + 1] + log_scale[:, j : j + 1].exp() * y[:, j : j + 1]
-            )
-            mean = mean + _powers(s)[:, 0] @ self.means[1 + 3 * j : 4 + 3 * j]
+        dim, columns = len(self.order), []
+        mean, noise = self.means[:1], self._noise[:1]
+        for j in range(dim):
+            s = mean[:, j] + noise[:, j].exp() * (noise[:, dim + j] + y[:, j])
             near = s.clamp(-_RANGE, _RANGE)
-            log_scale = log_scale + near * self.log_scales[1 + j]
-            if self.bends is not None:
-                log_scale = log_scale + near.abs() * self.bends[j]
-        x = self.centre + self.scale * torch.cat(columns, 1)[:, self.order.argsort()]
-        return x, log_scale.sum(1) + self.scale.log().sum()
+            mean = mean.addmm(_powers(s), self.means[1 + 3 * j : 4 + 3 * j])
+            noise = noise.addmm(torch.stack([near, near.abs()], 1), self._noise[1 + j :: dim])
+            columns.append(s)
+        x = self.centre + self.scale * torch.stack(columns, 1)[:, self.order.argsort()]
+        return x, noise[:, :dim].sum(1) + self.scale.log().sum()
 
     def inverse(self, x: Tensor) -> Tensor:
         return self.pull_back(x)[0]
@@ -56,12 +64,9 @@ class Polynomial:
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """y, and the forward map's log determinant there, without its loop."""
         s = ((x - self.centre) / self.scale)[:, self.order]
-        mean = self.means[0] + _powers(s).flatten(1) @ self.means[1:]
-        near = s.clamp(-_RANGE, _RANGE)
-        log_scale = self.log_scales[0] + near @ self.log_scales[1:]
-        if self.bends is not None:
-            log_scale = log_scale + near.abs() @ self.bends
-        return (s - mean) / log_scale.exp(), log_scale.sum(1) + self.scale.log().sum()
+        mean, near = self.means[0] + _powers(s).flatten(1) @ self.means[1:], s.clamp(-_RANGE, _RANGE)
+        log_scale, offset = (self._noise[0] + torch.cat([near, near.abs()], 1) @ self._noise[1:]).chunk(2, 1)
+        return (s - mean) / log_scale.exp() - offset, log_scale.sum(1) + self.scale.log().sum()
 
 
 def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
@@ -77,24 +82,33 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
     powers = _powers(s)
     for_mean = _Regression(powers, weights, linear=True)
     for_scale = _Regression(torch.stack([near, near.abs()], 2), weights, linear=False)
-    means, log_scales = x.new_zeros(1 + 3 * dim, dim), x.new_zeros(1 + 2 * dim, dim)
+    means, (log_scales, offsets) = x.new_zeros(1 + 3 * dim, dim), x.new_zeros(2, 1 + 2 * dim, dim)
+
+    def fit_scale(j: int, residual: Tensor) -> Tensor:
+        size = (residual.abs() + 1e-3 * residual.abs().median() + 1e-12).log()
+        log_scales[: 1 + 2 * j, j], fitted = for_scale.on_the_first(j, size)
+        return fitted
+
     for j, column in enumerate(s.T.contiguous()):
-        regression = for_mean
-        for last in (False, True):
-            means[: 1 + 3 * j, j], mean = regression.on_the_first(j, column)
-            size = (column - mean).abs()
-            size = (size + 1e-3 * size.median() + 1e-12).log()
-            log_scales[: 1 + 2 * j, j], log_scale = for_scale.on_the_first(j, size)
-            if last or not weights @ (log_scale - weights @ log_scale).square() > 0.3**2:
-                break
-            # Where the noise is uneven, the mean must be most exact where it is least.
+        means[: 1 + 3 * j, j], mean = for_mean.on_the_first(j, column)
+        log_scale, offset = fit_scale(j, column - mean), x.new_zeros(())
+        if weights @ (log_scale - weights @ log_scale).square() > _UNEVEN**2:
+            # The mean must be most exact where the noise is least. So it gets weights by precision,
+            # and the coordinate that sets the scale moves it only by way of the offset.
             precisions = weights * (2 * (weights @ log_scale - log_scale)).clamp(max=6).exp()
-            regression = _Regression(powers[:, :j], precisions / precisions.sum(), linear=True)
-        variance = weights @ ((column - mean) / log_scale.exp()).square()
-        log_scales[0, j] += variance.clamp(min=1e-12).log() / 2
+            hub = log_scales[1:, j].view(dim, 2).abs().sum(1).argmax(0, True)
+            shift = _Regression(powers[:, :j].index_fill(1, hub, 0), precisions / precisions.sum(), linear=True)
+            means[: 1 + 3 * j, j], mean = shift.on_the_first(j, column)
+            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(j, (column - mean) / log_scale.exp())
+            log_scale = fit_scale(j, column - mean - offset * log_scale.exp())
+            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(j, (column - mean) / log_scale.exp())
+        spread = (weights @ ((column - mean) / log_scale.exp() - offset).square()).clamp(min=1e-12).sqrt()
+        log_scales[0, j] += spread.log()
+        offsets[:, j] /= spread
     if not (means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()):
         return None
-    return Polynomial(order, centre, scale, means, torch.cat([log_scales[:1], log_scales[1::2]]), log_scales[2::2])
+    log_scales, offsets = (torch.cat([table[:1], table[1::2], table[2::2]]) for table in (log_scales, offsets))
+    return Polynomial(order, centre, scale, means, log_scales[: 1 + dim], log_scales[1 + dim :], offsets)
 
 
 class _Regression:

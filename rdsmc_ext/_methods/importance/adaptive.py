@@ -203,7 +203,7 @@ def _walked(run: Run, settings: ImportanceSampling, state: Adaptation, count: in
     """After one round of moves. The last freezes the proposal, as does a lack of calls."""
     walk, archive = state.walk, state.archive
     assert walk is not None
-    if walk.r_hat is not None and (walk.finished or run.meter.left < 6 * walk.calls + 2 * count):
+    if walk.r_hat is not None and (walk.finished or run.meter.left < 2 * walk.calls + 2 * count):
         draws = settings.M or min(_MOST_DRAWS, math.ceil(walk.thin / 2) if pool else math.inf)
         wanted = min(count * draws, run.meter.left - count * bool(state.blobs))
         return replace(state, frozen=True, wanted=int(wanted))
@@ -211,7 +211,8 @@ def _walked(run: Run, settings: ImportanceSampling, state: Adaptation, count: in
         wanted = min(run.meter.left, _MOST_DRAWS * count)
         return replace(state, walk=None, frozen=True, freezes=_MOST_FREEZES, wanted=int(wanted))
     if walk.settled:
-        return replace(state, walk=chains.last_draws(run, walk))
+        walk = chains.last_draws(run, walk)
+        return replace(state, walk=walk, proposal=walk.proposal)
     walk = chains.advanced(run, walk, archive.proposals[0])
     rows = torch.cat([state.rows, row_at(run, walk.beta, archive.log_weights(1.0) + math.log(len(archive.x)))])
     return replace(state, walk=walk, proposal=walk.proposal, beta=walk.beta, rows=rows)

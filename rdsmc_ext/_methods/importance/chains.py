@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..._mcmc.ensemble import Trace, shortfall, split_r_hat
+from ..._mcmc.ensemble import Trace, split_r_hat
 from ..._references.from_points import fit_to_points
 from ..._references.interface import Reference, lift
 from ..._references.transported import Composed, base_of, pull_back
@@ -30,7 +30,7 @@ _LAST_ROUNDS = 3
 _KEPT = 4  # states of each chain in a round
 _MOST_MOVES = 16  # between two kept states
 _LAST_CHAINS, _LAST_DRAWS = 64, 4096  # after the last fit. Long chains let R-hat judge them
-_MOST_LAST_MOVES = 128
+_MOST_LAST_MOVES = 64
 _INDEPENDENT = 0.15  # of the moves, which can cross between modes
 _ACCEPTANCE = 0.3
 _STAGE_ESS = 0.5
@@ -48,11 +48,16 @@ class Walk:
     pace: float = 0.1  # a move's mean squared jump, over that between independent draws
     rounds: int = 0
     arrived: int = 0  # rounds in a row at the last temperature, and at equilibrium
-    r_hat: float | None = None  # of the log weights, once the states are the last draws
+    r_hat: float | None = None  # once the states are the last draws
 
     @functools.cached_property
     def log_weights(self) -> Tensor:
         return self.values - self.proposal.log_prob(self.x.flatten(0, 1)).view_as(self.values)
+
+    @property
+    def pool(self) -> tuple[Tensor, Tensor]:
+        """All states and their values, so ordered that a fit holds out whole chains."""
+        return self.x.transpose(0, 1).flatten(0, 1), self.values.T.flatten()
 
     @property
     def settled(self) -> bool:
@@ -115,8 +120,7 @@ def advanced(run: Run, walk: Walk, start: Reference) -> Walk:
     before, walk = walk.values[:, -1], _moved(run, walk, start, _KEPT, walk.thin, adapt=True)
     rises = walk.values[:, -1] - before
     behind = bool(rises.mean() > _DRIFT * rises.std() / math.sqrt(len(rises)))
-    # In this order, the points that a fit holds out come from chains of their own.
-    x, values = walk.x.transpose(0, 1).flatten(0, 1), walk.values.T.flatten()
+    x, values = walk.pool
     log_likelihood = values - start.log_prob(x)
     beta = _next_beta(walk, log_likelihood, behind)
     log_weights = (beta - walk.beta) * log_likelihood
@@ -139,20 +143,31 @@ def _resampled(run: Run, log_weights: Tensor, count: int) -> Tensor:
 
 
 def last_draws(run: Run, walk: Walk) -> Walk:
-    """With frozen moves, and states that no fit has seen. Each time it makes more moves, by R-hat."""
+    """With frozen moves, and states that no fit has seen.
+
+    Chains that mixed poorly have been where the fit is poor. So the next try has a fit to their
+    states, and twice as many moves.
+    """
     if walk.r_hat is not None:
-        walk = replace(walk, pace=walk.pace / min(6, max(2, 1.2 * shortfall(walk.r_hat))))
+        x, values = walk.pool
+        proposal = fit_to_points(run, x, values, torch.zeros_like(values), walk.proposal, len(x), True)
+        walk = replace(walk, proposal=proposal, pace=walk.pace / 2)
     rows = run.random.uniform(len(walk.x)).argsort()[:_LAST_CHAINS]
     few = replace(walk, x=walk.x[rows], values=walk.values[rows])
     few = _moved(run, few, walk.proposal, _LAST_DRAWS // _LAST_CHAINS, walk.thin, adapt=False)
-    # Chains need not cross between the proposal's shapes, so each shape's mean is taken out.
-    x, log_h = few.x.flatten(0, 1), few.log_weights.flatten()
-    shape = base_of(walk.proposal).shape_of(lift(run, walk.proposal, x)[0])
-    members = (shape == shape.unique()[:, None]).to(x)
-    log_h = (log_h - (members @ log_h / members.sum(1)) @ members).view(1, len(rows), -1)
-    alike = torch.ones_like(log_h[..., 0])
-    r_hat = split_r_hat(Trace(log_h, log_h[..., None], log_h, alike, alike), alike[0, :1])
-    return replace(few, pace=walk.pace, r_hat=r_hat)
+    return replace(few, pace=walk.pace, r_hat=_r_hat(run, few))
+
+
+def _r_hat(run: Run, walk: Walk) -> float:
+    """Of the log density and the log weight. Chains need not cross between the proposal's shapes, so
+    each shape's mean is taken out."""
+    shape = base_of(walk.proposal).shape_of(lift(run, walk.proposal, walk.x.flatten(0, 1))[0])
+    both = torch.stack([walk.values.flatten(), walk.log_weights.flatten()], 1)
+    members = (shape == shape.unique()[:, None]).to(both)
+    both = both - members.T @ (members @ both / members.sum(1, keepdim=True))
+    both = (both / both.std(0).clamp(min=1e-9)).view(1, *walk.values.shape, 2)
+    alike = torch.ones_like(both[..., 0, 0])
+    return split_r_hat(Trace(both[..., 0], both[..., 1:], both, alike, alike), alike[0, :1])
 
 
 def _next_beta(walk: Walk, log_likelihood: Tensor, behind: bool) -> float:
