@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import integrate, special, stats
 
-import rdsmc_ext
-
+from . import published
 from .common import chosen, parser, rms, table
 
 
@@ -118,68 +117,145 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
 }
 
 
-def ours(function: Any, problem: Problem, seed: int) -> float:
-    target = rdsmc_ext.from_numpy(function, problem.transform(), dim=len(problem.prior))
-    result = rdsmc_ext.sample(target, seed=seed)
+def on_the_cube(problem: Problem) -> published.Problem:
+    transform = problem.transform()
+
+    def log_likelihood(u: np.ndarray) -> np.ndarray:
+        return np.array([problem.log_likelihood(x) for x in transform(u)])
+
+    return published.Problem(log_likelihood, len(problem.prior), problem.log_z)
+
+
+def ours(problem: published.Problem, seed: int) -> float:
+    result = published.solve(problem, seed)
     return result.log_z if result.reliable else math.nan
 
 
-def by_nautilus(function: Any, problem: Problem, seed: int) -> float:
+def by_nautilus(problem: published.Problem, seed: int) -> float:
     import nautilus
 
+    periodic = np.array(problem.periodic) if problem.periodic else None
     sampler = nautilus.Sampler(
-        problem.transform(), function, len(problem.prior), n_live=1000, n_networks=1, seed=seed
+        lambda u: u,
+        problem.log_likelihood,
+        problem.dim,
+        n_live=1000,
+        n_networks=1,
+        periodic=periodic,
+        vectorized=True,
+        seed=seed,
     )
     sampler.run(n_eff=4000, discard_exploration=True)
     return sampler.log_z
 
 
-def by_dynesty(function: Any, problem: Problem, seed: int) -> float:
+def by_dynesty(problem: published.Problem, seed: int) -> float:
     import dynesty
 
     sampler = dynesty.NestedSampler(
-        function, problem.transform(), len(problem.prior), rstate=np.random.default_rng(seed)
+        lambda u: problem.log_likelihood(u[None])[0],
+        lambda u: u,
+        problem.dim,
+        periodic=list(problem.periodic) or None,
+        rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(print_progress=False)
     return sampler.results.logz[-1]
 
 
-def by_pocomc(function: Any, problem: Problem, seed: int) -> float:
+def by_pocomc(problem: published.Problem, seed: int) -> float:
     import pocomc
 
-    sampler = pocomc.Sampler(pocomc.Prior(problem.prior), function, random_state=seed)
+    sampler = pocomc.Sampler(
+        pocomc.Prior([stats.uniform()] * problem.dim),
+        problem.log_likelihood,
+        periodic=list(problem.periodic) or None,
+        vectorize=True,
+        random_state=seed,
+    )
     sampler.run(progress=False)
     return sampler.evidence()[0]
 
 
-SAMPLERS = {"ours": ours, "nautilus": by_nautilus, "dynesty": by_dynesty, "pocoMC": by_pocomc}
+PEERS = {"nautilus": by_nautilus, "dynesty": by_dynesty, "pocoMC": by_pocomc}
 
 
-def row(name: str, sampler: str, seeds: int) -> list[Any]:
-    problem, calls, inside = PROBLEMS[name](), 0, 0.0
+class _OutOfCalls(BaseException):
+    """Not an Exception, which a peer might catch."""
 
-    def counted(x: np.ndarray) -> float:
+
+def measured(
+    sampler: Callable[[published.Problem, int], float],
+    problem: published.Problem,
+    seed: int,
+    most: float = math.inf,
+) -> tuple[int, float, float]:
+    """The calls, the error, and the CPU seconds outside the likelihood. A stopped run's error is NaN."""
+    calls, inside = 0, 0.0
+
+    def counted(u: np.ndarray) -> np.ndarray:
         nonlocal calls, inside
-        begin = time.process_time()
-        value = problem.log_likelihood(x)
-        calls, inside = calls + 1, inside + time.process_time() - begin
-        return value
+        if calls >= most:
+            raise _OutOfCalls
+        begin, values = time.process_time(), problem.log_likelihood(u)
+        calls, inside = calls + len(u), inside + time.process_time() - begin
+        return values
 
-    start = time.process_time()
-    error = rms(SAMPLERS[sampler](counted, problem, seed) - problem.log_z for seed in range(seeds))
-    own = (time.process_time() - start - inside) / seeds
-    return [name, sampler, calls / seeds, error, error**2 * calls / seeds, own]
+    start, log_z = time.process_time(), math.nan
+    with contextlib.suppress(_OutOfCalls):
+        log_z = sampler(replace(problem, log_likelihood=counted), seed)
+    return calls, log_z - problem.log_z, time.process_time() - start - inside
+
+
+def main() -> None:
+    made = parser(__doc__, seeds=5, first=True)
+    made.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
+    made.add_argument(
+        "--most", type=float, default=10, help="times our calls, at which a peer is stopped"
+    )
+    options = made.parse_args()
+    makers: dict[str, Any] = {
+        name: lambda _, make=make: on_the_cube(make()) for name, make in PROBLEMS.items()
+    }
+    seeds = range(options.first, options.first + options.seeds)
+
+    def rows(
+        name: str, make: Callable[[np.random.Generator], published.Problem]
+    ) -> Iterator[list[Any]]:
+        problems = [make(np.random.default_rng(seed)) for seed in seeds]
+        calls, errors, seconds = np.array(
+            [measured(ours, *run) for run in zip(problems, seeds, strict=True)]
+        ).T
+        found = errors[np.isfinite(errors)]
+        summary = [np.median(calls) / 1e3, rms(found) if len(found) else math.nan, seconds.max()]
+        yield [
+            name,
+            "ours",
+            f"{len(found)}/{len(seeds)}",
+            *summary,
+            calls[0] / 1e3,
+            abs(found).max(initial=0),
+        ]
+        for peer in options.peers:  # on the first problem
+            used, error, own = measured(PEERS[peer], problems[0], seeds[0], options.most * calls[0])
+            yield [
+                name,
+                peer,
+                f"{int(math.isfinite(error))}/1",
+                used / 1e3,
+                abs(error),
+                own,
+                "",
+                "",
+            ]
+
+    header = ["Problem", "Sampler", "Answers", "Thousands of calls", "RMSE", "Own seconds, most"]
+    cases = chosen(makers | published.problems(options.data), options.only)
+    table(
+        [*header, "Calls on the first", "Worst error"],
+        (row for case in cases.items() for row in rows(*case)),
+    )
 
 
 if __name__ == "__main__":
-    made = parser(__doc__, seeds=5)
-    made.add_argument("--samplers", nargs="+", default=list(SAMPLERS), choices=list(SAMPLERS))
-    made.add_argument("--peer-seeds", type=int, default=2)
-    args = made.parse_args()
-    table(
-        ["Problem", "Sampler", "Calls", "RMSE", "RMSE² x calls", "Own CPU seconds"],
-        (
-            row(name, sampler, args.seeds if sampler == "ours" else args.peer_seeds)
-            for name, sampler in itertools.product(chosen(PROBLEMS, args.only), args.samplers)
-        ),
-    )
+    main()

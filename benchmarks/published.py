@@ -13,8 +13,6 @@ from scipy import special, stats
 
 import rdsmc_ext
 
-from .common import chosen, parser, rms, table, timed
-
 Array = np.ndarray
 
 
@@ -130,31 +128,3 @@ def solve(problem: Problem, seed: int, **options: Any) -> rdsmc_ext.Result:
         periodic=problem.periodic,
     )
     return rdsmc_ext.sample(target, seed=seed, **options)
-
-
-def main() -> None:
-    options = parser(__doc__, seeds=5, first=True).parse_args()
-
-    def row(name: str, make: Callable[[np.random.Generator], Problem]) -> list[Any]:
-        errors, runs = [], []
-        for seed in range(options.first, options.first + options.seeds):
-            problem = make(np.random.default_rng(seed))
-            runs.append(timed(solve, problem, seed))
-            errors.append(runs[-1][0].log_z - problem.log_z)
-        reliable = [abs(e) for e, (result, _) in zip(errors, runs, strict=True) if result.reliable]
-        calls, seconds = np.median([r.calls for r, _ in runs]), max(s for _, s in runs)
-        return [
-            name,
-            f"{len(reliable)}/{len(runs)}",
-            max(reliable, default=math.nan),
-            rms(errors),
-            calls / 1e3,
-            seconds,
-        ]
-
-    header = ["Problem", "Reliable", "Worst of those", "RMSE", "Thousands of calls", "Most seconds"]
-    table(header, (row(*case) for case in chosen(problems(options.data), options.only).items()))
-
-
-if __name__ == "__main__":
-    main()

@@ -103,9 +103,16 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
 def with_chains(checks: CrossChecks, walk: Walk, forward: Draws, pool: bool) -> CrossChecks:
     """Where moves took over, their last draws replace the archive, which then only bounds log Z."""
     back = walk.log_weights.flatten()
-    checks = replace(checks, reverse_log_weights=back, reverse_masses=torch.ones_like(back) / len(back))
+    checks = replace(
+        checks, reverse_log_weights=back, reverse_masses=torch.ones_like(back) / len(back)
+    )
     checks = replace(checks, r_hat=walk.r_hat, least_log_z=checks.other_log_z, other_log_z=None)
     if not pool:
         return checks
     # The forward draws alone run low, so only a higher estimate of theirs counts against the result.
-    return replace(checks, bridged=True, other_log_z=forward.log_z, other_se=max(forward.error, PRECISE_ESTIMATE))
+    return replace(
+        checks,
+        bridged=True,
+        other_log_z=forward.log_z,
+        other_se=max(forward.error, PRECISE_ESTIMATE),
+    )

@@ -14,6 +14,7 @@ from .._runtime.run import Run
 from .._target.cube import Cube
 from .._target.transport import Transport
 from .._weights import normalised
+from .additive import fit_additive
 from .independent import fit_independent
 from .interface import Reference
 from .marginal import fit_marginal_to_points, from_the_cube
@@ -29,6 +30,7 @@ _EVENING = 0.7  # the power of its own mass by which a component's points are di
 _SUSPECTS, _MOST_PEAKS = 48, 4
 _PEAKS_SHARE = 0.25
 _LOG_RADII = (-3.6, -2.4, -1.2, 0.0, 1.2, 2.4, 3.8, 5.4, 7.5)  # over the root of the dimension
+_FEW_SHAPES = 8  # more can make their own tails, and each size costs time
 _GAIN = 0.02  # in nats for each held-out point, for one more map to be preferred
 
 
@@ -79,7 +81,10 @@ def fit_to_points(
     last: list[Transport] = [fit_turn(x, true, periodic)] if periodic else []
     options = _layered(x, true, even, last, isinstance(run.density.layout, Cube))
     # A mixture of many shapes hides what a map could do alone, so the best for each is tried.
-    finalists = {min(range(len(options)), key=lambda i: -options[i].score(even, own)) for own in (before[:1] * 0 + 1, before)[: min(2, shapes)]}
+    finalists = {
+        min(range(len(options)), key=lambda i: -options[i].score(even, own))
+        for own in (before[:1] * 0 + 1, before)[: min(2, shapes)]
+    }
     fits = [(options[i], *clustered(run, options[i].y, even, before)) for i in sorted(finalists)]
     (parts, y, _), memberships, _ = max(fits, key=lambda fit: fit[2] - fit[0].price(even))
     masses, means, covariances = m_step(y, memberships * true)
@@ -89,15 +94,19 @@ def fit_to_points(
         share = min(_PEAKS_SHARE / max(1, len(peaks)), 1 / len(masses), _PEAKS_SHARE / 2)
         means, covariances = torch.cat([means, peaks]), torch.cat([covariances, spreads])
         masses = torch.cat([masses, masses.new_full((len(peaks),), share)])
-    mixture = _with_fitted_sizes(Mixture.of(means, covariances, masses).weighted(masses, True), y, even)
+    mixture = _with_fitted_sizes(
+        Mixture.of(means, covariances, masses).weighted(masses, True), y, even
+    )
     return Transported(Composed(parts), mixture) if parts else mixture
 
 
-def _layered(x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cube: bool) -> list[_Layers]:
+def _layered(
+    x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cube: bool
+) -> list[_Layers]:
     """Stacks of maps that end with `last`, fitted to the points that are not held out.
 
     A polynomial map may work on the given coordinates, on marginal normal scores, on independent
-    components, or on the prior's unit cube. A marginal map may take up what it leaves.
+    components, on the prior's unit cube, or on a flattened sheet. A marginal map may take up what it leaves.
     """
     seen, alone = weights * ~held_out(x), torch.ones_like(weights)[None]
     seen = seen / seen.sum()
@@ -112,7 +121,7 @@ def _layered(x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cu
 
     plain = [_Layers(last, *pull_back(Composed(last), x))]
     turned, warped = deepened(fit_independent, plain), deepened(fit_marginal_to_points, plain)
-    flat = plain + warped + deepened(from_the_cube, plain * cube)
+    flat = plain + warped + deepened(from_the_cube, plain * cube) + deepened(fit_additive, plain)
     curved = deepened(fit_polynomial, flat + turned)
     best = sorted(curved, key=lambda layers: layers.score(even, alone))[-1:]
     return flat + curved + deepened(fit_marginal_to_points, turned + best)
@@ -120,10 +129,14 @@ def _layered(x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cu
 
 def _with_fitted_sizes(mixture: Mixture, y: Tensor, weights: Tensor) -> Mixture:
     """With a ladder of sizes whose weights EM has fitted, if the tails are heavy enough to need it."""
+    if len(mixture.means) > _FEW_SHAPES:
+        return mixture
     dim, masses = y.shape[1], mixture.log_weights.logsumexp(1, keepdim=True)
     radii = (y.new_tensor(_LOG_RADII) / math.sqrt(dim)).exp()
     ladder = replace(mixture, radii=radii, log_weights=masses.expand(-1, len(radii)))
-    by_size = lifted_from_underflow(ladder.log_terms(y), 1).view(len(y), -1, len(radii)).logsumexp(1)
+    by_size = (
+        lifted_from_underflow(ladder.log_terms(y), 1).view(len(y), -1, len(radii)).logsumexp(1)
+    )
     densities, shares = by_size.softmax(1), torch.ones_like(radii) / len(radii)
     for _ in range(20):
         shares = shares * ((weights / (densities @ shares)) @ densities)

@@ -89,7 +89,9 @@ def fit_marginal_to_points(x: Tensor, weights: Tensor) -> Marginal | None:
         return None
     even = torch.linspace(-_SPAN, _SPAN, _BINS, dtype=x.dtype, device=x.device)
     bins = ((((x - centre) / width).asinh() + _SPAN) * ((_BINS - 1) / (2 * _SPAN))).round()
-    masses = x.new_zeros(x.shape[1], _BINS).scatter_add(1, bins.T.clamp(0, _BINS - 1).long(), weights.expand(x.shape[1], -1))
+    masses = x.new_zeros(x.shape[1], _BINS).scatter_add(
+        1, bins.T.clamp(0, _BINS - 1).long(), weights.expand(x.shape[1], -1)
+    )
     fits = torch.stack([_humps(even, masses, size) for size in _HUMPS])
     # Schwarz's criterion, with three parameters for each Gaussian.
     penalties = x.new_tensor(_HUMPS)[:, None] * (1.5 * math.log(count) / count)
@@ -111,7 +113,9 @@ def _humps(u: Tensor, masses: Tensor, size: int) -> Tensor:
         mean, variance = first / share, second / share - (first / share) ** 2
         terms = (share * variance.rsqrt()).log() - (grid - mean).square() / (2 * variance)
         own = lifted_from_underflow(terms, 1).softmax(1)
-    return (lifted_from_underflow(terms, 1).logsumexp(1) + spacing.log()).log_softmax(1).clamp(min=-50)
+    return (
+        (lifted_from_underflow(terms, 1).logsumexp(1) + spacing.log()).log_softmax(1).clamp(min=-50)
+    )
 
 
 def _from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) -> Marginal:
@@ -121,7 +125,7 @@ def _from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) ->
         log_density, math.log(_DEFENSIVE / size) + (-9 * (2 * even - 1) ** 2).log_softmax(0)
     )
     pieces = 2 * min(256, max(32, (1 << 15) // size))
-    return _through_knots(centre + width * _quantiles(u, log_density, pieces).sinh(), width)
+    return through_knots(centre + width * _quantiles(u, log_density, pieces).sinh(), width)
 
 
 def from_the_cube(z: Tensor, weights: Tensor) -> Marginal | None:
@@ -132,10 +136,11 @@ def from_the_cube(z: Tensor, weights: Tensor) -> Marginal | None:
     if (weights @ (z - weights @ z).square()).max() < 0.1**2:
         return None
     even = torch.linspace(1e-3, 1 - 1e-3, 257, dtype=z.dtype, device=z.device)
-    return _through_knots(torch.special.ndtri(even).expand(z.shape[1], -1), z.new_ones(()))
+    return through_knots(torch.special.ndtri(even).expand(z.shape[1], -1), z.new_ones(()))
 
 
-def _through_knots(knots: Tensor, width: Tensor) -> Marginal:
+def through_knots(knots: Tensor, width: Tensor) -> Marginal:
+    """The spline that takes evenly spaced points to these (n, K + 1)."""
     log_rise, pieces = knots.diff().clamp(min=1e-9 * width).log(), knots.shape[1] - 1
     bend = torch.gradient(log_rise, dim=1)[0].clamp(-3, 3)
     steepest = 2 * (2 * _REACH / pieces)  # outward, so that the map covers the line

@@ -64,8 +64,13 @@ class Polynomial:
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """y, and the forward map's log determinant there, without its loop."""
         s = ((x - self.centre) / self.scale)[:, self.order]
-        mean, near = self.means[0] + _powers(s).flatten(1) @ self.means[1:], s.clamp(-_RANGE, _RANGE)
-        log_scale, offset = (self._noise[0] + torch.cat([near, near.abs()], 1) @ self._noise[1:]).chunk(2, 1)
+        mean, near = (
+            self.means[0] + _powers(s).flatten(1) @ self.means[1:],
+            s.clamp(-_RANGE, _RANGE),
+        )
+        log_scale, offset = (
+            self._noise[0] + torch.cat([near, near.abs()], 1) @ self._noise[1:]
+        ).chunk(2, 1)
         return (s - mean) / log_scale.exp() - offset, log_scale.sum(1) + self.scale.log().sum()
 
 
@@ -97,18 +102,32 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
             # and the coordinate that sets the scale moves it only by way of the offset.
             precisions = weights * (2 * (weights @ log_scale - log_scale)).clamp(max=6).exp()
             hub = log_scales[1:, j].view(dim, 2).abs().sum(1).argmax(0, True)
-            shift = _Regression(powers[:, :j].index_fill(1, hub, 0), precisions / precisions.sum(), linear=True)
+            shift = _Regression(
+                powers[:, :j].index_fill(1, hub, 0), precisions / precisions.sum(), linear=True
+            )
             means[: 1 + 3 * j, j], mean = shift.on_the_first(j, column)
-            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(j, (column - mean) / log_scale.exp())
+            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(
+                j, (column - mean) / log_scale.exp()
+            )
             log_scale = fit_scale(j, column - mean - offset * log_scale.exp())
-            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(j, (column - mean) / log_scale.exp())
-        spread = (weights @ ((column - mean) / log_scale.exp() - offset).square()).clamp(min=1e-12).sqrt()
+            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(
+                j, (column - mean) / log_scale.exp()
+            )
+        spread = (
+            (weights @ ((column - mean) / log_scale.exp() - offset).square())
+            .clamp(min=1e-12)
+            .sqrt()
+        )
         log_scales[0, j] += spread.log()
         offsets[:, j] /= spread
     if not (means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()):
         return None
-    log_scales, offsets = (torch.cat([table[:1], table[1::2], table[2::2]]) for table in (log_scales, offsets))
-    return Polynomial(order, centre, scale, means, log_scales[: 1 + dim], log_scales[1 + dim :], offsets)
+    log_scales, offsets = (
+        torch.cat([table[:1], table[1::2], table[2::2]]) for table in (log_scales, offsets)
+    )
+    return Polynomial(
+        order, centre, scale, means, log_scales[: 1 + dim], log_scales[1 + dim :], offsets
+    )
 
 
 class _Regression:
@@ -141,7 +160,9 @@ class _Regression:
                 errors = inverse.diagonal()[optional[kept]].sqrt() * scores.norm()
             else:  # sandwich errors (White 1980)
                 errors = (inverse[optional[kept]] @ rows[kept] * scores).norm(dim=1)
-            kept = always | optional.masked_scatter(optional, terms[optional].abs() > threshold * errors)
+            kept = always | optional.masked_scatter(
+                optional, terms[optional].abs() > threshold * errors
+            )
         return terms, fitted
 
 
@@ -154,12 +175,25 @@ def _causes_first(s: Tensor, weights: Tensor) -> Tensor:
     linear, cross, squares = gram[:dim, :dim], gram[:dim, dim:], gram[dim:, dim:].diagonal()
     skew, left_over = cross.diagonal(), (1 - linear**2).clamp(min=1e-9)
     # Each gain is in nats, as [i, j], over a linear regression of x_j with even noise.
-    explained = (cross.T - skew[:, None] * linear).square() / (squares - skew**2).clamp(min=1e-9)[:, None]
+    explained = (cross.T - skew[:, None] * linear).square() / (squares - skew**2).clamp(min=1e-9)[
+        :, None
+    ]
     by_mean = -(1 - explained / left_over).clamp(min=1e-9).log() / 2
     # A scale shows best in what all the other coordinates leave unexplained.
     residuals = torch.linalg.solve(linear + 1e-10 * torch.eye(dim).to(s), s.T).T.square()
     residuals, by_scale = residuals / (weights @ residuals), torch.zeros_like(by_mean)
-    for slope in (-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8):  # of the log scale in x_i
+    for slope in (
+        -0.8,
+        -0.4,
+        -0.2,
+        -0.1,
+        -0.05,
+        0.05,
+        0.1,
+        0.2,
+        0.4,
+        0.8,
+    ):  # of the log scale in x_i
         variance = ((-2 * slope * (near - weights @ near)).exp().T * weights) @ residuals
         by_scale = by_scale.maximum(-variance.log() / 2)
     gain = (by_mean + by_scale).fill_diagonal_(0).cpu()

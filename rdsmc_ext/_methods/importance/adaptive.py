@@ -83,7 +83,9 @@ def adapt(
     state = _checked(
         run, run.recall("adaptation", lambda: _first(run, settings, batch, count, earlier))
     )
-    early = state.frozen and not state.walk and (state.beta < 1 or state.wanted < count)  # as a lower limit leaves it
+    early = (
+        state.frozen and not state.walk and (state.beta < 1 or state.wanted < count)
+    )  # as a lower limit leaves it
     if early and settings.reference is None and run.meter.left >= count + 4 * batch:
         wanted = max(len(state.x), 0 if state.beta else 3 * batch)
         state = replace(state, frozen=False, freezes=0, wanted=wanted)
@@ -196,10 +198,14 @@ def again(state: Adaptation, count: int, run: Run) -> Draws:
 
 def _stalled(state: Adaptation) -> bool:
     out_of_stages = state.beta < 1 and len(state.archive.counts) >= _MOST_STAGES
-    return state.beta > 0 and (state.misses >= _MOST_MISSES or state.freezes > _MOST_FREEZES or out_of_stages)
+    return state.beta > 0 and (
+        state.misses >= _MOST_MISSES or state.freezes > _MOST_FREEZES or out_of_stages
+    )
 
 
-def _walked(run: Run, settings: ImportanceSampling, state: Adaptation, count: int, pool: bool) -> Adaptation:
+def _walked(
+    run: Run, settings: ImportanceSampling, state: Adaptation, count: int, pool: bool
+) -> Adaptation:
     """After one round of moves. The last freezes the proposal, as does a lack of calls."""
     walk, archive = state.walk, state.archive
     assert walk is not None
@@ -214,7 +220,9 @@ def _walked(run: Run, settings: ImportanceSampling, state: Adaptation, count: in
         walk = chains.last_draws(run, walk)
         return replace(state, walk=walk, proposal=walk.proposal)
     walk = chains.advanced(run, walk, archive.proposals[0])
-    rows = torch.cat([state.rows, row_at(run, walk.beta, archive.log_weights(1.0) + math.log(len(archive.x)))])
+    rows = torch.cat(
+        [state.rows, row_at(run, walk.beta, archive.log_weights(1.0) + math.log(len(archive.x)))]
+    )
     return replace(state, walk=walk, proposal=walk.proposal, beta=walk.beta, rows=rows)
 
 
@@ -335,7 +343,9 @@ def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
     """N samples from the last draws."""
     picks, log_weights = picked(run, state.log_weights, count)
     history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
-    draws = Draws(state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta")
+    draws = Draws(
+        state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta"
+    )
     blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
     return replace(draws, values=state.values[picks], blobs=blobs)
 

@@ -24,7 +24,9 @@ _FORGOTTEN = 30.0  # nats below the largest weight, at a likelihood that only lo
 @storable
 @dataclass(frozen=True)
 class Archive:
-    proposals: list[Reference]  # the start, from which tempering leads to the target, and recent ones
+    proposals: list[
+        Reference
+    ]  # the start, from which tempering leads to the target, and recent ones
     counts: list[int]  # of the draws from each that there has been
     x: Tensor
     log_start: Tensor

@@ -24,7 +24,10 @@ def bridged(run: Run, state: Adaptation, forward: Draws) -> Draws:
     """
     walk, base, count = state.walk, base_of(state.proposal), len(forward.x)
     assert walk is not None
-    x, values = torch.cat([state.x, walk.x.flatten(0, 1)]), torch.cat([state.values, walk.values.flatten()])
+    x, values = (
+        torch.cat([state.x, walk.x.flatten(0, 1)]),
+        torch.cat([state.values, walk.values.flatten()]),
+    )
     # A draw that overflowed has no weight, and is counted in any shape.
     shape = base.shape_of(lift(run, state.proposal, x.nan_to_num(0, 0, 0))[0])
     back = walk.log_weights
@@ -36,7 +39,12 @@ def bridged(run: Run, state: Adaptation, forward: Draws) -> Draws:
     picks, log_weights = picked(run, log_weights, count)
     # Draws of one chain count as one family, so that Monte Carlo errors allow for their correlation.
     family = torch.cat([torch.arange(len(state.x), device=run.device) + len(back), chain])[picks]
-    draws = replace(forward, x=x[picks], log_weights=log_weights, ancestors=family.unique(return_inverse=True)[1])
+    draws = replace(
+        forward,
+        x=x[picks],
+        log_weights=log_weights,
+        ancestors=family.unique(return_inverse=True)[1],
+    )
     # The chains keep no blobs, so a likelihood that has some is called again for the samples.
     draws = replace(draws, values=None if state.blobs else values[picks], blobs={})
     return replace(draws, known_error=joined.total(log_shares.cpu().numpy())[2])

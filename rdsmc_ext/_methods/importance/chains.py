@@ -101,11 +101,15 @@ def _moved(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: 
         value, its_terms = run.evaluate(there)[0], base.log_terms(trial)
         ratio = log_ratio(there, value, its_terms, log_det)
         accept = test.log() < ratio - log_h
-        x, y, terms = (a.where(accept[:, None], b) for a, b in ((there, x), (trial, y), (its_terms, terms)))
+        x, y, terms = (
+            a.where(accept[:, None], b) for a, b in ((there, x), (trial, y), (its_terms, terms))
+        )
         values, log_h = value.where(accept, values), ratio.where(accept, log_h)
         jumps += ((1 - (1 - size**2).sqrt()) * accept).mean()
         if adapt:
-            step = min(1.5, step * math.exp(float((accept & local).sum() / local.sum()) - _ACCEPTANCE))
+            step = min(
+                1.5, step * math.exp(float((accept & local).sum() / local.sum()) - _ACCEPTANCE)
+            )
         if move % thin == 0:
             states.append((x, values))
     x, values = (torch.stack(part, 1) for part in zip(*states, strict=True))
@@ -150,7 +154,9 @@ def last_draws(run: Run, walk: Walk) -> Walk:
     """
     if walk.r_hat is not None:
         x, values = walk.pool
-        proposal = fit_to_points(run, x, values, torch.zeros_like(values), walk.proposal, len(x), True)
+        proposal = fit_to_points(
+            run, x, values, torch.zeros_like(values), walk.proposal, len(x), True
+        )
         walk = replace(walk, proposal=proposal, pace=walk.pace / 2)
     rows = run.random.uniform(len(walk.x)).argsort()[:_LAST_CHAINS]
     few = replace(walk, x=walk.x[rows], values=walk.values[rows])
@@ -181,6 +187,8 @@ def _next_beta(walk: Walk, log_likelihood: Tensor, behind: bool) -> float:
         return 1.0
     for _ in range(24):
         middle = (low + high) / 2
-        enough = ess((math.exp(middle) - walk.beta) * log_likelihood) > _STAGE_ESS * len(log_likelihood)
+        enough = ess((math.exp(middle) - walk.beta) * log_likelihood) > _STAGE_ESS * len(
+            log_likelihood
+        )
         low, high = (middle, high) if enough else (low, middle)
     return math.exp(max(low, least))
