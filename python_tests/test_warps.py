@@ -31,8 +31,9 @@ def warps(emulated, monkeypatch):
 
 def test_only_costly_targets_get_a_warp():
     cases = (targets.two_mode(16), targets.funnel(9), kernel_targets.logistic(500, 63))
+    cases += (kernel_targets.gaussian_process(60),)
     bound = [rdsmc_ext.compile_target(c.target, c.dim, backend="eager") for c in cases]
-    assert [WARP in target.source("cuda") for target in bound] == [False, False, True]
+    assert [WARP in target.source("cuda") for target in bound] == [False, False, True, True]
 
 
 def test_every_kind_of_problem_matches_eager(warps):
@@ -101,3 +102,29 @@ def test_a_warp_shortens_a_regressions_chains():
     problem, case = Problem(1, levels=2, leapfrogs=3), kernel_targets.logistic(500, 63)
     alone, shared = (serial_operations(case, warps)(problem) for warps in (False, True))
     assert alone > 10 * shared
+
+
+def test_two_chains_of_a_warp_share_a_streamed_matrix(warps, monkeypatch):
+    monkeypatch.setattr(program, "_STREAMED", 1000)
+    case = kernel_targets.logistic(70, 44)
+    assert rdsmc_ext.compile_target(case.target, backend="eager")._bound.trace().unit("cuda").chains == 2
+    assert agrees(case)
+
+
+def test_a_warp_shares_factorisations_and_large_products(warps):
+    wide, big = random_points(37, 14), random_points(130, 101).tril(20)
+
+    def covariance(x):
+        return (wide * x) @ (wide * x).T + torch.eye(37)
+
+    def solved(x, columns):
+        factor = torch.linalg.cholesky(covariance(x))
+        return torch.linalg.solve_triangular(factor, wide[:, :columns] + x[0], upper=False)
+
+    functions = {
+        "few columns": lambda x: solved(x, 2),
+        "many columns": lambda x: solved(x, 14),
+        "inverse": lambda x: torch.linalg.slogdet(covariance(x).flip(0))[1],
+        "product": lambda x: (big @ x.repeat(8)[:101]).sin(),
+    }
+    assert compare(functions, random_points(3, 14), tolerance=1e-8) == {}

@@ -2,7 +2,7 @@
 //
 // A costly target has a warp for each chain, whose memory is contiguous. A light one has a thread:
 // a small chain then lives in registers, and a larger one in global memory, interleaved by warp.
-// Either way, accesses coalesce.
+// Either way, accesses coalesce. A warp that streams much data runs two chains on each datum.
 #pragma once
 
 #include "../kernels/anneal.h"
@@ -13,14 +13,15 @@ namespace {
 
 constexpr i64 kChainSize = chain_size(Target::kDim) + Target::kScratch;
 
-RDSMC_INLINE i64 item_index() { return thread_index() / Team::kSize; }
+RDSMC_INLINE i64 pack_index() { return thread_index() / Team::kSize; }
+RDSMC_INLINE i64 item_index() { return pack_index() * V::kWidth; }
 
 // This chain's share of an array that holds `size` values for each.
 RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
   if constexpr (Team::kSize == 1) {
     return own_row<V>(address, size);
   } else {
-    return Row<V, 1>{pointer<V>(address) + item_index() * size};
+    return Row<V, 1>{pointer<V>(address) + pack_index() * size};
   }
 }
 

@@ -24,6 +24,7 @@ struct Field {
 
 // A Gaussian mixture in which each of `shapes` covariances comes in `radii` sizes. A diagonal
 // factor may first stretch z along `rank` orthonormal axes, which makes a low-rank metric.
+// On CUDA, the dense factors of each kind are followed by their transposes.
 struct Reference {
   i64 shapes, radii;
   i64 dense;        // whether the factors are (d, d) matrices or (d,) diagonals

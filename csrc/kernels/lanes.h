@@ -1,13 +1,13 @@
 // The lane type that all the maths is written over: one chain a lane.
 //
 // On the CPU it is RDSMC_INTERLEAVE SIMD registers, so that every dependent chain of instructions
-// has an independent twin to overlap with. On CUDA it is one scalar.
+// has an independent twin to overlap with. On CUDA it is one scalar, or two where a second chain
+// is to use each datum that the first one loads.
 #pragma once
 
 #include "native.h"
 
-#if defined(RDSMC_SCALAR_LANES)
-#undef RDSMC_INTERLEAVE
+#if !defined(RDSMC_INTERLEAVE) && defined(RDSMC_SCALAR_LANES)
 #define RDSMC_INTERLEAVE 1
 #elif !defined(RDSMC_INTERLEAVE)
 #define RDSMC_INTERLEAVE 2
@@ -166,7 +166,7 @@ template <class To, class From>
 RDSMC_INLINE To reinterpret(const From& x) {
   To y;
 #if defined(RDSMC_SCALAR_LANES)
-  y.part[0] = bit_cast<typename To::Register>(x.part[0]);
+  RDSMC_EACH_PART(y.part[k] = bit_cast<typename To::Register>(x.part[k]))
 #else
   RDSMC_EACH_PART(y.part[k] = (typename To::Register)x.part[k])
 #endif

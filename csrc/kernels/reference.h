@@ -9,20 +9,24 @@ namespace {
 
 // Calls `use(i, (A x)[i])` for each i, where A is a diagonal, `matrix` or its transpose.
 template <class V, bool Transposed, class R, class Function>
-RDSMC_INLINE void multiply(const typename V::Scalar* matrix, bool dense, bool lower, int dim, R x,
-                           Function use) {
-  if (!dense) {
+RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar* matrix, bool lower,
+                           int dim, R x, Function use) {
+  if (!reference.dense) {
     RDSMC_FOR_ROW(i, dim) use(i, x[i] * matrix[i]);
     return;
   }
   constexpr int kBlock = Team::kSize == 1 ? 4 : 1;  // rows that share each load of x
-  const i64 down = Transposed ? 1 : dim, across = Transposed ? dim : 1;
+  // A warp's threads take neighbouring rows, so they read whichever copy has those side by side.
+  constexpr bool kByColumn = Transposed || Team::kSize > 1;
+  if (kByColumn && !Transposed) matrix += reference.shapes * dim * dim;
+  const i64 down = kByColumn ? 1 : dim, across = kByColumn ? dim : 1;
   Team::barrier();
   RDSMC_OVER_ROW
   for (int top = Team::rank(); top < dim; top += kBlock * Team::kSize) {
     const int rows = dim - top < kBlock ? dim - top : kBlock;
-    const int begin = lower && Transposed ? top : 0;
-    const int end = lower && !Transposed ? top + rows : dim;
+    const int first = top - Team::rank(), last = first + kBlock * Team::kSize;
+    const int begin = lower && Transposed ? first : 0;
+    const int end = lower && !Transposed && last < dim ? last : dim;
     V sums[kBlock];
     RDSMC_UNROLL
     for (V& sum : sums) sum = V(0);
@@ -91,8 +95,8 @@ struct Mixture {
       if (!any(mine)) continue;
       const Real* centre = mean(shape);
       if (!Transposed) stretch(shape, false, mine, x);
-      multiply<V, Transposed>(factor(reference.colour, shape), reference.dense,
-                              reference.triangular, dim, x, [&](int i, const V& y) RDSMC_LAMBDA {
+      multiply<V, Transposed>(reference, factor(reference.colour, shape), reference.triangular, dim,
+                              x, [&](int i, const V& y) RDSMC_LAMBDA {
                                 const V moved = Transposed ? y : y + centre[i];
                                 out[i] = shape == lowest ? moved : select(mine, moved, out[i]);
                               });
@@ -131,7 +135,7 @@ struct Mixture {
       const Real *centre = mean(shape), *whiten = factor(reference.whiten, shape);
       V square(0), pull;
       RDSMC_FOR_ROW(i, dim) offset[i] = point[i] - centre[i];
-      multiply<V, false>(whiten, reference.dense, true, dim, offset,
+      multiply<V, false>(reference, whiten, true, dim, offset,
                          [&](int i, const V& y) RDSMC_LAMBDA { white[i] = y; });
       stretch(shape, true, square == 0, white);
       RDSMC_FOR_ROW(i, dim) square += white[i] * white[i];
@@ -145,10 +149,9 @@ struct Mixture {
       total = select(counts, total * keep + share, total);
       pull *= share;
       stretch(shape, true, counts, white);
-      multiply<V, true>(whiten, reference.dense, true, dim, white,
-                        [&](int i, const V& y) RDSMC_LAMBDA {
-                          slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
-                        });
+      multiply<V, true>(reference, whiten, true, dim, white, [&](int i, const V& y) RDSMC_LAMBDA {
+        slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
+      });
     }
     const V inverse = V(1) / total;
     RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i] * inverse;

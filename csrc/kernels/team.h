@@ -32,9 +32,12 @@ struct Warp {
   static RDSMC_INLINE V fold(V x, Function combine) {
     RDSMC_UNROLL
     for (int span = kWarp / 2; span > 0; span /= 2) {
-      x = combine(x, V(__shfl_xor_sync(kWholeWarp, x.get(0), span)));
+      V other;
+      RDSMC_EACH_PART(other.part[k] = __shfl_xor_sync(kWholeWarp, x.part[k], span))
+      x = combine(x, other);
     }
-    return V(__shfl_sync(kWholeWarp, x.get(0), 0));
+    RDSMC_EACH_PART(x.part[k] = __shfl_sync(kWholeWarp, x.part[k], 0))
+    return x;
   }
   template <class V>
   static RDSMC_INLINE V sum(const V& x) {

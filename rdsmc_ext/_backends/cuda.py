@@ -65,7 +65,7 @@ class Cuda:
         return WARP
 
     def load(self, unit: Unit) -> Compiled:
-        return _CudaCompiled(self, self._modules(unit.source), unit.threads)
+        return _CudaCompiled(self, self._modules(unit.source), unit)
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self.launch(
@@ -99,14 +99,14 @@ class Cuda:
 
 
 class _CudaCompiled:
-    def __init__(self, machine: Cuda, module: _core.GpuModule, threads: int) -> None:
-        """So many `threads` share a chain."""
-        self._machine, self._module, self._threads = machine, module, threads
-        self.width = WARP // threads
+    def __init__(self, machine: Cuda, module: _core.GpuModule, unit: Unit) -> None:
+        self._machine, self._module = machine, module
+        self._threads, self._chains = unit.threads, unit.chains
+        self.width = WARP // unit.threads * unit.chains
 
     def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
         # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
         items = job.particles * job.slots
         workspace = like.new_empty(_blocks(items, self.width) * self.width * memory)
         job.workspace = workspace.data_ptr()
-        self._machine.launch(self._module, kernel, job, items * self._threads)
+        self._machine.launch(self._module, kernel, job, _blocks(items, self._chains) * self._threads)

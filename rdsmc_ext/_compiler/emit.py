@@ -215,9 +215,12 @@ class _Writer:
             return self._element(access, statement, scope, copy)
 
         if statement.op in ROUTINES:
+            first, *others = statement.args
+            if statement.op == "product" and self._mode == "warp":
+                first = self._out.constants.for_a_warp(first, *statement.sizes)
             starts = [
                 " + (".join(self._address(access, statement, scope, copy)) + ")"
-                for access in (*statement.args, statement.dest)
+                for access in (first, *others, statement.dest)
             ]
             return f"{statement.op}<V>({', '.join([*map(str, statement.sizes), *starts])});"
         dest = self._running.get(statement) or element(statement.dest)

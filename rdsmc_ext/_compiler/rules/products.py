@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 
+from ..constants import PANEL, in_panels
 from ..value import Value
 from .table import RULES, rule
 
-PANEL = 6  # rows that are stored together, as kPanel in csrc/kernels/linalg.h
 # With a shorter side, a chain's vectors stay in the L1 cache, and a fused pass is faster.
 _SHORTEST_SIDE = 100
 _SYMMETRY = 8  # units in the last place
@@ -72,15 +71,10 @@ def _blocked(matrix: Value, vectors: Value) -> Value:
 
 
 def _panels(matrix: Value) -> Value:
-    """For each PANEL rows: the span of their columns that are not zero, then every column."""
     graph = matrix.graph
     if (key := ("panels", matrix)) not in graph.memo:
         entries = matrix.constant()
-        padded = F.pad(entries, (0, 0, 0, -len(entries) % PANEL))
-        columns = padded.unflatten(0, (-1, PANEL)).mT
-        used = (columns != 0).any(2).int()
-        begin, end = used.argmax(1), (used.shape[1] - used.flip(1).argmax(1)) * used.amax(1)
-        packed = torch.cat([begin[:, None], end[:, None], columns.flatten(1)], 1)
+        packed = in_panels(entries, PANEL)
         graph.memo[key] = graph.whole(graph.stored("data", packed), packed.shape)
         if _symmetric(entries, torch.finfo(graph.dtype).eps):
             graph.memo["panels", replace(matrix, strides=matrix.strides[::-1])] = graph.memo[key]

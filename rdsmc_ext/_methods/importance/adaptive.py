@@ -351,7 +351,7 @@ def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
 
 
 def picked(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """So many rows, each picked by weight from its share of all, and their log weights. Too few are padded."""
+    """So many rows, each picked by weight from its share, and their log weights. Too few are padded."""
     given = len(log_weights)
     rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
     log_weights = log_weights[rows % given].where(rows < given, -math.inf)
