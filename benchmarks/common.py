@@ -17,6 +17,7 @@ from unittest import mock
 import torch
 
 T = TypeVar("T")
+Work = tuple[Callable[[], Any], float]  # a function, and the units of work in one call
 
 _TURN_SECONDS = 0.15
 
@@ -80,6 +81,17 @@ def best_times(functions: Sequence[Callable[[], Any]], repeats: int) -> list[flo
 
     rounds = [[turn(function) for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def nanoseconds(*works: Work, repeats: int = 5) -> list[float]:
+    times = best_times([function for function, _ in works], repeats)
+    return [1e9 * seconds / count for seconds, (_, count) in zip(times, works, strict=True)]
+
+
+def fastest(candidates: list[Work]) -> Work:
+    return min(
+        zip(nanoseconds(*candidates, repeats=1), candidates, strict=True), key=lambda pair: pair[0]
+    )[1]
 
 
 def rms(values: Iterable[float]) -> float:

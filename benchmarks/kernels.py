@@ -1,6 +1,6 @@
 """Microbenchmarks. Every ratio is within one run, against a baseline at its best batch size.
 
-python -m benchmarks.kernels [DATA] --parts moves parts yardsticks variants loops
+python -m benchmarks.kernels [DATA] --parts moves trajectories parts yardsticks variants loops
 python -m benchmarks.kernels [DATA] --parts moves --peers    # with torch.compile and JAX too
 """
 
@@ -26,23 +26,12 @@ from rdsmc_ext._backends.problem import Backend, Problem
 from rdsmc_ext._compiler.toolchain import build_library
 
 from . import peers, targets
-from .common import best_times, chosen, cold_cache, parser, table, timed
+from .common import Work, chosen, cold_cache, fastest, nanoseconds, parser, table, timed
 from .kernel_targets import kernel_cases, recursion
 from .targets import Case
+from .trajectories import trajectories
 
-Work = tuple[Callable[[], Any], float]  # a function, and the units of work in one call
 _LEAPFROGS = {"MALA": 1, "HMC": 5}
-
-
-def nanoseconds(*works: Work, repeats: int = 5) -> list[float]:
-    times = best_times([function for function, _ in works], repeats)
-    return [1e9 * seconds / count for seconds, (_, count) in zip(times, works, strict=True)]
-
-
-def fastest(candidates: list[Work]) -> Work:
-    return min(
-        zip(nanoseconds(*candidates, repeats=1), candidates, strict=True), key=lambda pair: pair[0]
-    )[1]
 
 
 def annealing(
@@ -294,7 +283,9 @@ def loops(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {part.__name__: part for part in (moves, parts, yardsticks, variants, loops)}
+    sections = {
+        part.__name__: part for part in (moves, trajectories, parts, yardsticks, variants, loops)
+    }
     made = parser(__doc__)
     made.add_argument("--parts", nargs="+", choices=sections, default=list(sections))
     made.add_argument("--kernels", nargs="+", choices=_LEAPFROGS, default=list(_LEAPFROGS))

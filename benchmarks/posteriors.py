@@ -2,7 +2,6 @@
 
 python -m benchmarks.posteriors [DATA]          # errors, CPU seconds, and the share in kernels
 python -m benchmarks.posteriors DATA --nuts     # beside NumPyro and nutpie, in the same run
-python -m benchmarks.posteriors --ops           # torch ops in one run
 """
 
 from __future__ import annotations
@@ -14,12 +13,10 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-from torch.utils._python_dispatch import TorchDispatchMode
-
 import rdsmc_ext
 from rdsmc_ext._backends.fused import Fused
 
-from . import hard_targets, nuts, targets
+from . import nuts
 from .common import chosen, parser, rms, table
 from .real_posteriors import real_cases
 from .targets import Case
@@ -69,37 +66,11 @@ def _rows(cases: dict[str, Case], seeds: range, peers: bool) -> Iterator[list[An
         print(f"\nGeometric means of ours over theirs: {text}")
 
 
-class _Ops(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += 1
-        return op(*args, **(kwargs or {}))
-
-
-def _ops(case: Case, seeds: range) -> int:
-    target, counts = rdsmc_ext.compile_target(case.target, case.dim), []
-    for seed in seeds:
-        with _Ops() as ops:
-            rdsmc_ext.sample(target, seed=seed)
-        counts.append(ops.count)
-    return statistics.median_low(counts)
-
-
 def main() -> None:
     made = parser(__doc__, seeds=5, first=True)
     made.add_argument("--nuts", action="store_true")
-    made.add_argument("--ops", action="store_true")
     options = made.parse_args()
     seeds = range(options.first, options.first + options.seeds)
-    if options.ops:
-        light = {"two-mode 16": targets.two_mode(16), "funnel 9": targets.funnel(9)}
-        light["Groups 100"] = hard_targets.groups(100, 0.3)
-        table(
-            ["Target", "Torch ops, median"],
-            ([name, f"{_ops(case, seeds):,}"] for name, case in light.items()),
-        )
-        return
     cases = {name: make() for name, make in chosen(real_cases(options.data), options.only).items()}
     header = [
         "Target",

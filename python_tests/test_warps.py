@@ -12,7 +12,7 @@ from test_kernels import DIM, assert_same_records, problems, rough
 
 import rdsmc_ext
 from benchmarks import kernel_targets, targets
-from benchmarks.cuda_counts import serial_operations
+from benchmarks.cuda_counts import leapfrog_step
 from rdsmc_ext._backends.eager import Eager
 from rdsmc_ext._backends.noise import KernelNoise
 from rdsmc_ext._backends.problem import Problem
@@ -98,16 +98,21 @@ def test_scatters_scans_extremes_and_factors(warps):
     assert compare(functions, random_points(2, 14)) == {}
 
 
-def test_a_warp_shortens_a_regressions_chains():
-    problem, case = Problem(1, levels=2, leapfrogs=3), kernel_targets.logistic(500, 63)
-    alone, shared = (serial_operations(case, warps)(problem) for warps in (False, True))
-    assert alone > 10 * shared
+def test_a_warp_shortens_a_regressions_chains_and_its_reads_coalesce():
+    case = kernel_targets.logistic(300, 63)
+    alone, shared = (leapfrog_step(case, warps) for warps in (False, True))
+    assert alone.operations > 5 * shared.operations
+    # Two chains read the design matrix twice and a triangular metric twice, and their own rows.
+    assert shared.chains == 2 and 300 * 63 * 4 < shared.traffic < 12 * 300 * 63 * 4
 
 
 def test_two_chains_of_a_warp_share_a_streamed_matrix(warps, monkeypatch):
     monkeypatch.setattr(program, "_STREAMED", 1000)
     case = kernel_targets.logistic(70, 44)
-    assert rdsmc_ext.compile_target(case.target, backend="eager")._bound.trace().unit("cuda").chains == 2
+    assert (
+        rdsmc_ext.compile_target(case.target, backend="eager")._bound.trace().unit("cuda").chains
+        == 2
+    )
     assert agrees(case)
 
 

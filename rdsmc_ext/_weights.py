@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 
 from ._backends.machine import Machine
 
 Tensor = torch.Tensor
+
+
+def on_host(*vectors: Tensor) -> list[Any]:
+    """As NumPy arrays of float64 or of integers, for one wait on a GPU."""
+    parts = torch.cat([vector.double() for vector in vectors]).cpu().split([*map(len, vectors)])
+    return [
+        (p if v.is_floating_point() else p.long()).numpy()
+        for p, v in zip(parts, vectors, strict=True)
+    ]
 
 
 def log_mean(log_weights: Tensor) -> Tensor:
@@ -54,10 +65,8 @@ def standard_error(
     count = len(log_weights)
     if count < 2:
         return math.inf
-    totals = torch.zeros(count, dtype=torch.float64, device="cpu").index_add(
-        0, ancestors.cpu(), normalised(log_weights).cpu()
-    )
-    variance = float((totals - totals.roll(1)).square().sum()) / 2
+    totals = np.bincount(*on_host(ancestors, normalised(log_weights)), count)
+    variance = float(np.square(totals - np.roll(totals, 1)).sum()) / 2
     if scheme == "multinomial":
         variance = max(variance - resamplings / count, variance / (1 + resamplings))
     return math.sqrt(variance)

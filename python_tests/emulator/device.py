@@ -1,10 +1,13 @@
 """Runs pytest with a simulated `cuda` device, whose kernels run on the emulator.
 
 cd python_tests && python -m emulator.device on_device.py
+
+With `-m MODULE` first, it runs that module instead.
 """
 
 import ctypes
 import importlib.util
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -55,4 +58,7 @@ def install(library):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         install(build(temporary))
-        sys.exit(pytest.main(["--device=cuda", *sys.argv[1:]]))
+        if sys.argv[1:2] != ["-m"]:
+            sys.exit(pytest.main(["--device=cuda", *sys.argv[1:]]))
+        sys.argv = sys.argv[2:]
+        runpy.run_module(sys.argv[0], run_name="__main__")

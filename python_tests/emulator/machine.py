@@ -14,6 +14,12 @@ from rdsmc_ext._compiler.cache import cached
 HERE = Path(__file__).parent
 STREAM = 0x5EED
 ITEMS_WANTED = 2048  # a real GPU's would only be slow here
+_CALLS_FOR_EACH_ACCESS = (
+    "-fsanitize=kernel-address",
+    "--param=asan-instrumentation-with-call-threshold=0",
+    "-Wl,-Bsymbolic",
+    "-fno-gnu-unique",
+)
 ORDERS = ("forward", "backward", "shuffled")
 
 
@@ -38,7 +44,7 @@ def driver():
     return ctypes.CDLL(driver_path())
 
 
-def build_image(source, architecture=None, device_memory=False):
+def build_image(source, architecture=None, device_memory=False, counted=False):
     """In place of NVRTC: the same source as a host library, whose path is the image."""
     if device_memory:
         cast = "reinterpret_cast<T*>(address)"
@@ -48,7 +54,12 @@ def build_image(source, architecture=None, device_memory=False):
     exports = "".join(f"EMULATOR_EXPORT({kernel})\n" for kernel in kernels)
     if "#define RDSMC_WARP_A_CHAIN" in source:
         exports += 'extern "C" __global__ void emulator_chains_wait() {}\n'
-    return bytes(_build(f'#include "cuda.h"\n{source}{exports}', driver_path()))
+    if counted:
+        part, barrier = "constexpr int k = 0;", "__syncwarp(kWholeWarp);"
+        source = source.replace(part, part + "counts::operation();")
+        source = '#include "counts.h"\n' + source.replace(barrier, barrier + "counts::barrier();")
+    flags = _CALLS_FOR_EACH_ACCESS * counted
+    return bytes(_build(f'#include "cuda.h"\n{source}{exports}', driver_path(), *flags))
 
 
 def install(monkeypatch):

@@ -109,4 +109,6 @@ class _CudaCompiled:
         items = job.particles * job.slots
         workspace = like.new_empty(_blocks(items, self.width) * self.width * memory)
         job.workspace = workspace.data_ptr()
-        self._machine.launch(self._module, kernel, job, _blocks(items, self._chains) * self._threads)
+        self._machine.launch(
+            self._module, kernel, job, _blocks(items, self._chains) * self._threads
+        )

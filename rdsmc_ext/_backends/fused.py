@@ -22,7 +22,9 @@ class Fused:
         self._data, self._indices = unit.data.to(density.device), unit.indices.to(density.device)
         self.cost = program.cost + MOVE_COST * density.dim
         # On a GPU, up to so many chains take no longer than one.
-        self.at_once = machine.items_wanted // unit.threads * unit.chains if machine.kind == "cuda" else 0
+        self.at_once = (
+            machine.items_wanted // unit.threads * unit.chains if machine.kind == "cuda" else 0
+        )
         values = Problem(1).record_size(density.dim) + unit.memory * (machine.kind == "cuda")
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(

@@ -31,7 +31,9 @@ MOVE_COST = 50  # instructions for each coordinate, besides the target
 _DRAW_COST = 5  # the part of them that every thread of a warp repeats
 # A warp must shorten a chain this many times, to make up for its idle and repeated work.
 _WARP_GAIN = 8
-_STREAMED = 1 << 14  # values of data, from which they do not stay in the L1 cache, and chains share loads
+_STREAMED = (
+    1 << 14
+)  # values of data, from which they do not stay in the L1 cache, and chains share loads
 _REGISTER_DIMENSIONS = 4
 _LARGE_PRODUCT = 1 << 18  # entries. Each warp would read them all, where cuBLAS shares them
 _LARGEST_FACTOR = 200  # rows. Beyond, a pack of matrices leaves the cache, and LAPACK is faster

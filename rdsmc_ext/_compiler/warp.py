@@ -26,7 +26,9 @@ def outer_axis(statement: Statement) -> int | None:
         return None
     long = [axis for axis, n in enumerate(statement.extents) if n >= _SHORTEST_SPLIT]
     strides = statement.dest.strides
-    return max(long, key=lambda a: (strides[a] != 0, statement.extents[a], -strides[a]), default=None)
+    return max(
+        long, key=lambda a: (strides[a] != 0, statement.extents[a], -strides[a]), default=None
+    )
 
 
 def _built_up(node: Node) -> bool:

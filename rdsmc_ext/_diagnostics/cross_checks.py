@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from .._methods.importance.adaptive import Adaptation
@@ -52,11 +54,17 @@ class CrossChecks:
     def two_way(self) -> bool:
         return self.bridged or self.pooled is not None
 
-    def unreached(self, log_z: float, batches: int = 1) -> float:
+    @functools.cached_property
+    def reverse(self) -> np.ndarray | None:
+        """The reverse paths' log weights and masses, on the host."""
         if self.reverse_log_weights is None or self.reverse_masses is None:
+            return None
+        return torch.stack([self.reverse_log_weights, self.reverse_masses]).cpu().numpy()
+
+    def unreached(self, log_z: float, batches: int = 1) -> float:
+        if self.reverse is None:
             return 0.0
-        ratios = (self.reverse_log_weights - log_z).cpu().numpy()
-        return unreached(ratios, self.reverse_masses.cpu().numpy(), self.paths * batches)
+        return unreached(self.reverse[0] - log_z, self.reverse[1], self.paths * batches)
 
 
 def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> CrossChecks:

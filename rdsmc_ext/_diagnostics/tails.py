@@ -47,7 +47,7 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
         return None
     before, after = (run.values(p.flatten(0, -2)).view(p.shape[:-1]) for p in (start, images))
     log_ratios = (after - before + torch.cat([log_dets, 0 * log_dets])).where(past, -math.inf)
-    return float(log_ratios.median(2).values[counted].max().exp()) / _SLAB
+    return float(log_ratios.median(2).values.where(counted, -math.inf).max().exp()) / _SLAB
 
 
 def _along_parabola(slabs: Tensor, along: Tensor, rows: Tensor, repeats: Tensor) -> Tensor:

@@ -182,10 +182,8 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         yield at_most("drift", others.drift, limit.LARGEST_DRIFT)
     if others.least_log_z is not None:
         yield at_most("peak", others.least_log_z - log_z, limit.LARGEST_PEAK_EXCESS)
-    if others.reverse_log_weights is not None and others.reverse_masses is not None:
-        ratios = (others.reverse_log_weights - log_z).cpu().numpy()
-        masses = others.reverse_masses.cpu().numpy()
-        yield at_least("overlap", overlap(ratios, masses), limit.LEAST_OVERLAP)
+    if (reverse := others.reverse) is not None:
+        yield at_least("overlap", overlap(reverse[0] - log_z, reverse[1]), limit.LEAST_OVERLAP)
         if not others.two_way:
             yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
     if others.other_log_z is None:

@@ -40,6 +40,10 @@ class Chains:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> Chains:
+        if (
+            isinstance(rows, Tensor) and rows.dtype == torch.bool
+        ):  # a mask waits for a GPU at each use
+            rows = rows.nonzero()[:, 0]
         return Chains(*(getattr(self, f.name)[rows] for f in fields(self)))
 
     def __add__(self, other: Chains) -> Chains:
@@ -56,7 +60,7 @@ def start_at(run: Run, x: Tensor, length: Tensor) -> Chains:
     value, gradient = run.evaluate(x)
     steep = (length * gradient).abs().amax(1, keepdim=True).rsqrt()
     width = (length * steep.clamp(max=1) / SHORT_TRAJECTORY).expand_as(x)
-    return Chains(x, value, 0 * value, width, x, width)[value.isfinite().nonzero()[:, 0]]
+    return Chains(x, value, 0 * value, width, x, width)[value.isfinite()]
 
 
 def explore(

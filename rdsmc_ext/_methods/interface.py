@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -32,7 +33,7 @@ class Draws:
     known_error: float | None = None  # of log Z, where the weights alone do not tell it
     blobs: dict[str, Tensor] = field(default_factory=dict)  # that came with the values
 
-    @property
+    @functools.cached_property
     def log_z(self) -> float:
         return float(log_mean(self.log_weights))
 
@@ -43,7 +44,7 @@ class Draws:
         resamplings = int(self.history["resampled"].sum())
         return standard_error(self.log_weights, self.ancestors, self.resampling, resamplings)
 
-    @property
+    @functools.cached_property
     def history(self) -> dict[str, Tensor]:
         history = dict(zip((self.axis, *HISTORY), self.rows.T.cpu().clone(), strict=True))
         history["resampled"] = history["resampled"].bool()

@@ -15,6 +15,7 @@ from .._references.interface import Reference
 from .._references.trials import bennett
 from .._runtime.run import Run
 from .._storage.trees import storable
+from .._weights import on_host
 from .interface import Draws
 
 Tensor = torch.Tensor
@@ -36,8 +37,9 @@ def pooled(run: Run, reference: Reference, draws: Draws, back: ReversePaths) -> 
     assert draws.label is not None
     count, log_shares = len(draws.x), reference.label_log_weights  # one label for each mode
     mode = torch.cat([draws.label, back.label])
-    on_host = (t.cpu().numpy() for t in (draws.log_weights, back.log_weights, mode, back.chain))
-    joined = bennett(*on_host, len(log_shares))  # type: ignore[call-arg, arg-type]
+    joined = bennett(
+        *on_host(draws.log_weights, back.log_weights, mode, back.chain), modes=len(log_shares)
+    )
     log_weights = (
         torch.from_numpy(joined.log_weights).to(run.device) + log_shares[mode] + math.log(count)
     )

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from .. import _thresholds as limit
 from .._references.interface import reference_cap
@@ -17,6 +18,7 @@ from .._references.transported import base_of, through
 from .._references.trials import Annealing, ChainDraws, anneal_back, bennett, overlap, unreached
 from .._runtime.budget import few_enough
 from .._runtime.run import Run
+from .._weights import on_host
 
 _USUAL_COUNT = 4096  # choices are made for so many particles, so that the error falls with N
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -95,9 +97,11 @@ def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float
     known = chain // draws.x.shape[1] if own and paths.levels else None
     reverse, reverse_label = anneal_back(run, reference, problem, x, known)
 
-    ahead, back, log_shares = (t.cpu().numpy() for t in (forward, reverse, by_mode.logsumexp(1)))
-    mode = np.concatenate([label.cpu(), reverse_label.cpu()]) // by_mode.shape[1]
-    joined = bennett(ahead, back, mode, chain.cpu().numpy(), modes)
+    mode = torch.cat([label, reverse_label]) // by_mode.shape[1]
+    ahead, back, log_shares, mode, chain = on_host(
+        forward, reverse, by_mode.logsumexp(1), mode, chain
+    )
+    joined = bennett(ahead, back, mode, chain, modes)
     log_z, shares, error = joined.total(log_shares)
     ahead_ratios, ratios = np.split(np.concatenate([ahead, back]) - joined.log_means[mode], 2)
     mass = shares[mode[count:]] / np.bincount(mode[count:])[mode[count:]] + 1e-300

@@ -94,7 +94,7 @@ def _first_modes(
     found = None if modes.settled else fit_map(modes)
     if found is None or not found.smooth:
         modes, found = mix(run, modes), None
-    check_precision(run, modes.x[modes.masses.argmax(), :, -1])
+    check_precision(run, modes.x[modes.masses.argmax(0, True), :, -1][0])
     run.fallback = modes.gaussians.weighted(modes.masses, True)
     return modes, found
 

@@ -28,8 +28,8 @@ def pulled_in(run: Run, chains: Chains) -> Chains:
     """
     log_mass = chains.log_mass
     low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
-    least, most = chains.x[~low].aminmax(dim=0)
-    margin = chains.width[~low].median(0).values
+    high = chains[~low]
+    (least, most), margin = high.x.aminmax(dim=0), high.width.median(0).values
     x = chains.x.clamp(least - margin, most + margin)
     if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):
         return chains
@@ -74,7 +74,7 @@ def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
         joins = _connected(run, rows[left], [0.5])
         if len(some := joins.nonzero()[:, 0]) > 1:
             joins[some] = _connected(run, rows[left[some]], [0.1, 0.23, 0.36, 0.64, 0.77, 0.9])
-        mode[left[joins]] = number
+        mode[left] = torch.where(joins, number, -1)
         if not len(left := left[~joins]):
             break
     return mode

@@ -109,9 +109,9 @@ def _inside_starts(run: Run, count: int, required: bool) -> Tensor:
         points.append(x)
         values.append(outcome.pick_log_h)
         inside = _inside(torch.cat(values))
-        if inside.sum() >= count * (0.5 if attempt < 8 else 0.05):
+        if (found := int(inside.sum())) >= count * (0.5 if attempt < 8 else 0.05):
             break
-    if required and not inside.any():
+    if required and not found:
         ask_for_float64(run)
         raise TargetError(_nowhere(run, points[0], len(inside)))
     return torch.cat(points)[inside][:count]
@@ -120,12 +120,12 @@ def _inside_starts(run: Run, count: int, required: bool) -> Tensor:
 def _inside(values: Tensor) -> Tensor:
     """A plateau far below the rest is a boundary, written as a huge negative number."""
     finite = values.isfinite()
-    if not finite.any():
-        return finite
-    common = values[finite].mode().values
+    # Those outside get values that are all unlike, so that they make no plateau.
+    unlike = torch.arange(len(values), device=values.device).to(values) * 1e290 + 1e300
+    common = values.where(finite, unlike).mode().values
     plateau = values == common
-    low = common <= -1e6 or common < values.max() - 200
-    return finite & ~plateau if low and plateau.sum() > max(2, len(values) // 100) else finite
+    low = (common <= -1e6) | (common < values.max() - 200)
+    return finite & ~(plateau & low & (plateau.sum() > max(2, len(values) // 100)))
 
 
 def _check_finite(run: Run, x: Tensor, outcome: Outcome) -> None:

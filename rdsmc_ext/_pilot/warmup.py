@@ -150,9 +150,9 @@ def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
     z = run.random.normal(len(modes), 16, run.dim)
     drawn = run.values(fits.coloured(z).flatten(0, 1)).view(z.shape[:2])
     medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
-    least = max(modes.least_log_z, float(medians.max()))
     promise = log_masses + 4 * modes.chains.rise.view(len(modes), -1).median(1).values.clamp(min=0)
-    fits, best = fits.weighted(log_masses.softmax(0), False), float(promise.max())
+    bound, best = torch.stack([medians, promise]).amax(1).tolist()
+    fits, least = fits.weighted(log_masses.softmax(0), False), max(modes.least_log_z, bound)
     modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, promise=best)
     return modes.only(
         run, (~(promise < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS))).nonzero()[:, 0]

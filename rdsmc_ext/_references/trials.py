@@ -40,8 +40,9 @@ class ChainDraws:
         (modes, each, kept), rows = self.x.shape[:3], torch.arange(count, device=self.x.device)
         ends = (0.8 * self.masses + 0.2 / modes).cumsum(0) * count
         mode = torch.searchsorted(ends, rows + 0.5).clamp(max=modes - 1)
-        size = torch.bincount(mode)[mode]
-        place = (rows - torch.searchsorted(mode, mode)) * (each * kept) // size
+        first = torch.searchsorted(mode, mode)
+        size = torch.searchsorted(mode, mode, right=True) - first
+        place = (rows - first) * (each * kept) // size
         chain, masses = mode * each + place // kept, self.masses[mode] / size
         return self.x.flatten(0, 1)[chain, kept - 1 - place % kept], chain, masses / masses.sum()
 

@@ -68,8 +68,8 @@ def rounding_error(run: Run, x: Tensor) -> float:
         error = torch.maximum(error, (value - exact).abs())
     elif not density.gradient_free:  # the bound adds up errors that mostly cancel
         error = torch.maximum(error, density.value_and_error(x)[1] / 10)
-    error = error[value.isfinite()].nan_to_num(math.inf, math.inf)
-    return float(error.quantile(0.75, interpolation="higher")) if len(error) else math.nan
+    error = error.nan_to_num(math.inf, math.inf).where(value.isfinite(), math.nan)
+    return float(error.nanquantile(0.75, interpolation="higher"))
 
 
 def check_precision(run: Run, x: Tensor) -> float:
