@@ -77,7 +77,7 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
     constants = [
         backend._data,
         backend._indices,
-        *metric.packed(backend._packer.like, True).values(),
+        *metric.packed(backend._packer.like, "cuda").values(),
     ]
 
     def watched(module: Any, kernel: str, job: Any, threads: int) -> None:

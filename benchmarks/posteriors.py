@@ -6,18 +6,21 @@ python -m benchmarks.posteriors DATA --nuts     # beside NumPyro and nutpie, in 
 
 from __future__ import annotations
 
+import contextlib
 import math
 import statistics
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import rdsmc_ext
+from rdsmc_ext._backends import machine
 from rdsmc_ext._backends.fused import Fused
 
 from . import nuts
-from .common import chosen, parser, rms, table
+from .common import chosen, cold_cache, parser, rms, table, timed
 from .real_posteriors import real_cases
 from .targets import Case
 
@@ -37,6 +40,20 @@ def _run(target: rdsmc_ext.Target, seed: int) -> tuple[rdsmc_ext.Result, float, 
         return result, time.process_time() - begin, sum(inside)
 
 
+@contextlib.contextmanager
+def _compiling() -> Iterator[list[float]]:
+    """The seconds that each kernel takes to build."""
+    builds, build = [], machine.build_library
+
+    def timed_build(*sources: str) -> Path:
+        path, seconds = timed(build, *sources)
+        builds.append(seconds)
+        return path
+
+    with mock.patch.object(machine, "build_library", timed_build):
+        yield builds
+
+
 def _least_ess(result: rdsmc_ext.Result) -> float:
     return min((row["sd"] / row["mcse"]) ** 2 for row in result.summary().values())
 
@@ -44,12 +61,15 @@ def _least_ess(result: rdsmc_ext.Result) -> float:
 def _rows(cases: dict[str, Case], seeds: range, peers: bool) -> Iterator[list[Any]]:
     ratios = []
     for name, case in cases.items():
-        target = rdsmc_ext.compile_target(case.target, case.dim)
-        results, seconds, inside = zip(*(_run(target, seed) for seed in seeds), strict=True)
+        with cold_cache(), _compiling() as builds:
+            target = rdsmc_ext.compile_target(case.target, case.dim)
+            runs, cold = [_run(target, seeds[0])], sum(builds)
+            runs += [_run(target, seed) for seed in seeds[1:]]
+        results, seconds, inside = zip(*runs, strict=True)
         gaps = [(r.log_z - case.log_z, math.hypot(r.log_z_se, case.error)) for r in results]
         row = [name, f"{sum(r.reliable for r in results)}/{len(seeds)}", rms(g for g, _ in gaps)]
         row += [max(r.log_z_se for r in results), max(abs(gap) / error for gap, error in gaps)]
-        row += [ours := statistics.mean(seconds), f"{sum(inside) / sum(seconds):.0%}"]
+        row += [ours := statistics.mean(seconds), f"{sum(inside) / sum(seconds):.0%}", cold]
         if peers and case.for_jax:
             rate = statistics.mean(map(_least_ess, results)) / ours
             theirs = [
@@ -80,6 +100,7 @@ def main() -> None:
         "Worst, in errors",
         "CPU seconds",
         "In kernels",
+        "An empty cache adds, s",
     ]
     header += ["NumPyro's seconds", "Least ESS a second", "NumPyro's", "nutpie's"] * options.nuts
     table(header, _rows(cases, seeds, options.nuts))

@@ -18,7 +18,7 @@ from rdsmc_ext._pilot.exploration import find_modes, mix
 from rdsmc_ext._runtime.run import Run
 
 from . import peers
-from .common import Work, cold_cache, fastest, nanoseconds, table, timed
+from .common import Work, fastest, nanoseconds, table
 from .real_posteriors import real_cases
 
 # The compiled gradient alone, again and again on one pack of chains.
@@ -29,8 +29,7 @@ extern "C" __attribute__((visibility("default"))) long long bare_gradients(
   const Row<V, 1> point{memory}, gradient = point + Target::kDim;
   for (int i = 0; i < Target::kDim; ++i) point[i] = V(x[i]);
   for (long long pass = 0; pass < count; ++pass) {
-    differentiate<Target>(point, gradient, gradient + Target::kDim, data, indices);
-    asm volatile("" ::: "memory");
+    Linked<V, 0>::evaluate(point, gradient, gradient + Target::kDim, data, indices, false);
   }
   return count * V::kWidth;
 }
@@ -40,7 +39,8 @@ _CHAINS = 64
 
 def _bare(target: rdsmc_ext.Target, x: torch.Tensor, count: int) -> Work:
     backend: Any = target._bound.backend
-    library = ctypes.CDLL(str(build_library(target.source() + _BARE)))
+    halves = target._bound.trace().unit("cpu").halves
+    library = ctypes.CDLL(str(build_library(halves[0] + _BARE, halves[1])))
     arrays = (x.float(), torch.zeros(64 * backend._memory), backend._data, backend._indices)
 
     def run() -> int:
@@ -58,10 +58,7 @@ def trajectories(options: argparse.Namespace) -> None:
     """On one thread. The peers make bare leapfrog steps, with no metric."""
 
     def row(name: str, case: Any) -> list[Any]:
-        with cold_cache():
-            (_, cold), (target, warm) = (
-                timed(rdsmc_ext.compile_target, case.target, case.dim) for _ in range(2)
-            )
+        target = rdsmc_ext.compile_target(case.target, case.dim)
         run = Run(bind(target), 0, may_restart=False)
         modes = mix(run, find_modes(run, None, lambda _: None)[0], 0.1)
         metric, moves = modes.gaussians, modes.moves
@@ -91,7 +88,7 @@ def trajectories(options: argparse.Namespace) -> None:
             else f"rank {metric.axes.shape[1]}"
         )
         ratios = [other / step for other in others]
-        return [name, form, moves.leapfrogs, bare, f"{step / bare:.2f}", cold - warm, *ratios]
+        return [name, form, moves.leapfrogs, bare, f"{step / bare:.2f}", *ratios]
 
     cases = real_cases(options.data)
     threads = torch.get_num_threads()
@@ -102,7 +99,6 @@ def trajectories(options: argparse.Namespace) -> None:
         "Leapfrog steps",
         "Gradient, ns",
         "A step, in gradients",
-        "Compiling, s",
     ]
     header += ["plain PyTorch", "JAX", "torch.compile"] * options.peers
     table(

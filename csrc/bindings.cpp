@@ -102,6 +102,8 @@ void bind_jobs(py::module_& module) {
   module.attr("RECORD_ROWS") = int{kRecordRows};
   module.attr("MOMENT_ROWS") = int{kMomentRows};
   module.attr("AXES_AT_ONCE") = kAxesAtOnce;
+  module.attr("CPU_PANEL") = kCpuPanel;
+  module.attr("CUDA_PANEL") = kCudaPanel;
   module.def("chain_size", [](i64 dim) { return chain_size(dim); });
 }
 

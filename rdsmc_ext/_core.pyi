@@ -4,6 +4,8 @@ RECORD_SCALARS: int
 RECORD_ROWS: int
 MOMENT_ROWS: int
 AXES_AT_ONCE: int
+CPU_PANEL: int
+CUDA_PANEL: int
 
 class Field:
     def __init__(self, address: int, row_stride: int, column_stride: int, /) -> None: ...

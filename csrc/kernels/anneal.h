@@ -7,17 +7,6 @@
 namespace rdsmc {
 namespace {
 
-template <class Target, class V, class... Arguments>
-RDSMC_TARGET V evaluate(Arguments... arguments) {
-  return Target::evaluate(arguments...);
-}
-
-// The optimiser drops all that only the value needs.
-template <class Target, class... Arguments>
-RDSMC_TARGET void differentiate(Arguments... arguments) {
-  Target::evaluate(arguments...);
-}
-
 // Whole chains, with the compiled `Target` inside. `stopped()` is polled at every evaluation.
 template <class Target, class V, int Stride, int RecordStride, class Stopped>
 RDSMC_INLINE void anneal_fused(const Job& job, i64 first_item, Row<V, Stride> memory,
@@ -35,13 +24,8 @@ RDSMC_INLINE void anneal_fused(const Job& job, i64 first_item, Row<V, Stride> me
       chain.propose(at);
       const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
                  scratch = chain.row(kChainRows);
-      V value(0);
       Team::barrier();
-      if (Target::kValueIsCostly && at.midway(job)) {
-        differentiate<Target>(point, gradient, scratch, data, indices);
-      } else {
-        value = evaluate<Target, V>(point, gradient, scratch, data, indices);
-      }
+      const V value = Target::evaluate(point, gradient, scratch, data, indices, !at.midway(job));
       Team::barrier();
       chain.settle(at, value);
     }
@@ -57,8 +41,8 @@ RDSMC_INLINE void evaluate_fused(const Job& job, i64 first_item, Row<V, Stride> 
   items.read_row(job.points, Target::kDim, point);
   Team::barrier();
   const V value =
-      evaluate<Target, V>(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
-                          pointer<const i32>(job.indices));
+      Target::evaluate(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
+                       pointer<const i32>(job.indices), true);
   Team::barrier();
   items.write(job.values, 0, value);
   items.write_row(job.gradients, Target::kDim, gradient);

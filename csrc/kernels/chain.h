@@ -121,6 +121,8 @@ class Chain {
       }
     }
     if (job_.reference.shapes == 0) return;
+    if (lowest_ == highest_ && !job_.reference.dense)
+      return mixture().colour_in_place(lowest_, row(kPoint));
     RDSMC_FOR_ROW(i, dim()) row(kSpare)[i] = row(kPoint)[i];
     mixture().template colour<false>(label_, lowest_, highest_, row(kSpare), row(kPoint));
   }
@@ -134,7 +136,7 @@ class Chain {
   // `finish` must follow before the work rows are used for anything else.
   RDSMC_INLINE void settle(const Cursor& at, const V& value) {
     const V poison = at.level == 0 ? poison_of_gradient() : V(0);
-    V log_h = job_.reference.shapes ? over_reference(value) : tilted(value);
+    V log_h = job_.reference.shapes ? over_reference(value, at.midway(job_)) : tilted(value);
     if (at.midway(job_)) return;
     const MaskOf<V> inside = is_finite(log_h);
     log_h = select(inside, log_h, -infinity<V>());
@@ -362,18 +364,34 @@ class Chain {
     return value + Team::sum(lift);
   }
 
-  RDSMC_INLINE V over_reference(V value) const {
+  RDSMC_INLINE V over_reference(V value, bool midway) const {
     const R gradient = row(kGradient), force = row(kSpare);
     const auto z = [&](int i) RDSMC_LAMBDA { return row(kCentre)[i] + row(kTrial)[i] * spread_; };
-    V pull(0);
-    // Before the metric mixes a NaN into every coordinate.
-    RDSMC_FOR_ROW(i, dim()) gradient[i] = trial_force(i);
     const bool lone = !job_.bare && job_.reference.shapes == 1;
-    if (lone) {  // z is already the whitened point
+    V pull(0);
+    if (lone) {  // z is already the whitened point. With one size, only the value needs its length
       V square(0);
-      RDSMC_FOR_ROW(i, dim()) square += z(i) * z(i);
+      if (!midway || job_.reference.radii > 1) {
+        RDSMC_FOR_ROW(i, dim()) square += z(i) * z(i);
+      }
       value -= mixture().radial(0, Team::sum(square), pull);
-    } else if (!job_.bare) {
+    }
+    // A gradient that is not finite goes first, before the metric mixes it into every coordinate.
+    if (job_.reference.shapes == 1 && !job_.reference.dense) {
+      const Real* scale = mixture().factor(job_.reference.colour, 0, true);
+      const bool stretched = job_.reference.rank > 0;
+      if (stretched || !lone) {
+        RDSMC_FOR_ROW(i, dim()) gradient[i] = trial_force(i) * scale[i];
+        mixture().stretch(0, false, V(0) == V(0), gradient);
+      }
+      if (lone) {
+        RDSMC_FOR_ROW(i, dim())
+          gradient[i] = (stretched ? gradient[i] : trial_force(i) * scale[i]) + z(i) * pull;
+      }
+      return value;
+    }
+    RDSMC_FOR_ROW(i, dim()) gradient[i] = trial_force(i);
+    if (!lone && !job_.bare) {
       value -= mixture().divide(row(kPoint), gradient, force, row(kOtherSpare), row(kTiltOrSpare));
     }
     mixture().template colour<true>(label_, lowest_, highest_, gradient, force);

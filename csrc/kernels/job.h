@@ -24,7 +24,9 @@ struct Field {
 
 // A Gaussian mixture in which each of `shapes` covariances comes in `radii` sizes. A diagonal
 // factor may first stretch z along `rank` orthonormal axes, which makes a low-rank metric.
-// On CUDA, the dense factors of each kind are followed by their transposes.
+//
+// Each dense factor is followed by its transpose. Both are stored in panels of rows, padded with
+// zeros, in which each column is contiguous. So a CPU streams them, and a warp's reads coalesce.
 struct Reference {
   i64 shapes, radii;
   i64 dense;        // whether the factors are (d, d) matrices or (d,) diagonals
@@ -39,7 +41,7 @@ struct Reference {
   u64 precisions;   // (radii,): 1 / radius^2
 };
 
-constexpr int kAxesAtOnce = 4;
+constexpr int kAxesAtOnce = 4, kCpuPanel = 6, kCudaPanel = 32;
 
 struct Job {
   i64 dim, particles, first_particle;

@@ -42,11 +42,6 @@
 #define RDSMC_MATHS RDSMC_INLINE
 #endif
 
-// Generated source may define this, to call a long target instead of inlining it.
-#if !defined(RDSMC_TARGET)
-#define RDSMC_TARGET RDSMC_INLINE
-#endif
-
 namespace rdsmc {
 
 using i32 = int;

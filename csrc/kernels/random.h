@@ -60,21 +60,20 @@ struct Random {
   template <class R>
   RDSMC_INLINE void fill_with_normals(int count, R out) {
     if constexpr (Team::kSize > 1) return share_normals(count, out);
-    const auto each_pair = [&](auto stage) RDSMC_LAMBDA {
-      RDSMC_OVER_ROW
-      for (int i = 1; i < count; i += 2) stage(out[i - 1], out[i]);
-    };
     const auto all_stages = [&](V& first, V& second) RDSMC_LAMBDA {
       draw_pair(first, second);
       square_radius(first);
       turn(first, second);
     };
-    if constexpr (V::kWidth == 1) {
-      each_pair(all_stages);
+    if constexpr (RDSMC_VECTOR_BYTES == 0) {
+      RDSMC_OVER_ROW
+      for (int i = 1; i < count; i += 2) all_stages(out[i - 1], out[i]);
     } else {
-      each_pair([&](V& first, V& second) RDSMC_LAMBDA { draw_pair(first, second); });
-      each_pair([](V& first, V&) RDSMC_LAMBDA { square_radius(first); });
-      each_pair([](V& first, V& second) RDSMC_LAMBDA { turn(first, second); });
+      Random own = *this;  // which cannot alias the row, and so stays in registers
+      for (int i = 1; i < count; i += 2) own.draw_pair(out[i - 1], out[i]);
+      for (int i = 1; i < count; i += 2) square_radius(out[i - 1]);
+      for (int i = 1; i < count; i += 2) turn(out[i - 1], out[i]);
+      *this = own;
     }
     if (count % 2) {
       V unused;

@@ -7,40 +7,41 @@
 namespace rdsmc {
 namespace {
 
-// Calls `use(i, (A x)[i])` for each i, where A is a diagonal, `matrix` or its transpose.
-template <class V, bool Transposed, class R, class Function>
-RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar* matrix, bool lower,
-                           int dim, R x, Function use) {
+// Rows of a dense factor that share each load of x. A warp's threads take one each.
+#if defined(RDSMC_HAS_WARPS)
+constexpr int kPanel = kCudaPanel, kRowsAtOnce = Team::kSize == 1 ? 4 : 1;
+#else
+constexpr int kPanel = kCpuPanel, kRowsAtOnce = kPanel;
+#endif
+
+// Calls `use(i, (A x)[i])` for each i. `matrix` is A's diagonal, or A in panels as in job.h.
+// Entries that a triangular A lacks, on the side that `Upper` says, are mostly not read.
+template <class V, bool Upper, class R, class Function>
+RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar* matrix,
+                           bool triangular, int dim, R x, Function use) {
   if (!reference.dense) {
     RDSMC_FOR_ROW(i, dim) use(i, x[i] * matrix[i]);
     return;
   }
-  constexpr int kBlock = Team::kSize == 1 ? 4 : 1;  // rows that share each load of x
-  // A warp's threads take neighbouring rows, so they read whichever copy has those side by side.
-  constexpr bool kByColumn = Transposed || Team::kSize > 1;
-  if (kByColumn && !Transposed) matrix += reference.shapes * dim * dim;
-  const i64 down = kByColumn ? 1 : dim, across = kByColumn ? dim : 1;
+  constexpr int kRows = kRowsAtOnce * Team::kSize;
   Team::barrier();
   RDSMC_OVER_ROW
-  for (int top = Team::rank(); top < dim; top += kBlock * Team::kSize) {
-    const int rows = dim - top < kBlock ? dim - top : kBlock;
-    const int first = top - Team::rank(), last = first + kBlock * Team::kSize;
-    const int begin = lower && Transposed ? first : 0;
-    const int end = lower && !Transposed && last < dim ? last : dim;
-    V sums[kBlock];
+  for (int first = 0; first < dim; first += kRows) {
+    const int top = first + Team::rank(), begin = triangular && Upper ? first : 0;
+    const int end = triangular && !Upper && first + kRows < dim ? first + kRows : dim;
+    const auto* panel = matrix + top / kPanel * (kPanel * dim) + top % kPanel;
+    V sums[kRowsAtOnce];
     RDSMC_UNROLL
     for (V& sum : sums) sum = V(0);
     RDSMC_OVER_ROW
     for (int j = begin; j < end; ++j) {
       const V value = x[j];
       RDSMC_UNROLL
-      for (int i = 0; i < kBlock; ++i) {
-        sums[i] += value * matrix[(top + (i < rows ? i : 0)) * down + j * across];
-      }
+      for (int i = 0; i < kRowsAtOnce; ++i) sums[i] += value * panel[j * kPanel + i];
     }
     RDSMC_UNROLL
-    for (int i = 0; i < kBlock; ++i) {
-      if (i < rows) use(top + i, sums[i]);
+    for (int i = 0; i < kRowsAtOnce; ++i) {
+      if (top + i < dim) use(top + i, sums[i]);
     }
   }
   Team::barrier();
@@ -55,8 +56,10 @@ struct Mixture {
   RDSMC_INLINE const Real* mean(int shape) const {
     return pointer<Real>(reference.means) + i64{shape} * dim;
   }
-  RDSMC_INLINE const Real* factor(u64 address, int shape) const {
-    return pointer<Real>(address) + i64{shape} * dim * (reference.dense ? dim : 1);
+  RDSMC_INLINE const Real* factor(u64 address, int shape, bool transposed) const {
+    if (!reference.dense) return pointer<Real>(address) + i64{shape} * dim;
+    const i64 rows = (dim + kPanel - 1) / kPanel * kPanel;
+    return pointer<Real>(address) + (2 * shape + transposed) * rows * dim;
   }
 
   // Stretches x along a shape's axes, or undoes that, in the lanes that are `mine`.
@@ -95,13 +98,21 @@ struct Mixture {
       if (!any(mine)) continue;
       const Real* centre = mean(shape);
       if (!Transposed) stretch(shape, false, mine, x);
-      multiply<V, Transposed>(reference, factor(reference.colour, shape), reference.triangular, dim,
-                              x, [&](int i, const V& y) RDSMC_LAMBDA {
+      multiply<V, Transposed>(reference, factor(reference.colour, shape, Transposed),
+                              reference.triangular, dim, x, [&](int i, const V& y) RDSMC_LAMBDA {
                                 const V moved = Transposed ? y : y + centre[i];
                                 out[i] = shape == lowest ? moved : select(mine, moved, out[i]);
                               });
       if (Transposed) stretch(shape, false, mine, out);
     }
+  }
+
+  // The same for one shape whose factor is diagonal, with fewer passes over the row.
+  template <class R>
+  RDSMC_INLINE void colour_in_place(int shape, R x) const {
+    const Real *centre = mean(shape), *scale = factor(reference.colour, shape, false);
+    stretch(shape, false, V(0) == V(0), x);
+    RDSMC_FOR_ROW(i, dim) x[i] = x[i] * scale[i] + centre[i];
   }
 
   // One shape's log density at squared whitened distance `square`. Its gradient in whitened
@@ -132,10 +143,10 @@ struct Mixture {
     V top(-FormatOf<V>::kLargest), total(0);
     RDSMC_FOR_ROW(i, dim) slope[i] = V(0);
     for (int shape = 0; shape < reference.shapes; ++shape) {
-      const Real *centre = mean(shape), *whiten = factor(reference.whiten, shape);
+      const Real* centre = mean(shape);
       V square(0), pull;
       RDSMC_FOR_ROW(i, dim) offset[i] = point[i] - centre[i];
-      multiply<V, false>(reference, whiten, true, dim, offset,
+      multiply<V, false>(reference, factor(reference.whiten, shape, false), true, dim, offset,
                          [&](int i, const V& y) RDSMC_LAMBDA { white[i] = y; });
       stretch(shape, true, square == 0, white);
       RDSMC_FOR_ROW(i, dim) square += white[i] * white[i];
@@ -149,9 +160,10 @@ struct Mixture {
       total = select(counts, total * keep + share, total);
       pull *= share;
       stretch(shape, true, counts, white);
-      multiply<V, true>(reference, whiten, true, dim, white, [&](int i, const V& y) RDSMC_LAMBDA {
-        slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
-      });
+      multiply<V, true>(reference, factor(reference.whiten, shape, true), true, dim, white,
+                        [&](int i, const V& y) RDSMC_LAMBDA {
+                          slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
+                        });
     }
     const V inverse = V(1) / total;
     RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i] * inverse;

@@ -94,13 +94,17 @@ class Gaussians:
             else each * (1 + len(self.means) / 2) + 100 * len(self.means)
         )
 
-    def packed(self, like: Tensor, transposes: bool) -> dict[str, Tensor]:
-        """The arrays of `Reference` in csrc/kernels/job.h."""
-        if (key := (like.dtype, like.device, transposes)) not in self._packed:
+    def packed(self, like: Tensor, device: str) -> dict[str, Tensor]:
+        """The arrays of `Reference` in csrc/kernels/job.h, for this kind of machine."""
+        if (key := (like.dtype, like.device, device)) not in self._packed:
             arrays = {"means": self.means, "colour": self.colour, "whiten": self.whiten}
             arrays |= {"log_weights": self.log_constants, "precisions": self.radii**-2}
-            for name in ("colour", "whiten") * (transposes and self.dense):
-                arrays[name] = torch.cat([arrays[name], arrays[name].mT])
+            rows = _core.CUDA_PANEL if device == "cuda" else _core.CPU_PANEL
+            for name in ("colour", "whiten") * self.dense:
+                both = torch.stack([factor := arrays[name].to(like), factor.mT], 1)
+                arrays[name] = (
+                    pad(both, (0, 0, 0, -both.shape[2] % rows)).unflatten(2, (-1, rows)).mT
+                )
             if self.axes is not None and self.stretches is not None:
                 spare = -self.axes.shape[1] % _core.AXES_AT_ONCE
                 gains = torch.stack([self.stretches, 1 / self.stretches], 1) - 1
@@ -114,7 +118,7 @@ class Gaussians:
         return self._packed[key]
 
     @functools.cached_property
-    def _packed(self) -> dict[tuple[torch.dtype, torch.device, bool], dict[str, Tensor]]:
+    def _packed(self) -> dict[tuple[torch.dtype, torch.device, str], dict[str, Tensor]]:
         return {}
 
     @functools.cached_property

@@ -91,7 +91,7 @@ class Cpu:
         self.width = self._kernels.width
 
     def load(self, unit: Unit) -> Compiled:
-        return _loaded(str(build_library(unit.source)))
+        return _loaded(str(build_library(*unit.halves)))
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self._kernels.advance(job, float64, _threads.chosen())

@@ -96,7 +96,7 @@ class Packer:
     def _reference(self, problem: Problem) -> tuple[_core.Reference, dict[str, torch.Tensor]]:
         if (mixture := problem.reference) is None:
             return _core.Reference(), {}
-        arrays = mixture.packed(self.like, transposes=self._machine.kind == "cuda")
+        arrays = mixture.packed(self.like, self._machine.kind)
         addresses = {name: tensor.data_ptr() for name, tensor in arrays.items()}
         shapes, radii = mixture.log_weights.shape
         rank = arrays["axes"].shape[1] if "axes" in arrays else 0

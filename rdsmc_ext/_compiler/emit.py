@@ -99,7 +99,7 @@ class _Writer:
                 self._open(f"RDSMC_OUTLINE void part{number}", ", const i32* ports, V& value")
                 self._block(part, number, _Scope())
                 self._line(0, "}")
-        self._open("RDSMC_INLINE V evaluate", "")
+        self._open("RDSMC_INLINE V evaluate", ", bool /* needs_value */")
         self._line(1, "V value(0);")
         self._calls() if several else self._block(self._parts[0], 0, _Scope())
         self._line(1, "return value;")

@@ -1,8 +1,8 @@
 """How the threads of a warp share one chain's statements.
 
-A statement with a long axis is split along it, and what it writes is common to the warp. So is what a
-matrix routine writes. Any other statement is run by every thread, on copies of its own. A sum across the split axis goes into such
-copies too, and shuffles then add them up.
+A statement with a long axis is split along it, and what it writes is common to the warp. So is what
+a matrix routine writes. Any other statement is run by every thread, on copies of its own. A sum
+across the split axis goes into such copies too, and shuffles then add them up.
 """
 
 from __future__ import annotations
