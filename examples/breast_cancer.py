@@ -42,7 +42,8 @@ start = time.perf_counter()
 result = rdsmc_ext.sample(model, N=4096, method=method, seed=0)
 print(result)
 
-chances = result.log_weights.exp().float() @ torch.sigmoid(result.samples @ features[test].T)
+weights, samples = result.log_weights.exp().float().cpu(), result.samples.cpu()
+chances = weights @ torch.sigmoid(samples @ features[test].T)
 accuracy = ((chances > 0.5) == labels[test]).float().mean()
 print(
     f"Held-out accuracy {accuracy:.1%} on {len(test)} rows, in {time.perf_counter() - start:.0f} s."

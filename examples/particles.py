@@ -27,7 +27,7 @@ def log_density(x: Tensor) -> Tensor:
 
 
 def show(step: Any) -> None:
-    mean = step.log_weights.exp() @ distances(step.x).mean(1).double()
+    mean = step.log_weights.exp().cpu() @ distances(step.x.cpu()).mean(1).double()
     print(
         f"temperature {step.temperature:.3f}: log Z = {step.log_z:6.2f}, mean distance {mean:.2f}"
     )

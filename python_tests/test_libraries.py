@@ -132,6 +132,7 @@ def test_mass_that_the_library_rounds_away_is_flagged():
     result = sample(from_numpyro(model), seed=0)
     truth = special.betaln(20.05, 0.05) - special.betaln(0.05, 0.05)
     assert result.log_z < truth - 0.1 and not result.reliable
+    assert "'p' was not checked" in result.warnings[1]
 
 
 def subsampled():

@@ -21,6 +21,7 @@ from rdsmc_ext._pilot.maps import Map
 from rdsmc_ext._pilot.warmup import warm_up
 from rdsmc_ext._references.mixture import model as mixture
 from rdsmc_ext._references.mixture.fisher import fit_gaussians
+from rdsmc_ext._runtime import budget
 from rdsmc_ext._runtime.run import Run
 
 
@@ -195,3 +196,12 @@ def test_r_hat_sees_one_chain_that_is_held_in_a_tail_and_a_nan():
     assert split_r_hat(Trace(value, z, z, usual, held), masses) > 2
     value[0, 5, 5] = math.nan
     assert split_r_hat(Trace(value, z[..., 1:], z, usual, usual), masses) > 2
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_a_list_of_modes_that_still_grows_is_not_taken_for_complete(monkeypatch):
+    """As for a costly likelihood, the search is small beside the 720 labellings of a mixture."""
+    monkeypatch.setattr(budget, "INSTRUCTIONS", budget.INSTRUCTIONS / 100)
+    case = hard_targets.labels()
+    result = rdsmc_ext.sample(case.target, 512, dim=6, method=rdsmc_ext.RDSMC(), seed=0)
+    assert not result.reliable or abs(result.log_z - case.log_z) < 4 * result.log_z_se

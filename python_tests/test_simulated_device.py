@@ -10,7 +10,9 @@ import torch
 
 @pytest.mark.skipif(torch.version.cuda is not None, reason="this torch has its own cuda device")
 def test_the_op_table_and_every_method_reference_and_form(tmp_path):
-    tests = ["on_device.py", "test_compiler_ops.py", "-k", "not use_every_op"]
+    slice_ = "not test_a_model or Horseshoe or Wishart or (NumPyro and linear) or particles"
+    tests = ["on_device.py", "test_compiler_ops.py", "models_on_device.py"]
+    tests += ["-k", f"not use_every_op and ({slice_})"]
     done = subprocess.run(
         [sys.executable, "-m", "emulator.device", "-q", f"--basetemp={tmp_path}", *tests],
         cwd=Path(__file__).parent,

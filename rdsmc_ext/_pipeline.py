@@ -17,6 +17,7 @@ from ._methods.diffusion import sampler as diffusion
 from ._methods.importance import adaptive
 from ._methods.importance import sampler as importance
 from ._methods.importance.bridge import bridged
+from ._methods.importance.state import again, draws_of
 from ._methods.interface import Draws, Sampler
 from ._methods.pooling import pooled
 from ._methods.tempering import sampler as tempering
@@ -114,7 +115,7 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
         state = adaptive.adapt(run, settings, count, earlier, pool)
     if not len(state.x):
         raise OutOfCalls
-    draws = adaptive.draws_of(run, state, count)
+    draws = draws_of(run, state, count)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
     checks = from_archive(state, finished=arrived and not cut_short)
@@ -123,7 +124,7 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
         draws = bridged(run, state, draws) if pool else draws
     run.report(draws.x, draws.log_weights, None, temperature=1.0)
     plan = Plan(method, checks, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
-    return _judged(run, plan, draws, functools.partial(adaptive.again, state, count), request)
+    return _judged(run, plan, draws, functools.partial(again, state, count), request)
 
 
 def pipeline(run: Run, request: Request) -> Result:

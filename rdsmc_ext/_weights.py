@@ -65,7 +65,8 @@ def standard_error(
     count = len(log_weights)
     if count < 2:
         return math.inf
-    totals = np.bincount(*on_host(ancestors, normalised(log_weights)), count)
+    families, weights = on_host(ancestors, normalised(log_weights))
+    totals = np.bincount(families, weights, count)
     variance = float(np.square(totals - np.roll(totals, 1)).sum()) / 2
     if scheme == "multinomial":
         variance = max(variance - resamplings / count, variance / (1 + resamplings))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .._methods.importance.adaptive import Adaptation
 from .._methods.importance.basins import SHOWN
 from .._methods.importance.chains import Walk
+from .._methods.importance.state import Adaptation
 from .._methods.interface import Draws, Tuned
 from .._methods.pooling import ReversePaths
 from .._methods.tempering.sampler import with_moves

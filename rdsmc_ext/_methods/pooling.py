@@ -37,9 +37,8 @@ def pooled(run: Run, reference: Reference, draws: Draws, back: ReversePaths) -> 
     assert draws.label is not None
     count, log_shares = len(draws.x), reference.label_log_weights  # one label for each mode
     mode = torch.cat([draws.label, back.label])
-    joined = bennett(
-        *on_host(draws.log_weights, back.log_weights, mode, back.chain), modes=len(log_shares)
-    )
+    forward, reverse, modes, chain = on_host(draws.log_weights, back.log_weights, mode, back.chain)
+    joined = bennett(forward, reverse, modes, chain, len(log_shares))
     log_weights = (
         torch.from_numpy(joined.log_weights).to(run.device) + log_shares[mode] + math.log(count)
     )

@@ -11,7 +11,7 @@ from .._mcmc.chains import FAST_FADE, SHORT_TRAJECTORY, Chains, explore, start_a
 from .._runtime.budget import few_enough, gradient_cap, population
 from .._runtime.precision import check_for_noise, check_precision
 from .._runtime.run import Run
-from .._thresholds import NEGLIGIBLE_MASS, UNEXPLAINED
+from .._thresholds import MOST_MODES, NEGLIGIBLE_MASS, UNEXPLAINED
 from .grouping import climbing, contenders, evenly, group, pulled_in
 from .maps import Map
 from .modes import Modes
@@ -37,14 +37,17 @@ def find_modes(
     first = _explored(run, first, level=float(first.log_mass.median()))
     modes, found = _first_modes(run, first, fit_map)
     chains, smallest_peak = search(run, modes, first.x)
-    for round_ in range(_SEARCHES):
+    for round_ in range(MOST_MODES):
         if (len(modes) if found is None else len(found.origins)) > 1:
             chains = among_modes(run, modes) if round_ else chains + among_modes(run, modes)
         elif round_:
             break
         if (more := _with_new_modes(run, modes, chains, found)) is None:
             break
-        modes, found = more, None
+        # While the list still grows it is incomplete, so the search goes on until it is full.
+        grown, modes, found = len(more) > len(modes), more, None
+        if round_ + 1 >= _SEARCHES and not grown:
+            break
     return modes, found or fit_map(modes), smallest_peak
 
 

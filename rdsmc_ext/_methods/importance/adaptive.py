@@ -1,30 +1,30 @@
-"""Adaptive importance sampling: draw a batch, raise the temperature, refit, and at last freeze."""
+"""Adaptive importance sampling: draw a batch, raise the temperature, refit, and at last freeze.
+
+Where the fits keep missing a tail, the moves of chains.py take over from the batches.
+"""
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 
 from ..._messages import TargetError
 from ..._pilot.starts import prior_draws
 from ..._references.from_points import fit_to_points
-from ..._references.interface import Reference, allocate
+from ..._references.interface import Reference
 from ..._references.mixture.model import Mixture
 from ..._runtime.precision import ask_for_float64
 from ..._runtime.run import Run
 from ..._settings import ImportanceSampling
-from ..._storage.trees import storable
-from ..._target.blobs import joined
 from ..._target.cube import Cube
 from ..._thresholds import AMPLE_EFFICIENCY, HEAVY_TAIL, TOP_WEIGHT_SPAN, TRUSTED_TAIL
-from ..._weights import ess, invert, log_mean, tail_index
-from ..interface import Draws
+from ..._weights import ess, tail_index
 from . import basins, chains
 from .archive import Archive
 from .sampler import row_at
+from .state import Adaptation, with_batch
 
 Tensor = torch.Tensor
 
@@ -36,36 +36,9 @@ _MOST_BATCHES = 12  # between two fits
 _COVERED = 0.05  # the efficiency from which an earlier proposal is a start
 _PATIENCE = 3  # fits at the last temperature that may bring no gain
 _MOST_MISSES = 3  # before moves take over
+_BATCHES_TO_WALK = 100  # that the calls must still pay for
 _POOR = 0.1  # an efficiency
 _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
-
-
-@storable
-@dataclass(frozen=True)
-class Adaptation:
-    archive: Archive
-    proposal: Reference
-    x: Tensor  # the draws from it so far, which are not yet in the archive
-    values: Tensor
-    wanted: int
-    rows: Tensor
-    beta: float = 0.0
-    frozen: bool = False  # whether these draws are meant to be the last
-    freezes: int = 0
-    efficiency: float = 0.0  # the best of any proposal for the target itself
-    stalls: int = 0
-    blobs: dict[str, Tensor] | None = None  # of the draws
-    climbed: bool = False  # the archive has draws from around some tops
-    searched: bool = False  # for basins
-    refit: bool = False  # it began from an earlier result's proposal, and not from the prior
-    misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
-    walk: chains.Walk | None = None  # where moves have taken over from batches
-
-    @functools.cached_property
-    def log_weights(self) -> Tensor:
-        return (self.values - self.proposal.log_prob(self.x)).nan_to_num(
-            -math.inf, -math.inf, -math.inf
-        )
 
 
 def adapt(
@@ -95,7 +68,9 @@ def adapt(
             _show(run, state, batch, count)
             continue
         if len(state.x) >= state.wanted:
-            may_walk = not (state.walk or settings.reference) and run.meter.left > 100 * batch
+            may_walk = (
+                not (state.walk or settings.reference) and run.meter.left > _BATCHES_TO_WALK * batch
+            )
             if state.frozen and _settled(run, state, batch, may_walk):
                 break
             state = _refitted(run, settings, state, effective, batch, count)
@@ -105,7 +80,7 @@ def adapt(
                 continue
         run.tally.watching |= state.frozen
         size = int(min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left))
-        state = run.keep("adaptation", _drawn(run, state, size))
+        state = run.keep("adaptation", with_batch(run, state, size))
         _show(run, state, batch, count)
     return state
 
@@ -132,7 +107,7 @@ def _first(
             state, beta=1.0, frozen=True, freezes=_MOST_FREEZES, wanted=count * (settings.M or 1)
         )
     if earlier is not None and run.meter.left > 2 * batch:
-        trial = _drawn(
+        trial = with_batch(
             run, replace(state, proposal=earlier, beta=1.0, wanted=batch, refit=True), batch
         )
         if (
@@ -178,22 +153,6 @@ def _checked(run: Run, state: Adaptation) -> Adaptation:
                 "as it is. Repeat that run's call to resume it, or choose another path."
             )
     return state
-
-
-def _drawn(run: Run, state: Adaptation, size: int) -> Adaptation:
-    label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
-    x = state.proposal.place(label, run.random.normal(size, run.dim))
-    x = x.to(run.density.dtype).double()
-    values, blobs = run.values_and_blobs(x)
-    before = state.blobs if len(state.x) else None
-    state = replace(state, blobs=joined([before or {}, blobs], [len(state.x), size]) or None)
-    return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
-
-
-def again(state: Adaptation, count: int, run: Run) -> Draws:
-    """As many fresh draws from the last proposal."""
-    empty = replace(state, x=state.x[:0], values=state.values[:0])
-    return draws_of(run, _drawn(run, empty, len(state.x)), count)
 
 
 def _stalled(state: Adaptation) -> bool:
@@ -256,7 +215,9 @@ def _refitted(
     if tops:
         state = replace(state, climbed=True)
         none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
-        few = _drawn(run, none, max(batch // 2 * (state.beta > 0), 12 * run.dim * len(tops.means)))
+        few = with_batch(
+            run, none, max(batch // 2 * (state.beta > 0), 12 * run.dim * len(tops.means))
+        )
         archive = archive.extended(tops, few.x, few.values)
     # Where a fit explains few of its own draws, larger batches do more than further fits.
     start = archive.proposals[0].log_prob(state.x)
@@ -337,24 +298,3 @@ def _show(run: Run, state: Adaptation, batch: int, count: int) -> None:
     left = state.wanted - len(state.x) + (0 if state.frozen else stages * batch + 2 * count)
     run.progress.expect(math.ceil((run.meter.calls + min(left, run.meter.left)) / batch))
     run.progress.show(math.ceil(run.meter.calls / batch))
-
-
-def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
-    """N samples from the last draws."""
-    picks, log_weights = picked(run, state.log_weights, count)
-    history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
-    draws = Draws(
-        state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta"
-    )
-    blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
-    return replace(draws, values=state.values[picks], blobs=blobs)
-
-
-def picked(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """So many rows, each picked by weight from its share, and their log weights. Too few are padded."""
-    given = len(log_weights)
-    rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
-    log_weights = log_weights[rows % given].where(rows < given, -math.inf)
-    log_weights = (log_weights + math.log(len(rows) / given)).view(-1, count).T.contiguous()
-    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
-    return picks % given, log_mean(log_weights)

@@ -13,7 +13,7 @@ from ..._references.trials import bennett
 from ..._runtime.run import Run
 from ..._weights import on_host
 from ..interface import Draws
-from .adaptive import Adaptation, picked
+from .state import Adaptation, picked
 
 Tensor = torch.Tensor
 
@@ -33,9 +33,8 @@ def bridged(run: Run, state: Adaptation, forward: Draws) -> Draws:
     shape = base.shape_of(lift(run, state.proposal, x.nan_to_num(0, 0, 0))[0])
     back = walk.log_weights
     chain = torch.arange(len(back), device=run.device).repeat_interleave(back.shape[1])
-    joined = bennett(
-        *on_host(state.log_weights, back.flatten(), shape, chain), modes=len(base.means)
-    )
+    ahead, behind, shapes, chains = on_host(state.log_weights, back.flatten(), shape, chain)
+    joined = bennett(ahead, behind, shapes, chains, len(base.means))
     log_shares = base.log_weights.logsumexp(1)
     log_weights = x.new_tensor(joined.log_weights) + log_shares[shape] + math.log(len(x))
     picks, log_weights = picked(run, log_weights, count)

@@ -76,8 +76,8 @@ class Translated:
         """
         free = self._drawn = mapped(self.free, draws)
         self.notes += [f"The prior of {name!r} is improper, {_MEANINGLESS}" for name in improper]
-        # A draw that rounds onto a bound is at infinity, and one outside the support is NaN.
-        rounded = {k: v.reshape(len(v), -1).isinf().any(1) for k, v in free.items()}
+        # A draw outside the support is NaN.
+        rounded = {k: _on_a_bound(v.reshape(len(v), -1)) for k, v in free.items()}
         outside = {k: v.reshape(len(v), -1).isnan().any(1) & ~rounded[k] for k, v in free.items()}
         tame = {name: u.nan_to_num(0, 0, 0) for name, u in free.items()}
         at_draws = mapped(terms, tame)
@@ -128,6 +128,12 @@ class Translated:
                     f"Unless {potentials} are part of the likelihood, they leave the prior "
                     f"unnormalised, {_MEANINGLESS}"
                 )
+
+
+def _on_a_bound(free: Tensor) -> Tensor:
+    """The draws that rounded onto one and so are infinite, or that the sampler clipped to one value."""
+    ends = free == torch.stack(free.nan_to_num(0).aminmax(dim=0))[:, None]
+    return (free.isinf() | (ends & (ends.sum(1, True) > 1)).any(0)).any(1)
 
 
 def traced(what: str, build: Callable[[Any], Any]) -> Any:

@@ -1,0 +1,170 @@
+"""The maps that are fitted to points alone, and the moves that take over where they fall short."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_log_z, assert_mean
+from scipy import stats
+
+import rdsmc_ext
+from benchmarks import published
+from rdsmc_ext import ImportanceSampling, from_numpy, sample
+from rdsmc_ext._methods.importance import adaptive
+from rdsmc_ext._references.additive import fit_additive
+from rdsmc_ext._references.independent import fit_independent
+from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
+from rdsmc_ext._references.polynomial import Polynomial, fit_polynomial
+
+COUNT = 4000
+EVEN = torch.full((COUNT,), 1 / COUNT, dtype=torch.float64)
+
+
+def normals(dim, seed=0):
+    return torch.randn(
+        COUNT, dim, generator=torch.Generator().manual_seed(seed), dtype=torch.float64
+    )
+
+
+def funnel(z):
+    return torch.cat([z[:, 1:].cumsum(1) * z[:, :1].exp(), z[:, :1]], 1)
+
+
+def skewed(z):
+    return (-torch.special.ndtr(z).log()).log()
+
+
+def sheet(z):
+    return torch.cat([z[:, 1:] + 5, (1 + z[:, :1] / 1e3) / (z[:, 1:] + 5).prod(1, True)], 1)
+
+
+TURN = torch.linalg.qr(normals(4, 9)[:4]).Q
+FITS = {
+    "polynomial": (fit_polynomial, funnel),
+    "marginal": (fit_marginal_to_points, skewed),
+    "cube": (from_the_cube, skewed),
+    "independent": (fit_independent, lambda z: skewed(z) @ TURN),
+    "additive": (fit_additive, sheet),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_map_inverts_and_knows_its_jacobian(name):
+    fit, make = FITS[name]
+    transport, x = fit(make(normals(4)), EVEN), make(normals(4, 1))[:5]
+    y = transport.inverse(x)
+    back, log_det = transport.forward(y)
+    torch.testing.assert_close(back, x)
+    jacobians = torch.stack(
+        [
+            torch.autograd.functional.jacobian(lambda p: transport.forward(p[None])[0][0], p)
+            for p in y
+        ]
+    )
+    torch.testing.assert_close(log_det, jacobians.slogdet().logabsdet)
+    if hasattr(transport, "pull_back"):
+        torch.testing.assert_close(transport.pull_back(x)[1], log_det)
+
+
+@pytest.mark.parametrize("name", ["polynomial", "marginal"])
+def test_a_map_makes_fresh_points_normal(name):
+    fit, make = FITS[name]
+    y = fit(make(normals(4)), EVEN).inverse(make(normals(4, 1)))
+    assert min(stats.kstest(column[:1000], "norm").pvalue for column in y.T) > 1e-3
+
+
+@pytest.mark.parametrize("name", ["polynomial", "marginal", "independent", "additive"])
+def test_a_gaussian_gets_no_map(name):
+    assert FITS[name][0](normals(4) @ TURN * 2, EVEN) is None
+
+
+def test_independent_components_undo_a_rotation():
+    found = fit_independent(skewed(normals(4)) @ TURN, EVEN)
+    assert (torch.nn.functional.normalize(TURN @ found.turn, dim=0).abs().amax(0) > 0.99).all()
+
+
+def test_a_polynomial_of_format_2_has_no_bends_or_offsets():
+    new = fit_polynomial(funnel(normals(4)), EVEN)
+    old = Polynomial(new.order, new.centre, new.scale, new.means, new.log_scales)
+    zeros = Polynomial(
+        *(getattr(new, n) for n in ("order", "centre", "scale", "means", "log_scales")),
+        0 * new.bends,
+        0 * new.offsets,
+    )
+    torch.testing.assert_close(old.forward(normals(4)), zeros.forward(normals(4)))
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (published.sheet, 60_000),
+        (lambda random: published.log_gamma(random, 12), 60_000),
+        (lambda random: published.funnel(random, 8), 100_000),
+    ],
+    ids=["sheet", "skewed peaks", "funnel"],
+)
+def test_published_kinds(make, most):
+    problem = make(np.random.default_rng(0))
+    result = published.solve(problem, 0)
+    assert result.warnings == [] and result.calls < most
+    assert_log_z(result, problem.log_z, 0.02)
+
+
+@pytest.fixture
+def walking(monkeypatch):
+    """Moves take over after the first fit, on two heavy-tailed modes of which one holds a fifth."""
+    monkeypatch.setattr(adaptive, "_MOST_MISSES", 0)
+
+    def log_likelihood(x):
+        modes = (stats.t.logpdf(x, 6, centre, 0.2).sum(1) for centre in (-3, 3))
+        return np.logaddexp(math.log(4) + next(modes), next(modes)), x[:, 0]
+
+    return from_numpy(log_likelihood, [stats.uniform(-10, 20)] * 3, vectorized=True)
+
+
+LOG_Z = math.log(5 / 20**3)
+
+
+def test_moves_give_the_evidence_the_shares_and_the_blobs(walking):
+    results = [sample(walking, seed=seed) for seed in range(3)]
+    for result in results:
+        assert result.pooled and result.warnings == []
+        assert "rhat" in [check.name for check in result.checks]
+        assert_log_z(result, LOG_Z, 0.02)
+        assert torch.equal(result.derived["blobs"].flatten(), result.samples[:, 0])
+    upper = torch.cat([(result.draws(1000)[:, 0] > 0).double() for result in results])
+    assert_mean(upper, 0.2, 0.02)
+
+
+def test_a_named_method_keeps_its_forward_estimate(walking):
+    result = sample(walking, 1024, method=ImportanceSampling(), seed=0)
+    assert result.reliable and not result.pooled
+    assert_log_z(result, LOG_Z, 0.02)
+
+
+def test_moves_resume_from_a_checkpoint(walking, tmp_path, monkeypatch):
+    whole, advanced = sample(walking, 512, seed=0), adaptive.chains.advanced
+
+    def interrupted(run, walk, start):
+        if walk.rounds == 2:
+            raise KeyboardInterrupt
+        return advanced(run, walk, start)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(adaptive.chains, "advanced", interrupted)
+        sample(walking, 512, seed=0, checkpoint=tmp_path / "run")
+    resumed = sample(walking, 512, checkpoint=tmp_path / "run")
+    assert (resumed.log_z, resumed.calls) == (whole.log_z, whole.calls)
+    resumed.save(tmp_path / "result")
+    assert rdsmc_ext.load(tmp_path / "result").method == resumed.method
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_moves_keep_to_a_limit_and_go_on_under_a_higher_one(walking, tmp_path, monkeypatch):
+    monkeypatch.setattr(adaptive, "_BATCHES_TO_WALK", 10)
+    options = {"seed": 0, "checkpoint": tmp_path / "run"}
+    assert sample(walking, max_calls=26_000, **options).calls <= 26_000
+    result = sample(walking, **options)
+    assert result.reliable
+    assert_log_z(result, LOG_Z, 0.02)

@@ -1,0 +1,86 @@
+"""The state of adaptive importance sampling, the batches that extend it, and the samples that it gives."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..._references.interface import Reference, allocate
+from ..._runtime.run import Run
+from ..._storage.trees import storable
+from ..._target.blobs import joined
+from ..._weights import invert, log_mean
+from ..interface import Draws
+from . import chains
+from .archive import Archive
+from .sampler import row_at
+
+Tensor = torch.Tensor
+
+
+@storable
+@dataclass(frozen=True)
+class Adaptation:
+    archive: Archive
+    proposal: Reference
+    x: Tensor  # the draws from it so far, which are not yet in the archive
+    values: Tensor
+    wanted: int
+    rows: Tensor
+    beta: float = 0.0
+    frozen: bool = False  # whether these draws are meant to be the last
+    freezes: int = 0
+    efficiency: float = 0.0  # the best of any proposal for the target itself
+    stalls: int = 0
+    blobs: dict[str, Tensor] | None = None  # of the draws
+    climbed: bool = False  # the archive has draws from around some tops
+    searched: bool = False  # for basins
+    refit: bool = False  # it began from an earlier result's proposal, and not from the prior
+    misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
+    walk: chains.Walk | None = None  # where moves have taken over from batches
+
+    @functools.cached_property
+    def log_weights(self) -> Tensor:
+        return (self.values - self.proposal.log_prob(self.x)).nan_to_num(
+            -math.inf, -math.inf, -math.inf
+        )
+
+
+def with_batch(run: Run, state: Adaptation, size: int) -> Adaptation:
+    label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
+    x = state.proposal.place(label, run.random.normal(size, run.dim))
+    x = x.to(run.density.dtype).double()
+    values, blobs = run.values_and_blobs(x)
+    before = state.blobs if len(state.x) else None
+    state = replace(state, blobs=joined([before or {}, blobs], [len(state.x), size]) or None)
+    return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
+
+
+def again(state: Adaptation, count: int, run: Run) -> Draws:
+    """As many fresh draws from the last proposal."""
+    empty = replace(state, x=state.x[:0], values=state.values[:0])
+    return draws_of(run, with_batch(run, empty, len(state.x)), count)
+
+
+def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
+    """N samples from the last draws."""
+    picks, log_weights = picked(run, state.log_weights, count)
+    history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
+    draws = Draws(
+        state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta"
+    )
+    blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
+    return replace(draws, values=state.values[picks], blobs=blobs)
+
+
+def picked(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """So many rows, each picked by weight from its share, and their log weights. Too few are padded."""
+    given = len(log_weights)
+    rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
+    log_weights = log_weights[rows % given].where(rows < given, -math.inf)
+    log_weights = (log_weights + math.log(len(rows) / given)).view(-1, count).T.contiguous()
+    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
+    return picks % given, log_mean(log_weights)
