@@ -56,7 +56,8 @@ UNCOUNTED inline void access(Word address, Word instruction) {
 #define OF_SIZE(size) COUNTED(load##size) COUNTED(store##size)
 OF_SIZE(1)
 OF_SIZE(2)
-OF_SIZE(4) OF_SIZE(8) OF_SIZE(16) OF_SIZE(N)
+OF_SIZE(4)
+OF_SIZE(8) OF_SIZE(16) OF_SIZE(N)
 
     extern "C" {
   UNCOUNTED void __asan_handle_no_return() {}
