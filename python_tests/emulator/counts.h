@@ -53,30 +53,37 @@ UNCOUNTED inline void access(Word address, Word instruction) {
   extern "C" UNCOUNTED void __asan_##kind##_noabort(counts::Word address) {               \
     counts::access(address, reinterpret_cast<counts::Word>(__builtin_return_address(0))); \
   }
-#define OF_SIZE(size) COUNTED(load##size) COUNTED(store##size)
-OF_SIZE(1)
-OF_SIZE(2)
-OF_SIZE(4)
-OF_SIZE(8) OF_SIZE(16) OF_SIZE(N)
+COUNTED(load1);
+COUNTED(load2);
+COUNTED(load4);
+COUNTED(load8);
+COUNTED(load16);
+COUNTED(loadN);
+COUNTED(store1);
+COUNTED(store2);
+COUNTED(store4);
+COUNTED(store8);
+COUNTED(store16);
+COUNTED(storeN);
 
-    extern "C" {
-  UNCOUNTED void __asan_handle_no_return() {}
-  UNCOUNTED void __asan_before_dynamic_init(const char*) {}
-  UNCOUNTED void __asan_after_dynamic_init() {}
+extern "C" {
+UNCOUNTED void __asan_handle_no_return() {}
+UNCOUNTED void __asan_before_dynamic_init(const char*) {}
+UNCOUNTED void __asan_after_dynamic_init() {}
 
-  UNCOUNTED void counts_watch(counts::Word begin, counts::Word bytes) {
-    counts::watched[counts::ranges][0] = begin;
-    counts::watched[counts::ranges++][1] = begin + bytes;
+UNCOUNTED void counts_watch(counts::Word begin, counts::Word bytes) {
+  counts::watched[counts::ranges][0] = begin;
+  counts::watched[counts::ranges++][1] = begin + bytes;
+}
+
+// The busiest thread's operations and the warp's sectors. It then starts again.
+UNCOUNTED void counts_take(counts::Word* out) {
+  counts::ranges = 0;
+  out[0] = 0, out[1] = counts::sectors.size();
+  for (counts::Thread& thread : counts::threads) {
+    out[0] = thread.operations > out[0] ? thread.operations : out[0];
+    thread = {};
   }
-
-  // The busiest thread's operations and the warp's sectors. It then starts again.
-  UNCOUNTED void counts_take(counts::Word * out) {
-    counts::ranges = 0;
-    out[0] = 0, out[1] = counts::sectors.size();
-    for (counts::Thread& thread : counts::threads) {
-      out[0] = thread.operations > out[0] ? thread.operations : out[0];
-      thread = {};
-    }
-    counts::sectors.clear();
-  }
+  counts::sectors.clear();
+}
 }
