@@ -128,4 +128,4 @@ def test_two_processes_compile_at_once(tmp_path):
     """
     processes = [start_python(code, RDSMC_CACHE_DIR=str(tmp_path / "a b;$(c)")) for _ in range(2)]
     assert [finish(process) for process in processes] == ["3.0\n"] * 2
-    assert {path.suffix for path in (tmp_path / "a b;$(c)").iterdir()} == {".cpp", ".so"}
+    assert {path.suffix for path in (tmp_path / "a b;$(c)").iterdir()} == {".cpp", ".o", ".so"}

@@ -74,7 +74,7 @@ def adapt(
             if state.frozen and _settled(run, state, batch, may_walk):
                 break
             state = _refitted(run, settings, state, effective, batch, count)
-            if may_walk and _stalled(state):
+            if may_walk and _stalled(state, effective):
                 walk = chains.begun(run, state.archive, state.proposal, state.beta, effective)
                 state = replace(state, walk=walk, frozen=False)
                 continue
@@ -155,7 +155,10 @@ def _checked(run: Run, state: Adaptation) -> Adaptation:
     return state
 
 
-def _stalled(state: Adaptation) -> bool:
+def _stalled(state: Adaptation, effective: float) -> bool:
+    # Moves lose light modes that the archive holds, so they are only for where it falls short.
+    if ess(state.archive.log_weights(1.0)) > effective:
+        return False
     out_of_stages = state.beta < 1 and len(state.archive.counts) >= _MOST_STAGES
     return state.beta > 0 and (
         state.misses >= _MOST_MISSES or state.freezes > _MOST_FREEZES or out_of_stages
