@@ -74,9 +74,7 @@ def adapt(
             if state.frozen and _settled(run, state, batch, may_walk):
                 break
             state = _refitted(run, settings, state, effective, batch, count)
-            if may_walk and _stalled(state, effective):
-                walk = chains.begun(run, state.archive, state.proposal, state.beta, effective)
-                state = replace(state, walk=walk, frozen=False)
+            if may_walk and (state := _with_chains(run, state, effective)).walk:
                 continue
         run.tally.watching |= state.frozen
         size = int(min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left))
@@ -155,14 +153,19 @@ def _checked(run: Run, state: Adaptation) -> Adaptation:
     return state
 
 
-def _stalled(state: Adaptation, effective: float) -> bool:
-    # Moves lose light modes that the archive holds, so they are only for where it falls short.
-    if ess(state.archive.log_weights(1.0)) > effective:
-        return False
+def _with_chains(run: Run, state: Adaptation, effective: float) -> Adaptation:
+    """With chains to take over, if the batches have stalled.
+
+    A fit to chains loses the light modes that the archive holds. So while that has enough effective
+    points, chains only come in last, to bound the weights of the proposal as it is.
+    """
+    enough = state.beta == 1 and bool(ess(state.archive.log_weights(1.0)) > effective)
     out_of_stages = state.beta < 1 and len(state.archive.counts) >= _MOST_STAGES
-    return state.beta > 0 and (
-        state.misses >= _MOST_MISSES or state.freezes > _MOST_FREEZES or out_of_stages
-    )
+    lost = state.misses >= _MOST_MISSES and not enough
+    if not (state.beta > 0 and (lost or out_of_stages or state.freezes > _MOST_FREEZES)):
+        return state
+    walk = chains.begun(run, state.archive, state.proposal, state.beta, effective)
+    return replace(state, walk=replace(walk, refits=not enough), frozen=False)
 
 
 def _walked(
@@ -172,7 +175,8 @@ def _walked(
     walk, archive = state.walk, state.archive
     assert walk is not None
     if walk.r_hat is not None and (walk.finished or run.meter.left < 2 * walk.calls + 2 * count):
-        draws = settings.M or min(_MOST_DRAWS, math.ceil(walk.thin / 2) if pool else math.inf)
+        least = max(walk.thin / 2, 0 if walk.refits else 1 / max(state.efficiency, 1e-3))
+        draws = settings.M or min(_MOST_DRAWS, math.ceil(least) if pool else math.inf)
         wanted = min(count * draws, run.meter.left - count * bool(state.blobs))
         return replace(state, frozen=True, wanted=int(wanted))
     if run.meter.left < walk.calls + 3 * count:

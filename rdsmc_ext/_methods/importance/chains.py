@@ -48,6 +48,7 @@ class Walk:
     pace: float = 0.1  # a move's mean squared jump, over that between independent draws
     rounds: int = 0
     arrived: int = 0  # rounds in a row at the last temperature, and at equilibrium
+    refits: bool = True  # or else the proposal stays, and the chains make only their last draws
     r_hat: float | None = None  # once the states are the last draws
 
     @functools.cached_property
@@ -61,7 +62,7 @@ class Walk:
 
     @property
     def settled(self) -> bool:
-        return self.arrived >= _LAST_ROUNDS or self.rounds >= _MOST_ROUNDS
+        return not self.refits or self.arrived >= _LAST_ROUNDS or self.rounds >= _MOST_ROUNDS
 
     @property
     def finished(self) -> bool:
@@ -153,11 +154,13 @@ def last_draws(run: Run, walk: Walk) -> Walk:
     states, and twice as many moves.
     """
     if walk.r_hat is not None:
+        walk = replace(walk, pace=walk.pace / 2)
+    if walk.r_hat is not None and walk.refits:
         x, values = walk.pool
         proposal = fit_to_points(
             run, x, values, torch.zeros_like(values), walk.proposal, len(x), True
         )
-        walk = replace(walk, proposal=proposal, pace=walk.pace / 2)
+        walk = replace(walk, proposal=proposal)
     rows = run.random.uniform(len(walk.x)).argsort()[:_LAST_CHAINS]
     few = replace(walk, x=walk.x[rows], values=walk.values[rows])
     few = _moved(run, few, walk.proposal, _LAST_DRAWS // _LAST_CHAINS, walk.thin, adapt=False)
