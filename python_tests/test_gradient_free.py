@@ -13,6 +13,7 @@ from benchmarks import published
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
 from rdsmc_ext._methods.importance import adaptive
 from rdsmc_ext._references.additive import fit_additive
+from rdsmc_ext._references.from_points import _layered
 from rdsmc_ext._references.independent import fit_independent
 from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
 from rdsmc_ext._references.polynomial import Polynomial, fit_polynomial
@@ -77,6 +78,15 @@ def test_a_map_makes_fresh_points_normal(name):
 @pytest.mark.parametrize("name", ["polynomial", "marginal", "independent", "additive"])
 def test_a_gaussian_gets_no_map(name):
     assert FITS[name][0](normals(4) @ TURN * 2, EVEN) is None
+
+
+def test_a_stray_point_of_no_weight_breaks_no_candidate_map():
+    x = funnel(normals(4))
+    x[0] = x.new_tensor([1e9, -1e9, 1e9, -4.0])  # held out, and far down the neck
+    weights = torch.cat([EVEN[:1] * 1e-15, EVEN[1:]])
+    options = _layered(x, weights, weights, [], False)
+    scores = [layers.score(weights, torch.ones_like(EVEN)[None]) for layers in options]
+    assert all(map(math.isfinite, scores)) and max(scores) > scores[0] + 1
 
 
 def test_independent_components_undo_a_rotation():

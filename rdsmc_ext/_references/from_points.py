@@ -116,8 +116,11 @@ def _layered(
         for layers in stacks:
             if (first := fit(layers.y, seen)) is not None:
                 y, log_det = pull_back(first, layers.y)
-                found.append(_Layers([first, *layers.parts], y, layers.log_det + log_det))
-        return [layers for layers in found if layers.y.isfinite().all()]
+                # A stray point that a map sends far off must not make a covariance singular.
+                found.append(
+                    _Layers([first, *layers.parts], y.clamp(-1e3, 1e3), layers.log_det + log_det)
+                )
+        return [layers for layers in found if (layers.y.sum(1) + layers.log_det).isfinite().all()]
 
     plain = [_Layers(last, *pull_back(Composed(last), x))]
     turned, warped = deepened(fit_independent, plain), deepened(fit_marginal_to_points, plain)

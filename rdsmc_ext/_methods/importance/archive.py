@@ -58,21 +58,21 @@ class Archive:
             ),
         )
 
-    def _effective(self, beta: float) -> Tensor:
-        """The few largest weights are cut down, as in the fit, so that they do not hold it back."""
+    def cut_log_weights(self, beta: float) -> Tensor:
+        """The few largest are cut down, as in the fit, so that a lone one decides nothing."""
         log_weights = self.log_weights(beta)
         top = log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values
         # The cut is bounded, so that the points that then count are also kept.
-        return ess(log_weights.clamp(max=top[-1].maximum(top[0] - _FORGOTTEN / 3)))
+        return log_weights.clamp(max=top[-1].maximum(top[0] - _FORGOTTEN / 3))
 
     def next_beta(self, beta: float, effective: float) -> float:
         """The highest temperature at which so many points still count, by bisection of its log."""
-        if self._effective(1.0) >= effective:
+        if ess(self.cut_log_weights(1.0)) >= effective:
             return 1.0
         low, high = math.log(max(beta, 1e-300)), 0.0
         for _ in range(20):
             middle = (low + high) / 2
-            enough = self._effective(math.exp(middle)) >= effective
+            enough = ess(self.cut_log_weights(math.exp(middle))) >= effective
             low, high = (middle, high) if enough else (low, middle)
         return math.exp(low)
 
