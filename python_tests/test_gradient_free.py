@@ -12,10 +12,12 @@ import rdsmc_ext
 from benchmarks import published
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
 from rdsmc_ext._methods.importance import adaptive
+from rdsmc_ext._methods.importance.archive import Archive
 from rdsmc_ext._references.additive import fit_additive
 from rdsmc_ext._references.from_points import _layered
 from rdsmc_ext._references.independent import fit_independent
 from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
+from rdsmc_ext._references.mixture.model import Mixture
 from rdsmc_ext._references.polynomial import Polynomial, fit_polynomial
 
 COUNT = 4000
@@ -178,3 +180,10 @@ def test_moves_keep_to_a_limit_and_go_on_under_a_higher_one(walking, tmp_path, m
     result = sample(walking, **options)
     assert result.reliable
     assert_log_z(result, LOG_Z, 0.02)
+
+
+def test_the_archive_drops_a_point_whose_square_would_overflow():
+    x = torch.tensor([[0.5], [7e153]], dtype=torch.float64)
+    start, none = Mixture.of(0 * x[:1], x[:1] * 2, x[0]), x[:0, 0]
+    archive = Archive([], [], x[:0], none, none, none).extended(start, x, -x[:, 0].square() / 2)
+    assert (archive.x.tolist(), archive.counts) == ([[0.5]], [2])

@@ -17,17 +17,15 @@ from ..._weights import ess
 
 Tensor = torch.Tensor
 
-_RECENT = 6  # proposals beside the start that weigh a new point, so that its cost is bounded
+_FARTHEST = -1e20  # a log density of the start
 _FORGOTTEN = 30.0  # nats below the largest weight, at a likelihood that only loses from here on
 
 
 @storable
 @dataclass(frozen=True)
 class Archive:
-    proposals: list[
-        Reference
-    ]  # the start, from which tempering leads to the target, and recent ones
-    counts: list[int]  # of the draws from each that there has been
+    proposals: list[Reference]  # the first is the start, from which tempering leads to the target
+    counts: list[int]  # of the draws from each
     x: Tensor
     log_start: Tensor
     log_likelihood: Tensor  # the target over the start
@@ -39,11 +37,11 @@ class Archive:
 
     def extended(self, proposal: Reference, x: Tensor, values: Tensor) -> Archive:
         proposals, counts = [*self.proposals, proposal], [*self.counts, len(x)]
-        proposals = proposals[:1] + proposals[1:][-_RECENT:]
-        recent = counts[:1] + counts[len(counts) - len(proposals) + 1 :]
-        x, values = x[values.isfinite()], values[values.isfinite()]
+        # The tails of stacked maps can reach so far that the squares in a fit would overflow.
+        kept = values.isfinite() & (proposals[0].log_prob(x) > _FARTHEST)
+        x, values = x[kept], values[kept]
         terms = torch.stack(
-            [q.log_prob(x) + math.log(n) for q, n in zip(proposals, recent, strict=True)]
+            [q.log_prob(x) + math.log(n) for q, n in zip(proposals, counts, strict=True)]
         )
         log_start = terms[0] - math.log(counts[0])
         again = (proposal.log_prob(self.x) + math.log(counts[-1])).nan_to_num(-math.inf)
