@@ -51,9 +51,13 @@ class Adaptation:
 
 def with_batch(run: Run, state: Adaptation, size: int) -> Adaptation:
     label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
-    x = state.proposal.place(label, run.random.normal(size, run.dim))
+    x = state.proposal.place(label, z := run.random.normal(size, run.dim))
+    # Far in its tails a map rounds many points to one, whose density is then not that of the draw.
+    # Together they cover no volume, so they get no weight.
+    rounded = ~((state.proposal.locate(label, x) - z).abs() < 0.1).all(1)
     x = x.to(run.density.dtype).double()
     values, blobs = run.values_and_blobs(x)
+    values = values if state.proposal.transport is None else values.masked_fill(rounded, -math.inf)
     before = state.blobs if len(state.x) else None
     state = replace(state, blobs=joined([before or {}, blobs], [len(state.x), size]) or None)
     return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
