@@ -44,7 +44,7 @@ def _figure(values: list[float], paper: float | None) -> str:
     if values and not any(map(math.isnan, values)):
         mean = statistics.fmean(values)
         text = f"{mean:.1f}" if -1e5 < mean < 0 else f"{float(f'{mean:.2g}'):g}"
-        if len(values) > 1 and math.isfinite(mean):
+        if len(values) > 1 and math.isfinite(mean) and statistics.stdev(values) > 1e-9:
             text += f" ± {float(f'{statistics.stdev(values) / math.sqrt(len(values)):.1g}'):g}"
     return text if paper is None else f"{text} [{paper:g}]".strip()
 
@@ -113,6 +113,8 @@ def plot(tasks: dict[str, Task], experiments: dict[str, Entries], path: Path) ->
         experiments.items(), panels, strict=True
     ):
         first = next(iter(dims))
+        small, large = tasks[first].case.target.means  # type: ignore[attr-defined]
+        apart = large - small
         for row, by_task in entries.items():
             colour = f"C{methods.index(row[0])}"
             if (
@@ -122,8 +124,9 @@ def plot(tasks: dict[str, Task], experiments: dict[str, Entries], path: Path) ->
             ):
                 found = by_task[first].outcomes[0]
                 histogram.hist(
-                    found.x[:, 0].numpy(),
-                    60,
+                    ((found.x - small) @ apart / (apart @ apart)).numpy(),
+                    50,
+                    range=(-0.6, 1.6),
                     weights=found.weights.numpy(),
                     histtype="step",
                     color=colour,
@@ -144,7 +147,9 @@ def plot(tasks: dict[str, Task], experiments: dict[str, Entries], path: Path) ->
                 axes.set_xticks(list(dims.values()), map(str, dims.values()))
                 axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         histogram.set(
-            xlabel=f"first coordinate, d={dims[first]}", ylabel="density", title=experiment
+            xlabel=f"from the small mode to the large, d={dims[first]}",
+            ylabel="density",
+            title=experiment,
         )
     figure.legend(lines.values(), lines, loc="outside right center")
     figure.savefig(path, dpi=90)
