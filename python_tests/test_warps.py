@@ -101,7 +101,7 @@ def test_scatters_scans_extremes_and_factors(warps):
 def test_a_warp_shortens_a_regressions_chains_and_its_reads_coalesce():
     case = kernel_targets.logistic(300, 63)
     alone, shared = (leapfrog_step(case, warps) for warps in (False, True))
-    assert alone.operations > 5 * shared.operations
+    assert alone.operations > 10 * shared.operations / shared.chains
     # Two chains read the design matrix twice and a triangular metric twice, and their own rows.
     assert shared.chains == 2 and 300 * 63 * 4 < shared.traffic < 12 * 300 * 63 * 4
 

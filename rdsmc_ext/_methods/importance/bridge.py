@@ -49,5 +49,6 @@ def bridged(run: Run, state: Adaptation, forward: Draws) -> Draws:
     # The chains keep no blobs, so a likelihood that has some is called again for the samples.
     draws = replace(draws, values=None if state.blobs else values[picks], blobs={})
     # Chains can lose light modes. What the archive has found beyond their estimate counts as error.
-    lost = max(0.0, float(state.archive.cut_log_weights(1.0).logsumexp(0)) - draws.log_z)
+    # In this order, `max` keeps a NaN, which then fails the check of the error.
+    lost = max(float(state.archive.cut_log_weights(1.0).logsumexp(0)) - draws.log_z, 0.0)
     return replace(draws, known_error=math.hypot(joined.total(log_shares.cpu().numpy())[2], lost))
