@@ -185,5 +185,7 @@ def test_moves_keep_to_a_limit_and_go_on_under_a_higher_one(walking, tmp_path, m
 def test_the_archive_drops_a_point_whose_square_would_overflow():
     x = torch.tensor([[0.5], [7e153]], dtype=torch.float64)
     start, none = Mixture.of(0 * x[:1], x[:1] * 2, x[0]), x[:0, 0]
-    archive = Archive([], [], x[:0], none, none, none).extended(start, x, -x[:, 0].square() / 2)
+    archive = Archive([], [], x[:0], none, none, none).extended(
+        start, [1.0], x, -x[:, 0].square() / 2
+    )
     assert (archive.x.tolist(), archive.counts) == ([[0.5]], [2])

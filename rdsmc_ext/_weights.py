@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,17 @@ def normalised(log_weights: Tensor) -> Tensor:
 def ess(log_weights: Tensor) -> Tensor:
     """The effective sample size of Kong, Liu and Wong (1994)."""
     return (1 / normalised(log_weights).square().sum(-1)).nan_to_num(posinf=0)
+
+
+def largest_with(enough: Callable[[float], Any], least: float, steps: int = 20) -> float:
+    """The largest temperature up to 1, or rise in it, that leaves enough, by bisection of its log."""
+    if enough(1.0):
+        return 1.0
+    low, high = math.log(max(least, 1e-300)), 0.0
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (middle, high) if enough(math.exp(middle)) else (low, middle)
+    return math.exp(low)
 
 
 def systematic(machine: Machine | None, log_weights: Tensor, draws: int, uniform: float) -> Tensor:

@@ -93,7 +93,7 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
     if not len(archive.x):
         return CrossChecks(finished=finished, refit=state.refit)
     return CrossChecks(
-        archive.log_start + archive.log_likelihood - state.proposal.log_prob(archive.x),
+        archive.log_start + archive.log_likelihood - state.log_proposed(archive.x),
         normalised(archive.log_weights(1.0)),
         len(state.x),
         other_log_z=float(archive.log_weights(1.0).logsumexp(0)),

@@ -13,6 +13,7 @@ Tensor = torch.Tensor
 
 _RANGE = 4.5  # deviations, beyond which the powers stop growing
 _UNEVEN = 0.3  # the sd of a log scale, from which the mean is fitted again
+_REWEIGHTINGS = 3
 _SIGNIFICANT = 4.0  # standard errors, for a term to be kept
 
 
@@ -84,9 +85,9 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
     order = _causes_first((x - centre) / scale, weights)
     s = ((x - centre) / scale)[:, order]
     near = s.clamp(-_RANGE, _RANGE)
-    powers = _powers(s)
+    powers, hinges = _powers(s), torch.stack([near, near.abs()], 2)
     for_mean = _Regression(powers, weights, linear=True)
-    for_scale = _Regression(torch.stack([near, near.abs()], 2), weights, linear=False)
+    for_scale = _Regression(hinges, weights, linear=False)
     means, (log_scales, offsets) = x.new_zeros(1 + 3 * dim, dim), x.new_zeros(2, 1 + 2 * dim, dim)
 
     def fit_scale(j: int, residual: Tensor) -> Tensor:
@@ -96,28 +97,24 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
 
     for j, column in enumerate(s.T.contiguous()):
         means[: 1 + 3 * j, j], mean = for_mean.on_the_first(j, column)
-        log_scale, offset = fit_scale(j, column - mean), x.new_zeros(())
+        log_scale = fit_scale(j, column - mean)
         if weights @ (log_scale - weights @ log_scale).square() > _UNEVEN**2:
-            # The mean must be most exact where the noise is least. So it gets weights by precision,
-            # and the coordinate that sets the scale moves it only by way of the offset.
-            precisions = weights * (2 * (weights @ log_scale - log_scale)).clamp(max=6).exp()
-            hub = log_scales[1:, j].view(dim, 2).abs().sum(1).argmax(0, True)
-            shift = _Regression(
-                powers[:, :j].index_fill(1, hub, 0), precisions / precisions.sum(), linear=True
-            )
-            means[: 1 + 3 * j, j], mean = shift.on_the_first(j, column)
-            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(
-                j, (column - mean) / log_scale.exp()
-            )
-            log_scale = fit_scale(j, column - mean - offset * log_scale.exp())
-            offsets[: 1 + 2 * j, j], offset = for_scale.on_the_first(
-                j, (column - mean) / log_scale.exp()
-            )
-        spread = (
-            (weights @ ((column - mean) / log_scale.exp() - offset).square())
-            .clamp(min=1e-12)
-            .sqrt()
-        )
+            hub = log_scales[1:, j].view(dim, 2).abs().sum(1).argmax()
+            for round_ in range(_REWEIGHTINGS):
+                log_scale = fit_scale(j, column - mean) if round_ else log_scale
+                # The mean must be most exact where the noise is least, so it gets weights by precision.
+                # The hub moves it only by way of the offset, whose constant takes the hub's place.
+                precisions = weights * (2 * (weights @ log_scale - log_scale)).clamp(max=8).exp()
+                noise = log_scale.exp()
+                features = torch.cat([powers[:, :j], noise[:, None, None] * hinges[:, :j]], 2)
+                features[:, hub, 0], features[:, hub, 1:3] = noise, 0
+                both = _Regression(features, precisions / precisions.sum(), linear=True)
+                terms, mean = both.on_the_first(j, column)
+            table = terms[1:].view(j, 5)
+            offsets[0, j], offsets[1 : 1 + 2 * j, j] = table[hub, 0], table[:, 3:].flatten()
+            table[hub, 0] = 0
+            means[0, j], means[1 : 1 + 3 * j, j] = terms[0], table[:, :3].flatten()
+        spread = (weights @ ((column - mean) / log_scale.exp()).square()).clamp(min=1e-12).sqrt()
         log_scales[0, j] += spread.log()
         offsets[:, j] /= spread
     if not (means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()):

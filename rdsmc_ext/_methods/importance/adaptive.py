@@ -20,7 +20,7 @@ from ..._runtime.run import Run
 from ..._settings import ImportanceSampling
 from ..._target.cube import Cube
 from ..._thresholds import AMPLE_EFFICIENCY, HEAVY_TAIL, TOP_WEIGHT_SPAN, TRUSTED_TAIL
-from ..._weights import ess, tail_index
+from ..._weights import ess, largest_with, tail_index
 from . import basins, chains
 from .archive import Archive
 from .sampler import row_at
@@ -56,12 +56,8 @@ def adapt(
     state = _checked(
         run, run.recall("adaptation", lambda: _first(run, settings, batch, count, earlier))
     )
-    early = (
-        state.frozen and not state.walk and (state.beta < 1 or state.wanted < count)
-    )  # as a lower limit leaves it
-    if early and settings.reference is None and run.meter.left >= count + 4 * batch:
-        wanted = max(len(state.x), 0 if state.beta else 3 * batch)
-        state = replace(state, frozen=False, freezes=0, wanted=wanted)
+    if settings.reference is None and run.meter.left >= count + 4 * batch:
+        state = _thawed(state, batch, count)
     while run.meter.left >= 1:
         if state.walk and not state.frozen:
             state = run.keep("adaptation", _walked(run, settings, state, count, pool))
@@ -81,6 +77,19 @@ def adapt(
         state = run.keep("adaptation", with_batch(run, state, size))
         _show(run, state, batch, count)
     return state
+
+
+def _thawed(state: Adaptation, batch: int, count: int) -> Adaptation:
+    """A run that a lower limit on calls made freeze too early goes on."""
+    unmixed = state.walk is not None and not state.walk.finished
+    if not (state.frozen and (state.beta < 1 or state.wanted < count or unmixed)):
+        return state
+    if state.walk:
+        return replace(
+            state.emptied(state.archived() if len(state.x) else state.archive), frozen=False
+        )
+    wanted = max(len(state.x), 0 if state.beta else 3 * batch)
+    return replace(state, frozen=False, freezes=0, wanted=wanted)
 
 
 def _searches(run: Run) -> bool:
@@ -159,13 +168,13 @@ def _with_chains(run: Run, state: Adaptation, effective: float) -> Adaptation:
     A fit to chains loses the light modes that the archive holds. So while that has enough effective
     points, chains only come in last, to bound the weights of the proposal as it is.
     """
-    enough = state.beta == 1 and bool(ess(state.archive.log_weights(1.0)) > effective)
+    enough = state.beta == 1 and bool(ess(state.archive.cut_log_weights(1.0)) > effective)
     out_of_stages = state.beta < 1 and len(state.archive.counts) >= _MOST_STAGES
     lost = state.misses >= _MOST_MISSES and not enough
     if not (state.beta > 0 and (lost or out_of_stages or state.freezes > _MOST_FREEZES)):
         return state
     walk = chains.begun(run, state.archive, state.proposal, state.beta, effective)
-    return replace(state, walk=replace(walk, refits=not enough), frozen=False)
+    return replace(state, walk=replace(walk, refits=not enough), frozen=False, mixed=None)
 
 
 def _walked(
@@ -204,6 +213,31 @@ def _settled(run: Run, state: Adaptation, batch: int, may_walk: bool) -> bool:
     return state.beta == 1 and bool(smooth and top[0] - top[-1] < TOP_WEIGHT_SPAN)
 
 
+def _with_climbs(
+    run: Run, state: Adaptation, effective: float, batch: int
+) -> tuple[Adaptation, Archive]:
+    """The archive, with the batch and with draws around any mass that a climb finds beyond it."""
+    archive, found, beta = state.archived(), None, state.beta
+    if len(archive.x) <= 8 or run.meter.left <= 4 * basins.DRAWS + 16 * run.dim**2:
+        return state, archive
+    log_weights = archive.log_weights(beta)
+    if _searches(run) and len(archive.counts) == 1 and not state.refit:
+        state, found = replace(state, searched=True), basins.peaks(run, archive)
+    elif _searches(run) and ess(log_weights) < effective / 8:  # a few draws have met a new mode
+        found = basins.tops_above(run, archive.x[log_weights.topk(4).indices], max(beta, 1e-9))
+    if found:
+        state = replace(state, climbed=True, misses=0)
+    elif beta and (state.misses or (beta == 1 and not state.sounded)):
+        state, found = (
+            replace(state, sounded=beta == 1),
+            basins.neck(run, archive, state.proposal, beta),
+        )
+    if found:
+        size = max(batch // 2 * (beta > 0), 12 * run.dim * len(found.means))
+        archive = with_batch(run, replace(state.emptied(archive), proposal=found), size).archived()
+    return state, archive
+
+
 def _refitted(
     run: Run,
     settings: ImportanceSampling,
@@ -212,26 +246,11 @@ def _refitted(
     batch: int,
     count: int,
 ) -> Adaptation:
-    archive = state.archive.extended(state.proposal, state.x, state.values)
-    tops, heavy = None, archive.log_weights(state.beta)
-    if len(archive.x) > 8 and _searches(run) and run.meter.left > 4 * basins.DRAWS:
-        if len(archive.counts) == 1 and not state.refit:
-            state, tops = replace(state, searched=True), basins.peaks(run, archive)
-        elif ess(heavy) < effective / 8:  # a few draws have met a mode that the fit lacks
-            tops = basins.tops_above(run, archive.x[heavy.topk(4).indices], max(state.beta, 1e-9))
-    if tops:
-        state = replace(state, climbed=True)
-        none = replace(state, proposal=tops, x=state.x[:0], values=state.values[:0])
-        few = with_batch(
-            run, none, max(batch // 2 * (state.beta > 0), 12 * run.dim * len(tops.means))
-        )
-        archive = archive.extended(tops, few.x, few.values)
-    # Where a fit explains few of its own draws, larger batches do more than further fits.
-    start = archive.proposals[0].log_prob(state.x)
-    own = (state.log_weights - (1 - state.beta) * (state.values - start)).nan_to_num(-math.inf)
+    own = state.own_log_weights
     # A proposal that is too wide only wastes draws, but one that misses a tail misleads the next fit.
-    missed = ess(own) < _POOR * len(own) and tail_index(own) > HEAVY_TAIL
-    state = replace(state, misses=(state.misses + 1) * bool(missed))
+    missed = bool(ess(own) < _POOR * len(own) and tail_index(own) > HEAVY_TAIL)
+    state = replace(state, misses=(state.misses + 1) * missed)
+    state, archive = _with_climbs(run, state, effective, batch)
     wanted = int(
         min(
             _MOST_BATCHES * batch,
@@ -239,9 +258,7 @@ def _refitted(
         )
     )
     wanted = min(wanted, 2 * len(state.x)) if state.beta else batch
-    fresh = replace(
-        state, archive=archive, x=state.x[:0], values=state.values[:0], wanted=wanted, frozen=False
-    )
+    fresh = replace(state.emptied(archive), wanted=wanted, frozen=False)
     last = min(count, run.meter.limit / 4)
     must_end = run.meter.left < last + batch or len(archive.counts) >= _MOST_STAGES
     if len(archive.x) < 2 * run.dim + 6:  # too few to fit to, so look further
@@ -250,11 +267,11 @@ def _refitted(
         if not len(archive.x):
             ask_for_float64(run)
             raise TargetError(
-                f"The log density was minus infinity or NaN at all {sum(archive.counts):,} points "
+                f"The log density was minus infinity or NaN at all {sum(archive.counts):,.0f} points "
                 "tried. Check the data, or narrow the prior to where the model runs."
             )
         return replace(fresh, frozen=True, freezes=_MOST_FREEZES, wanted=count)
-    beta = archive.next_beta(state.beta, effective)
+    beta = largest_with(lambda b: ess(archive.cut_log_weights(b)) >= effective, state.beta)
     # Draws on the known tops count at any temperature, and would let it leap past the other modes.
     if state.climbed and state.beta:
         heights = archive.log_likelihood.topk(min(len(archive.x), int(effective))).values
@@ -294,7 +311,8 @@ def _refitted(
     draws = settings.M or min(_MOST_DRAWS, round(0.2 + 1 / max(fresh.efficiency, 1e-3)))
     wanted = min(count * draws, int(min(run.meter.left, 2**62)))
     wanted -= wanted % count if wanted > count else 0
-    return replace(fresh, frozen=True, freezes=state.freezes + 1, wanted=wanted)
+    mixed = archive.best_shares(run, proposal)
+    return replace(fresh, frozen=True, freezes=state.freezes + 1, wanted=wanted, mixed=mixed)
 
 
 def _show(run: Run, state: Adaptation, batch: int, count: int) -> None:

@@ -12,20 +12,27 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..._references.interface import Reference
+from ..._runtime.run import Run
 from ..._storage.trees import storable
-from ..._weights import ess
 
 Tensor = torch.Tensor
 
 _FARTHEST = -1e20  # a log density of the start
 _FORGOTTEN = 30.0  # nats below the largest weight, at a likelihood that only loses from here on
+_JUDGES = 4096  # points, by which the shares are chosen
+_LEAST_SHARE = 0.02  # of the largest
+
+
+def log_mixture(proposals: list[Reference], weights: list[float], x: Tensor) -> Tensor:
+    terms = [q.log_prob(x) + math.log(w) for q, w in zip(proposals, weights, strict=True) if w]
+    return torch.stack(terms).nan_to_num(-math.inf, math.inf, -math.inf).logsumexp(0)
 
 
 @storable
 @dataclass(frozen=True)
 class Archive:
     proposals: list[Reference]  # the first is the start, from which tempering leads to the target
-    counts: list[int]  # of the draws from each
+    counts: list[float]  # of the draws from each
     x: Tensor
     log_start: Tensor
     log_likelihood: Tensor  # the target over the start
@@ -35,26 +42,43 @@ class Archive:
         """Their sum estimates the normalising constant at this temperature."""
         return self.log_start + beta * self.log_likelihood - self.log_proposed
 
-    def extended(self, proposal: Reference, x: Tensor, values: Tensor) -> Archive:
-        proposals, counts = [*self.proposals, proposal], [*self.counts, len(x)]
+    def extended(
+        self, proposal: Reference, shares: list[float], x: Tensor, values: Tensor
+    ) -> Archive:
+        """With draws of which these shares came from each earlier proposal, and from a new one."""
+        proposals, added = [*self.proposals, proposal], [share * len(x) for share in shares]
+        counts = [old + new for old, new in zip([*self.counts, 0], added, strict=True)]
+        log_start = proposals[0].log_prob(x)
         # The tails of stacked maps can reach so far that the squares in a fit would overflow.
-        kept = values.isfinite() & (proposals[0].log_prob(x) > _FARTHEST)
-        x, values = x[kept], values[kept]
-        terms = torch.stack(
-            [q.log_prob(x) + math.log(n) for q, n in zip(proposals, counts, strict=True)]
-        )
-        log_start = terms[0] - math.log(counts[0])
-        again = (proposal.log_prob(self.x) + math.log(counts[-1])).nan_to_num(-math.inf)
+        kept = values.isfinite() & (log_start > _FARTHEST)
+        x, values, log_start = x[kept], values[kept], log_start[kept]
+        again = self.log_proposed.logaddexp(log_mixture(proposals, added, self.x))
         return Archive(
             proposals,
             counts,
             torch.cat([self.x, x]),
             torch.cat([self.log_start, log_start]),
             torch.cat([self.log_likelihood, values - log_start]),
-            torch.cat(
-                [self.log_proposed.logaddexp(again), terms.nan_to_num(-math.inf).logsumexp(0)]
-            ),
+            torch.cat([again, log_mixture(proposals, counts, x)]),
         )
+
+    def best_shares(self, run: Run, proposal: Reference) -> list[float]:
+        """Of the earlier proposals and a new one, for the least variance (He and Owen 2014).
+
+        Each fit has holes of its own, and hotter ones still cover the light modes that it dropped.
+        """
+        rows, times = run.resample(self.log_weights(1.0), _JUDGES).unique(return_counts=True)
+        x, values = self.x[rows], (self.log_start + self.log_likelihood)[rows]
+        terms = torch.stack([q.log_prob(x) for q in [*self.proposals[1:], proposal]], 1)
+        terms = terms.nan_to_num(-math.inf)
+        densities = terms.softmax(1).nan_to_num(0) + 1e-100
+        costs = (times.log() + values - terms.logsumexp(1)).nan_to_num(posinf=-math.inf).softmax(0)
+        shares = torch.ones_like(densities[0])
+        for _ in range(100):  # at the minimum, this slope is the same for all that have a share
+            shares = shares * ((costs / (densities @ shares) ** 2) @ densities).sqrt()
+            shares = shares / shares.sum()
+        shares = shares * (shares >= shares.max() * _LEAST_SHARE)
+        return [0.0, *(shares / shares.sum()).tolist()]
 
     def cut_log_weights(self, beta: float) -> Tensor:
         """The few largest are cut down, as in the fit, so that a lone one decides nothing."""
@@ -62,17 +86,6 @@ class Archive:
         top = log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values
         # The cut is bounded, so that the points that then count are also kept.
         return log_weights.clamp(max=top[-1].maximum(top[0] - _FORGOTTEN / 3))
-
-    def next_beta(self, beta: float, effective: float) -> float:
-        """The highest temperature at which so many points still count, by bisection of its log."""
-        if ess(self.cut_log_weights(1.0)) >= effective:
-            return 1.0
-        low, high = math.log(max(beta, 1e-300)), 0.0
-        for _ in range(20):
-            middle = (low + high) / 2
-            enough = ess(self.cut_log_weights(math.exp(middle))) >= effective
-            low, high = (middle, high) if enough else (low, middle)
-        return math.exp(low)
 
     def pruned(self, beta: float) -> Archive:
         log_weights = self.log_weights(beta)

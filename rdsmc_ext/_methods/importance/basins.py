@@ -8,10 +8,16 @@ finite differences.
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Iterator
+
 import torch
 
+from ..._references.interface import Reference
 from ..._references.mixture.model import Mixture
 from ..._runtime.run import Run
+from ..._thresholds import UNEXPLAINED
 from .archive import Archive
 
 Tensor = torch.Tensor
@@ -52,15 +58,41 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
 
 def tops_above(run: Run, x: Tensor, beta: float) -> Mixture | None:
     """A Gaussian on each top that these points lead to and that may hold mass, at this temperature."""
-    x, value, whiten = _climbed(run, x)
+    *_, (x, value, whiten) = itertools.islice(_climb(run, x), _STEPS)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
     x, whiten = x[order], whiten[order]
     same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
-    if not (kept := ~same & (log_mass > log_mass[0] - _LIGHT / beta)).any():
-        return None
-    precision = beta * whiten[kept].mT @ whiten[kept] + (1 - beta) * torch.eye(run.dim).to(x)
-    even = x.new_ones(len(precision)) / len(precision)
-    return Mixture.of(x[kept], precision.inverse(), even).weighted(even, True)
+    kept = ~same & (log_mass > log_mass[0] - _LIGHT / beta)
+    return _gaussians(x[kept], _tempered(whiten[kept], beta))
+
+
+def neck(run: Run, archive: Archive, proposal: Reference, beta: float) -> Mixture | None:
+    """Gaussians along a climb from the highest point, wherever the proposal is too thin.
+
+    A fit to draws stops short of a funnel's neck, and their weights show nothing. But the density
+    rises all the way down it. Pathfinder (Zhang et al. 2022) uses an optimiser's path likewise.
+    """
+    log_z, path = archive.log_weights(beta).logsumexp(0), []
+    start = archive.x[(archive.log_start + archive.log_likelihood).argmax(0, True)]
+    for step in itertools.islice(_climb(run, start), 4 * _STEPS):
+        path.append(step)
+        if len(path) > 1 and step[1] < path[-2][1] + 0.1:
+            break
+    x, value, whiten = (torch.cat(part) for part in zip(*path, strict=True))
+    x, precision = x[:-1], _tempered(whiten[1:], beta)
+    value = archive.proposals[0].log_prob(x).lerp(value[:-1], beta)
+    log_mass = value - (precision / (2 * math.pi)).logdet() / 2
+    kept = (log_mass > log_z - _LIGHT) & (value - proposal.log_prob(x) > log_z + UNEXPLAINED)
+    return _gaussians(x[kept], precision[kept])
+
+
+def _tempered(whiten: Tensor, beta: float) -> Tensor:
+    return beta * whiten.mT @ whiten + (1 - beta) * torch.eye(whiten.shape[1]).to(whiten)
+
+
+def _gaussians(x: Tensor, precision: Tensor) -> Mixture | None:
+    even = x.new_ones(len(x)) / max(1, len(x))
+    return Mixture.of(x, precision.inverse(), even).weighted(even, True) if len(x) else None
 
 
 def _steepness(run: Run, archive: Archive, x: Tensor, height: Tensor, higher: Tensor) -> Tensor:
@@ -77,8 +109,8 @@ def _steepness(run: Run, archive: Archive, x: Tensor, height: Tensor, higher: Te
     return rise.where(rise.abs() > 1e-9 * height.abs(), 0) / (share * (height[higher] - height))
 
 
-def _climbed(run: Run, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """By Newton's method. It also returns each top's value, and a root of its precision."""
+def _climb(run: Run, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The steps of Newton's method: the points, their values, and a root of the last precision."""
     own, value = torch.eye(run.dim, dtype=x.dtype, device=x.device), run.evaluate(x)[0]
     first, second = torch.triu_indices(run.dim, run.dim, 1, device=x.device)
     stencil = torch.cat([own, -own, own[first] + own[second]]) / 10
@@ -87,7 +119,7 @@ def _climbed(run: Run, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     def values(points: Tensor) -> Tensor:
         return run.evaluate(points.flatten(0, 1))[0].view(points.shape[:2])
 
-    for _ in range(_STEPS):  # the differences are taken in units of the last step's widths
+    while True:  # the differences are taken in units of the last step's widths
         rises = (values(x[:, None] + stencil @ colour.mT) - value[:, None]).nan_to_num(0, 0, 0)
         up, down, both = rises.tensor_split([run.dim, 2 * run.dim], 1)
         curvature = (up + down).diag_embed()
@@ -100,4 +132,4 @@ def _climbed(run: Run, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         trials = x[:, None] + lengths * (step / step.abs().amax(1, True).clamp(min=1))[:, None]
         value, best = torch.cat([value[:, None], values(trials[:, 1:])], 1).max(1)
         x = trials[torch.arange(len(x), device=x.device), best]
-    return x, value, colour.inverse()
+        yield x, value, colour.inverse()

@@ -20,7 +20,7 @@ from ..._references.transported import Composed, base_of, pull_back
 from ..._runtime.run import Run
 from ..._storage.trees import storable
 from ..._thresholds import GOOD_R_HAT
-from ..._weights import ess, invert
+from ..._weights import ess, invert, largest_with
 from .archive import Archive
 
 Tensor = torch.Tensor
@@ -182,16 +182,8 @@ def _r_hat(run: Run, walk: Walk) -> float:
 def _next_beta(walk: Walk, log_likelihood: Tensor, behind: bool) -> float:
     """The highest that keeps enough of the ESS. It waits for chains that are `behind`, while it can."""
     left = _MOST_ROUNDS - _LAST_ROUNDS - walk.rounds
-    low, high = math.log(max(walk.beta, 1e-300)), 0.0
-    least = low * (1 - 1 / max(left, 1)) if left < _MOST_ROUNDS // 4 else low
+    least = max(walk.beta, 1e-300) ** (1 - 1 / max(left, 1) if left < _MOST_ROUNDS // 4 else 1)
     if behind or left <= 1:
-        return max(walk.beta, math.exp(least))
-    if ess((1 - walk.beta) * log_likelihood) > _STAGE_ESS * len(log_likelihood):
-        return 1.0
-    for _ in range(24):
-        middle = (low + high) / 2
-        enough = ess((math.exp(middle) - walk.beta) * log_likelihood) > _STAGE_ESS * len(
-            log_likelihood
-        )
-        low, high = (middle, high) if enough else (low, middle)
-    return math.exp(max(low, least))
+        return least
+    enough = _STAGE_ESS * len(log_likelihood)
+    return largest_with(lambda beta: ess((beta - walk.beta) * log_likelihood) > enough, least)

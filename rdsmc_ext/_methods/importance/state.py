@@ -15,7 +15,7 @@ from ..._target.blobs import joined
 from ..._weights import invert, log_mean
 from ..interface import Draws
 from . import chains
-from .archive import Archive
+from .archive import Archive, log_mixture
 from .sampler import row_at
 
 Tensor = torch.Tensor
@@ -38,29 +38,66 @@ class Adaptation:
     blobs: dict[str, Tensor] | None = None  # of the draws
     climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins
+    sounded: bool = False  # for a neck
     refit: bool = False  # it began from an earlier result's proposal, and not from the prior
     misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
     walk: chains.Walk | None = None  # where moves have taken over from batches
+    mixed: list[float] | None = None  # the `shares`, if earlier proposals have any
+
+    @property
+    def proposals(self) -> list[Reference]:
+        return [*self.archive.proposals, self.proposal]
+
+    @property
+    def shares(self) -> list[float]:
+        """Of the draws, for each of the `proposals`."""
+        return self.mixed or [0.0] * len(self.archive.proposals) + [1.0]
+
+    def log_proposed(self, x: Tensor) -> Tensor:
+        return log_mixture(self.proposals, self.shares, x)
+
+    def emptied(self, archive: Archive) -> Adaptation:
+        """With an archive that has taken in the draws."""
+        return replace(self, archive=archive, x=self.x[:0], values=self.values[:0], mixed=None)
+
+    def archived(self) -> Archive:
+        return self.archive.extended(self.proposal, self.shares, self.x, self.values)
 
     @functools.cached_property
     def log_weights(self) -> Tensor:
-        return (self.values - self.proposal.log_prob(self.x)).nan_to_num(
-            -math.inf, -math.inf, -math.inf
-        )
+        return (self.values - self.log_proposed(self.x)).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    @property
+    def own_log_weights(self) -> Tensor:
+        """At the temperature that the proposal was fitted for."""
+        log_likelihood = self.values - self.proposals[0].log_prob(self.x)
+        return (self.log_weights - (1 - self.beta) * log_likelihood).nan_to_num(-math.inf)
 
 
 def with_batch(run: Run, state: Adaptation, size: int) -> Adaptation:
-    label = allocate(run, state.proposal, size)[run.random.uniform(size).argsort()]
-    x = state.proposal.place(label, z := run.random.normal(size, run.dim))
-    # Far in its tails a map rounds many points to one, whose density is then not that of the draw.
-    # Together they cover no volume, so they get no weight.
-    rounded = ~((state.proposal.locate(label, x) - z).abs() < 0.1).all(1)
-    x = x.to(run.density.dtype).double()
+    sizes = run.resample(state.x.new_tensor(state.shares).log(), size).bincount().tolist()
+    parts = [
+        _drawn(run, q, count) for q, count in zip(state.proposals, sizes, strict=False) if count
+    ]
+    order = run.random.uniform(size).argsort()
+    x, rounded = (torch.cat(part)[order] for part in zip(*parts, strict=True))
     values, blobs = run.values_and_blobs(x)
-    values = values if state.proposal.transport is None else values.masked_fill(rounded, -math.inf)
+    values = values.masked_fill(rounded, -math.inf)
     before = state.blobs if len(state.x) else None
     state = replace(state, blobs=joined([before or {}, blobs], [len(state.x), size]) or None)
     return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
+
+
+def _drawn(run: Run, proposal: Reference, size: int) -> tuple[Tensor, Tensor]:
+    """Draws, and which of them must get no weight.
+
+    Far in its tails a map rounds many points to one, whose density is then not that of the draw.
+    Together they cover no volume.
+    """
+    label, z = allocate(run, proposal, size), run.random.normal(size, run.dim)
+    x = proposal.place(label, z)
+    rounded = ~((proposal.locate(label, x) - z).abs() < 0.1).all(1)
+    return x.to(run.density.dtype).double(), rounded & (proposal.transport is not None)
 
 
 def again(state: Adaptation, count: int, run: Run) -> Draws:

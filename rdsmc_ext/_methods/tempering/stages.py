@@ -14,7 +14,7 @@ from ..._references.interface import allocate
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
 from ..._storage.trees import storable
-from ..._weights import ess, log_mean, normalised
+from ..._weights import ess, largest_with, log_mean, normalised
 from ..interface import Draws, history_row
 
 Tensor = torch.Tensor
@@ -141,10 +141,10 @@ def _rise(state: Population, kept: float) -> float:
     if inside.sum() < 2:
         return 0.1
     log_h, weights = state.log_h[inside], normalised(state.log_weights[inside])
-    log_h, low, high = log_h - log_h.max(), math.log(max(1e-20, 1e-4 * state.beta)), 0.0
-    for _ in range(10 if state.beta else 14):
-        middle = (low + high) / 2
-        factors = (log_h * math.exp(middle)).exp()
-        enough = (weights @ factors) ** 2 >= kept * (weights @ factors.square())
-        low, high = (middle, high) if enough else (low, middle)
-    return math.exp(high)
+    log_h = log_h - log_h.max()
+
+    def enough(rise: float) -> Tensor:
+        factors = (log_h * rise).exp()
+        return (weights @ factors) ** 2 >= kept * (weights @ factors.square())
+
+    return largest_with(enough, max(1e-20, 1e-4 * state.beta), 10 if state.beta else 14)
