@@ -37,8 +37,10 @@ class Fused:
     def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         self._meter.charge(len(x))
         values, gradients = x.new_empty(len(x)), x.new_empty(x.shape)
-        size = self._packer.most_items
-        for parts in zip(x.split(size), values.split(size), gradients.split(size), strict=True):
+        size, whole = self._packer.most_items, (x, values, gradients)
+        for parts in (
+            [whole] if len(x) <= size else zip(*(t.split(size) for t in whole), strict=True)
+        ):
             job = _core.Job(particles=len(parts[0]), slots=1)
             job.points, job.values, job.gradients = map(field, parts)
             self._run("evaluate", job)

@@ -196,7 +196,8 @@ class Gaussians:
     def _stretched(self, z: Tensor, k: slice, power: int) -> Tensor:
         if self.axes is None or self.stretches is None:
             return z
-        return z + (z @ self.axes[k].mT * (self.stretches[k, None] ** power - 1)) @ self.axes[k]
+        axes, z = self.axes[k], z.expand(len(self.means[k]), *z.shape[-2:])
+        return z.baddbmm(z.bmm(axes.mT).mul_(self.stretches[k, None] ** power - 1), axes)
 
 
 def _in_groups(shapes: int, values: int) -> list[slice]:

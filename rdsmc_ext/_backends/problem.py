@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -89,6 +88,8 @@ class Problem:
         return _core.RECORD_SCALARS + rows * dim + self.kept * (1 + 2 * dim)
 
     def slice(self, begin: int, end: int) -> Problem:
+        if begin == 0 and end >= self.particles:
+            return self
         rows = {
             name: value[begin:end]
             for name in PER_PARTICLE
@@ -119,11 +120,8 @@ class Outcome:
     @property
     def log_mean(self) -> Tensor:
         """The log of the chains' mean weight, in float64."""
-        return (
-            self.table[:, LARGEST].double()
-            + self.table[:, SUM].double().log()
-            - math.log(self.chains)
-        )
+        largest = self.table[:, LARGEST].double()
+        return largest + (self.table[:, SUM].double() / self.chains).log()
 
     @property
     def inverse_ess(self) -> Tensor:

@@ -13,6 +13,8 @@ from .._thresholds import MODES_APART, MOST_MODES, UNLIKE_WIDTHS, UNLISTED_SHARE
 
 Tensor = torch.Tensor
 
+_FRACTIONS = (0.5, 0.1, 0.23, 0.36, 0.64, 0.77, 0.9)  # of the way between two chains
+
 
 def contenders(chains: Chains) -> Chains:
     """Those that are level with the best or climbing fast enough to get there, best first."""
@@ -71,34 +73,34 @@ def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
     rows = torch.cat([point, chains.centre, chains.spread, torch.stack(scalars, 1)], 1)
     mode = torch.full_like(left, -1)
     for number in range(MOST_MODES):
-        joins = _connected(run, rows[left], [0.5])
-        if len(some := joins.nonzero()[:, 0]) > 1:
-            joins[some] = _connected(run, rows[left[some]], [0.1, 0.23, 0.36, 0.64, 0.77, 0.9])
+        joins = _connected(run, rows[left])
         mode[left] = torch.where(joins, number, -1)
         if not len(left := left[~joins]):
             break
     return mode
 
 
-def _connected(run: Run, rows: Tensor, fractions: list[float]) -> Tensor:
+def _connected(run: Run, rows: Tensor) -> Tensor:
     """To the first row: whether the log density keeps up with the chord, as a concave one would.
 
     Heavy tails sag below a chord, so chains of like height and width need only meet no valley.
     Hollow chains are connected if their ranges overlap.
     """
     point, centre, spread, value, size, hollow, family = rows.split([run.dim] * 3 + [1] * 4, 1)
-    along = point.new_tensor(fractions)
-    way = point[0].lerp(point[:, None], along[:, None])
-    between = run.values(way.flatten(0, 1)).view(len(rows), -1)
     alike = (value - value[0]).abs() < typical_drop(run.dim)
     alike = (alike & ((size - size[0]).abs() < math.log(2))) | (family == family[0])
-    floor = value[0].lerp(value, along) - VALLEY_DEPTH
-    floor = floor.minimum(value.minimum(value[0])).where(alike, floor)
-    joins = (between >= floor - 1e-5 * value.abs()).all(1)
     overlap = ((centre - centre[0]).abs() < 2 * spread.minimum(spread[0])).all(1)
-    joins |= overlap & (alike & (hollow + hollow[0] > 0))[:, 0]
-    joins[0] = True
-    return joins
+    linked = overlap & (alike & (hollow + hollow[0] > 0))[:, 0]
+    linked[0] = True
+    along = point.new_tensor(_FRACTIONS)
+    floor = value[0].lerp(value, along) - VALLEY_DEPTH
+    floor = floor.minimum(value.minimum(value[0])).where(alike, floor) - 1e-5 * value.abs()
+    # The midpoint rules out most, so only the rest pay for the whole way.
+    joins = run.values(point[0].lerp(point, 0.5)) >= floor[:, 0]
+    if len(some := (joins & ~linked).nonzero()[:, 0]):
+        way = point[0].lerp(point[some, None], along[1:, None])
+        joins[some] = (run.values(way.flatten(0, 1)).view(len(some), -1) >= floor[some, 1:]).all(1)
+    return joins | linked
 
 
 def merged(x: Tensor, metrics: Mixture) -> Tensor:

@@ -28,16 +28,13 @@ class Features:
 
     def times(self, weights: Tensor) -> Tensor:
         """(B, n), for weights (n, F + the sum of P)."""
+        if not self.own:
+            return self.shared @ weights.T
         shared, *own = weights.split([self.shared.shape[1], *(t.shape[2] for t in self.own)], 1)
         total = self.shared @ shared.T
         for features, part in zip(self.own, own, strict=True):
             total = total + (features * part).sum(2)
         return total
-
-    def matrix(self, nodes: slice, count: int) -> Tensor:
-        """(n, B, F + the sum of P), for these `count` coordinates."""
-        own = [features[:, nodes].transpose(0, 1) for features in self.own]
-        return torch.cat([self.shared.expand(count, -1, -1), *own], 2)
 
 
 Regressors = tuple[Features, Features, Features]  # of the shift, the offset and the log scale
@@ -97,6 +94,8 @@ class Triangular:
 
     def features(self, block: Block, x: Tensor) -> Regressors:
         """From the earlier coordinates."""
+        if not (block.leading or block.parents.shape[1]):
+            return (Features(x.new_ones(len(x), 1), []),) * 3
         first = slice(block.leading)
         leading = (x[:, first] - self.centre[first]) / self.spread[first]
         linear = torch.cat([x.new_ones(len(x), 1), leading], 1)

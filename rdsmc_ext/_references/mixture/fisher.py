@@ -98,8 +98,8 @@ def widest_spread(z: Tensor) -> float:
     (seen, held), variances = z.chunk(2, 1), z.square().mean(1)
     axis = variances.softmax(1)[..., None] + 0.1 * seen[:, 0, :, None]
     for _ in range(4):
-        axis = torch.nn.functional.normalize(seen.mT @ (seen @ axis), dim=1)
-    return float((held @ axis).square().mean(1).max().maximum(variances.max()).sqrt())
+        axis = torch.nn.functional.normalize(seen.mT.bmm(seen.bmm(axis)), dim=1)
+    return float(held.bmm(axis).square().mean(1).max().maximum(variances.max()).sqrt())
 
 
 def _outlier_weights(both: Tensor) -> Tensor:
@@ -128,10 +128,10 @@ def _axes(both: Tensor, most: int) -> Tensor:
     diagonal = of_x.diagonal(dim1=1, dim2=2)
     diagonal += 1e-13 * dim * diagonal.amax(1, keepdim=True) + 1e-30
     factor = torch.linalg.cholesky(of_x)
-    values, vectors = torch.linalg.eigh(factor.mT @ of_gradient @ factor)
-    root = factor @ vectors * values.clamp(min=1e-4)[:, None] ** -0.25
-    axes = torch.linalg.eigh(root @ root.mT).eigenvectors
-    return (axes if basis is None else basis @ axes).mT
+    values, vectors = torch.linalg.eigh(factor.mT.bmm(of_gradient).bmm(factor))
+    root = factor.bmm(vectors) * values.clamp(min=1e-4)[:, None] ** -0.25
+    axes = torch.linalg.eigh(root.bmm(root.mT)).eigenvectors
+    return (axes if basis is None else basis.bmm(axes)).mT
 
 
 def _best_rank(logs: Tensor, misfit: float, cost: float, dim: int) -> int:
