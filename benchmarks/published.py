@@ -91,6 +91,23 @@ def unequal(random: np.random.Generator, dim: int = 6) -> Problem:
     return Problem(log_likelihood, dim, math.log(2))
 
 
+def groups(random: np.random.Generator, dim: int = 16) -> Problem:
+    """A centred hierarchy whose scale may be near zero, so that much of the mass lies down a neck."""
+    y, log_scales = random.normal(0, 1.3, dim - 2), np.linspace(-4, 2, 1201)[1::2]
+
+    def log_likelihood(x: Array) -> Array:
+        mean, scale, own = (
+            3 * special.ndtri(x[:, :1]),
+            np.exp(6 * x[:, 1:2] - 4),
+            20 * x[:, 2:] - 10,
+        )
+        return (_normal(own, mean, scale) + _normal(y, own) + math.log(20)).sum(1)
+
+    covariances = (9 + np.eye(len(y)) * (1 + math.exp(2 * each)) for each in log_scales)
+    each = [stats.multivariate_normal.logpdf(y, None, covariance) for covariance in covariances]
+    return Problem(log_likelihood, dim, special.logsumexp(each) - math.log(len(each)))
+
+
 def planet(folder: Path) -> Problem:
     """One Keplerian orbit under correlated noise (EPRV3, Nelson et al. 2020)."""
     day, velocity, error = np.loadtxt(folder / "eprv3" / "rvs_0001.txt").T
@@ -115,7 +132,7 @@ def planet(folder: Path) -> Problem:
 
 def problems(folder: Path | None) -> dict[str, Callable[[np.random.Generator], Problem]]:
     found: dict[str, Any] = {"LogGamma 30": log_gamma, "Funnel 20": funnel, "Sinusoid": sinusoid}
-    found |= {"Sheet": sheet, "Unequal": unequal}
+    found |= {"Sheet": sheet, "Unequal": unequal, "Groups 16": groups}
     return found | ({"Planet": lambda _: planet(folder)} if folder else {})
 
 

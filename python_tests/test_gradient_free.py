@@ -1,6 +1,7 @@
 """The maps that are fitted to points alone, and the moves that take over where they fall short."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,15 +11,20 @@ from scipy import stats
 
 import rdsmc_ext
 from benchmarks import published
+from benchmarks.hard_targets import normal
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
 from rdsmc_ext._methods.importance import adaptive
 from rdsmc_ext._methods.importance.archive import Archive
+from rdsmc_ext._methods.importance.state import Adaptation, with_batch
 from rdsmc_ext._references.additive import fit_additive
 from rdsmc_ext._references.from_points import _layered
 from rdsmc_ext._references.independent import fit_independent
 from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
 from rdsmc_ext._references.mixture.model import Mixture
+from rdsmc_ext._references.periodic import Turn
 from rdsmc_ext._references.polynomial import Polynomial, fit_polynomial
+from rdsmc_ext._references.transported import Transported
+from rdsmc_ext._runtime.run import Run
 
 COUNT = 4000
 EVEN = torch.full((COUNT,), 1 / COUNT, dtype=torch.float64)
@@ -113,8 +119,9 @@ def test_a_polynomial_of_format_2_has_no_bends_or_offsets():
         (published.sheet, 60_000),
         (lambda random: published.log_gamma(random, 12), 60_000),
         (lambda random: published.funnel(random, 8), 100_000),
+        (lambda random: published.groups(random, 14), 100_000),
     ],
-    ids=["sheet", "skewed peaks", "funnel"],
+    ids=["sheet", "skewed peaks", "funnel", "hierarchy"],
 )
 def test_published_kinds(make, most):
     problem = make(np.random.default_rng(0))
@@ -180,6 +187,50 @@ def test_moves_keep_to_a_limit_and_go_on_under_a_higher_one(walking, tmp_path, m
     result = sample(walking, **options)
     assert result.reliable
     assert_log_z(result, LOG_Z, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_chains_that_a_limit_cut_short_go_on_under_a_higher_one(walking, tmp_path, monkeypatch):
+    monkeypatch.setattr(adaptive, "_BATCHES_TO_WALK", 10)
+    monkeypatch.setattr(adaptive.chains, "GOOD_R_HAT", 0)  # so that they run to their longest
+    monkeypatch.setattr(adaptive.chains, "_MOST_LAST_MOVES", 8)
+    options = {"seed": 0, "checkpoint": tmp_path / "run"}
+    first = sample(walking, 512, max_calls=50_000, **options)
+    assert first.pooled
+    result = sample(walking, 512, **options)
+    assert result.reliable and result.calls > first.calls + 8 * 4096
+    assert_log_z(result, LOG_Z, 0.03)
+
+
+def drawing_from(proposal, log_density):
+    run = Run(
+        rdsmc_ext.compile_target(log_density, 1, backend="eager", dtype=torch.float64)._bound, 0
+    )
+    x, none = run.zeros(0, 1), run.zeros(0)
+    return run, Adaptation(Archive([], [], x, none, none, none), proposal, x, none, 0, none)
+
+
+def gaussian(mean, variance):
+    return Mixture.of(*(torch.tensor([[v]], dtype=torch.float64) for v in (mean, variance, 1)))
+
+
+def test_the_last_draws_keep_an_earlier_proposal_for_a_mode_that_the_fit_dropped():
+    def log_density(x):
+        return torch.logaddexp(normal(x) + math.log(0.9), normal(x, 12) + math.log(0.1))
+
+    run, state = drawing_from(gaussian(0, 400), log_density)
+    for proposal in (gaussian(6, 40), gaussian(0, 1)):
+        state = replace(state.emptied(with_batch(run, state, 2000).archived()), proposal=proposal)
+    state = replace(state, mixed=state.archive.best_shares(run, state.proposal))
+    assert 0.5 < state.shares[-1] < 0.9
+    assert_mean(with_batch(run, state, 20_000).log_weights.exp(), 1, 0.01)
+
+
+def test_draws_that_a_map_rounds_onto_one_point_get_no_weight():
+    """A turn takes all that lies beyond eight deviations to the seam."""
+    proposal = Transported(Turn(torch.tensor([0.3], dtype=torch.float64)), gaussian(0, 100))
+    run, state = drawing_from(proposal, normal)
+    assert_mean(with_batch(run, state, 20_000).log_weights.exp(), 1, 0.02)
 
 
 def test_the_archive_drops_a_point_whose_square_would_overflow():
