@@ -228,7 +228,8 @@ def test_the_last_draws_keep_an_earlier_proposal_for_a_mode_that_the_fit_dropped
 
 def test_draws_that_a_map_rounds_onto_one_point_get_no_weight():
     """A turn takes all that lies beyond eight deviations to the seam."""
-    proposal = Transported(Turn(torch.tensor([0.3], dtype=torch.float64)), gaussian(0, 100))
+    one = torch.ones(1, 1, dtype=torch.float64)
+    proposal = Transported(Turn(0.3 * one[0]), gaussian(0, 1).joined(20 * one, one, 0.5))
     run, state = drawing_from(proposal, normal)
     assert_mean(with_batch(run, state, 20_000).log_weights.exp(), 1, 0.02)
 

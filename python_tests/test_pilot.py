@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
 
 import rdsmc_ext
-from benchmarks import hard_targets, real_posteriors
+from benchmarks import hard_targets, real_posteriors, silent
 from benchmarks.hard_targets import normal
 from rdsmc_ext import RDSMC
 from rdsmc_ext._backends.compiled import bind
@@ -205,3 +206,10 @@ def test_a_list_of_modes_that_still_grows_is_not_taken_for_complete(monkeypatch)
     case = hard_targets.labels()
     result = rdsmc_ext.sample(case.target, 512, dim=6, method=rdsmc_ext.RDSMC(), seed=0)
     assert not result.reliable or abs(result.log_z - case.log_z) < 4 * result.log_z_se
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_tempering_does_not_start_from_a_map_that_fits_one_mode_of_many(monkeypatch):
+    monkeypatch.setattr(budget, "INSTRUCTIONS", budget.INSTRUCTIONS / 100)
+    case = silent.labellings(np.random.default_rng(1))
+    assert_log_z(rdsmc_ext.sample(case.target, dim=6, seed=1), case.log_z, 0.1)

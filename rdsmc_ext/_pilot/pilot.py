@@ -86,7 +86,9 @@ def run_pilot(
     if other is not None:  # it needs the modes' masses, which the chains' own Gaussians have given
         paths = Annealing(other, moves_under(run, other, draws), draws.masses)
         paths = calibrate(run, paths, draws, False, anneal and bool(given))
-        if given or paths.variance < max(WORKABLE_VARIANCE, annealing.variance * (not anneal)):
+        # Among too many modes, a lower variance may only mean that fewer of them were reached.
+        rival = annealing.variance if listed and not anneal else 0
+        if given or paths.variance < max(WORKABLE_VARIANCE, rival):
             annealing = paths
         elif anneal:
             annealing = calibrate(run, start, draws, listed, anneal)
