@@ -8,7 +8,7 @@ import torch
 from helpers import Mixture, assert_log_z, assert_mean, assert_share, assert_within
 
 import rdsmc_ext
-from benchmarks import hard_targets, real_posteriors, silent
+from benchmarks import hard_targets, real_posteriors, silent, targets
 from benchmarks.hard_targets import normal
 from rdsmc_ext import RDSMC
 from rdsmc_ext._backends.compiled import bind
@@ -213,3 +213,10 @@ def test_tempering_does_not_start_from_a_map_that_fits_one_mode_of_many(monkeypa
     monkeypatch.setattr(budget, "INSTRUCTIONS", budget.INSTRUCTIONS / 100)
     case = silent.labellings(np.random.default_rng(1))
     assert_log_z(rdsmc_ext.sample(case.target, dim=6, seed=1), case.log_z, 0.1)
+
+
+def test_the_sizes_of_a_reference_get_their_share_of_the_mass():
+    """A Gaussian that is fitted to the gradients of four rings is far narrower than they are."""
+    result = rdsmc_ext.sample(targets.rings().target, dim=2, seed=0)
+    assert result.reliable and result.ess > 3500
+    assert_share(result, result.samples.norm(dim=1) > 3.5, 0.25)

@@ -61,7 +61,7 @@ def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: 
     if own and len(draws.masses) > 1 and best.annealing.variance > 0.5:  # with better weights
         best = last = _trial(run, best.annealing, draws, own, caps)
     if not anneal or best.annealing.variance < 1:
-        return best.annealing
+        return _resized(best.annealing, draws, own)
     gradients = min(caps * reference_cap(run, start.reference), run.meter.left / 2)
     most = max(1, int(gradients / (_USUAL_COUNT * (1 + start.pooled) * start.moves.leapfrogs)))
     levels = min(most, 48, max(6, int(1.5 * best.gap)))
@@ -79,7 +79,17 @@ def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: 
         if trusted or longer == levels or (best is not last and last.gap < 0.5):
             break
         levels = longer
-    return best.annealing
+    return _resized(best.annealing, draws, own)
+
+
+def _resized(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
+    """All of a particle's draws come from one size. If a size has less than its share of the mass,
+    no number of draws evens out the particles' weights."""
+    if paths.levels or not own or paths.variance < 0.5:
+        return paths
+    (x, _, masses), transport = draws.spread(1024), paths.reference.transport
+    y = x if transport is None else transport.inverse(x).nan_to_num(0).clamp(-1e6, 1e6)
+    return replace(paths, reference=through(transport, base_of(paths.reference).resized(y, masses)))
 
 
 def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:

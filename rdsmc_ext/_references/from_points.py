@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 
-from .._backends.gaussians import lifted_from_underflow
 from .._runtime.run import Run
 from .._target.cube import Cube
 from .._target.transport import Transport
@@ -137,15 +136,8 @@ def _with_fitted_sizes(mixture: Mixture, y: Tensor, weights: Tensor) -> Mixture:
     dim, masses = y.shape[1], mixture.log_weights.logsumexp(1, keepdim=True)
     radii = (y.new_tensor(_LOG_RADII) / math.sqrt(dim)).exp()
     ladder = replace(mixture, radii=radii, log_weights=masses.expand(-1, len(radii)))
-    by_size = (
-        lifted_from_underflow(ladder.log_terms(y), 1).view(len(y), -1, len(radii)).logsumexp(1)
-    )
-    densities, shares = by_size.softmax(1), torch.ones_like(radii) / len(radii)
-    for _ in range(20):
-        shares = shares * ((weights / (densities @ shares)) @ densities)
-    shares = 0.9 * shares + 0.1 / len(shares)
-    gain = weights @ ((by_size + shares.log()).logsumexp(1) - mixture.log_prob(y))
-    return replace(ladder, log_weights=masses + shares.log()) if gain > 3 * _GAIN else mixture
+    ladder = ladder.resized(y, weights)
+    return ladder if weights @ (ladder.log_prob(y) - mixture.log_prob(y)) > 3 * _GAIN else mixture
 
 
 def _truncated(weights: Tensor, dim: int) -> Tensor:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..._backends.gaussians import Gaussians
+from ..._backends.gaussians import Gaussians, lifted_from_underflow
 from ..._backends.problem import Problem
 from ..._storage.trees import storable
 
@@ -42,6 +42,16 @@ class Mixture(Gaussians):
         masses = (1 - _FLOOR) * masses / masses.sum() + _FLOOR / len(masses)
         weights = masses[:, None] * masses.new_tensor(_RADIUS_WEIGHTS[sizes])
         return replace(self, log_weights=(weights / weights.sum()).log(), radii=radii)
+
+    def resized(self, x: Tensor, weights: Tensor) -> Mixture:
+        """With the shares of its sizes fitted to these points by EM. Each size keeps some."""
+        masses, sizes = self.log_weights.logsumexp(1, keepdim=True), len(self.radii)
+        terms = replace(self, log_weights=masses.expand(-1, sizes)).log_terms(x)
+        densities = lifted_from_underflow(terms, 1).view(len(x), -1, sizes).logsumexp(1).softmax(1)
+        shares = torch.ones_like(self.radii) / sizes
+        for _ in range(20):
+            shares = shares * ((weights / (densities @ shares)) @ densities)
+        return replace(self, log_weights=masses + (0.9 * shares + 0.1 / sizes).log())
 
     def only(self, shapes: Tensor) -> Mixture:
         """With these shapes alone."""
