@@ -227,9 +227,9 @@ def _with_climbs(
         found = basins.tops_above(run, archive.x[log_weights.topk(4).indices], max(beta, 1e-9))
     if found:
         state = replace(state, climbed=True, misses=0)
-    elif beta and (state.misses or (beta == 1 and not state.sounded)):
+    elif beta and (state.misses or (beta == 1 and not state.neck_sought)):
         state, found = (
-            replace(state, sounded=beta == 1),
+            replace(state, neck_sought=beta == 1),
             basins.neck(run, archive, state.proposal, beta),
         )
     if found:

@@ -38,7 +38,7 @@ class Adaptation:
     blobs: dict[str, Tensor] | None = None  # of the draws
     climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins
-    sounded: bool = False  # for a neck
+    neck_sought: bool = False  # at the last temperature
     refit: bool = False  # it began from an earlier result's proposal, and not from the prior
     misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
     walk: chains.Walk | None = None  # where moves have taken over from batches
