@@ -20,11 +20,10 @@ _PLAIN = (
 
 
 def field(tensor: torch.Tensor) -> _core.Field:
-    """Of a (rows, columns) or (rows,) tensor, which the caller keeps alive. A length of 1 broadcasts."""
-    strides = [
-        stride * (size > 1) for stride, size in zip(tensor.stride(), tensor.shape, strict=True)
-    ]
-    return _core.Field(tensor.data_ptr(), *(*strides, 0, 0)[:2])
+    """Of a (rows, columns) or (rows,) tensor, which the caller keeps alive."""
+    return _core.Field(
+        tensor.data_ptr(), tensor.stride(0), tensor.stride(1) if tensor.dim() == 2 else 0
+    )
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -88,7 +87,9 @@ class Packer:
                     if isinstance(value, torch.Tensor)
                     else self.like.new_full((), value)
                 )
-                tensors.append(tensor[None] if tensor.dim() == 1 else tensor)
+                tensors.append(
+                    tensor.expand(problem.particles, 1 if name in ("spread", "label") else job.dim)
+                )
                 setattr(job, name, field(tensors[-1]))
         return job, tensors
 

@@ -45,7 +45,7 @@ class Mixture(Gaussians):
 
     def resized(self, x: Tensor, weights: Tensor) -> Mixture:
         """With the shares of its sizes fitted to these points by EM. Each size keeps some."""
-        masses, sizes = self.log_weights.logsumexp(1, keepdim=True), len(self.radii)
+        masses, sizes = self.log_weights.logsumexp(1, keepdim=True).log_softmax(0), len(self.radii)
         terms = replace(self, log_weights=masses.expand(-1, sizes)).log_terms(x)
         densities = lifted_from_underflow(terms, 1).view(len(x), -1, sizes).logsumexp(1).softmax(1)
         shares = torch.ones_like(self.radii) / sizes
