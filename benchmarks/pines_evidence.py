@@ -17,7 +17,7 @@ from .common import arguments
 from .hard_targets import pines_data
 
 _MEAN, _AREA = math.log(126) - 0.955, 1 / 1600
-_CHAINS, _LEVELS = 512, 40  # for each seed
+_CHAINS, _LEVELS = 512, 100  # for each seed
 
 
 def _variational(counts: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,7 @@ import rdsmc_ext
 from benchmarks import published
 from benchmarks.hard_targets import normal
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
-from rdsmc_ext._methods.importance import adaptive
+from rdsmc_ext._methods.importance import adaptive, basins
 from rdsmc_ext._methods.importance.archive import Archive
 from rdsmc_ext._methods.importance.state import Adaptation, with_batch
 from rdsmc_ext._references.additive import fit_additive
@@ -224,6 +224,21 @@ def test_the_last_draws_keep_an_earlier_proposal_for_a_mode_that_the_fit_dropped
     state = replace(state, mixed=state.archive.best_shares(run, state.proposal))
     assert 0.5 < state.shares[-1] < 0.9
     assert_mean(with_batch(run, state, 20_000).log_weights.exp(), 1, 0.01)
+
+
+def test_a_draw_at_the_foot_of_a_higher_peak_is_climbed_and_a_known_top_is_not():
+    def log_density(x):
+        return torch.logaddexp(normal(x), normal(x, 3, math.log(0.01)))
+
+    run, state = drawing_from(gaussian(0, 400), log_density)
+
+    def found(*points):
+        x = torch.tensor(points, dtype=torch.float64)[:, None]
+        archive = replace(state, x=x, values=log_density(x)).archived()
+        return basins.higher_peaks(run, archive, len(x), 1.0)
+
+    assert found(0, -1, 1, 2.96).means.tolist() == [[pytest.approx(3, abs=1e-3)]]
+    assert found(0, -1, 1, 2.96, 3) is None
 
 
 def test_draws_that_a_map_rounds_onto_one_point_get_no_weight():

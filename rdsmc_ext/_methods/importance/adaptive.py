@@ -225,6 +225,8 @@ def _with_climbs(
         state, found = replace(state, searched=True), basins.peaks(run, archive)
     elif _searches(run) and ess(log_weights) < effective / 8:  # a few draws have met a new mode
         found = basins.tops_above(run, archive.x[log_weights.topk(4).indices], max(beta, 1e-9))
+    elif state.climbed and 0 < beta < 1:
+        found = basins.higher_peaks(run, archive, len(archive.x) - len(state.archive.x), beta)
     if found:
         state = replace(state, climbed=True, misses=0)
     elif beta and (state.misses or (beta == 1 and not state.neck_sought)):

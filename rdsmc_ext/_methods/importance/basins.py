@@ -14,6 +14,7 @@ from collections.abc import Iterator
 
 import torch
 
+from ..._mcmc.chains import typical_drop
 from ..._references.interface import Reference
 from ..._references.mixture.model import Mixture
 from ..._runtime.run import Run
@@ -27,6 +28,7 @@ DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 10
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _STEPS = 6  # of Newton's method
+_TESTED, _CLIMBED = 64, 4  # of each later batch
 _ODD = 8.0  # median deviations
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
@@ -56,13 +58,32 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     return tops_above(run, x[rows.unique()], 1.0) if (rows > 0).any() else None
 
 
-def tops_above(run: Run, x: Tensor, beta: float) -> Mixture | None:
+def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture | None:
+    """The same for the last draws, but only tops that are higher than any point so far.
+
+    Among draws of the prior, a parameter that is far off can hide the hills in all the others.
+    They show once tempering has fixed it.
+    """
+    values, first = archive.log_start + archive.log_likelihood, len(archive.x) - fresh
+    best, rows = (
+        values.argmax(0, True),
+        archive.log_likelihood[first:].argsort(descending=True) + first,
+    )
+    near = (rows != best) & (values[rows] > values[best] - typical_drop(run.dim))
+    rows = torch.cat([best, rows[near][:_TESTED]])
+    suspect = _steepness(run, archive, archive.x[rows], archive.log_likelihood[rows], 0 * rows) < 0
+    suspect[:1] = best >= first
+    x = archive.x[rows[suspect][:_CLIMBED]]
+    return tops_above(run, x, beta, float(values[best]) + 1) if len(x) else None
+
+
+def tops_above(run: Run, x: Tensor, beta: float, least: float = -math.inf) -> Mixture | None:
     """A Gaussian on each top that these points lead to and that may hold mass, at this temperature."""
     *_, (x, value, whiten) = itertools.islice(_climb(run, x), _STEPS)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
-    x, whiten = x[order], whiten[order]
+    x, value, whiten = x[order], value[order], whiten[order]
     same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
-    kept = ~same & (log_mass > log_mass[0] - _LIGHT / beta)
+    kept = ~same & (value > least) & (log_mass > log_mass[0] - _LIGHT / beta)
     return _gaussians(x[kept], _tempered(whiten[kept], beta))
 
 
