@@ -235,7 +235,7 @@ def pines(folder: Path) -> Case:
         prior = -0.5 * ((offset @ precision) * offset).sum(1) - constant - 800 * LOG_2PI
         return prior + (counts * f - f.exp() / 1600).sum(1)
 
-    return Case(target, 1600, 501.69, error=0.04)
+    return Case(target, 1600, 501.762, error=0.01)  # by pines_evidence.py
 
 
 def hard_cases(folder: Path | None) -> dict[str, Callable[[], Case]]:
