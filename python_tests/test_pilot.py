@@ -209,10 +209,11 @@ def test_a_list_of_modes_that_still_grows_is_not_taken_for_complete(monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore:Unreliable")
-def test_tempering_does_not_start_from_a_map_that_fits_one_mode_of_many(monkeypatch):
+@pytest.mark.parametrize("seed", [1, 105], ids=["a map fits one mode", "one round finds no mode"])
+def test_labellings_on_a_small_budget(monkeypatch, seed):
     monkeypatch.setattr(budget, "INSTRUCTIONS", budget.INSTRUCTIONS / 100)
-    case = silent.labellings(np.random.default_rng(1))
-    assert_log_z(rdsmc_ext.sample(case.target, dim=6, seed=1), case.log_z, 0.1)
+    case = silent.labellings(np.random.default_rng(seed))
+    assert_log_z(rdsmc_ext.sample(case.target, dim=6, seed=seed), case.log_z, 0.1)
 
 
 def test_the_sizes_of_a_reference_get_their_share_of_the_mass():

@@ -37,16 +37,17 @@ def find_modes(
     first = _explored(run, first, level=float(first.log_mass.median()))
     modes, found = _first_modes(run, first, fit_map)
     chains, smallest_peak = search(run, modes, first.x)
-    for round_ in range(MOST_MODES):
+    fruitful = 0  # the rounds up to the last that found a new mode
+    for round_ in range(2 * MOST_MODES):
         if (len(modes) if found is None else len(found.origins)) > 1:
             chains = among_modes(run, modes) if round_ else chains + among_modes(run, modes)
         elif round_:
             break
-        if (more := _with_new_modes(run, modes, chains, found)) is None:
-            break
-        # While the list still grows it is incomplete, so the search goes on until it is full.
-        grown, modes, found = len(more) > len(modes), more, None
-        if round_ + 1 >= _SEARCHES and not grown:
+        if (more := _with_new_modes(run, modes, chains, found)) is not None:
+            fruitful = round_ + 1 if len(more) > len(modes) else fruitful
+            modes, found = more, None
+        # One round may find no new mode by chance, so the later half of all rounds must find none.
+        if round_ + 1 >= max(2 * fruitful, _SEARCHES * (more is not None)):
             break
     return modes, found or fit_map(modes), smallest_peak
 
