@@ -19,7 +19,7 @@ from rdsmc_ext._methods.batches import variance_of, weights_for
     "method", [None, TemperedSMC(), RDSMC.paper(T=50, M=32, n=2, step_size=0.1)]
 )
 def test_a_tolerance_is_reached(method):
-    tolerance = 0.025 if isinstance(method, RDSMC) else 0.002 if method else 0.001
+    tolerance = 0.025 if isinstance(method, RDSMC) else 0.001
     result = sample(Mixture(), 1024, method=method, tolerance=tolerance, seed=0)
     assert result.reliable and not result.pooled
     assert tolerance / 2 < result.log_z_se <= tolerance

@@ -74,8 +74,8 @@ def test_many_calls_leave_nothing_behind():
         gc.collect()
         return len(gc.get_objects()), len(os.listdir("/dev/fd"))
 
-    (objects, files), (more_objects, more_files) = held_after(4), held_after(12)
-    assert more_objects - objects < 12
+    (objects, files), (more_objects, more_files) = held_after(10), held_after(30)
+    assert more_objects - objects < 30
     assert more_files <= files
 
 
@@ -175,8 +175,8 @@ RANK = """
 """
 
 
-def test_ranks_agree_with_one_process_and_share_their_failures(tmp_path):
-    size = 3  # which splits the particles unevenly. test_docs.py runs two
+@pytest.mark.parametrize("size", [2, 3])
+def test_ranks_agree_with_one_process_and_share_their_failures(tmp_path, size):
     rdsmc_ext.compile_target(Mixture())
     loopback = "lo" if os.path.exists("/sys/class/net/lo") else "lo0"
     processes = [

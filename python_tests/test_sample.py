@@ -202,7 +202,7 @@ def test_a_reference_that_misses_a_mode_is_caught():
     model = Mixture(means=((-40.0, 0.0), (40.0, 0.0)))
     with pytest.warns(UserWarning, match=r"mass that chains found.*method=None"):
         result = rdsmc_ext.sample(
-            model, method=RDSMC(reference=D.Normal(model.means[0], 1.5), effort=0.1), seed=0
+            model, method=RDSMC(reference=D.Normal(model.means[0], 1.5)), seed=0
         )
     assert not result.reliable
 
