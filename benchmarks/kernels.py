@@ -91,14 +91,14 @@ def moves(options: argparse.Namespace) -> None:
         )
         density = stepwise._bound.density
         batches, n = _batches(density.elements, device), 5 if density.elements > 4096 else 20
-        contenders: list[Callable[[int], Work]] = [
+        drop_low_chains: list[Callable[[int], Work]] = [
             lambda b: target_alone(stepwise, b, n),
             lambda b: annealing(stepwise._bound.backend, b, 1, n // leapfrogs, leapfrogs),
             lambda b: annealing(Eager(density, batch=b), b, 1, n // leapfrogs, leapfrogs),
             lambda b: peers.torch_moves(case, b, leapfrogs, False, device, n),
         ]
         works = [fused(case, leapfrogs, device=device)]
-        works += [fastest([at(b) for b in batches]) for at in contenders]
+        works += [fastest([at(b) for b in batches]) for at in drop_low_chains]
         if options.peers:
             works.append(fastest([peers.jax_moves(name, case, b, leapfrogs, n) for b in batches]))
             works.append(

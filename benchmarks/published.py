@@ -91,6 +91,17 @@ def unequal(random: np.random.Generator, dim: int = 6) -> Problem:
     return Problem(log_likelihood, dim, math.log(2))
 
 
+def scattered(random: np.random.Generator, dim: int = 12) -> Problem:
+    """Four modes in random places. The heaviest is the narrowest, so few draws fall in its basin."""
+    centres, widths = random.uniform(0.2, 0.8, (4, dim)), np.array([0.02, 0.025, 0.03, 0.025])
+
+    def log_likelihood(x: Array) -> Array:
+        each = _normal(x[:, None], centres, widths[:, None]).sum(2)
+        return special.logsumexp(each + np.log([0.4, 0.3, 0.2, 0.1]), 1)
+
+    return Problem(log_likelihood, dim, 0.0)
+
+
 def groups(random: np.random.Generator, dim: int = 16) -> Problem:
     """A centred hierarchy whose scale may be near zero, so that much of the mass lies down a neck."""
     y, log_scales = random.normal(0, 1.3, dim - 2), np.linspace(-4, 2, 1201)[1::2]
@@ -132,7 +143,7 @@ def planet(folder: Path) -> Problem:
 
 def problems(folder: Path | None) -> dict[str, Callable[[np.random.Generator], Problem]]:
     found: dict[str, Any] = {"LogGamma 30": log_gamma, "Funnel 20": funnel, "Sinusoid": sinusoid}
-    found |= {"Sheet": sheet, "Unequal": unequal, "Groups 16": groups}
+    found |= {"Sheet": sheet, "Unequal": unequal, "Modes 12": scattered, "Groups 16": groups}
     return found | ({"Planet": lambda _: planet(folder)} if folder else {})
 
 

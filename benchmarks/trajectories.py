@@ -14,7 +14,7 @@ import rdsmc_ext
 from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler.toolchain import build_library
-from rdsmc_ext._pilot.exploration import find_modes, mix
+from rdsmc_ext._pilot.exploration import find_modes, finish_warm_up
 from rdsmc_ext._runtime.run import Run
 
 from . import peers
@@ -60,7 +60,7 @@ def trajectories(options: argparse.Namespace) -> None:
     def row(name: str, case: Any) -> list[Any]:
         target = rdsmc_ext.compile_target(case.target, case.dim)
         run = Run(bind(target), 0, may_restart=False)
-        modes = mix(run, find_modes(run, None, lambda _: None)[0], 0.1)
+        modes = finish_warm_up(run, find_modes(run, None, lambda _: None)[0], 0.1)
         metric, moves = modes.gaussians, modes.moves
         x = modes.x[0, torch.arange(_CHAINS) % modes.x.shape[1], -1]
         length = math.ceil(2e6 / run.target.backend.cost / moves.leapfrogs)  # type: ignore[attr-defined]

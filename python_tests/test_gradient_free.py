@@ -17,7 +17,7 @@ from rdsmc_ext._methods.importance import adaptive, basins
 from rdsmc_ext._methods.importance.archive import Archive
 from rdsmc_ext._methods.importance.state import Adaptation, with_batch
 from rdsmc_ext._references.additive import fit_additive
-from rdsmc_ext._references.from_points import _layered
+from rdsmc_ext._references.from_points import _candidate_maps
 from rdsmc_ext._references.independent import fit_independent
 from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
 from rdsmc_ext._references.mixture.model import Mixture
@@ -92,7 +92,7 @@ def test_a_stray_point_of_no_weight_breaks_no_candidate_map():
     x = funnel(normals(4))
     x[0] = x.new_tensor([1e9, -1e9, 1e9, -4.0])  # held out, and far down the neck
     weights = torch.cat([EVEN[:1] * 1e-15, EVEN[1:]])
-    options = _layered(x, weights, weights, [], False)
+    options = _candidate_maps(x, weights, weights, [], False)
     scores = [layers.score(weights, torch.ones_like(EVEN)[None]) for layers in options]
     assert all(map(math.isfinite, scores)) and max(scores) > scores[0] + 1
 
@@ -120,8 +120,9 @@ def test_a_polynomial_of_format_2_has_no_bends_or_offsets():
         (lambda random: published.log_gamma(random, 12), 60_000),
         (lambda random: published.funnel(random, 8), 100_000),
         (lambda random: published.groups(random, 14), 100_000),
+        (published.scattered, 100_000),
     ],
-    ids=["sheet", "skewed peaks", "funnel", "hierarchy"],
+    ids=["sheet", "skewed peaks", "funnel", "hierarchy", "scattered modes"],
 )
 def test_published_kinds(make, most):
     problem = make(np.random.default_rng(0))
@@ -163,15 +164,15 @@ def test_a_named_method_keeps_its_forward_estimate(walking):
 
 
 def test_moves_resume_from_a_checkpoint(walking, tmp_path, monkeypatch):
-    whole, advanced = sample(walking, 512, seed=0), adaptive.chains.advanced
+    whole, advance = sample(walking, 512, seed=0), adaptive.chains.advance
 
     def interrupted(run, walk, start):
         if walk.rounds == 2:
             raise KeyboardInterrupt
-        return advanced(run, walk, start)
+        return advance(run, walk, start)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(adaptive.chains, "advanced", interrupted)
+        patch.setattr(adaptive.chains, "advance", interrupted)
         sample(walking, 512, seed=0, checkpoint=tmp_path / "run")
     resumed = sample(walking, 512, checkpoint=tmp_path / "run")
     assert (resumed.log_z, resumed.calls) == (whole.log_z, whole.calls)

@@ -64,7 +64,9 @@ def test_a_narrow_mode_whose_first_draws_rank_low(make):
 
 def test_known_tops_do_not_hide_a_mode_that_was_not_climbed(monkeypatch):
     climb = basins.tops_above
-    monkeypatch.setattr(basins, "tops_above", lambda run, x, *rest: climb(run, x[:12], *rest))
+    monkeypatch.setattr(
+        basins, "tops_above", lambda run, at, x, *rest: climb(run, at, x[:12], *rest)
+    )
     problem = costly.eggbox()
     assert_log_z(sample(from_numpy(problem.log_likelihood, problem.prior), seed=0), problem.log_z)
 

@@ -16,8 +16,8 @@ from rdsmc_ext._mcmc.chains import explore, start_at
 from rdsmc_ext._mcmc.ensemble import Trace, run_chains, split_r_hat
 from rdsmc_ext._mcmc.steps import Moves
 from rdsmc_ext._pilot import pilot
-from rdsmc_ext._pilot.exploration import find_modes, revisited
-from rdsmc_ext._pilot.grouping import pulled_in
+from rdsmc_ext._pilot.exploration import find_modes, recover_lost_modes
+from rdsmc_ext._pilot.grouping import pull_in_from_tails
 from rdsmc_ext._pilot.maps import Map
 from rdsmc_ext._pilot.warmup import warm_up
 from rdsmc_ext._references.mixture import model as mixture
@@ -95,7 +95,7 @@ def test_a_chain_is_pulled_in_from_a_heavy_tail_but_not_over_a_valley():
 
     run, x = run_on(target, 4), random(10, 4) / 2
     x[8, 0], x[9] = 1e4, 300
-    moved = pulled_in(run, start_at(run, x, run.zeros(1) + 1)).x
+    moved = pull_in_from_tails(run, start_at(run, x, run.zeros(1) + 1)).x
     assert moved[8].abs().max() < 3
     assert torch.equal(moved[9], x[9])
 
@@ -104,19 +104,19 @@ def test_a_mode_that_warm_up_lost_is_gone_back_for():
     run = run_on(Mixture(means=((-40.0, 0.0), (40.0, 0.0))), backend="auto")
     run.effort = 0.05
     modes = find_modes(run, None, lambda _: None)[0]
-    assert (len(modes), revisited(run, modes)) == (2, None)
-    again = revisited(run, modes.only(run, torch.tensor([0])))
+    assert (len(modes), recover_lost_modes(run, modes)) == (2, None)
+    again = recover_lost_modes(run, modes.only(run, torch.tensor([0])))
     assert again.gaussians.means[:, 0].sort().values.tolist() == pytest.approx([-40, 40], abs=0.1)
 
 
-@pytest.mark.parametrize("seed", [None, 0, 1, 19])
+@pytest.mark.parametrize("seed", [None, 0, 1, 19, 205])
 def test_a_period_search_keeps_the_peak_that_it_found(seed):
     case = (
         hard_targets.period(36, 0.233, -140, 1.37, 2.8)
         if seed is None
         else hard_targets.random_period(seed)
     )
-    result = rdsmc_ext.sample(case.target, dim=3, seed=0)
+    result = rdsmc_ext.sample(case.target, dim=3, seed=205 * (seed == 205))
     assert result.reliable
     assert_log_z(result, case.log_z)
 

@@ -12,16 +12,16 @@ import torch
 from ._diagnostics.cross_checks import CrossChecks, cross_check, from_archive, with_chains
 from ._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from ._messages import TargetError
-from ._methods.batches import repeated
+from ._methods.batches import repeat_to_tolerance
 from ._methods.diffusion import sampler as diffusion
 from ._methods.importance import adaptive
 from ._methods.importance import sampler as importance
-from ._methods.importance.bridge import bridged
-from ._methods.importance.state import again, draws_of
+from ._methods.importance.state import fresh_samples, pool_with_chains, samples_of
 from ._methods.interface import Draws, Sampler
-from ._methods.pooling import pooled
+from ._methods.pooling import pool_paths
 from ._methods.tempering import sampler as tempering
 from ._methods.tempering.schedule import Schedule
+from ._pilot.calibration import Anneal
 from ._pilot.exploration import NotCovered
 from ._pilot.pilot import highest_value, run_pilot
 from ._results.result import Result
@@ -80,7 +80,7 @@ def within_limit(run: Run, request: Request) -> Result:
     if isinstance(settings, ImportanceSampling) and density.gradient_free:
         scarce = True
     if scarce and isinstance(settings, ImportanceSampling | None):
-        return _adaptively(run, request)
+        return _sample_adaptively(run, request)
     # Kept beside the run's progress, from which a higher limit resumes.
     if run.has_kept(cut_short := f"result at {limit} calls"):
         return run.recall(cut_short, lambda: pipeline(run, request))
@@ -88,12 +88,12 @@ def within_limit(run: Run, request: Request) -> Result:
         with run.meter.holding_back(min(4 * request.count, limit / 8)):
             return pipeline(run, request)
     except OutOfCalls:
-        result = _adaptively(run.without_checkpoint(), request, cut_short=True)
+        result = _sample_adaptively(run.without_checkpoint(), request, cut_short=True)
         result = result._discarding(f"{type(settings or RDSMC()).__name__} ran into max_calls")
         return run.keep(cut_short, result)
 
 
-def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
+def _sample_adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     """Adaptive importance sampling is its own pilot."""
     asked, count = request.settings, request.count
     settings = asked if isinstance(asked, ImportanceSampling) else ImportanceSampling()
@@ -108,23 +108,23 @@ def _adaptively(run: Run, request: Request, cut_short: bool = False) -> Result:
     elif earlier is None:
         settings = replace(settings, init=request.init)
     pool = asked is None and request.tolerance is None
-    # For the checks that evaluate the target.
-    with run.meter.holding_back(
-        0 if run.density.costly else min(CALLS_TO_JUDGE, run.meter.limit / 4)
-    ):
+    for_checks = 0 if run.density.costly else min(CALLS_TO_JUDGE, run.meter.limit / 4)
+    with run.meter.holding_back(for_checks):
         state = adaptive.adapt(run, settings, count, earlier, pool)
     if not len(state.x):
         raise OutOfCalls
-    draws = draws_of(run, state, count)
+    draws = samples_of(run, state, count)
     method = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / count))
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
     checks = from_archive(state, finished=arrived and not cut_short)
     if state.walk and state.frozen:
         checks = with_chains(checks, state.walk, draws, pool)
-        draws = bridged(run, state, draws) if pool else draws
+        draws = pool_with_chains(run, state, draws) if pool else draws
     run.report(draws.x, draws.log_weights, None, temperature=1.0)
     plan = Plan(method, checks, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
-    return _judged(run, plan, draws, functools.partial(again, state, count), request)
+    return _refine_and_judge(
+        run, plan, draws, functools.partial(fresh_samples, state, count), request
+    )
 
 
 def pipeline(run: Run, request: Request) -> Result:
@@ -132,23 +132,19 @@ def pipeline(run: Run, request: Request) -> Result:
     followed by one with more effort."""
     settings, count = request.settings, request.count
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
-        return _as_in_the_paper(run, settings, request)
+        return _run_as_in_the_paper(run, settings, request)
     plan = run.recall("plan", lambda: _plan(run, request))
     while True:
-        result = _carried_out(run, plan, request)
+        result = _carry_out(run, plan, request)
         failed = {check.name for check in result.checks if not check.passed} - {"tolerance"}
         if not failed or run.has_kept("batches") or count <= 5 * FEWEST_EFFECTIVE:
             return result
         note = f"{type(result.method).__name__} gave log Z = {result.log_z:.3f} and failed: "
         discarded = [*plan.discarded, note + ", ".join(sorted(failed))]
+        final = settings or failed & _BEYOND_REPAIR or math.isfinite(run.meter.limit)
         if plan.cross_checks.refit:
             plan = _plan(run, replace(request, earlier=None))
-        elif (
-            settings
-            or failed & _BEYOND_REPAIR
-            or plan.peak is None
-            or math.isfinite(run.meter.limit)
-        ):
+        elif final or plan.peak is None:
             return result
         else:
             plan = _with_more_effort(run, plan, result, request)
@@ -156,26 +152,29 @@ def pipeline(run: Run, request: Request) -> Result:
 
 
 def _with_more_effort(run: Run, first: Plan, result: Result, request: Request) -> Plan:
-    """It starts from what the first attempt saw, and must account for the mass that was found."""
+    """A second plan, which starts from what the first saw and must account for the mass that it found.
+
+    It anneals even if its reference seems to fit, since pooling bounds the weights that trials miss.
+    """
     assert first.peak is not None
     x, checks, layout = result.draws(56).double(), first.cross_checks, run.density.layout
     run.effort, run.scale, run.highest = _MORE_EFFORT, checks.scale, run.nothing_seen()
     init = torch.cat([first.peak.expand(8, -1), x if layout is None else layout.scaled(x)])
-    plan = _plan(run, replace(request, init=init, earlier=None))
+    plan = _plan(run, replace(request, init=init, earlier=None), "always")
     least = max(plan.cross_checks.least_log_z, checks.least_log_z)  # type: ignore[type-var]
     return replace(plan, cross_checks=replace(plan.cross_checks, least_log_z=least), peak=None)
 
 
-def _plan(run: Run, request: Request) -> Plan:
+def _plan(run: Run, request: Request, anneal: Anneal = "if it pays") -> Plan:
     """The default is the diffusion, unless the modes are too many to list."""
     settings, count, method = request.settings, request.count, request.settings or RDSMC()
-    plain = getattr(method, "estimator", None) in ("is", "rejection")
-    plain |= isinstance(method, ImportanceSampling)
+    makes_no_moves = getattr(method, "estimator", None) in ("is", "rejection")
+    if makes_no_moves or isinstance(method, ImportanceSampling):
+        anneal = "never"
     pool = settings is None and request.tolerance is None  # batches would share their reverse paths
+    refit = request.earlier is not None
     try:
-        pilot = run_pilot(
-            run, request.init, method.reference, pool, not plain, bool(request.earlier)
-        )
+        pilot = run_pilot(run, request.init, method.reference, pool, anneal, refit)
     except NotCovered:
         return replace(_plan(run, replace(request, earlier=None)), discarded=[_NOT_COVERED])
     method = TemperedSMC() if settings is None and pilot.annealing.crowded else method
@@ -184,41 +183,39 @@ def _plan(run: Run, request: Request) -> Plan:
     return Plan(tuned.settings, cross_check(run, pilot, tuned, count), tuned.schedule, pilot.peak)
 
 
-def _carried_out(run: Run, plan: Plan, request: Request) -> Result:
+def _carry_out(run: Run, plan: Plan, request: Request) -> Result:
     run.effort = plan.method.effort or 1.0
     if request.settings and request.settings.reference:  # a checkpoint holds no flow's code
         plan = replace(plan, method=replace(plan.method, reference=request.settings.reference))
     batch = functools.partial(_batch, plan, request.count)
-    return _judged(run, plan, batch(run), batch, request)
+    return _refine_and_judge(run, plan, batch(run), batch, request)
 
 
 def _batch(plan: Plan, count: int, run: Run) -> Draws:
     return SAMPLERS[type(plan.method)].sample(run, plan.method, plan.schedule, count)
 
 
-def _judged(
+def _refine_and_judge(
     run: Run, plan: Plan, draws: Draws, batch: Callable[[Run], Draws], request: Request
 ) -> Result:
     """With a tolerance, more batches follow, unless a check has failed that they cannot mend."""
     others, tolerance, asked = plan.cross_checks, request.tolerance, request.settings
     if not (tolerance and run.has_kept("batches")):
-        first = pooled(run, plan.method.reference, draws, others.pooled) if others.pooled else draws
-        result = judge(run, plan.method, first, others, asked, tolerance)
+        if others.pooled:  # which a tolerance rules out
+            draws = pool_paths(run, plan.method.reference, draws, others.pooled, request.count)
+        result = judge(run, plan.method, draws, others, asked, tolerance)
         failed = {check.name for check in result.checks if not check.passed}
         if not tolerance or failed - _MENDED_BY_BATCHES:
             return result._discarding(*plan.discarded)
-    rounding = run.recall(
-        "rounding", lambda: next(c.figure for c in result.checks if c.name == "rounding")
-    )
+    rounding = run.recall("rounding", lambda: {c.name: c.figure for c in result.checks}["rounding"])
     if rounding > tolerance / 2:
         ask_for_float64(run)
     with run.meter.holding_back(0 if run.density.costly else request.count + CALLS_TO_JUDGE):
-        draws, count, lasted = repeated(
+        draws, count, lasted = repeat_to_tolerance(
             run, draws, batch, tolerance, lambda k, log_z: (others.unreached(log_z, k), rounding)
         )
-    others = replace(
-        others, pooled=None, paths=others.paths * count, finished=others.finished and lasted
-    )
+    finished = others.finished and lasted
+    others = replace(others, pooled=None, paths=others.paths * count, finished=finished)
     return judge(run, plan.method, draws, others, asked, tolerance)._discarding(*plan.discarded)
 
 
@@ -228,7 +225,7 @@ def with_bound(run: Run, settings: RDSMC) -> RDSMC:
     return settings
 
 
-def _as_in_the_paper(run: Run, settings: RDSMC, request: Request) -> Result:
+def _run_as_in_the_paper(run: Run, settings: RDSMC, request: Request) -> Result:
     """It owes nothing to a pilot. One runs afterwards as its check, at about the run's own cost."""
     plan = run.recall("plan", lambda: Plan(with_bound(run, settings._as_in_paper()), CrossChecks()))
     batch, others = functools.partial(_batch, plan, request.count), plan.cross_checks
@@ -237,11 +234,10 @@ def _as_in_the_paper(run: Run, settings: RDSMC, request: Request) -> Result:
         run.effort = min(1, max(0.02, run.tally.calls / gradient_cap(run)))
         try:
             with run.meter.holding_back(request.count + CALLS_TO_JUDGE):
-                others = cross_check(
-                    run, run_pilot(run, request.init, None, True), None, request.count
-                )
+                pilot = run_pilot(run, request.init, None, True)
+                others = cross_check(run, pilot, None, request.count)
         except TargetError:
             others = CrossChecks(pilot_failed=True)
         except OutOfCalls:
             others = CrossChecks(finished=False)
-    return _judged(run, replace(plan, cross_checks=others), draws, batch, request)
+    return _refine_and_judge(run, replace(plan, cross_checks=others), draws, batch, request)

@@ -87,12 +87,9 @@ class Gaussians:
     @property
     def cost(self) -> float:
         """Instructions that it adds to each evaluation."""
-        each = self.colour[0].numel() + (0 if self.axes is None else 4 * self.axes[0].numel())
-        return (
-            each
-            if len(self.means) == 1
-            else each * (1 + len(self.means) / 2) + 100 * len(self.means)
-        )
+        shapes = len(self.means)
+        each = (self.colour.numel() + (0 if self.axes is None else 4 * self.axes.numel())) / shapes
+        return each if shapes == 1 else each * (1 + shapes / 2) + 100 * shapes
 
     def packed(self, like: Tensor, device: str) -> dict[str, Tensor]:
         """The arrays of `Reference` in csrc/kernels/job.h, for this kind of machine."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -87,16 +88,25 @@ class Problem:
         rows = _core.RECORD_ROWS + _core.MOMENT_ROWS * self.own_metric
         return _core.RECORD_SCALARS + rows * dim + self.kept * (1 + 2 * dim)
 
+    def _rows(self) -> dict[str, Tensor]:
+        """The members that have a row for each particle."""
+        members = {name: getattr(self, name) for name in PER_PARTICLE}
+        tensors = {name: value for name, value in members.items() if isinstance(value, Tensor)}
+        return {k: v for k, v in tensors.items() if v.dim() == 2 and len(v) == self.particles}
+
+    def one_chain_each(self, rows: Tensor | None = None) -> Problem:
+        """The same chains as particles of their own, for these rows or all."""
+        tiled = {
+            name: (value if rows is None else value[rows]).repeat_interleave(self.chains, 0)
+            for name, value in self._rows().items()
+        }
+        count = (self.particles if rows is None else len(rows)) * self.chains
+        return replace(self, particles=count, chains=1, levels=1, population=0, **tiled)  # type: ignore[arg-type]
+
     def slice(self, begin: int, end: int) -> Problem:
         if begin == 0 and end >= self.particles:
             return self
-        rows = {
-            name: value[begin:end]
-            for name in PER_PARTICLE
-            if isinstance(value := getattr(self, name), Tensor)
-            and value.dim() == 2
-            and len(value) > 1
-        }
+        rows = {name: value[begin:end] for name, value in self._rows().items()}
         return replace(
             self,
             particles=min(end, self.particles) - begin,
@@ -117,7 +127,7 @@ class Outcome:
     def _row(self, number: int, count: int = 1) -> Tensor:
         return self.table.narrow(1, _core.RECORD_SCALARS + number * self.dim, count * self.dim)
 
-    @property
+    @functools.cached_property
     def log_mean(self) -> Tensor:
         """The log of the chains' mean weight, in float64."""
         largest = self.table[:, LARGEST].double()

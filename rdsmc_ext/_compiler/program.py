@@ -185,6 +185,7 @@ def _header(path: Path) -> str:
     return path.read_text().replace("#pragma once\n", "")
 
 
+@functools.lru_cache(maxsize=8)
 def self_contained(source: str) -> str:
     """Pastes in each of our headers, once."""
     seen: set[Path] = set()

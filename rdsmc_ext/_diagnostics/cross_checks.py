@@ -89,38 +89,26 @@ def cross_check(run: Run, pilot: Pilot, tuned: Tuned | None, count: int) -> Cros
 
 def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
     """The points of earlier stages stand in for chains. Their estimate is low if anything."""
-    archive = state.archive
+    archive, checks = state.archive, CrossChecks(finished=finished, refit=state.refit)
     if not len(archive.x):
-        return CrossChecks(finished=finished, refit=state.refit)
-    return CrossChecks(
-        archive.log_start + archive.log_likelihood - state.log_proposed(archive.x),
-        normalised(archive.log_weights(1.0)),
-        len(state.x),
-        other_log_z=float(archive.log_weights(1.0).logsumexp(0)),
-        other_se=PRECISE_ESTIMATE,
-        smallest_peak=None
-        if state.refit
-        else smallest_found(archive.counts[0] * SHOWN)
-        if state.searched
-        else 1.0,
-        refit=state.refit,
-        finished=finished,
-    )
+        return checks
+    if not state.refit:
+        smallest = smallest_found(archive.counts[0] * SHOWN) if state.searched else 1.0
+        checks = replace(checks, smallest_peak=smallest)
+    log_weights, back = archive.log_weights(1.0), archive.values - state.log_proposed(archive.x)
+    checks = replace(checks, other_log_z=float(log_weights.logsumexp(0)), other_se=PRECISE_ESTIMATE)
+    masses = normalised(log_weights)
+    return replace(checks, reverse_log_weights=back, reverse_masses=masses, paths=len(state.x))
 
 
 def with_chains(checks: CrossChecks, walk: Walk, forward: Draws, pool: bool) -> CrossChecks:
     """Where moves took over, their last draws replace the archive, which then only bounds log Z."""
     back = walk.log_weights.flatten()
-    checks = replace(
-        checks, reverse_log_weights=back, reverse_masses=torch.ones_like(back) / len(back)
-    )
+    masses = torch.full_like(back, 1 / len(back))
+    checks = replace(checks, reverse_log_weights=back, reverse_masses=masses)
     checks = replace(checks, r_hat=walk.r_hat, least_log_z=checks.other_log_z, other_log_z=None)
     if not pool:
         return checks
     # The forward draws alone run low, so only a higher estimate of theirs counts against the result.
-    return replace(
-        checks,
-        bridged=True,
-        other_log_z=forward.log_z,
-        other_se=max(forward.error, PRECISE_ESTIMATE),
-    )
+    error = max(forward.error, PRECISE_ESTIMATE)
+    return replace(checks, bridged=True, other_log_z=forward.log_z, other_se=error)

@@ -1,10 +1,11 @@
-"""Whether the samples end where the density does, or only where the sampler's reach did."""
+"""Whether the samples end where the density does, or only where the sampler stopped."""
 
 from __future__ import annotations
 
 import math
 
 import torch
+from torch.nn.functional import one_hot
 
 from .._runtime.budget import few_enough
 from .._runtime.run import Run
@@ -29,16 +30,15 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     values = run.values(few)
     lean = ((values - values.mean()) @ (few - few.mean(0)) / few.std(0)).nan_to_num(0).abs()
     # Both tails of the coordinates along which the density changes most, as rows of unit vectors.
-    axes = torch.nn.functional.one_hot(
-        lean.topk(min(run.dim, _COORDINATES)).indices, run.dim
-    ).double()
+    axes = one_hot(lean.topk(min(run.dim, _COORDINATES)).indices, run.dim).double()
     axes = torch.cat([axes, -axes])
     places, order = (axes @ x.T).sort(1, descending=True)
-    slabs, along = x[order[:, size // 2 :][:, : 2 * size]], places[:, size // 2 :][:, : 2 * size]
+    two_slabs = slice(size // 2, size // 2 + 2 * size)
+    slabs, along = x[order[:, two_slabs]], places[:, two_slabs]
     rows = torch.linspace(0, size - 1, _POINTS, device=x.device).long()
     start, repeats = slabs[:, rows], x.new_tensor(_REPEATS)[:, None, None, None]
 
-    shift, log_scale = _step(slabs.unflatten(1, (2, size)))
+    shift, log_scale = _step(slabs.to(run.density.dtype).unflatten(1, (2, size)))
     straight = start * (repeats * log_scale).exp() + repeats * shift
     images = torch.cat([straight, start + _along_parabola(slabs, along, rows, repeats[..., 0])])
     log_dets = (repeats * log_scale).sum(3)
@@ -55,21 +55,16 @@ def _along_parabola(slabs: Tensor, along: Tensor, rows: Tensor, repeats: Tensor)
     t = ((along - along.mean(1, keepdim=True)) / along.std(1, keepdim=True)).nan_to_num(0, 0, 0)
     outer, inner = t.unflatten(1, (2, -1)).median(2, keepdim=True).values.unbind(1)
     parabola = torch.linalg.pinv(torch.linalg.vander(t, N=3)) @ slabs
-    start = t[:, rows]
-    return (
-        torch.linalg.vander(start + repeats * (outer - inner), N=3)
-        - torch.linalg.vander(start, N=3)
-    ) @ parabola
+    start, end = t[:, rows], t[:, rows] + repeats * (outer - inner)
+    return (torch.linalg.vander(end, N=3) - torch.linalg.vander(start, N=3)) @ parabola
 
 
 def _step(slabs: Tensor) -> tuple[Tensor, Tensor]:
     """From the inner slab to the outer, each coordinate is either shifted, or scaled about zero."""
 
     def change(measure: Tensor) -> Tensor:
-        high, low = (
-            measure.abs().log().nan_to_num(math.nan, math.nan, math.nan).nanmean(2, True).unbind(1)
-        )
-        return (high - low).nan_to_num(0)
+        logs = measure.abs().log_().nan_to_num_(math.nan, math.nan, math.nan).nanmean(2, True)
+        return (logs[:, 0] - logs[:, 1]).nan_to_num(0)
 
     centres = slabs.median(2, keepdim=True).values
     scaled = change(slabs - centres).abs() > _RESCALED

@@ -7,7 +7,7 @@ since a high point may hold no mass.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -40,16 +40,12 @@ class Chains:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> Chains:
-        if (
-            isinstance(rows, Tensor) and rows.dtype == torch.bool
-        ):  # a mask waits for a GPU at each use
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool:  # one wait on a GPU, not six
             rows = rows.nonzero()[:, 0]
-        return Chains(*(getattr(self, f.name)[rows] for f in fields(self)))
+        return Chains(*(column[rows] for column in vars(self).values()))
 
     def __add__(self, other: Chains) -> Chains:
-        return Chains(
-            *(torch.cat([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
-        )
+        return Chains(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 def start_at(run: Run, x: Tensor, length: Tensor) -> Chains:
@@ -79,11 +75,8 @@ def explore(
     if run.density.gradient_free:  # a trajectory is then no better than one step
         problem = replace(problem, moves=moves * leapfrogs, leapfrogs=1, acceptance=0.4)
     outcome = run.anneal(problem)
-    x, value, (centre, spread, *_, width) = (
-        outcome.pick.double(),
-        outcome.pick_log_h,
-        outcome.moments,
-    )
+    x, value = outcome.pick.double(), outcome.pick_log_h
+    centre, spread, *_, width = outcome.moments
     run.note_highest(x, value)
     width = width * (beta * outcome.pick_step).sqrt()
     return Chains(x, value, value - chains.value, width, centre, spread)

@@ -56,10 +56,9 @@ def run_chains(
     """
     (modes, each), confined = z.shape[:2], confined and len(z) > 1
     label = torch.arange(modes, device=z.device).repeat_interleave(each)[:, None]
-    problem = Problem(
-        modes * each, moves=kept * thin, thin=thin, start=z.flatten(0, 1), beta_from=1
-    )
-    problem = moves.applied_to(replace(problem, bare=not confined, reference=metrics, label=label))
+    problem = Problem(modes * each, moves=kept * thin, thin=thin, start=z.flatten(0, 1))
+    problem = replace(problem, beta_from=1, bare=not confined, reference=metrics, label=label)
+    problem = moves.applied_to(problem)
     if adapt:
         problem = replace(problem, acceptance=best_acceptance(run), dips=0.0)
     outcome = run.anneal(problem)
@@ -67,9 +66,8 @@ def run_chains(
     if confined:  # the kernel's log h leaves out the Gaussian
         value = value + metrics.log_constants[..., None] - z.square().sum(3) / 2
         force = force if run.density.gradient_free else force - z
-    return Trace(
-        value, z, force, outcome.pick_step.view(modes, each), outcome.acceptances.view(modes, each)
-    )
+    steps, acceptances = outcome.pick_step.view(modes, each), outcome.acceptances.view(modes, each)
+    return Trace(value, z, force, steps, acceptances)
 
 
 def _halves(trace: Trace) -> Tensor:
@@ -101,7 +99,5 @@ def drift(trace: Trace) -> float:
 
     It needs no mixing between modes. It is 1 at equilibrium, and about 1.7 along a flat direction.
     """
-    first, second = (
-        _halves(trace)[..., :-1].abs_().transpose(1, 2).flatten(2, 3).median(2).values.unbind(1)
-    )
-    return float((second / first).max())
+    sizes = _halves(trace)[..., :-1].abs_().transpose(1, 2).flatten(2, 3).median(2).values
+    return float((sizes[:, 1] / sizes[:, 0]).max())

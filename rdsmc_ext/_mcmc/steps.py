@@ -34,14 +34,11 @@ class Moves:
 
     def for_annealing(self) -> Moves:
         """A level has only log h to renew, so many short, bold trajectories beat a few long ones."""
-        return Moves(
-            min(1, 1.3 * self.step), min(self.leapfrogs, max(2, round(0.38 * self.leapfrogs)))
-        )
+        leapfrogs = min(self.leapfrogs, max(2, round(0.38 * self.leapfrogs)))
+        return Moves(min(1, 1.3 * self.step), leapfrogs)
 
     def applied_to(self, problem: Problem) -> Problem:
-        return replace(
-            problem, step=self.step, leapfrogs=self.leapfrogs, jitter=_JITTER, dips=_DIPS
-        )
+        return replace(problem, **vars(self), jitter=_JITTER, dips=_DIPS)
 
 
 def leapfrog_step(kernel: str | None, step_size: Step) -> Step:

@@ -83,7 +83,7 @@ def weights_for(
     return np.array(weights)
 
 
-def repeated(
+def repeat_to_tolerance(
     run: Run,
     start: Draws,
     batch: Callable[[Run], Draws],
@@ -95,9 +95,8 @@ def repeated(
     For so many batches and a log Z, `other_errors` gives the two that the verdict will add: the mass
     that may be unreached, and the rounding error.
     """
-    state = run.recall(
-        "batches", lambda: Batches(_estimate(start), start.log_weights, _rows(start, 0))
-    )
+    state = Batches(_estimate(start), start.log_weights, _rows(start, 0))
+    state = run.recall("batches", lambda: state)
     run.progress.begin("refining", None)
 
     def first(count: int) -> np.ndarray:
@@ -109,7 +108,7 @@ def repeated(
             run.progress.show(done + 1)
         return state.estimates[:count].cpu().numpy()
 
-    def averaged(weights: np.ndarray) -> tuple[float, float, float, float]:
+    def average(weights: np.ndarray) -> tuple[float, float, float, float]:
         estimates = first(len(weights))
         top = estimates[:, 0].max()
         log_z = float(top + np.log(weights @ np.exp(estimates[:, 0] - top)))
@@ -123,15 +122,13 @@ def repeated(
             if variance_of(first(len(state.estimates))) > _MOST * goal**2:
                 found = None
                 break
-            found = averaged(weights_for(goal, first, run.progress.expect))
+            found = average(weights_for(goal, first, run.progress.expect))
     except OutOfCalls:  # which does not depend on what the batches held
         found, lasted = None, False
     count = len(state.estimates)
-    log_z, error, *_ = found or averaged(np.full(count, 1 / count))
-    rows, log_weights = (
-        state.rows,
-        state.log_weights.log_softmax(0) + math.log(len(start.x)) + log_z,
-    )
+    log_z, error, *_ = found or average(np.full(count, 1 / count))
+    rows = state.rows
+    log_weights = state.log_weights.log_softmax(0) + math.log(len(start.x)) + log_z
     draws = replace(start, x=rows["x"], values=rows.get("value"), log_weights=log_weights)
     blobs = {name[1:]: value for name, value in rows.items() if name[0] == "+"}
     families = rows["family"].unique(return_inverse=True)[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -11,7 +12,7 @@ import torch
 
 from .._references.trials import Annealing
 from .._runtime.run import Run
-from .._weights import ess, log_mean, standard_error
+from .._weights import ess, invert, log_mean, standard_error
 
 Tensor = torch.Tensor
 
@@ -77,14 +78,26 @@ def history_row(
     run: Run,
     position: float,
     log_weights: Tensor,
-    resampled: bool,
-    acceptance: Tensor,
-    step_size: Tensor,
+    resampled: bool = False,
+    moves: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """(1, 7): the noise or the temperature, then the columns of HISTORY."""
+    """(1, 7): the noise or the temperature, then HISTORY. `moves` is the acceptance and step size."""
+    log_z = log_mean(log_weights)
     if run.progress.shown:
-        run.progress.note(run.meter.calls, float(log_mean(log_weights)))
-    known = [log_weights.new_full((), value) for value in (position, resampled, run.tally.calls)]
-    return torch.stack(
-        [known[0], ess(log_weights), log_mean(log_weights), acceptance, step_size, *known[1:]]
-    )[None]
+        run.progress.note(run.meter.calls, float(log_z))
+    known = [log_z.new_full((), value) for value in (position, resampled, run.tally.calls)]
+    moves = moves or (log_z * math.nan,) * 2
+    return torch.stack([known[0], ess(log_weights), log_z, *moves, *known[1:]])[None]
+
+
+def pick_by_weight(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Deals the rows into `count` groups, and picks one from each by weight.
+
+    The pick carries its group's mean weight, so the mean of all is kept. Too few rows are padded.
+    """
+    given = len(log_weights)
+    rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
+    log_weights = log_weights[rows % given].where(rows < given, -math.inf)
+    log_weights = (log_weights + math.log(len(rows) / given)).view(-1, count).T.contiguous()
+    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
+    return picks % given, log_mean(log_weights)

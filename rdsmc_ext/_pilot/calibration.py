@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import torch
 
 from .. import _thresholds as limit
-from .._references.interface import reference_cap
 from .._references.transported import base_of, through
 from .._references.trials import Annealing, ChainDraws, anneal_back, bennett, overlap, unreached
-from .._runtime.budget import few_enough
+from .._runtime.budget import few_enough, gradient_cap
 from .._runtime.run import Run
 from .._weights import on_host
+
+Anneal = Literal["never", "if it pays", "always"]  # or else the run is importance sampling
 
 _USUAL_COUNT = 4096  # choices are made for so many particles, so that the error falls with N
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -49,7 +51,9 @@ class _Option:
         return min(8, max(1 + several, self.variance / error**2, self.gap / 3))
 
 
-def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: bool) -> Annealing:
+def calibrate(
+    run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: Anneal
+) -> Annealing:
     """From a reference, its moves, and whether pooling is allowed.
 
     The chains' `own` Gaussians have a shape for each mode, and are reweighted on the way.
@@ -58,11 +62,11 @@ def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: 
     caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # no work will save a run that has failed
     start = replace(start, moves=start.moves.for_annealing(), pooled=start.pooled and own and mixed)
     best = last = _trial(run, replace(start, pooled=False), draws, own, caps)
-    if own and len(draws.masses) > 1 and best.annealing.variance > 0.5:  # with better weights
-        best = last = _trial(run, best.annealing, draws, own, caps)
-    if not anneal or best.annealing.variance < 1:
-        return _resized(best.annealing, draws, own)
-    gradients = min(caps * reference_cap(run, start.reference), run.meter.left / 2)
+    if anneal == "always":
+        best = replace(best, variance=math.inf)
+    elif anneal == "never" or best.annealing.variance < 1:
+        return _fit_sizes(best.annealing, draws, own)
+    gradients = min(caps * gradient_cap(run, start.reference), run.meter.left / 2)
     most = max(1, int(gradients / (_USUAL_COUNT * (1 + start.pooled) * start.moves.leapfrogs)))
     levels = min(most, 48, max(6, int(1.5 * best.gap)))
     for _ in range(_TRIALS):
@@ -79,12 +83,12 @@ def calibrate(run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: 
         if trusted or longer == levels or (best is not last and last.gap < 0.5):
             break
         levels = longer
-    return _resized(best.annealing, draws, own)
+    return _fit_sizes(best.annealing, draws, own)
 
 
-def _resized(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
-    """All of a particle's draws come from one size. If a size has less than its share of the mass,
-    no number of draws evens out the particles' weights."""
+def _fit_sizes(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
+    """Fits the weights of the reference's wider copies to the chains' draws. All of a particle's draws
+    come from one copy, so more draws would not make up for a copy that has too little weight."""
     if paths.levels or not own or paths.variance < 0.5:
         return paths
     (x, _, masses), transport = draws.spread(1024), paths.reference.transport
@@ -94,9 +98,9 @@ def _resized(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
 
 def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:
     """The best use of paths of this length."""
-    paths = _reweighted(paths, draws) if own else paths
+    paths = _weigh_modes(paths, draws) if own else paths
     reference, problem, modes = paths.reference, paths.problem, len(draws.masses) if own else 1
-    cap, most = reference_cap(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
+    cap, most = gradient_cap(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
     count = max(16 * modes, int(min(most, max(128, cap / 100 / problem.evaluations))))
     by_mode = reference.label_log_weights.view(modes, -1)
     label = run.resample(by_mode.log_softmax(1).flatten(), count)  # as many for every mode
@@ -108,9 +112,8 @@ def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float
     reverse, reverse_label = anneal_back(run, reference, problem, x, known)
 
     mode = torch.cat([label, reverse_label]) // by_mode.shape[1]
-    ahead, back, log_shares, mode, chain = on_host(
-        forward, reverse, by_mode.logsumexp(1), mode, chain
-    )
+    vectors = forward, reverse, by_mode.logsumexp(1), mode, chain
+    ahead, back, log_shares, mode, chain = on_host(*vectors)
     joined = bennett(ahead, back, mode, chain, modes)
     log_z, shares, error = joined.total(log_shares)
     ahead_ratios, ratios = np.split(np.concatenate([ahead, back]) - joined.log_means[mode], 2)
@@ -121,7 +124,7 @@ def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float
     largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
     paths = replace(paths, log_z=log_z, error=error, largest=largest)
     paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
-    paths = _reweighted(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
+    paths = _weigh_modes(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
     work = _USUAL_COUNT * problem.evaluations / cap
     if paths.pooled:
         variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
@@ -142,7 +145,7 @@ def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
     return variance * (1 + variance / 4) / paths + unreached(log_ratios, mass, paths) ** 2
 
 
-def _reweighted(paths: Annealing, draws: ChainDraws) -> Annealing:
+def _weigh_modes(paths: Annealing, draws: ChainDraws) -> Annealing:
     """Importance sampling gets wider copies too. An annealing chain would be confined to its own."""
     if paths.levels and not draws.apart:  # the weights define what each mode's chains drew from
         return paths

@@ -14,7 +14,7 @@ from .._runtime.budget import few_enough, gradient_cap
 from .._runtime.run import Run
 from .._thresholds import GOOD_R_HAT
 from .modes import Modes
-from .warmup import tuned_moves, window_size
+from .warmup import tune_moves, window_size
 
 _DRAWS = 4096
 _LONGEST_RUN = 1 << 14  # moves in one launch
@@ -22,18 +22,16 @@ _LONGEST_RUN = 1 << 14  # moves in one launch
 
 def draw(run: Run, modes: Modes) -> tuple[ChainDraws, Moves]:
     """The chains run on until they mix, or have spent the cap."""
-    (moves, z), chains = tuned_moves(run, modes), len(modes.chains)
+    (moves, z), chains = tune_moves(run, modes), len(modes.chains)
     if not run.density.gradient_free:
         moves = Moves.of_length(min(moves.step, modes.step), modes.length)
     # These two count the leapfrog steps of one chain.
-    left = gradient_cap(run, modes.gaussians.cost) / chains
+    left = gradient_cap(run, modes.gaussians) / chains
     # Chains can look mixed long before they have found a rare, steep region. So they get about a
     # fifth of the work that annealing will take, which grows with the misfit.
-    wanted = max(
-        _shortfall(modes.r_hat) * window_size(modes.windows - 1), 600 * modes.misfit / chains
-    )
+    wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1)
     spare = 0.03 * left * (modes.misfit > 1)  # which costs a light target next to nothing
-    wanted = max(wanted, spare / moves.leapfrogs)
+    wanted = max(wanted, 600 * modes.misfit / chains, spare / moves.leapfrogs)
     wanted, used = min(left / 2, max(32, wanted * (not modes.crowded)) * moves.leapfrogs), moves
     kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
     kept = 2 * math.ceil(max(16, kept) / 2)

@@ -7,26 +7,25 @@ import math
 import torch
 
 from .._mcmc.chains import Chains, typical_drop
-from .._references.mixture.model import Mixture
 from .._runtime.run import Run
-from .._thresholds import MODES_APART, MOST_MODES, UNLIKE_WIDTHS, UNLISTED_SHARE, VALLEY_DEPTH
+from .._thresholds import MOST_MODES, UNLISTED_SHARE, VALLEY_DEPTH
 
 Tensor = torch.Tensor
 
 _FRACTIONS = (0.5, 0.1, 0.23, 0.36, 0.64, 0.77, 0.9)  # of the way between two chains
 
 
-def contenders(chains: Chains) -> Chains:
-    """Those that are level with the best or climbing fast enough to get there, best first."""
+def drop_low_chains(chains: Chains) -> Chains:
+    """The chains that are as high as the best or rising fast enough to get there, best first."""
     log_mass, order = chains.log_mass.sort(descending=True, stable=True)
-    promise = log_mass + 4 * chains.rise[order].clamp(min=0)
-    return chains[order[promise >= log_mass[0] - typical_drop(chains.x.shape[1])]]
+    projected = log_mass + 4 * chains.rise[order].clamp(min=0)
+    return chains[order[projected >= log_mass[0] - typical_drop(chains.x.shape[1])]]
 
 
-def pulled_in(run: Run, chains: Chains) -> Chains:
-    """Chains come in from a heavy tail so slowly that each would found a mode of its own.
+def pull_in_from_tails(run: Run, chains: Chains) -> Chains:
+    """Moves low chains to the bounding box of the high ones, if the straight way there is uphill.
 
-    So one that stands for little mass jumps into the box around the best, if the way is uphill.
+    Chains return from a heavy tail so slowly that each would otherwise count as a mode.
     """
     log_mass = chains.log_mass
     low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
@@ -51,24 +50,21 @@ def climbing(rises: Tensor, dim: int) -> bool:
 
 
 def group(run: Run, chains: Chains, before: Tensor | None = None) -> Tensor:
-    """Each chain's mode. The first chain not yet placed founds one, with all that connect to it.
+    """Each chain's mode, or -1 once there are MOST_MODES. The first chain that has no mode yet starts
+    a new one, with all the chains that no valley separates from it.
 
-    Chains that are left when there are MOST_MODES get -1. Each chain is represented by its mean,
-    since in high dimension the way between two draws rises by more than most valleys fall. One
-    whose mean is lower than its draws has gone round a bend or a hole, and is `hollow`. Chains that
-    shared a mode `before` are parted only by a real valley.
+    A chain is represented by its mean, since in high dimension the density rises between two draws
+    by more than most valleys fall. If the density at the mean is lower than at the draws, the chain
+    has gone round a bend or a hole, and is `hollow`. Chains that shared a mode `before` are
+    separated only by a real valley.
     """
     at_centre = run.values(chains.centre)
     hollow = ~(at_centre > chains.value - VALLEY_DEPTH)
     point = chains.x.where(hollow[:, None], chains.centre)
     size = chains.spread.maximum(chains.width).log().median(1).values
     left = torch.arange(len(chains), device=run.device)
-    scalars = (
-        chains.value.where(hollow, at_centre),
-        size,
-        hollow,
-        left if before is None else before,
-    )
+    family = left if before is None else before
+    scalars = chains.value.where(hollow, at_centre), size, hollow, family
     # All that the test needs of a chain, in one row.
     rows = torch.cat([point, chains.centre, chains.spread, torch.stack(scalars, 1)], 1)
     mode = torch.full_like(left, -1)
@@ -103,41 +99,14 @@ def _connected(run: Run, rows: Tensor) -> Tensor:
     return joins | linked
 
 
-def merged(x: Tensor, metrics: Mixture) -> Tensor:
-    """A new number for each mode, shared by those whose draws (K, n, d) overlap.
-
-    A valley on the straight way between two groups of chains may only be a bend in their ridge.
-    A metric from few chains can blur a gap, so the draws must overlap in plain units too.
-    """
-    count, rows = len(x), x.flatten(0, 1)
-    views = (metrics.whitened(rows), rows / x.std(1, keepdim=True))
-    near = torch.stack([_overlapping(z.unflatten(1, (count, -1))) for z in views]).all(0)
-    linked = (near & near.T).fill_diagonal_(True).double()
-    for _ in range(count.bit_length()):
-        linked = (linked @ linked).sign()
-    return linked.argmax(1).unique(return_inverse=True)[1]
-
-
-def _overlapping(z: Tensor) -> Tensor:
-    """(K, K), where `z[a, b]` is mode b's draws in mode a's units."""
-    own = torch.arange(len(z), device=z.device)
-    z, means = (z - (means := z.mean(2))[:, :, None]).float(), means.float()
-    spreads = z.square().mean(2).sqrt()
-    apart = means - means[own, own, None]
-    along = torch.nn.functional.normalize(apart, dim=2)
-    room = (z @ along[..., None]).std(2)[..., 0].minimum((z[own, own] @ along.mT).std(1))
-    alike = (spreads / spreads[own, own, None]).log().abs().amax(2) < math.log(UNLIKE_WIDTHS)
-    return alike & (apart.norm(dim=2) <= MODES_APART * room)
-
-
 def too_many(chains: Chains, mode: Tensor) -> bool:
     """Whether the chains that found no place in the list of modes may stand for real mass."""
     log_mass = chains.log_mass
-    claims = (log_mass - log_mass.max() + typical_drop(chains.x.shape[1]) / 2).clamp(max=0).exp()
-    return bool(claims @ (mode < 0).double() > UNLISTED_SHARE * claims.sum())
+    masses = (log_mass - log_mass.max() + typical_drop(chains.x.shape[1]) / 2).clamp(max=0).exp()
+    return bool(masses @ (mode < 0).double() > UNLISTED_SHARE * masses.sum())
 
 
-def evenly(mode: Tensor, each: int) -> Tensor:
+def rows_of_modes(mode: Tensor, each: int) -> Tensor:
     """(K, each): the first rows of each mode, repeated where it has too few."""
     sizes, order = torch.bincount(mode + 1), mode.argsort(stable=True)
     places = torch.arange(each, device=mode.device) % sizes[1:, None]

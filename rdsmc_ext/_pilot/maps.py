@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
+from .. import _thresholds as limit
 from .._mcmc.chains import typical_drop
 from .._references.glued import Glued
+from .._references.interface import Reference
 from .._references.laplace import fit_laplace
 from .._references.marginal import fit_marginal
 from .._references.mixture.fisher import fit_gaussians
+from .._references.mixture.model import Mixture
 from .._references.structure import conditional_widths, find_hubs, links
-from .._references.transported import Composed, seen_through
+from .._references.transported import Composed, through
 from .._runtime.budget import few_enough, gradient_cap, gradient_cost
 from .._runtime.run import Run
 from .._target.transport import Transport
-from .._thresholds import MAP_OVERHEAD, MOST_MAPS, NECK_DEPTH, NEGLIGIBLE_MASS, WEAK_LINK
 from .modes import Modes
 
 Tensor = torch.Tensor
 
+_DRAWS = 256  # that show where a map leads
 _APART = 64  # the most groups that independent coordinates are scanned in
 _TRAJECTORIES = 3000  # of the chains' length, that a run takes for each unit of misfit
 
@@ -30,7 +35,9 @@ class Map:
     transport: Transport
     origins: Tensor  # (K, d): the points that it takes to the modes
     hubs: list[int]
-    neck: bool = False  # whether it opens one that chains could not get down
+    needed: bool = (
+        False  # whether it opens a neck or a heavy tail that chains could not get through
+    )
 
     @property
     def smooth(self) -> bool:
@@ -41,10 +48,17 @@ class Map:
         squares = (self.transport.inverse(x)[:, None] - self.origins).square().sum(2)
         return squares.amin(1) < typical_drop(x.shape[1])
 
-    def drawn(self, run: Run, each: int = 64) -> Tensor:
-        """So many points near each origin."""
+    def standard_normals(self) -> Reference:
+        """Of equal weight, one through each mode's map."""
+        ones = torch.ones_like(self.origins)
+        return through(self.transport, Mixture.of(self.origins, ones, ones[:, 0]))
+
+    def near_origins(self, run: Run, each: int) -> Tensor:
         y = self.origins.repeat_interleave(each, 0)
         return y + run.random.normal(*y.shape)
+
+    def draws(self, run: Run) -> Tensor:
+        return self.transport.forward(self.near_origins(run, _DRAWS))[0]
 
 
 def map_that_repays(run: Run, anneal: bool, modes: Modes) -> Map | None:
@@ -53,56 +67,62 @@ def map_that_repays(run: Run, anneal: bool, modes: Modes) -> Map | None:
         return None
     order = modes.log_masses.argsort(descending=True).tolist()
     work = _TRAJECTORIES * modes.misfit * modes.moves.leapfrogs
-    costly = work > MAP_OVERHEAD * gradient_cap(run, modes.gaussians.cost)
-    first = _fitted(run, modes, order[0], [])
-    if first is None or not (first.neck or costly or modes.crowded or not anneal):
+    costly = work > limit.MAP_OVERHEAD * gradient_cap(run, modes.gaussians)
+    first = _fit_map(run, modes, order[0], [], lambda _: False)
+    if first is None or not (first.needed or costly or modes.crowded or not anneal):
         return None
     if first.smooth and not _misfit_through(run, first, modes.x[order[0]]) < modes.misfit:
         return None
-    draws = [first.transport.forward(first.drawn(run))[0]]
     if not first.smooth:  # one map serves all the modes of a product of two-humped factors
-        visited = modes.gaussians.log_terms(draws[0]).argmax(1).unique()
-        if len(modes) > MOST_MAPS or len(visited) > len(modes) // 2:
+        visited = modes.gaussians.log_terms(first.draws(run)).argmax(1).unique()
+        if len(modes) > limit.MOST_MAPS or len(visited) > len(modes) // 2:
             return first
-    # Chains can hardly move a hub, so they cannot tell a mode from a funnel's neck or mouth. A fit
-    # that starts there can, since it then covers a known mode too.
-    maps, tried = [first], [first]
-    for k in order[1:]:
-        if modes.log_masses[k] < modes.least_log_z - NEGLIGIBLE_MASS / 2 or len(tried) == MOST_MAPS:
+    return _one_for_each_mode(run, modes, first, order[1 : limit.MOST_MAPS])
+
+
+def _one_for_each_mode(run: Run, modes: Modes, first: Map, others: list[int]) -> Map:
+    """Chains can hardly move a hub, so those in a funnel's neck or mouth pass for modes of their own.
+    Their maps then overlap an earlier one, and are left out."""
+    maps, draws, whole = [first], [first.draws(run)], first
+
+    def known(x: Tensor) -> bool:
+        return first.smooth and any(each.covers(x).double().mean() > 0.5 for each in maps)
+
+    for k in others:
+        if modes.log_masses[k] < modes.least_log_z - limit.NEGLIGIBLE_MASS / 2:
             break
-        known = first.smooth and any(_mostly(each.covers(modes.x[k, :, -1])) for each in tried)
-        if not known and (new := _fitted(run, modes, k, first.hubs)):
-            tried.append(new)
-            if not (first.smooth and any(_mostly(new.covers(x)) for x in draws)):
-                drawn = new.transport.forward(new.drawn(run))[0]
-                if drawn.float().isfinite().all():  # a fit far down a neck can overflow
-                    maps.append(new)
-                    draws.append(drawn)
-    if len(maps) == 1 or not draws[0].isfinite().all():
-        return first
-    centres = torch.stack(draws).median(1, keepdim=True).values
-    spreads = (torch.stack(draws) - centres).abs().median(1).values.sum(0)
-    whole = Glued([each.transport for each in maps], centres[:, 0], 1 / spreads)
-    return Map(whole, whole.origins, first.hubs)
+        if known(modes.x[k, :, -1]) or not (new := _fit_map(run, modes, k, first.hubs, known)):
+            continue
+        x = torch.stack([*draws, new.draws(run)])
+        glued = Glued.of([each.transport for each in (*maps, new)], x)
+        # Each map keeps only the points nearest its own centre. Chains that run through the maps
+        # would never see the mass that one of them has lost to another.
+        strays = glued.nearest(x.flatten(0, 1)).view(len(x), -1).diff().any()
+        if x.float().isfinite().all() and not (first.smooth and strays):
+            maps, draws, whole = [*maps, new], [*x], Map(glued, glued.origins, first.hubs)
+    return whole
 
 
-def _mostly(covered: Tensor) -> bool:
-    return bool(covered.double().mean() > 0.5)
-
-
-def _fitted(run: Run, modes: Modes, k: int, hubs: list[int]) -> Map | None:
+def _fit_map(
+    run: Run, modes: Modes, k: int, hubs: list[int], known: Callable[[Tensor], bool]
+) -> Map | None:
     """A marginal map for independent coordinates, a triangular one for a hierarchy, or none."""
     x, origin = modes.typical(k), run.zeros(1, run.dim)
     width = conditional_widths(run, x[0], modes.widths[k])
-    if not hubs and links(run, x[0], width).max() < WEAK_LINK:
+    if not hubs and links(run, x[0], width).max() < limit.WEAK_LINK:
         # Among several modes, to move many coordinates at once would lead to another.
         apart, nodes = min(_APART, run.dim) if len(modes) > 1 else 1, few_enough(run, 1024, 4)
         groups = [list(range(first, run.dim, apart)) for first in range(apart)]
         marginal = fit_marginal(run.value_and_grad, x[0], width, groups, nodes)
-        return Map(Composed([marginal]), origin, [])
+        # The map's slope is the local scale, which chains follow only within a factor of NECK_DEPTH.
+        y = x.new_tensor([-1, 0, 1]).outer(1 + origin[0]) * math.sqrt(2 * limit.HUB_RANGE)
+        slopes = marginal.forward(y + 0.25)[0] - marginal.forward(y - 0.25)[0]
+        return Map(
+            Composed([marginal]), origin, [], bool((slopes[1] / slopes).min() < limit.NECK_DEPTH)
+        )
     hubs = hubs or find_hubs(run, x, width)
-    fit = fit_laplace(run, x, width, hubs) if hubs else None
-    return fit and Map(fit[0], origin, hubs, fit[1] < NECK_DEPTH)
+    fit = fit_laplace(run, x, width, hubs, known) if hubs else None
+    return fit and Map(fit[0], origin, hubs, fit[1] < limit.NECK_DEPTH)
 
 
 def _misfit_through(run: Run, found: Map, x: Tensor) -> float:
@@ -110,6 +130,10 @@ def _misfit_through(run: Run, found: Map, x: Tensor) -> float:
     y = found.transport.inverse(x.flatten(0, 1))
     if not y.abs().max() < 1e6:
         return torch.inf
-    gradient, ones = seen_through(run, found.transport, y)[1].view(x.shape), torch.ones_like(y[:1])
-    fit = fit_gaussians(y.view(x.shape)[None], gradient[None], ones, False, gradient_cost(run), 64)
+    with torch.enable_grad():  # the map is not compiled yet, so torch applies the chain rule
+        image, log_det = found.transport.forward(leaf := y.detach().requires_grad_())
+        slopes = run.value_and_grad(image.detach())[1].double()
+        (gradient,) = torch.autograd.grad((image * slopes).sum() + log_det.sum(), leaf)
+    y, gradient, ones = y.view(1, *x.shape), gradient.view(1, *x.shape), torch.ones_like(y[:1])
+    fit = fit_gaussians(y, gradient, ones, False, gradient_cost(run), 64)
     return fit.misfit

@@ -13,7 +13,7 @@ from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, population
 from .._runtime.run import Run
 from .._thresholds import NEGLIGIBLE_MASS, SETTLED_R_HAT
-from .grouping import climbing, evenly, too_many
+from .grouping import climbing, rows_of_modes, too_many
 
 Tensor = torch.Tensor
 
@@ -24,11 +24,11 @@ class Modes:
     x: Tensor  # their draws in the last window, (K, C, n, d)
     gaussians: Mixture
     log_masses: Tensor  # (K,), too high if anything
-    founders: Chains  # the best chain of each mode that there was before warm-up
+    initial: Chains  # the best chain of each mode that there was before warm-up
     crowded: bool  # there are too many modes to list, so all count as one
     floor: float  # a log mass that is known to lie elsewhere
     least_log_z: float = -math.inf  # a lower bound, which holds whatever becomes of these modes
-    promise: float = math.inf  # the largest log mass that any of them may come to
+    ceiling: float = math.inf  # the largest log mass that any of them may come to
     step: float = 0.5
     widest: float = 1.0  # this and the misfit are as in `Fitted`
     misfit: float = math.inf
@@ -39,16 +39,16 @@ class Modes:
     @classmethod
     def of(cls, run: Run, chains: Chains, mode: Tensor, floor: float = -math.inf) -> Modes:
         """Before any warm-up, from chains that are sorted best first."""
-        crowded, founders = too_many(chains, mode), chains[evenly(mode, 1)[:, 0]]
-        each = chains_each(run, 1 if crowded else len(founders), crowded)
+        crowded, initial = too_many(chains, mode), chains[rows_of_modes(mode, 1)[:, 0]]
+        each = chains_each(run, 1 if crowded else len(initial), crowded)
         if crowded:  # from all levels, since the best few are no fair picture of so many modes
             chains = chains[:: max(1, len(chains) // each)]
             mode = mode.new_zeros(len(chains))
-        rows = evenly(mode, each)
+        rows = rows_of_modes(mode, each)
         x, width, unknown = chains.x[rows], chains.width[rows], run.zeros(len(rows))
         metrics = Mixture.of(x.median(1).values, width.median(1).values ** 2, unknown + 1)
         chains = chains[rows.flatten()]
-        return cls(chains, x[:, :, None], metrics, unknown, founders, crowded, floor)
+        return cls(chains, x[:, :, None], metrics, unknown, initial, crowded, floor)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -60,7 +60,7 @@ class Modes:
 
     @property
     def negligible(self) -> bool:
-        return self.promise < self.floor - NEGLIGIBLE_MASS
+        return self.ceiling < self.floor - NEGLIGIBLE_MASS
 
     @property
     def climbing(self) -> bool:
@@ -93,7 +93,7 @@ class Modes:
     def after(self, earlier: Modes) -> Modes:
         """With all that an earlier warm-up has seen."""
         least = max(self.least_log_z, earlier.least_log_z)
-        return replace(self, founders=self.founders + earlier.founders, least_log_z=least)
+        return replace(self, initial=self.initial + earlier.initial, least_log_z=least)
 
     def only(self, run: Run, kept: Tensor) -> Modes:
         """These modes, with copies of their chains in place of the others'."""

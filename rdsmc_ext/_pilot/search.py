@@ -21,22 +21,21 @@ Tensor = torch.Tensor
 _INSTRUCTIONS = 1e10
 _DRAWS = 4.8e6  # in each region, which finds a millionth of it
 _ROWS = 2048  # each keeps the most promising of its draws
-_GREED = 4  # a power of the weights, so that a pick is nearly always the best of its row
-_COLD = 64.0  # an inverse temperature at which a chain climbs even a peak's faint foot
+_SHARPENING = 4  # a power of the weights, so that a pick is nearly always the best of its row
+_COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
 
 
-def search(run: Run, modes: Modes, rests: Tensor) -> tuple[Chains, float]:
+def search(run: Run, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
     """Chains where the Gaussians fit worst, and the share that a peak needs to be found.
 
     Draws come from the Gaussians, from the prior or the declared box, and from the tails of all
-    the mass found. A peak's foot is far wider than its top and shows in the gradient long before
-    the value, so a steep misfit counts as well as a high one. `rests` is where the first
-    chains came to rest, whatever their height.
+    the mass found. A narrow peak changes the gradient over a far wider region than the value, so draws
+    are ranked by both. `ends` is where the first chains ended, whatever their height.
     """
     centre, scale = _extent(modes)
     fits = modes.gaussians.weighted(modes.masses, True)
-    whole = _whole_range(run, centre, scale, rests)
+    whole = _whole_range(run, centre, scale, ends)
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
     if whole is not None:
@@ -55,7 +54,7 @@ def _best_draws(run: Run, source: Mixture, draws: float, over_reference: bool) -
     """The best from each shape of the source: by slope, and perhaps also by target / source."""
     rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
     each, label = max(1, int(draws / rows)), run.resample(source.label_log_weights, rows)
-    problem = Problem(rows, each, moves=0, beta_to=_GREED, slope_power=_GREED)
+    problem = Problem(rows, each, moves=0, beta_to=_SHARPENING, slope_power=_SHARPENING)
     problem = problem if over_reference else replace(problem, beta_to=0, bare=True)
     outcome = run.anneal(source.pose(problem, label))
     x, scores = source.place(label, outcome.pick), outcome.log_mean
@@ -89,13 +88,13 @@ def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
 
 
 def _whole_range(
-    run: Run, centre: Tensor, scale: Tensor, rests: Tensor
+    run: Run, centre: Tensor, scale: Tensor, ends: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """A Gaussian like the prior, or else uniform over the declared intervals. In other coordinates
     it covers the mass found and the lesser peaks. None if that is no wider than the mass."""
     drawn = prior_draws(run, 512)
-    levels = rests.new_tensor([0.1, 0.5, 0.9])
-    low, middle, high = (rests if drawn is None else drawn).quantile(levels, 0, keepdim=True)
+    levels = ends.new_tensor([0.1, 0.5, 0.9])
+    low, middle, high = (ends if drawn is None else drawn).quantile(levels, 0, keepdim=True)
     width = ((high - low) / 2.56).clamp(min=1e-30)
     if drawn is not None:
         return middle, width

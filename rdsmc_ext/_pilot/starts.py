@@ -25,7 +25,7 @@ def first_chains(run: Run, count: int, init: Tensor | None) -> Chains:
     """Given points get half of them, and a prior most of the rest."""
     parts = []
     if init is not None:
-        x = _cycled(init.double(), max(len(init), count // 2))
+        x = init.double()[_cycle(run, init, max(len(init), count // 2))]
         small = (x.abs() < 1e-6) & (x != 0)  # such a coordinate is in units of its own
         if not len(given := start_at(run, x, torch.where(small, x.abs() / 4, _length(x)))):
             ask_for_float64(run)
@@ -37,13 +37,13 @@ def first_chains(run: Run, count: int, init: Tensor | None) -> Chains:
     if (drawn := prior_draws(run, count)) is not None:
         low, high = drawn.quantile(drawn.new_tensor([0.25, 0.75]), 0, keepdim=False)
         if len(inside := start_at(run, drawn, ((high - low) / 4).clamp(min=1e-30))):
-            parts.append(inside[torch.arange(count - count // 8, device=run.device) % len(inside)])
+            parts.append(inside[_cycle(run, inside, count - count // 8)])
             count //= 8
     for points in (init, drawn):
         if points is not None:
             run.scale = max(run.scale, float(points.abs().median(0).values.max()))
     if len(x := _inside_starts(run, count, required=not parts)):
-        x = _cycled(x, count)
+        x = x[_cycle(run, x, count)]
         parts.append(start_at(run, x, _length(x)))
     chains = sum(parts[1:], parts[0])
     check_for_noise(run, chains.x, chains.value)
@@ -80,23 +80,21 @@ def _length(x: Tensor) -> Tensor:
     return x.abs().mean(1, keepdim=True).clamp(min=1e-3) / 4
 
 
-def _cycled(x: Tensor, count: int) -> Tensor:
-    return x[torch.arange(count, device=x.device) % len(x)]
+def _cycle(run: Run, rows: Tensor | Chains, count: int) -> Tensor:
+    """So many indices, which go through the rows again and again."""
+    return torch.arange(count, device=run.device) % len(rows)
 
 
 def _starts(run: Run, count: int, wider: float) -> Tensor:
     """Mostly around the origin; some positive, some increasing, some along the diagonal."""
     low, high = _START_SCALES
     scale = 10 ** (low - wider + (high - low + 2 * wider) * run.random.uniform(count, 1))
-    x, kind = (
-        run.random.normal(count, run.dim),
-        torch.arange(count, device=run.device)[:, None] % 16,
-    )
-    x = torch.where((kind == 0) | (kind == 1), x.abs(), x)
+    x = run.random.normal(count, run.dim)
+    kind = torch.arange(count, device=run.device)[:, None] % 16
+    x = torch.where(kind < 2, x.abs(), x)
     x = torch.where(kind == 2, x.abs().cumsum(1) / run.dim, x)
-    return scale * torch.where(
-        kind == 3, x[:, :1] + x.roll(1, 0) * 10 ** (-3 * run.random.uniform(count, 1)), x
-    )
+    diagonal = x[:, :1] + x.roll(1, 0) * 10 ** (-3 * run.random.uniform(count, 1))
+    return scale * diagonal.where(kind == 3, x)
 
 
 def _inside_starts(run: Run, count: int, required: bool) -> Tensor:

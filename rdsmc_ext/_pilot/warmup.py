@@ -1,6 +1,6 @@
 """Warm-up in windows of growing length, as in Stan.
 
-After each window the chains are sorted into modes again, and each mode gets a new metric.
+After each window every mode gets a new metric. Chains that do not mix are sorted into modes again.
 """
 
 from __future__ import annotations
@@ -15,12 +15,11 @@ from .._mcmc.ensemble import Trace, run_chains, split_r_hat
 from .._mcmc.steps import Moves
 from .._references.laplace import laplace_gaussian
 from .._references.mixture.fisher import fit_gaussians
-from .._references.mixture.model import Mixture
 from .._runtime.budget import few_enough, gradient_cap, gradient_cost
 from .._runtime.run import Run
 from .._thresholds import LARGEST_DENSE, NEGLIGIBLE_MASS, SETTLED_R_HAT, SPLIT_R_HAT
 from .._weights import log_mean
-from .grouping import evenly, group, merged
+from .grouping import group, rows_of_modes
 from .modes import Modes, chains_each
 from .starts import check_chains
 
@@ -42,17 +41,18 @@ def warm_up(run: Run, modes: Modes, share: float, windows: int = 14, split: bool
         confirmed = modes.settled and (modes.windows > 1 or modes.misfit < _EXACT)
         if confirmed or (modes.windows > 1 and (spent > share or modes.windows >= windows)):
             break
-        before, modes = run.tally.calls, _window(run, modes, split)
-        spent += (run.tally.calls - before) / gradient_cap(run, modes.gaussians.cost)
+        before, modes = run.tally.calls, _run_window(run, modes, split)
+        spent += (run.tally.calls - before) / gradient_cap(run, modes.gaussians)
         check_chains(run, modes.chains)
         run.progress.show(modes.windows)
     return modes
 
 
-def united(run: Run, modes: Modes, share: float) -> Modes | None:
-    """As one mode, if their chains then mix. The parts of a curved ridge or a funnel do.
+def try_as_one_mode(run: Run, modes: Modes, share: float) -> Modes | None:
+    """Warms all the chains up under one metric. None if they do not mix.
 
-    A mode that may have some weight, and that no chain visits any more, stays beside it.
+    The valley test splits a curved ridge or a funnel into parts, and this joins them again. A mode
+    that has some mass, and that no chain visits any more, is kept as a mode of its own.
     """
     order = run.random.uniform(len(modes.chains)).argsort()
     one = Modes.of(run, modes.chains[order], 0 * order)
@@ -73,8 +73,8 @@ def united(run: Run, modes: Modes, share: float) -> Modes | None:
     return Modes.of(run, chains, mode).after(one.after(modes))
 
 
-def tuned_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
-    """For the present metric, and where the short trajectories that found their step ended."""
+def tune_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
+    """Adapts the step to the present metric. It also returns the chains' new whitened positions."""
     blind, z = run.density.gradient_free, modes.gaussians.whitened(modes.x[:, :, -1])
     short = Moves(modes.step, 1 if blind else 3)
     trace = run_chains(run, modes.gaussians, z, short, 1, 10, True, not modes.climbing)
@@ -82,8 +82,8 @@ def tuned_moves(run: Run, modes: Modes) -> tuple[Moves, Tensor]:
     return moves, trace.z[:, :, -1]
 
 
-def _window(run: Run, modes: Modes, split: bool) -> Modes:
-    metrics, (moves, z), (count, each) = modes.gaussians, tuned_moves(run, modes), modes.x.shape[:2]
+def _run_window(run: Run, modes: Modes, split: bool) -> Modes:
+    metrics, (moves, z), (count, each) = modes.gaussians, tune_moves(run, modes), modes.x.shape[:2]
     # An early metric is far from the last, so long trajectories in it would be wasted.
     moves = replace(moves, leapfrogs=min(moves.leapfrogs, 16 * 2**modes.windows))
     size = window_size(modes.windows) * (8 if run.density.gradient_free else 1)
@@ -106,39 +106,38 @@ def _window(run: Run, modes: Modes, split: bool) -> Modes:
     value, centre, height = trace.value.flatten(0, 1), x.mean(1), run.values(x[:, -1])
     spread, rise = (x - centre[:, None]).abs_().mean(1), height - modes.chains.value
     chains = Chains(x[:, -1], height, rise, modes.chains.width, centre, spread)
-    rows, r_hat = _healthy(trace), split_r_hat(trace, modes.masses)
+    rows, r_hat = _restart_stragglers(trace), split_r_hat(trace, modes.masses)
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
-    if not modes.crowded and (split or count > 1):
-        rows = _regrouped(run, metrics, chains, x, rows, split)
+    if split and not modes.crowded:
+        rows = _regroup(run, chains, rows)
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
         r_hat, (value, gradient) = math.inf, run.value_and_grad(x.flatten(0, 1))
         value, gradient = value.view(x.shape[:2]), gradient.double().view(x.shape)
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
-    modes = _refitted(run, replace(modes, r_hat=r_hat), gradient[rows], axes)
-    return _weighed(run, replace(modes, windows=modes.windows + 1), value[rows])
+    modes = _refit_metrics(run, replace(modes, r_hat=r_hat), gradient[rows], axes)
+    return _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
 
 
-def _refitted(run: Run, modes: Modes, gradient: Tensor, axes: int) -> Modes:
-    """Where a lone mode has too few draws for a dense metric, the last one competes with the new.
+def _refit_metrics(run: Run, modes: Modes, gradient: Tensor, axes: int) -> Modes:
+    """If a single mode has too few draws for a dense metric, the new fit must beat the previous one.
 
-    So does the curvature's, once.
+    In the second window it must also beat a Laplace approximation.
     """
     (count, each, kept, dim), rivals = modes.x.shape, []
     axes = 2 if modes.misfit < _EXACT and count == 1 else axes
     if count == len(modes.log_masses) == 1 and min(axes, each * kept // 4) < dim:
         rivals = [modes.gaussians]
         if modes.windows == 1 and modes.misfit > dim / 4 and dim <= LARGEST_DENSE:
-            rivals += filter(
-                None, [laplace_gaussian(run, modes.x[0].mean((0, 1)), modes.widths[0])]
-            )
+            curvature = laplace_gaussian(run, modes.x[0].mean((0, 1)), modes.widths[0])
+            rivals += [curvature] if curvature else []
     settled, cost = modes.r_hat < SETTLED_R_HAT, gradient_cost(run) / count
     fit = fit_gaussians(modes.x, gradient, modes.widths, settled, cost, axes, rivals)
     return replace(modes, gaussians=fit.gaussians, widest=fit.widest, misfit=fit.misfit)
 
 
-def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
-    """With each mode's mass, and without the modes that have none and are not climbing.
+def _weigh_modes(run: Run, modes: Modes, value: Tensor) -> Modes:
+    """Estimates each mode's mass, and drops the modes that have none and are not climbing.
 
     Reciprocal importance sampling (Gelfand and Dey 1994) errs upward. The median weight of draws from
     the Gaussian is at most twice Z, by Markov's inequality, and nearly always less than Z.
@@ -150,37 +149,28 @@ def _weighed(run: Run, modes: Modes, value: Tensor) -> Modes:
     z = run.random.normal(len(modes), 16, run.dim)
     drawn = run.values(fits.coloured(z).flatten(0, 1)).view(z.shape[:2])
     medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
-    promise = log_masses + 4 * modes.chains.rise.view(len(modes), -1).median(1).values.clamp(min=0)
-    bound, best = torch.stack([medians, promise]).amax(1).tolist()
+    rises = modes.chains.rise.view(len(modes), -1).median(1).values
+    projected = log_masses + 4 * rises.clamp(min=0)
+    bound, best = torch.stack([medians, projected]).amax(1).tolist()
     fits, least = fits.weighted(log_masses.softmax(0), False), max(modes.least_log_z, bound)
-    modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, promise=best)
-    return modes.only(
-        run, (~(promise < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS))).nonzero()[:, 0]
-    )
+    modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, ceiling=best)
+    negligible = projected < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS)
+    return modes.only(run, (~negligible).nonzero()[:, 0])
 
 
-def _regrouped(
-    run: Run, metrics: Mixture, chains: Chains, x: Tensor, rows: Tensor, split: bool
-) -> Tensor:
-    """The rows (K, C) of each mode. Two may have come together, and with `split` one may be two."""
-    before, each, rows = rows, rows.shape[1], rows.flatten()
-    mode = rows // each
-    if split:
-        rows = rows[chains.value[rows].argsort(descending=True, stable=True)]
-        mode = group(run, chains[rows], rows // each)
-        rows, mode = rows[mode >= 0], mode[mode >= 0]
-    few, thinned = rows[evenly(mode, 8)], x[:, :: x.shape[1] // 4]
-    mode = merged(thinned[few].flatten(1, 2), metrics.only(few[:, 0] // each))[mode]
-    if (count := int(mode.max()) + 1) == len(before) and not split:
-        return before
-    order = run.random.uniform(len(rows)).argsort()
-    return rows[order][evenly(mode[order], chains_each(run, count))]
+def _regroup(run: Run, chains: Chains, rows: Tensor) -> Tensor:
+    """New rows (K, C), after the valley test has sorted these chains into modes again."""
+    each, rows = rows.shape[1], rows.flatten()
+    rows = rows[chains.value[rows].argsort(descending=True, stable=True)]
+    mode, order = group(run, chains[rows], rows // each), run.random.uniform(len(rows)).argsort()
+    return rows[order][rows_of_modes(mode[order], chains_each(run, int(mode.max()) + 1))]
 
 
-def _healthy(trace: Trace) -> Tensor:
-    """(K, C) rows: each chain, or another of its mode if it is far below them or slow to come back.
+def _restart_stragglers(trace: Trace) -> Tensor:
+    """(K, C): the row that each chain goes on from. That is its own, unless it is a straggler.
 
-    The way back takes a number of steps in proportion to its length over the chain's step size.
+    A straggler lies far below the other chains of its mode, or needs many more steps than they do to
+    reach the centre. It restarts from one of them.
     """
     level, step, z = trace.value[:, :, -1], trace.step, trace.z[:, :, -1]
     distance = (z - z.median(1, keepdim=True).values).abs().amax(2)

@@ -48,7 +48,6 @@ def fit_additive(x: Tensor, weights: Tensor) -> Marginal | None:
     # The knots are where the function takes evenly spaced values.
     wanted = levels[:, -1:] * torch.linspace(0, 1, 513, dtype=x.dtype, device=x.device)
     cell = (torch.searchsorted(levels, wanted) - 1).clamp(0, rises.shape[1] - 1)
-    places = grid[cell] + (wanted - levels.gather(1, cell)) / rises.gather(1, cell) * (
-        grid[1] - grid[0]
-    )
+    part = (wanted - levels.gather(1, cell)) / rises.gather(1, cell)
+    places = grid[cell].lerp(grid[cell + 1], part)
     return through_knots(centre[:, None] + scale[:, None] * places, scale[:, None])

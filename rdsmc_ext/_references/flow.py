@@ -35,9 +35,8 @@ class Flow:
                 f"The reference's transforms raised {describe(error)}. They must map a batch (B, {dim}) "
                 "both ways, and give log_abs_det_jacobian."
             ) from error
-        if not (
-            x.shape == y.shape and torch.allclose(back, y, 1e-3, 1e-3) and log_det.isfinite().all()
-        ):
+        undone = x.shape == y.shape and torch.allclose(back, y, 1e-3, 1e-3)
+        if not (undone and log_det.isfinite().all()):
             raise TargetError(
                 "The reference's transforms give NaN, or their inverse does not undo them."
             )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._backends.gaussians import lifted_from_underflow
 from .._runtime.run import Run
 from .._target.cube import Cube
 from .._target.transport import Transport
@@ -17,11 +18,11 @@ from .additive import fit_additive
 from .independent import fit_independent
 from .interface import Reference
 from .marginal import fit_marginal_to_points, from_the_cube
-from .mixture.clusters import clustered, held_out, m_step, refined
+from .mixture.clusters import cluster, held_out, m_step, run_em
 from .mixture.model import Mixture
 from .periodic import fit_turn
 from .polynomial import fit_polynomial
-from .transported import Composed, Transported, pull_back
+from .transported import Composed, base_of, pull_back, through
 
 Tensor = torch.Tensor
 
@@ -44,7 +45,7 @@ class _Layers(NamedTuple):
         return float(weights @ self.log_det / weights.sum()) + _GAIN * len(self.parts)
 
     def score(self, weights: Tensor, memberships: Tensor) -> float:
-        return refined(self.y, weights, memberships, 1)[1] - self.price(weights)
+        return run_em(self.y, weights, memberships, 1)[1] - self.price(weights)
 
 
 def fit_to_points(
@@ -61,30 +62,27 @@ def fit_to_points(
     A mode that is light now may be heavy at a later temperature. So each component of the `earlier`
     fit gets a nearly even say, and until the `final` temperature a nearly even share of the draws.
     """
-    shapes = len(getattr(earlier, "base", earlier).means)  # type: ignore[union-attr]
-    true = even = _truncated(normalised(log_weights), run.dim)
+    shapes = len(base_of(earlier).means)
+    true = even = _truncate(normalised(log_weights), run.dim)
     before = x.new_ones(1, len(x))
     if shapes > 1:
-        terms = earlier.log_terms(x).view(len(x), shapes, -1)
-        before = (
-            terms.clamp(min=terms.amax((1, 2), True) - 80).logsumexp(2).softmax(1).nan_to_num(0).T
-        )
-        even = _truncated(
-            true / ((before @ true).clamp(min=1e-4) @ before + 1e-300) ** _EVENING, run.dim
-        )
-    rows, factors = _thinned(run, even, most)
+        terms = lifted_from_underflow(earlier.log_terms(x), 1).view(len(x), shapes, -1)
+        before = terms.logsumexp(2).softmax(1).nan_to_num(0).T
+        own_mass = (before @ true).clamp(min=1e-4) @ before + 1e-300
+        even = _truncate(true / own_mass**_EVENING, run.dim)
+    rows, factors = _priority_sample(run, even, most)
     x, values, before = x[rows], values[rows], before[:, rows].contiguous()
     true, even = (w[rows] * factors / (w[rows] @ factors) for w in (true, even))
 
     periodic = getattr(run.density.layout, "periodic", [])
     last: list[Transport] = [fit_turn(x, true, periodic)] if periodic else []
-    options = _layered(x, true, even, last, isinstance(run.density.layout, Cube))
+    options = _candidate_maps(x, true, even, last, isinstance(run.density.layout, Cube))
     # A mixture of many shapes hides what a map could do alone, so the best for each is tried.
     finalists = {
         min(range(len(options)), key=lambda i: -options[i].score(even, own))
         for own in (before[:1] * 0 + 1, before)[: min(2, shapes)]
     }
-    fits = [(options[i], *clustered(run, options[i].y, even, before)) for i in sorted(finalists)]
+    fits = [(options[i], *cluster(run, options[i].y, even, before)) for i in sorted(finalists)]
     (parts, y, _), memberships, _ = max(fits, key=lambda fit: fit[2] - fit[0].price(even))
     masses, means, covariances = m_step(y, memberships * true)
     if not final:
@@ -93,13 +91,12 @@ def fit_to_points(
         share = min(_PEAKS_SHARE / max(1, len(peaks)), 1 / len(masses), _PEAKS_SHARE / 2)
         means, covariances = torch.cat([means, peaks]), torch.cat([covariances, spreads])
         masses = torch.cat([masses, masses.new_full((len(peaks),), share)])
-    mixture = _with_fitted_sizes(
-        Mixture.of(means, covariances, masses).weighted(masses, True), y, even
-    )
-    return Transported(Composed(parts), mixture) if parts else mixture
+    mixture = Mixture.of(means, covariances, masses).weighted(masses, True)
+    mixture = _with_fitted_sizes(mixture, y, even)
+    return through(Composed(parts) if parts else None, mixture)
 
 
-def _layered(
+def _candidate_maps(
     x: Tensor, weights: Tensor, even: Tensor, last: list[Transport], cube: bool
 ) -> list[_Layers]:
     """Stacks of maps that end with `last`, fitted to the points that are not held out.
@@ -110,23 +107,22 @@ def _layered(
     seen, alone = weights * ~held_out(x), torch.ones_like(weights)[None]
     seen = seen / seen.sum()
 
-    def deepened(fit: Callable[..., Transport | None], stacks: list[_Layers]) -> list[_Layers]:
+    def add_layer(fit: Callable[..., Transport | None], stacks: list[_Layers]) -> list[_Layers]:
         found = []
         for layers in stacks:
             if (first := fit(layers.y, seen)) is not None:
                 y, log_det = pull_back(first, layers.y)
                 # A stray point that a map sends far off must not make a covariance singular.
-                found.append(
-                    _Layers([first, *layers.parts], y.clamp(-1e3, 1e3), layers.log_det + log_det)
-                )
+                y, log_det = y.clamp(-1e3, 1e3), layers.log_det + log_det
+                found.append(_Layers([first, *layers.parts], y, log_det))
         return [layers for layers in found if (layers.y.sum(1) + layers.log_det).isfinite().all()]
 
     plain = [_Layers(last, *pull_back(Composed(last), x))]
-    turned, warped = deepened(fit_independent, plain), deepened(fit_marginal_to_points, plain)
-    flat = plain + warped + deepened(from_the_cube, plain * cube) + deepened(fit_additive, plain)
-    curved = deepened(fit_polynomial, flat + turned)
+    turned, warped = add_layer(fit_independent, plain), add_layer(fit_marginal_to_points, plain)
+    flat = plain + warped + add_layer(from_the_cube, plain * cube) + add_layer(fit_additive, plain)
+    curved = add_layer(fit_polynomial, flat + turned)
     best = sorted(curved, key=lambda layers: layers.score(even, alone))[-1:]
-    return flat + curved + deepened(fit_marginal_to_points, turned + best)
+    return flat + curved + add_layer(fit_marginal_to_points, turned + best)
 
 
 def _with_fitted_sizes(mixture: Mixture, y: Tensor, weights: Tensor) -> Mixture:
@@ -140,14 +136,14 @@ def _with_fitted_sizes(mixture: Mixture, y: Tensor, weights: Tensor) -> Mixture:
     return ladder if weights @ (ladder.log_prob(y) - mixture.log_prob(y)) > 3 * _GAIN else mixture
 
 
-def _truncated(weights: Tensor, dim: int) -> Tensor:
+def _truncate(weights: Tensor, dim: int) -> Tensor:
     """So that a lone point cannot take over a fit (Ionides 2008)."""
     ceiling = float(weights.topk(min(len(weights), 4 + dim)).values[-1])
     weights = weights.clamp(1e-100, max(ceiling, 1e-100))
     return weights / weights.sum()
 
 
-def _thinned(run: Run, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
+def _priority_sample(run: Run, weights: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """So many rows, and factors for their weights (Duffield, Lund and Thorup 2007)."""
     if len(weights) <= most:
         return torch.arange(len(weights), device=weights.device), torch.ones_like(weights)
@@ -168,23 +164,16 @@ def _unfitted_peaks(
         return means[:0], covariances[:0]
 
     def log_densities(means: Tensor, covariances: Tensor, y: Tensor) -> Tensor:
-        return Mixture.of(means, covariances, y.new_ones(len(means))).log_terms(y) + math.log(
-            len(means)
-        )
+        even = Mixture.of(means, covariances, y.new_ones(len(means)))
+        return even.log_terms(y) + math.log(len(means))
 
     log_density, nearest = log_densities(means, covariances, y).max(1)
     ranks = values.argsort().argsort() - log_density.argsort().argsort()
     rows = ranks.where(values > values.median(), -len(y)).topk(_SUSPECTS).indices
-    lower = (
-        run.evaluate(transport.forward(y[rows].lerp(means[nearest[rows]], 0.3))[0])[0]
-        < values[rows]
-    )
-    narrower, found = covariances * 0.5 ** (2 / math.sqrt(run.dim)), []  # type: ignore[var-annotated]
-    for row in rows[lower].tolist():
-        if not found or (
-            len(found) < _MOST_PEAKS
-            and log_densities(y[found], narrower[nearest[found]], y[row, None]).max()
-            < log_density[row]
-        ):
-            found.append(row)
+    on_the_way = transport.forward(y[rows].lerp(means[nearest[rows]], 0.3))[0]
+    rows, found = rows[run.evaluate(on_the_way)[0] < values[rows]], rows[:0]
+    narrower = covariances * 0.5 ** (2 / math.sqrt(run.dim))
+    while len(rows) and len(found) < _MOST_PEAKS:  # each new component takes the points near it
+        found, new, rows = torch.cat([found, rows[:1]]), rows[:1], rows[1:]
+        rows = rows[log_densities(y[new], narrower[nearest[new]], y)[rows, 0] < log_density[rows]]
     return y[found], narrower[nearest[found]]

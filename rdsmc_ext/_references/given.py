@@ -48,10 +48,8 @@ def _mixture(reference: Any, dim: int) -> Reference:
     if not isinstance(reference, Mixture | Transported):
         weights = None
         if isinstance(reference, distributions.MixtureSameFamily):
-            weights, reference = (
-                reference.mixture_distribution.probs,
-                reference.component_distribution,
-            )
+            weights = reference.mixture_distribution.probs
+            reference = reference.component_distribution
         if isinstance(reference, distributions.Independent):
             reference = reference.base_dist
         if isinstance(reference, distributions.MultivariateNormal):
@@ -65,12 +63,9 @@ def _mixture(reference: Any, dim: int) -> Reference:
             )
         weights = spread.new_ones(1) if weights is None else weights
         means = reference.mean.reshape(len(weights), -1)
-        shape = (
-            (*means.shape, means.shape[1]) if spread.dim() > reference.mean.dim() else means.shape
-        )
-        reference = Mixture.of(
-            *(t.detach().double() for t in (means, spread.reshape(shape), weights.clamp(min=1e-30)))
-        )
+        full = [means.shape[1]] * (spread.dim() > reference.mean.dim())
+        parts = means, spread.reshape(*means.shape, *full), weights.clamp(min=1e-30)
+        reference = Mixture.of(*(part.detach().double() for part in parts))
     if reference.dim != dim:
         raise ValueError(f"the reference has dimension {reference.dim}, but the target has {dim}")
     return reference

@@ -27,6 +27,15 @@ class Glued:
     centres: Tensor  # (K, d)
     metric: Tensor  # (d,), for a sum of absolute differences, which heavy tails cannot sway
 
+    @classmethod
+    def of(cls, maps: list[Transport], draws: Tensor) -> Glued:
+        """From draws (K, n, d) through each map."""
+        centres = draws.median(1, keepdim=True).values
+        return cls(maps, centres[:, 0], 1 / (draws - centres).abs().median(1).values.sum(0))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self._distances(x).argmin(1)
+
     @property
     def origins(self) -> Tensor:
         """(K, d): the middle of each slab."""
@@ -46,7 +55,7 @@ class Glued:
         return x, log_det.where(mine <= distances.amin(1), -math.inf)
 
     def inverse(self, x: Tensor) -> Tensor:
-        nearest, y = self._distances(x).argmin(1), torch.empty_like(x)
+        nearest, y = self.nearest(x), torch.empty_like(x)
         for k, (part, origin) in enumerate(zip(self.maps, self.origins, strict=True)):
             if len(own := x[nearest == k]):
                 own = part.inverse(own)

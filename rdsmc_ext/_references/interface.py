@@ -7,7 +7,6 @@ from typing import Protocol, Self
 import torch
 
 from .._backends.problem import Problem
-from .._runtime.budget import gradient_cap
 from .._runtime.run import Run
 from .._target.transport import Transport
 from .._weights import invert
@@ -71,8 +70,3 @@ def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
     """A label drawn from its posterior given x, and x in that label's coordinates."""
     label = invert(reference.log_terms(x), run.random.uniform(len(x), 1))[:, 0]
     return label, reference.locate(label, x)
-
-
-def reference_cap(run: Run, reference: Reference) -> float:
-    """The cap on gradients, for chains that run under this reference."""
-    return gradient_cap(run.through(reference.transport), reference.cost)

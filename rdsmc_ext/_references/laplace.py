@@ -8,7 +8,9 @@ then regressed on the hubs.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -63,31 +65,35 @@ class _Laplace:
     log_volume: Tensor
     log_mass: float = -math.inf
 
-    @property
+    def draw(self, run: Run) -> Tensor:
+        z, e = run.random.normal(2, 1, run.dim)
+        return self.mean + z[:, : len(self.frame)].to(self.frame) @ self.frame + e * self.width
+
+    @functools.cached_property
     def log_scales(self) -> Tensor:
         """Roughly each coordinate's, with all the others fixed or not, whichever it has."""
-        return (self.frame.square().sum(0) + self.width.square()).log() / 2
+        return self.frame.norm(dim=0, dtype=torch.float64).hypot(self.width).log()
 
 
 def fit_laplace(
-    run: Run, x: Tensor, width: Tensor, hubs: list[int]
+    run: Run, x: Tensor, width: Tensor, hubs: list[int], known: Callable[[Tensor], bool]
 ) -> tuple[Composed, float] | None:
     """From one mode's draws, with a typical one first, and the conditional widths there.
 
     It also returns the least factor on any scale over the hubs' range, which is small for a neck.
+    It gives up if it climbs to points that are `known`, since another map covers those.
     """
     steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hubs].tolist()
-    directions = [
-        (hub, sign * step) for hub, step in zip(hubs, steps, strict=True) for sign in (-1, 1)
-    ]
+    directions = [(hub, sign * steps[k]) for k, hub in enumerate(hubs) for sign in (-1, 1)]
     width = width.index_fill(0, x.new_tensor(hubs, dtype=torch.long), 0)
     core = _core(run, x[0], width)
     if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
         return None
-    # The chains may not have got to where the hubs' marginal is highest.
-    for _ in range(_SWEEPS):
+    for _ in range(_SWEEPS):  # of coordinate ascent on the hubs' marginal
         before = base
         for direction in directions:
+            if known(base.draw(run)):
+                return None
             top = max([base, *_ray(run, base, *direction, 0)], key=lambda point: point.log_mass)
             base = top if top.log_mass > base.log_mass + 1 else base
         if base.log_mass < before.log_mass + 4:
@@ -96,10 +102,10 @@ def fit_laplace(
         return None
     points = [base, *(point for ray in rays for point in ray)]
     if len(core) + len(hubs) < run.dim:
-        fit, depth = _regressed(run, points, hubs, core, None)
+        fit, depth = _regress_on_hubs(run, points, hubs, core, None)
         return Composed([fit]), depth
     turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
-    fit, depth = _regressed(run, points, hubs, core, turn)
+    fit, depth = _regress_on_hubs(run, points, hubs, core, turn)
     return Composed([fit, linear]), depth
 
 
@@ -112,13 +118,15 @@ def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
     if fit is None:
         return None
     try:
-        return Mixture.of(fit.mean[None], (fit.frame.T @ fit.frame)[None], point.new_ones(1))
+        frame = fit.frame.double()
+        return Mixture.of(fit.mean[None], (frame.T @ frame)[None], point.new_ones(1))
     except torch.linalg.LinAlgError:
         return None
 
 
 def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -> _Laplace | None:
-    fit = _Laplace(point, one_hot(core, run.dim) * width, width.index_fill(0, core, 0), run.zeros())
+    frame = (one_hot(core, run.dim) * width).to(run.density.dtype)
+    fit = _Laplace(point, frame, width.index_fill(0, core, 0), run.zeros())
     for _ in range(steps):
         new = _newton(run, fit)
         if new is None or abs(new.log_mass - fit.log_mass) < 1:
@@ -141,15 +149,18 @@ def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
 
 def _newton(run: Run, old: _Laplace) -> _Laplace | None:
     """A step toward the conditional mode. Central differences along the old frame give the curvature."""
-    size, leaf = len(old.frame), old.width > 0
-    steps = torch.cat([old.frame, old.width * run.random.normal(2, run.dim).sign()]) / 2
-    gradients = run.value_and_grad(old.mean + torch.cat([-steps, steps, 0 * steps[:1]]))[1].double()
+    size, leaf, dtype = len(old.frame), old.width > 0, run.density.dtype
+    # The matrices are in the run's dtype, since the gradients are no more precise than that.
+    mean, old_width = old.mean.to(dtype), old.width.to(dtype)
+    steps = torch.cat([old.frame, old_width * run.random.normal(2, run.dim).sign().to(dtype)]) / 2
+    gradients = run.value_and_grad(torch.cat([mean - steps, mean + steps, mean[None]]))[1]
     change = gradients[: len(steps)] - gradients[len(steps) : -1]
-    stiffness = (change[size:].abs().mean(0) * old.width).where(leaf, 1)
-    coupling = change[:size] * old.width
-    dtype = run.density.dtype  # the gradients are no more precise than this
-    schur = (change[:size].to(dtype) @ old.frame.T.to(dtype)).double()
-    schur -= (coupling / stiffness)[:, leaf] @ coupling[:, leaf].T
+    stiffness = (change[size:].abs().mean(0) * old_width).where(leaf, 1)
+    schur, frame = (change[:size] @ old.frame.T).double(), old.frame
+    if leaf.any():
+        coupling = change[:size].double() * old.width
+        schur -= coupling / stiffness @ coupling.T
+        frame = frame - (coupling / stiffness * old.width).to(dtype)
     if not (schur := (schur + schur.T) / 2).isfinite().all():
         return None
     factor, failed = torch.linalg.cholesky_ex(schur)
@@ -157,17 +168,15 @@ def _newton(run: Run, old: _Laplace) -> _Laplace | None:
         values, vectors = torch.linalg.eigh(schur)
         least = _FLATTEST + 1e-9 * float(values.abs().max())
         factor = torch.linalg.cholesky(vectors * values.abs().clamp(min=least) @ vectors.T)
-    frame = torch.linalg.solve_triangular(
-        factor, old.frame - coupling / stiffness * old.width, upper=False
-    )
-    log_volume = old.log_volume - factor.diagonal().log().sum() - stiffness.log().sum() / 2
+    frame = torch.linalg.solve_triangular(factor.to(dtype), frame, upper=False)
+    log_volume = old.log_volume - factor.diagonal().log().sum() - stiffness.double().log().sum() / 2
     width, mean, gradient = old.width / stiffness.sqrt(), old.mean, gradients[-1]
     lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
     for _ in range(2):  # with a line search
         trials = mean + lengths * (frame @ gradient @ frame + width.square() * gradient)
         values, slopes = run.value_and_grad(trials)
         best, row = values.max(0)
-        mean, gradient = trials[row], slopes[row].double()
+        mean, gradient = trials[row], slopes[row]
     log_mass = float(best + log_volume)
     return _Laplace(mean, frame, width, log_volume, log_mass) if math.isfinite(log_mass) else None
 
@@ -201,8 +210,8 @@ def _neck_axes(
     In the base's whitened space, each deep neck gets the very axes along which it shrinks. They
     need not be orthogonal to another neck's, and a metric later takes up their correlation.
     """
-    whiten = torch.linalg.inv(base.frame[:, core])
-    covariances = [(factor := end.frame[:, core] @ whiten).T @ factor for end in ends]
+    whiten = torch.linalg.inv(base.frame[:, core].double())
+    covariances = [(factor := end.frame[:, core].double() @ whiten).T @ factor for end in ends]
     narrowest = (min(covariances[k : k + 2], key=torch.trace) for k in range(0, len(ends), 2))
     spectra = sorted(map(torch.linalg.eigh, narrowest), key=lambda spectrum: float(spectrum[0][0]))
     axes, blend = whiten[:, :0], torch.zeros_like(whiten)
@@ -220,31 +229,31 @@ def _neck_axes(
     return turn, Linear(centre, torch.linalg.inv(turn), turn, -turn.slogdet().logabsdet)
 
 
-def _regressed(
+def _regress_on_hubs(
     run: Run, points: list[_Laplace], hubs: list[int], core: Tensor, turn: Tensor | None
 ) -> tuple[Triangular, float]:
     """Given the hubs, each turned coordinate is independent. With no `turn`, leaves follow the core."""
     base, count = points[0], len(hubs)
     leaves = base.width.nonzero()[:, 0]
     order = torch.cat([core.new_tensor(hubs), core, leaves])
-    means, widths = (
-        torch.stack(rows) for rows in zip(*((p.mean, p.width) for p in points), strict=True)
-    )
+    means, widths = torch.stack([p.mean for p in points]), torch.stack([p.width for p in points])
     if turn is None:
         # A leaf follows the core as it does where it is narrowest, since a neck forgives no error.
         least, place = widths[:, leaves].min(0)
         place = place * (least < base.width[leaves] * math.sqrt(_NECK))
-        each = [torch.linalg.solve(p.frame[:, core], p.frame[:, leaves]) for p in points]
-        slopes = torch.stack(each).take_along_dim(place[None, None], 0)[0]
+        frames = torch.stack([p.frame for p in points]).double()
+        slopes = torch.linalg.solve(frames[..., core], frames[..., leaves])
+        slopes = slopes.take_along_dim(place[None, None], 0)[0]
 
-    def turned(rows: Tensor) -> Tensor:
+    def to_new_axes(rows: Tensor) -> Tensor:
         if turn is not None:
-            return (rows @ turn)[:, core]
+            return (rows @ turn.to(rows))[:, core].double()
+        rows = rows.double()
         return torch.cat([rows[:, core], rows[:, leaves] - rows[:, core] @ slopes], 1)
 
-    variances = torch.stack([turned(point.frame).square().sum(0) for point in points])
+    variances = torch.stack([to_new_axes(point.frame).square().sum(0) for point in points])
     scales = (variances + widths[:, order[count:]].square()).sqrt()
-    centres = turned(means if turn is None else means - base.mean)
+    centres = to_new_axes(means if turn is None else means - base.mean)
     shift = ((-6 * scales.log()).softmax(0) * centres).sum(0)  # the centre where it is narrowest
 
     low, high = means[:, hubs].aminmax(dim=0)

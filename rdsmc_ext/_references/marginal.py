@@ -12,8 +12,9 @@ from .._backends.gaussians import lifted_from_underflow
 from .._storage.trees import storable
 
 Tensor = torch.Tensor
+ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_REACH = 5.0  # the knots span this many standard deviations each way
+_KNOT_SPAN = 5.0  # the knots span this many standard deviations each way
 _FARTHEST = 10.0  # the first grid spans sinh of this many widths
 _KEPT = 18.0  # nats below its peak, down to which the second grid covers a marginal
 _DEFENSIVE = 0.02  # of the mass in all, spread over wider tails (Hesterberg 1995)
@@ -35,11 +36,11 @@ class Marginal:
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         size, pieces = self.left.shape
-        place = (y[:, :size] + _REACH) * (pieces / (2 * _REACH))
+        place = (y[:, :size] + _KNOT_SPAN) * (pieces / (2 * _KNOT_SPAN))
         piece = place.detach().nan_to_num(0).floor().clamp(0, pieces - 1)
         left, gain, bend = self._pieces(piece.long())
         turn = bend * (place - piece)
-        log_slope = turn + (gain * bend * (pieces / (2 * _REACH))).log()
+        log_slope = turn + (gain * bend * (pieces / (2 * _KNOT_SPAN))).log()
         return torch.cat([left + gain * turn.expm1(), y[:, size:]], 1), log_slope.sum(1)
 
     def inverse(self, x: Tensor) -> Tensor:
@@ -50,8 +51,8 @@ class Marginal:
         size, pieces = self.left.shape
         piece = (torch.searchsorted(self.left, x[:, :size].T.contiguous()).T - 1).clamp(min=0)
         left, gain, bend = self._pieces(piece)
-        turn, length = ((x[:, :size] - left) / gain).log1p(), 2 * _REACH / pieces
-        y = torch.cat([(piece + turn / bend) * length - _REACH, x[:, size:]], 1)
+        turn, length = ((x[:, :size] - left) / gain).log1p(), 2 * _KNOT_SPAN / pieces
+        y = torch.cat([(piece + turn / bend) * length - _KNOT_SPAN, x[:, size:]], 1)
         return y, (turn + (gain * bend / length).log()).sum(1)
 
     def _pieces(self, piece: Tensor) -> list[Tensor]:
@@ -59,11 +60,7 @@ class Marginal:
 
 
 def fit_marginal(
-    density: Callable[[Tensor], tuple[Tensor, Tensor]],
-    point: Tensor,
-    width: Tensor,
-    groups: list[list[int]],
-    nodes: int,
+    density: ValueAndGradient, point: Tensor, width: Tensor, groups: list[list[int]], nodes: int
 ) -> Marginal:
     """For independent coordinates, from their densities along the axes through a point.
 
@@ -72,12 +69,12 @@ def fit_marginal(
     size, centre, width = len(point), point[:, None], width[:, None]
     even = torch.linspace(0, 1, nodes, dtype=point.dtype, device=point.device)
     u = (_FARTHEST * (2 * even - 1)).expand(size, -1)
-    log_density = _scanned(density, groups, centre, width, u)
+    log_density = _scan(density, groups, centre, width, u)
     kept = log_density > log_density.amax(1, keepdim=True) - _KEPT
     margin = 2 * _FARTHEST / (nodes - 1)
     low, high = (sign * (sign * u).where(kept, -math.inf).amax(1, keepdim=True) for sign in (-1, 1))
     u = (low - margin).lerp(high + margin, even)
-    return _from_grid(centre, width, u, _scanned(density, groups, centre, width, u))
+    return _from_grid(centre, width, u, _scan(density, groups, centre, width, u))
 
 
 def fit_marginal_to_points(x: Tensor, weights: Tensor) -> Marginal | None:
@@ -89,9 +86,8 @@ def fit_marginal_to_points(x: Tensor, weights: Tensor) -> Marginal | None:
         return None
     even = torch.linspace(-_SPAN, _SPAN, _BINS, dtype=x.dtype, device=x.device)
     bins = ((((x - centre) / width).asinh() + _SPAN) * ((_BINS - 1) / (2 * _SPAN))).round()
-    masses = x.new_zeros(x.shape[1], _BINS).scatter_add(
-        1, bins.T.clamp(0, _BINS - 1).long(), weights.expand(x.shape[1], -1)
-    )
+    bins, masses = bins.T.clamp(0, _BINS - 1).long(), x.new_zeros(x.shape[1], _BINS)
+    masses = masses.scatter_add(1, bins, weights.expand_as(bins))
     fits = torch.stack([_humps(even, masses, size) for size in _HUMPS])
     # Schwarz's criterion, with three parameters for each Gaussian.
     penalties = x.new_tensor(_HUMPS)[:, None] * (1.5 * math.log(count) / count)
@@ -113,17 +109,15 @@ def _humps(u: Tensor, masses: Tensor, size: int) -> Tensor:
         mean, variance = first / share, second / share - (first / share) ** 2
         terms = (share * variance.rsqrt()).log() - (grid - mean).square() / (2 * variance)
         own = lifted_from_underflow(terms, 1).softmax(1)
-    return (
-        (lifted_from_underflow(terms, 1).logsumexp(1) + spacing.log()).log_softmax(1).clamp(min=-50)
-    )
+    log_masses = lifted_from_underflow(terms, 1).logsumexp(1) + spacing.log()
+    return log_masses.log_softmax(1).clamp(min=-50)
 
 
 def _from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) -> Marginal:
     """From the log masses (n, nodes) at x = centre + width sinh(u), for u on even grids."""
     size, even = len(u), torch.linspace(0, 1, u.shape[1], dtype=u.dtype, device=u.device)
-    log_density = torch.logaddexp(
-        log_density, math.log(_DEFENSIVE / size) + (-9 * (2 * even - 1) ** 2).log_softmax(0)
-    )
+    wide = (-9 * (2 * even - 1) ** 2).log_softmax(0)
+    log_density = log_density.logaddexp(math.log(_DEFENSIVE / size) + wide)
     pieces = 2 * min(256, max(32, (1 << 15) // size))
     return through_knots(centre + width * _quantiles(u, log_density, pieces).sinh(), width)
 
@@ -143,19 +137,15 @@ def through_knots(knots: Tensor, width: Tensor) -> Marginal:
     """The spline that takes evenly spaced points to these (n, K + 1)."""
     log_rise, pieces = knots.diff().clamp(min=1e-9 * width).log(), knots.shape[1] - 1
     bend = torch.gradient(log_rise, dim=1)[0].clamp(-3, 3)
-    steepest = 2 * (2 * _REACH / pieces)  # outward, so that the map covers the line
+    steepest = 2 * (2 * _KNOT_SPAN / pieces)  # outward, so that the map covers the line
     bend[:, 0], bend[:, -1] = bend[:, 0].clamp(-steepest, -1e-3), bend[:, -1].clamp(1e-3, steepest)
     bend = torch.where(bend.abs() < 1e-3, 1e-3, bend)
     left = knots[:, :1] + log_rise.exp().cumsum(1) - log_rise.exp()
     return Marginal(left, log_rise.exp() / bend.expm1(), bend)
 
 
-def _scanned(
-    density: Callable[[Tensor], tuple[Tensor, Tensor]],
-    groups: list[list[int]],
-    centre: Tensor,
-    width: Tensor,
-    u: Tensor,
+def _scan(
+    density: ValueAndGradient, groups: list[list[int]], centre: Tensor, width: Tensor, u: Tensor
 ) -> Tensor:
     """(n, nodes): the log mass at each node of the grids x = centre + width sinh(u)."""
     grid, middle, total = centre + width * u.sinh(), u.shape[1] // 2, torch.empty_like(u)
@@ -179,7 +169,7 @@ def _quantiles(u: Tensor, log_density: Tensor, pieces: int) -> Tensor:
     masses = log_density[:, :-1].exp() * slope.expm1() / slope
     masses = masses / masses.sum(1, keepdim=True)
     below = masses.cumsum(1) - masses
-    knots = torch.linspace(-_REACH, _REACH, pieces + 1, dtype=u.dtype, device=u.device)
+    knots = torch.linspace(-_KNOT_SPAN, _KNOT_SPAN, pieces + 1, dtype=u.dtype, device=u.device)
     wanted = torch.special.ndtr(knots).repeat(len(u), 1)
     cell = (torch.searchsorted(below, wanted) - 1).clamp(min=0)
     part = ((wanted - below.gather(1, cell)) / masses.gather(1, cell)).clamp(0, 1)

@@ -65,13 +65,10 @@ class Polynomial:
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """y, and the forward map's log determinant there, without its loop."""
         s = ((x - self.centre) / self.scale)[:, self.order]
-        mean, near = (
-            self.means[0] + _powers(s).flatten(1) @ self.means[1:],
-            s.clamp(-_RANGE, _RANGE),
-        )
-        log_scale, offset = (
-            self._noise[0] + torch.cat([near, near.abs()], 1) @ self._noise[1:]
-        ).chunk(2, 1)
+        mean = self.means[0] + _powers(s).flatten(1) @ self.means[1:]
+        near = s.clamp(-_RANGE, _RANGE)
+        noise = self._noise[0] + torch.cat([near, near.abs()], 1) @ self._noise[1:]
+        log_scale, offset = noise.chunk(2, 1)
         return (s - mean) / log_scale.exp() - offset, log_scale.sum(1) + self.scale.log().sum()
 
 
@@ -119,12 +116,9 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
         offsets[:, j] /= spread
     if not (means[1:].view(dim, 3, dim)[:, 1:].any() or log_scales[1:].any()):
         return None
-    log_scales, offsets = (
-        torch.cat([table[:1], table[1::2], table[2::2]]) for table in (log_scales, offsets)
-    )
-    return Polynomial(
-        order, centre, scale, means, log_scales[: 1 + dim], log_scales[1 + dim :], offsets
-    )
+    rows = [0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)]  # the absolute values come last
+    linear, bends = log_scales[rows].split([1 + dim, dim])
+    return Polynomial(order, centre, scale, means, linear, bends, offsets[rows])
 
 
 class _Regression:
@@ -157,9 +151,8 @@ class _Regression:
                 errors = inverse.diagonal()[optional[kept]].sqrt() * scores.norm()
             else:  # sandwich errors (White 1980)
                 errors = (inverse[optional[kept]] @ rows[kept] * scores).norm(dim=1)
-            kept = always | optional.masked_scatter(
-                optional, terms[optional].abs() > threshold * errors
-            )
+            significant = terms[optional].abs() > threshold * errors
+            kept = always | optional.masked_scatter(optional, significant)
         return terms, fitted
 
 
@@ -172,25 +165,13 @@ def _causes_first(s: Tensor, weights: Tensor) -> Tensor:
     linear, cross, squares = gram[:dim, :dim], gram[:dim, dim:], gram[dim:, dim:].diagonal()
     skew, left_over = cross.diagonal(), (1 - linear**2).clamp(min=1e-9)
     # Each gain is in nats, as [i, j], over a linear regression of x_j with even noise.
-    explained = (cross.T - skew[:, None] * linear).square() / (squares - skew**2).clamp(min=1e-9)[
-        :, None
-    ]
+    explained = (cross.T - skew[:, None] * linear).square()
+    explained /= (squares - skew**2).clamp(min=1e-9)[:, None]
     by_mean = -(1 - explained / left_over).clamp(min=1e-9).log() / 2
     # A scale shows best in what all the other coordinates leave unexplained.
     residuals = torch.linalg.solve(linear + 1e-10 * torch.eye(dim).to(s), s.T).T.square()
     residuals, by_scale = residuals / (weights @ residuals), torch.zeros_like(by_mean)
-    for slope in (
-        -0.8,
-        -0.4,
-        -0.2,
-        -0.1,
-        -0.05,
-        0.05,
-        0.1,
-        0.2,
-        0.4,
-        0.8,
-    ):  # of the log scale in x_i
+    for slope in (sign * 0.05 * 2**k for sign in (-1, 1) for k in range(5)):  # of a log scale
         variance = ((-2 * slope * (near - weights @ near)).exp().T * weights) @ residuals
         by_scale = by_scale.maximum(-variance.log() / 2)
     gain = (by_mean + by_scale).fill_diagonal_(0).cpu()

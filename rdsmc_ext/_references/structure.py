@@ -23,13 +23,8 @@ def find_hubs(run: Run, x: Tensor, width: Tensor) -> list[int]:
     """
     spread = (x - x[0]).abs().median(0).values
     points = x[:: -(-len(x) // _POINTS)]
-    effects = torch.stack(
-        [
-            _hub_effects(run, point, conditional_widths(run, point, width), spread)
-            for point in points
-        ]
-    )
-    effects, best = effects.amax(0).topk(min(MOST_HUBS, run.dim - 1))
+    each = [_hub_effects(run, at, conditional_widths(run, at, width), spread) for at in points]
+    effects, best = torch.stack(each).amax(0).topk(min(MOST_HUBS, run.dim - 1))
     return best[effects > HUB_EFFECT].tolist()
 
 
@@ -42,23 +37,17 @@ def _hub_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tens
     steps = _NUDGE * width * run.random.normal(64, run.dim).sign()
     gradients = run.value_and_grad(point + torch.cat([steps, -steps, 0 * steps[:1]]))[1].double()
     bend = (gradients[:-1].mean(0) - gradients[-1]).nan_to_num(0, 0, 0).abs()
-    candidates = (
-        (bend * (spread.maximum(width) * width).sqrt()).topk(min(run.dim, 2 * MOST_HUBS)).indices
-    )
-    order = run.random.uniform(run.dim).index_copy(
-        0, candidates, torch.arange(-len(candidates), 0, dtype=bend.dtype, device=run.device)
-    )
-    watched = order.argsort()[
-        : max(32, min(_WATCHED, (1 << 17) // run.dim))
-    ]  # the candidates first
+    promise = bend * (spread.maximum(width) * width).sqrt()
+    candidates = promise.topk(min(run.dim, 2 * MOST_HUBS)).indices
+    others = run.random.uniform(run.dim).index_fill(0, candidates, 2).argsort()[: -len(candidates)]
+    watched = torch.cat([candidates, others])[: max(32, min(_WATCHED, (1 << 17) // run.dim))]
     nudges, moves = _NUDGE * width * one_hot(watched, run.dim), width * one_hot(candidates, run.dim)
     curvatures = []
     for centres in (point + torch.cat([moves, -moves])).split(max(1, (1 << 19) // nudges.numel())):
         x = centres[:, None, None] + torch.stack([nudges, -nudges])
         slopes = run.value_and_grad(x.flatten(0, 2))[1].view(x.shape)
-        curvatures.append(
-            slopes.take_along_dim(watched.view(1, 1, -1, 1), 3).diff(dim=1)[:, 0, :, 0]
-        )
+        slopes = slopes.take_along_dim(watched.view(1, 1, -1, 1), 3)
+        curvatures.append(slopes.diff(dim=1)[:, 0, :, 0])
     up, down = torch.cat(curvatures).double().abs().log().chunk(2)
     changes = (up - down).nan_to_num(0, 0, 0).square()
     own = changes.diagonal().clone()

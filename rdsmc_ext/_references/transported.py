@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._backends.problem import Problem
-from .._runtime.run import Run
 from .._storage.checkpoint import digest
 from .._storage.trees import moved, storable
 from .._target.transport import Transport
@@ -116,16 +115,6 @@ def base_of(reference: Reference) -> Mixture:
 
 def through(transport: Transport | None, base: Reference) -> Reference:
     return base if transport is None else Transported(transport, base)
-
-
-def seen_through(run: Run, transport: Transport, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The log density of y and its gradient, for a transport that is not compiled yet."""
-    with torch.enable_grad():
-        leaf = y.detach().requires_grad_()
-        x, log_det = transport.forward(leaf)
-        value, gradient = run.value_and_grad(x.detach())
-        (pulled,) = torch.autograd.grad((x * gradient.to(x)).sum() + log_det.sum(), leaf)
-    return (value + log_det.detach()).nan_to_num(-torch.inf, -torch.inf, -torch.inf), pulled
 
 
 def centres(reference: Reference) -> Tensor:

@@ -104,9 +104,8 @@ def bennett(forward: Array, reverse: Array, mode: Array, chain: Array, modes: in
     start = np.median(both[split:])
 
     def shares(log_means: Array) -> Array:
-        return 1 / (
-            ahead[mode] * np.exp((log_means[mode] - both).clip(-600, 600)) + back[mode] + 1e-300
-        )
+        ratios = np.exp((log_means[mode] - both).clip(-600, 600))
+        return 1 / (ahead[mode] * ratios + back[mode] + 1e-300)
 
     low, high = np.full(modes, -25.0), np.full(modes, 25.0)
     for _ in range(36):  # bisection, in the asinh of the distance from the start
@@ -119,9 +118,8 @@ def bennett(forward: Array, reverse: Array, mode: Array, chain: Array, modes: in
     side = 2 * mode + (np.arange(len(mode)) >= split)
     residual = share - (np.bincount(side, share) / np.bincount(side).clip(1))[side]
     batches = np.bincount(chain * modes + mode[split:], residual[split:], (chain.max() + 1) * modes)
-    variance = np.bincount(mode[:split], residual[:split] ** 2, modes) + (
-        batches.reshape(-1, modes) ** 2
-    ).sum(0)
+    variance = np.bincount(mode[:split], residual[:split] ** 2, modes)
+    variance += np.square(batches.reshape(-1, modes)).sum(0)
     log_weights = np.where(both > -1e300, np.log(share) + log_means[mode], -np.inf)
     return Bennett(log_means, np.sqrt(variance) / slope.clip(1e-300), log_weights)
 

@@ -8,6 +8,7 @@ partial non-centring of Papaspiliopoulos, Roberts and Sköld (2007).
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -75,7 +76,7 @@ class Triangular:
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
         x, log_det = y[:, :0], y.new_zeros(len(y))
         for block, z in zip(self.blocks, self.split(y), strict=True):
-            shift, offset, log_scale = self.conditional(block, self.features(block, x))
+            shift, offset, log_scale = self.conditional(block, x)
             mixed = z if block.mixing is None else z @ block.mixing.T
             x = torch.cat([x, shift + log_scale.exp() * (offset + mixed)], 1)
             log_det = log_det + log_scale.sum(1) + block.log_det
@@ -84,7 +85,7 @@ class Triangular:
     def inverse(self, x: Tensor) -> Tensor:
         x, parts = x[:, self.order], []
         for block, own in zip(self.blocks, self.split(x), strict=True):
-            shift, offset, log_scale = self.conditional(block, self.features(block, x))
+            shift, offset, log_scale = self.conditional(block, x)
             z = (own - shift) * (-log_scale).exp() - offset
             parts.append(z if block.mixing is None else torch.linalg.solve(block.mixing, z.T).T)
         return torch.cat(parts, 1)
@@ -118,11 +119,7 @@ class Triangular:
             Features(smooth, [parents] * block.curved),
         )
 
-    @staticmethod
-    def conditional(block: Block, features: Regressors) -> tuple[Tensor, Tensor, Tensor]:
-        shift, offset, log_scale = features
-        return (
-            shift.times(block.shift),
-            offset.times(block.offset),
-            log_scale.times(block.log_scale),
-        )
+    def conditional(self, block: Block, x: Tensor) -> Iterator[Tensor]:
+        """The block's shift, offset and log scale."""
+        tables = block.shift, block.offset, block.log_scale
+        return map(Features.times, self.features(block, x), tables)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .run import Run
 
 # The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
@@ -18,9 +20,10 @@ def gradient_cost(run: Run) -> float:
     return cost + 1e6 * (density.batching == "loop" and backend.name != "fused")
 
 
-def gradient_cap(run: Run, overhead: float = 0.0) -> float:
-    """The unit in which each phase's share is stated. `overhead` is a reference's `cost`."""
-    cap = run.effort * min(_MOST, max(_FEWEST, INSTRUCTIONS / (gradient_cost(run) + overhead)))
+def gradient_cap(run: Run, reference: Any = None) -> float:
+    """The unit in which each phase's share is stated, for chains that run under this reference."""
+    cost = gradient_cost(run.through(reference.transport)) + reference.cost if reference else 0
+    cap = run.effort * min(_MOST, max(_FEWEST, INSTRUCTIONS / (cost or gradient_cost(run))))
     return min(cap, run.meter.limit / 4)  # the phases together may take more than one cap
 
 

@@ -38,12 +38,8 @@ def _in_float64(run: Run, x: Tensor) -> Tensor | None:
 
 def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
     """Chains climb noise as they would a mode, so it shows among the highest."""
-    density = run.density
-    if (
-        not (run.may_restart and run.target.may_denoise)
-        or density.denoised
-        or density.gradient_free
-    ):
+    density, may_restart = run.density, run.may_restart and run.target.may_denoise
+    if not may_restart or density.denoised or density.gradient_free:
         return
     values, rows = values.double().topk(min(len(x), 11))
     x = x[rows].to(density.dtype)
@@ -61,9 +57,8 @@ def rounding_error(run: Run, x: Tensor) -> float:
         return float(density.value_and_error(x)[1].max())
     x = x[:: -(-len(x) // 16)]
     value, gradient = (part.double() for part in density.value_and_grad(x))
-    error = torch.finfo(density.dtype).eps * (
-        value.abs() + (gradient.nan_to_num(0, 0, 0) * x).norm(dim=1)
-    )
+    size = value.abs() + (gradient.nan_to_num(0, 0, 0) * x).norm(dim=1)
+    error = torch.finfo(density.dtype).eps * size
     if (exact := _in_float64(run, x)) is not None:
         error = torch.maximum(error, (value - exact).abs())
     elif not density.gradient_free:  # the bound adds up errors that mostly cancel
@@ -85,10 +80,8 @@ def lost_to_overflow(run: Run, x: Tensor) -> float:
     Those that a smaller dtype loses are known. In float64, the sign is a parameter at its limits
     that the density still feels.
     """
-    limits = torch.finfo(run.density.dtype)
-    lost = (x.abs() < math.sqrt(limits.tiny)).any(
-        1
-    )  # its square underflows, as down an endless neck
+    # Down an endless neck, a coordinate's square underflows.
+    lost = (x.abs() < math.sqrt(torch.finfo(run.density.dtype).tiny)).any(1)
     if (layout := run.density.layout) is not None:
         lost |= layout.unresolved(x.to(run.density.dtype), run.density.values)
     wider = x.lerp(x.roll(len(x) // 2, 0), -0.5)

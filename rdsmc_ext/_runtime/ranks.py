@@ -30,9 +30,7 @@ class Ranks:
         self._group = group
         self.rank, self._size = group.rank(), group.size()
         on_gpu = "cpu:" not in distributed.get_backend_config(group)
-        self._device = (
-            torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
-        )
+        self._device = torch.device(f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -51,11 +49,10 @@ class Ranks:
         """Rank 0's bytes."""
         length = self._status(len(message))[0]
         padded = bytearray(message if self.rank == 0 else length) + b"\0"
-        return (
-            self._gather(torch.frombuffer(padded, dtype=torch.uint8))[0][:length].numpy().tobytes()
-        )
+        first = self._gather(torch.frombuffer(padded, dtype=torch.uint8))[0]
+        return first[:length].numpy().tobytes()
 
-    def united(self, part: dict[Any, Any]) -> dict[Any, Any]:
+    def merge_dicts(self, part: dict[Any, Any]) -> dict[Any, Any]:
         """All the ranks' dicts as one."""
         if not any(self._status(len(part))):
             return part
@@ -71,9 +68,7 @@ class Ranks:
         outcome = backend.anneal(problem.slice(begin, begin + share))
         table = outcome.table
         self._status(0)
-        parts = self._gather(
-            torch.cat([table, table.new_zeros(share - len(table), table.shape[1])])
-        )
+        parts = self._gather(torch.nn.functional.pad(table, (0, 0, 0, share - len(table))))
         return Outcome(torch.cat(parts)[: problem.particles], problem.chains, outcome.dim)
 
     def _status(self, word: int) -> list[int]:

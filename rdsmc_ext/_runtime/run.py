@@ -59,9 +59,8 @@ class Run:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
-    def resample(
-        self, log_weights: Tensor, draws: int, scheme: str | None = "systematic"
-    ) -> Tensor:
+    def resample(self, log_weights: Tensor, draws: int, scheme: str | None = None) -> Tensor:
+        """Sorted indices. The scheme is systematic by default."""
         if scheme == "multinomial":
             return invert(log_weights, self.random.uniform(draws).sort().values)
         return systematic(self.target.machine, log_weights, draws, self.random.host_uniform())
@@ -78,7 +77,7 @@ class Run:
         finally:
             self.density.listeners.pop()
         if self._ranks and self.density.costly:
-            seen = self._ranks.united(seen)
+            seen = self._ranks.merge_dicts(seen)
         return values, aligned(seen, x, values)
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,10 +99,8 @@ class Run:
     def note_highest(self, x: Tensor, values: Tensor) -> None:
         """Remembers the highest point seen, which the result will have to account for."""
         value, row = values.max(0, keepdim=True)
-        self.highest = (
-            x[row].where(value > self.highest[1], self.highest[0]),
-            value.maximum(self.highest[1]),
-        )
+        point, best = self.highest
+        self.highest = x[row].where(value > best, point), value.maximum(best)
 
     def through(self, transport: Transport | None) -> Run:
         """The same run on the target as this transport sees it."""
@@ -146,9 +143,8 @@ class Run:
         if self._checkpoint is None or (stored := self._checkpoint.get(name, self.device)) is None:
             return self.keep(name, compute())
         tally = self.tally
-        state, self.random.position, tally.calls, tally.faults, tally.witness, tally.excess = (
-            stored[:6]
-        )
+        state, self.random.position, tally.calls = stored[:3]
+        tally.faults, tally.witness, tally.excess = stored[3:6]
         self.meter.calls = stored[6] if len(stored) > 6 else tally.calls  # format 1 has no count
         return state
 
@@ -160,19 +156,13 @@ class Run:
         other._checkpoint = None
         return other
 
-    def report(
-        self, x: Tensor, log_weights: Tensor, parents: Tensor | None, **place: float
-    ) -> None:
-        """Shows a set of particles to the user's callback."""
+    def report(self, x: Tensor, weights: Tensor, parents: Tensor | None, **place: float) -> None:
+        """Shows a set of particles, with these log weights, to the user's callback."""
         if self.hooks.callback:
             x, layout = x.to(self.density.dtype, copy=True), self.density.layout
-            x, parents = (
-                x if layout is None else layout.unscaled(x),
-                None if parents is None else parents.clone(),
-            )
-            self.hooks.callback(
-                Step(x, log_weights.log_softmax(0), parents, float(log_mean(log_weights)), **place)
-            )
+            x, log_z = x if layout is None else layout.unscaled(x), float(log_mean(weights))
+            parents = None if parents is None else parents.clone()
+            self.hooks.callback(Step(x, weights.log_softmax(0), parents, log_z, **place))
 
     def start_over(self, name: str, state: State) -> State:
         """Keeps this in place of all that was kept so far."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 
 from .._backends.noise import generator
@@ -29,20 +31,17 @@ class Streams:
         self.position += 1
         return self.position
 
-    def generator(self, device: torch.device | None = None) -> torch.Generator:
-        return generator(device or self._device, self.seed, self.advance())
+    def _next(self, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+        """The arguments with which torch draws from the next stream."""
+        source = generator(device, self.seed, self.advance())
+        return {"generator": source, "dtype": dtype, "device": device}
 
     def normal(self, *shape: int) -> Tensor:
         # Torch draws float32 normals several times faster.
-        return torch.randn(
-            shape, generator=self.generator(), dtype=torch.float32, device=self._device
-        ).double()
+        return torch.randn(shape, **self._next(torch.float32, self._device)).double()
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(
-            shape, generator=self.generator(), dtype=torch.float64, device=self._device
-        )
+        return torch.rand(shape, **self._next(torch.float64, self._device))
 
     def host_uniform(self) -> float:
-        cpu = torch.device("cpu")
-        return float(torch.rand((), generator=self.generator(cpu), dtype=torch.float64, device=cpu))
+        return float(torch.rand((), **self._next(torch.float64, torch.device("cpu"))))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from torch.nn.functional import pad
 
 from .._backends.problem import INFINITE_VALUES, NAN_VALUES, Outcome
 from .._messages import TargetError, show
@@ -21,16 +22,15 @@ class Tally:
         self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
 
     def note_faults(self, outcome: Outcome, transport: Transport | None) -> None:
-        counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1].double()
-        nan, infinite = counts[:, 0], counts[:, INFINITE_VALUES - NAN_VALUES]
-        rank, row = (nan.sign() + 2 * infinite.sign()).max(0, keepdim=True)
-        worse = rank > self.faults[1].sign() + 2 * self.faults[3].sign()
+        counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1]
+        nan, _, infinite = counts.sign().unbind(1)
+        rank, row = nan.add(infinite, alpha=2).max(0, keepdim=True)
+        _, seen_nan, _, seen_infinite = self.faults.sign()
         point = outcome.witness[row].double()
         point = point if transport is None else transport.forward(point)[0]
-        self.witness = torch.where(worse, point[0], self.witness)
-        self.faults = self.faults + torch.cat(
-            [counts.new_full((1,), len(counts) * outcome.chains), counts.sum(0)]
-        )
+        self.witness = point[0].where(rank > seen_nan.add(seen_infinite, alpha=2), self.witness)
+        drawn = len(counts) * outcome.chains
+        self.faults = self.faults + pad(counts.sum(0, dtype=torch.float64), (1, 0), value=drawn)
 
 
 def infinite_at(point: Tensor) -> TargetError:

@@ -3,21 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
-from ..._backends.problem import (
-    ACCEPTED,
-    LARGEST,
-    LIVE,
-    PER_PARTICLE,
-    SQUARES,
-    SUM,
-    Outcome,
-    Problem,
-)
+from ..._backends.problem import ACCEPTED, LARGEST, LIVE, SQUARES, SUM, Outcome, Problem
 from ..._messages import notify
 from ..._runtime.run import Run
 from ..._settings import RDSMC
@@ -38,49 +28,35 @@ class Estimator:
     def __call__(self, problem: Problem) -> Outcome:
         settings = self._settings
         assert settings.M is not None
-        problem = replace(
-            problem,
-            chains=settings.M,
-            levels=settings.n or 1,
-            moves=settings.moves or 0,
-            leapfrogs=settings.leapfrogs or 1,
-        )
+        problem = replace(problem, chains=settings.M, levels=settings.n or 1)
+        problem = replace(problem, moves=settings.moves or 0, leapfrogs=settings.leapfrogs or 1)
         if settings.estimator in ("is", "ais"):
             outcome = self._run.anneal(problem)
             if not problem.moves:
                 outcome.table[:, ACCEPTED] = math.nan
             return outcome
-        method: Callable[[Problem], Tensor] = (
-            self._smc if settings.estimator == "smc" else self._rejection
-        )
+        method = self._smc if settings.estimator == "smc" else self._rejection
         size = max(1, _VALUES_AT_ONCE // (settings.M * (self._run.dim + 2)))
         slices = (problem.slice(begin, begin + size) for begin in range(0, problem.particles, size))
         return Outcome(torch.cat([method(part) for part in slices]), 1, self._run.dim)
 
     def _smc(self, problem: Problem) -> Tensor:
         """Resamples each particle's chains at every level. The estimate is the product of the means."""
-        run, shape, single = (
-            self._run,
-            (problem.particles, problem.chains),
-            _one_chain_each(problem),
-        )
+        run, single = self._run, problem.one_chain_each()
+        shape = problem.particles, problem.chains
         outcome = run.anneal(replace(single, moves=0))
         log_total, accepted = run.zeros(shape[0]), run.zeros(shape[0])
         grid = torch.arange(shape[1], device=run.device)
         offsets = torch.arange(shape[0], device=run.device)[:, None] * shape[1]
         for level in range(1, problem.levels + 1):
-            log_weights, beta = (
-                outcome.pick_log_h.view(shape) / problem.levels,
-                level / problem.levels,
-            )
+            beta = level / problem.levels
+            log_weights = outcome.pick_log_h.view(shape) / problem.levels
             log_total = log_total + log_mean(log_weights)
-            parents = (
-                invert(log_weights, (grid + run.random.uniform(shape[0], 1)) / shape[1]) + offsets
-            )
-            start = outcome.pick[parents.flatten()]
+            parents = invert(log_weights, (grid + run.random.uniform(shape[0], 1)) / shape[1])
+            start = outcome.pick[(parents + offsets).flatten()]
             outcome = run.anneal(replace(single, start=start, beta_from=beta, beta_to=beta))
             accepted = accepted + outcome.table[:, ACCEPTED].view(shape).mean(1) / problem.levels
-        table = _merged(run, outcome, log_total.new_zeros(shape), log_total)
+        table = _reduce_chains(run, outcome, log_total.new_zeros(shape), log_total)
         table[:, ACCEPTED] = accepted * table[:, LIVE]
         return table
 
@@ -93,26 +69,22 @@ class Estimator:
         run, wanted = self._run, problem.chains
         log_bound, most = self._settings.log_bound, self._settings.max_tries
         assert log_bound is not None and most is not None
-        accepted, tries = (
-            run.zeros(problem.particles),
-            run.zeros(problem.particles),
-        )
+        accepted, tries = run.zeros(2, problem.particles)
         rows, batches = torch.arange(problem.particles, device=run.device), 0
         table = None
         while len(rows) and (size := min(wanted, most - batches * wanted)) > 0:
-            outcome = run.anneal(_one_chain_each(replace(problem, chains=size), rows))
+            outcome = run.anneal(replace(problem, chains=size).one_chain_each(rows))
             log_h = outcome.pick_log_h.view(-1, size)
             run.tally.excess = torch.maximum(run.tally.excess, log_h.max() - log_bound)
             hit = run.random.uniform(*log_h.shape).log() < log_h - log_bound
             tried = accepted[rows, None] + hit.cumsum(1) - hit.long() < wanted
             fresh = (hit & tried).sum(1)
-            batch = _merged(run, outcome, (hit & tried).double().log(), fresh.double())
+            batch = _reduce_chains(run, outcome, (hit & tried).double().log(), fresh.double())
             if table is None:
                 table = batch
             else:
-                table[rows] = _pooled(
-                    run, table[rows], batch, fresh / (accepted[rows] + fresh).clamp(min=1)
-                )
+                share = fresh / (accepted[rows] + fresh).clamp(min=1)
+                table[rows] = _join_records(run, table[rows], batch, share)
             accepted[rows] += fresh
             tries[rows] += tried.sum(1)
             rows, batches = rows[accepted[rows] < wanted], batches + 1
@@ -122,20 +94,7 @@ class Estimator:
         return table
 
 
-def _one_chain_each(problem: Problem, rows: Tensor | None = None) -> Problem:
-    """The same chains as particles of their own, for these rows or all."""
-    tiled = {
-        name: (value if rows is None else value[rows]).repeat_interleave(problem.chains, 0)
-        for name in PER_PARTICLE
-        if isinstance(value := getattr(problem, name), Tensor)
-        and value.dim() == 2
-        and len(value) == problem.particles
-    }
-    count = (problem.particles if rows is None else len(rows)) * problem.chains
-    return replace(problem, particles=count, chains=1, levels=1, population=0, **tiled)  # type: ignore[arg-type]
-
-
-def _merged(run: Run, chains: Outcome, log_weights: Tensor, log_estimate: Tensor) -> Tensor:
+def _reduce_chains(run: Run, chains: Outcome, log_weights: Tensor, log_estimate: Tensor) -> Tensor:
     """One record from each particle's single-chain records, weighted by (particles, chains)."""
     records = chains.table.double().view(*log_weights.shape, -1)
     picked = invert(log_weights, run.random.uniform(len(records), 1))[:, 0]
@@ -148,7 +107,7 @@ def _merged(run: Run, chains: Outcome, log_weights: Tensor, log_estimate: Tensor
     return table
 
 
-def _pooled(run: Run, old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+def _join_records(run: Run, old: Tensor, new: Tensor, share: Tensor) -> Tensor:
     """Two records as one, where the new one carries `share` of the weight."""
     swap = run.random.uniform(len(old)) < share
     table = torch.where(swap[:, None], new, old)

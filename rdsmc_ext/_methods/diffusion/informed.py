@@ -16,7 +16,8 @@ import torch
 
 from ..._backends.problem import Outcome, Problem
 from ..._mcmc.steps import Moves, adapted, leapfrog_step, longest_step, step_size_of
-from ..._references.interface import Reference, allocate, lift, reference_cap
+from ..._references.interface import Reference, allocate, lift
+from ..._runtime.budget import gradient_cap
 from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..._weights import normalised
@@ -38,9 +39,8 @@ def inner_chains(settings: RDSMC, count: int, step_size: Any) -> Problem:
     if not settings._makes_moves:
         return Problem(count, moves=0)
     problem = Problem(count, levels=settings.n or 1, moves=settings.moves or 1, eased=True)
-    return Moves(leapfrog_step(settings.kernel, step_size), settings.leapfrogs or 1).applied_to(
-        problem
-    )
+    moves = Moves(leapfrog_step(settings.kernel, step_size), settings.leapfrogs or 1)
+    return moves.applied_to(problem)
 
 
 class InformedProposal:
@@ -67,14 +67,10 @@ class InformedProposal:
 
     def propose(self, particles: Particles, t: int) -> Particles:
         if t == 1:  # x_0 is the particle's own weighted inner draw, so its weight stays
-            x, label = particles.guidance, particles.label
-            if self._settings.T == 1:  # no particle is a copy of another
-                x = self._reference.place(label, x)
-            else:
-                x = _rejuvenated(self._run, self._reference, label, x)
-            return replace(
-                particles, x=x, acceptance=torch.full_like(particles.acceptance, math.nan)
-            )
+            x = self._reference.place(particles.label, particles.guidance)
+            if self._settings.T != 1:  # resampling has made copies of some particles
+                x = _rejuvenate(self._run, self._reference, x)
+            return replace(particles, x=x, acceptance=particles.acceptance * math.nan)
         decay = _alpha(self.noises[t]) / _alpha(self.noises[t - 1])
         shift = math.sqrt(1 - (self.noises[t - 1] / self.noises[t]) ** 2) * particles.guidance
         noise = self._run.random.normal(*shift.shape)
@@ -88,53 +84,39 @@ class InformedProposal:
         settings, alpha = self._settings, _alpha(self.noises[t])
         sigma, step = alpha * self.noises[t], leapfrog_step(settings.kernel, particles.step_size)
         if settings.adapt and t < len(self.noises) - 1:
-            step = adapted(step, particles.acceptance).clamp(
-                max=longest_step(settings.leapfrogs or 1)
-            )
-        problem = inner_chains(settings, len(particles.x), step_size_of(settings.kernel, step))
-        outcome = self._estimator(
-            self._reference.pose(problem, particles.label, alpha * particles.x, sigma)
-        )
-        particles = replace(
-            particles,
-            twist=outcome.log_mean if t == 1 else _shrunk_twists(outcome, particles.path),
-            acceptance=outcome.acceptance,
-            step_size=step_size_of(settings.kernel, step),
-        )
+            longest = longest_step(settings.leapfrogs or 1)
+            step = adapted(step, particles.acceptance).clamp(max=longest)
+        step_size = step_size_of(settings.kernel, step)
+        problem = inner_chains(settings, len(particles.x), step_size)
+        problem = self._reference.pose(problem, particles.label, alpha * particles.x, sigma)
+        outcome = self._estimator(problem)
+        twist = outcome.log_mean if t == 1 else _shrunk_twists(outcome, particles.path)
+        particles = replace(particles, acceptance=outcome.acceptance, step_size=step_size)
+        particles = replace(particles, twist=twist)
         if t == 1:
             return replace(particles, guidance=alpha * particles.x + sigma * outcome.pick.double())
-        mean = self._mean_draw(outcome, particles.log_weights, alpha, sigma)
-        mean = (clipped(alpha / sigma * mean - particles.x, settings.clip) + particles.x) * (
-            sigma / alpha
-        )
+        mean = self._mean_draw(outcome, particles.log_weights, alpha)
+        score = clipped(alpha / sigma * mean - particles.x, settings.clip)
+        mean = (score + particles.x) * (sigma / alpha)
         return replace(particles, guidance=mean.clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT))
 
-    def _mean_draw(
-        self, outcome: Outcome, log_weights: Tensor, alpha: float, sigma: float
-    ) -> Tensor:
+    def _mean_draw(self, outcome: Outcome, log_weights: Tensor, alpha: float) -> Tensor:
         """An estimate of the denoising posterior's mean e. Both inner means estimate it."""
-        draw, gradient = (
-            outcome.mean_draw.double(),
-            outcome.mean_gradient.double().nan_to_num(0, 0, 0),
-        )
-        identity = self._estimator.identity
+        draw, identity = outcome.mean_draw.double(), self._estimator.identity
+        gradient = outcome.mean_gradient.double().nan_to_num(0, 0, 0)
+        if identity == "tsi":
+            return draw + (gradient - draw) / alpha**2
         if identity != "blend":
-            return {"dsi": draw, "msi": gradient, "tsi": (gradient - sigma**2 * draw) / alpha**2}[
-                str(identity)
-            ]
+            return draw if identity == "dsi" else gradient
         # What the two share across particles is signal and the rest is noise: a Wiener filter.
         weights = normalised(log_weights)
         if self._run.density.gradient_free:  # the draws' noise is then known from their weights
             noise, power = weights @ outcome.inverse_ess, weights @ draw.square()
             return draw * (1 - noise / power).nan_to_num(0).clamp(min=0)
         signal = (weights @ (draw * gradient)).clamp(min=0)
-        draw_noise, gradient_noise = (
-            (weights @ v.square() - signal).clamp(min=1e-12) for v in (draw, gradient)
-        )
-        blend = (draw / draw_noise + gradient / gradient_noise) / (
-            1 / signal + 1 / draw_noise + 1 / gradient_noise
-        )
-        return blend.nan_to_num(0, 0, 0)
+        both = torch.stack([draw, gradient])
+        noises = (weights @ both.square() - signal).clamp(min=1e-12)[:, None]
+        return ((both / noises).sum(0) / (1 / signal + (1 / noises).sum(0))).nan_to_num(0, 0, 0)
 
 
 def _shrunk_twists(outcome: Outcome, path: Tensor) -> Tensor:
@@ -149,15 +131,14 @@ def _shrunk_twists(outcome: Outcome, path: Tensor) -> Tensor:
     return (mean + (signal * (ratio - 1)).log1p()).nan_to_num(-math.inf, math.inf, -math.inf)
 
 
-def _rejuvenated(run: Run, reference: Reference, label: Tensor, z: Tensor) -> Tensor:
-    """The points after a few exact MCMC moves on the target, with steps of several lengths."""
-    label, z = lift(run, reference, reference.place(label, z))
+def _rejuvenate(run: Run, reference: Reference, x: Tensor) -> Tensor:
+    """A few exact MCMC moves on the target, with steps of several lengths."""
+    label, z = lift(run, reference, x)
     order = label.argsort(stable=True)  # neighbouring lanes then share a component
     steps = longest_step(3) * 0.05 ** run.random.uniform(len(z), 1)
-    moves = int(min(4, 0.5 + reference_cap(run, reference) / 16 / (3 * min(len(z), 4096))))
-    problem = Problem(
-        len(z), moves=moves, leapfrogs=3, step=steps, start=z[order], beta_from=1, jitter=0.5
-    )
+    moves = int(min(4, 0.5 + gradient_cap(run, reference) / 16 / (3 * min(len(z), 4096))))
+    problem = Problem(len(z), moves=moves, leapfrogs=3, step=steps, jitter=0.5)
+    problem = replace(problem, start=z[order], beta_from=1)
     z[order] = run.anneal(reference.pose(problem, label[order])).pick.double()
     return reference.place(label, z)
 

@@ -7,6 +7,7 @@ and only steers resampling, so a wild one early on cannot spoil Z.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -39,7 +40,7 @@ class Particles:
     step_size: Tensor
     acceptance: Tensor
 
-    @property
+    @functools.cached_property
     def log_weights(self) -> Tensor:
         return (self.path + self.twist).nan_to_num(-math.inf, math.inf, -math.inf)
 
@@ -70,16 +71,8 @@ class Proposal(Protocol):
 
 def fresh(x: Tensor, label: Tensor, path: Tensor, step_size: float | None) -> Particles:
     ancestor, unknown = torch.arange(len(x), device=x.device), path.new_full((), math.nan)
-    return Particles(
-        x,
-        label,
-        ancestor,
-        path,
-        torch.zeros_like(path),
-        x,
-        path.new_full((), step_size or math.nan),
-        unknown,
-    )
+    step = path.new_full((), step_size or math.nan)
+    return Particles(x, label, ancestor, path, torch.zeros_like(path), x, step, unknown)
 
 
 def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
@@ -102,7 +95,7 @@ def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
             and t / T <= (settings.resample_from or 0)
             and bool(ess(particles.log_weights) < count * (settings.ess_threshold or 0))
         )
-        rows = torch.cat([rows, _diagnostics(run, particles, proposal.levels[t].noise, degenerate)])
+        rows = torch.cat([rows, _history_row(run, particles, proposal.levels[t].noise, degenerate)])
         parents = torch.arange(count, device=run.device)
         if degenerate:
             particles, parents = resample(run, particles, settings.resampling)
@@ -111,16 +104,9 @@ def diffuse(run: Run, proposal: Proposal, settings: RDSMC, count: int) -> Draws:
         run.keep("particles", (particles, rows, t - 1))
         run.progress.show(T - t + 1)
         report(t - 1, parents)
-    rows = torch.cat([rows, _diagnostics(run, particles, 0.0, False)])
-    return Draws(
-        particles.x,
-        particles.log_weights,
-        particles.ancestor,
-        rows,
-        "noise",
-        settings.resampling,
-        label=particles.label,
-    )
+    rows = torch.cat([rows, _history_row(run, particles, 0.0, False)])
+    draws = Draws(particles.x, particles.log_weights, particles.ancestor, rows, "noise")
+    return replace(draws, resampling=settings.resampling, label=particles.label)
 
 
 def resample(run: Run, particles: Particles, scheme: str | None) -> tuple[Particles, Tensor]:
@@ -128,17 +114,14 @@ def resample(run: Run, particles: Particles, scheme: str | None) -> tuple[Partic
     probabilities = normalised(particles.log_weights).clamp(min=_FLOOR / count)
     log_expected = (probabilities * (count / probabilities.sum())).log()
     parents = run.resample(log_expected, count, scheme)
-    rows = {
-        name: getattr(particles, name)[parents]
-        for name in ("x", "label", "ancestor", "twist", "guidance")
-    }
+    names = ("x", "label", "ancestor", "twist", "guidance")
+    rows = {name: getattr(particles, name)[parents] for name in names}
     return replace(particles, path=(particles.path - log_expected)[parents], **rows), parents
 
 
-def _diagnostics(run: Run, particles: Particles, noise: float, resampled: bool) -> Tensor:
-    return history_row(
-        run, noise, particles.log_weights, resampled, particles.acceptance, particles.step_size
-    )
+def _history_row(run: Run, particles: Particles, noise: float, resampled: bool) -> Tensor:
+    moves = particles.acceptance, particles.step_size
+    return history_row(run, noise, particles.log_weights, resampled, moves)
 
 
 def clipped(score: Tensor, most: float | None) -> Tensor:

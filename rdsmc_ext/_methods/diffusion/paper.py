@@ -32,16 +32,12 @@ def denoise(
         centre, tilt = x, (centre - x) / spread
     step = leapfrog_step(settings.kernel, step_size) / spread
     outcome = estimator(Problem(len(x), step=step, centre=centre, spread=spread, tilt=tilt))
-    log_marginal = outcome.log_mean - x.shape[1] * (
-        alpha.log()[:, 0] if isinstance(alpha, Tensor) else math.log(alpha)
-    )
+    log_alpha = alpha.log()[:, 0] if isinstance(alpha, Tensor) else math.log(alpha)
+    log_marginal = outcome.log_mean - x.shape[1] * log_alpha
     draw, gradient = outcome.mean_draw.double(), outcome.mean_gradient.double()
     if tilt is not None:
-        log_marginal, draw, gradient = (
-            log_marginal - tilt.square().sum(1) / 2,
-            draw - tilt,
-            gradient - tilt,
-        )
+        log_marginal = log_marginal - tilt.square().sum(1) / 2
+        draw, gradient = draw - tilt, gradient - tilt
     # DSI is (alpha u - x) / sigma^2, TSI is the target's gradient / alpha, and MSI mixes the two.
     if estimator.identity == "msi":
         draw = draw.lerp(gradient, alpha**2 / (alpha**2 + sigma**2))
@@ -50,13 +46,8 @@ def denoise(
 
 
 def _log_normal(residual: Tensor, variance: float) -> Tensor:
-    return (
-        -(
-            residual.square().sum(1) / variance
-            + residual.shape[1] * math.log(2 * math.pi * variance)
-        )
-        / 2
-    )
+    log_scale = residual.shape[1] * math.log(2 * math.pi * variance)
+    return -(residual.square().sum(1) / variance + log_scale) / 2
 
 
 class PaperProposal:
@@ -73,12 +64,8 @@ class PaperProposal:
     def start(self, count: int) -> Particles:
         scale = self._settings.sigma_max or 1.0
         x = scale * self._run.random.normal(count, self._run.dim)
-        return fresh(
-            x,
-            x.new_zeros(count, dtype=torch.long),
-            -_log_normal(x, scale**2),
-            self._settings.step_size,
-        )
+        label = x.new_zeros(count, dtype=torch.long)
+        return fresh(x, label, -_log_normal(x, scale**2), self._settings.step_size)
 
     def propose(self, particles: Particles, t: int) -> Particles:
         now, then, x = self.levels[t], self.levels[t - 1], particles.x
@@ -109,6 +96,5 @@ class PaperProposal:
             score = self._run.hooks.checked_score(x, level.alpha, level.sigma)
         elif not math.isinf(settings.clip or math.inf):
             score = spared + clipped(score - spared, settings.clip)
-        return replace(
-            particles, twist=twist, guidance=score, step_size=step_size, acceptance=acceptance
-        )
+        particles = replace(particles, step_size=step_size, acceptance=acceptance)
+        return replace(particles, twist=twist, guidance=score)

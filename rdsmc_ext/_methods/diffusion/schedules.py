@@ -33,9 +33,14 @@ def _rates(settings: RDSMC) -> tuple[float, float]:
     return first, (settings.rate_max or 20.0) - first
 
 
+def _log_growth(noise: float) -> float:
+    """Of the VE schedule's variance, from its start to this noise."""
+    return math.log1p((noise / _SIGMA_MIN) ** 2)
+
+
 def _level(settings: RDSMC, time: float) -> Level:
     if settings.sigma_max is not None:
-        rate = math.log1p((settings.sigma_max / _SIGMA_MIN) ** 2)
+        rate = _log_growth(settings.sigma_max)
         variance = _SIGMA_MIN**2 * math.expm1(rate * time)
         return Level(time, 1.0, math.sqrt(variance), 0.0, rate * (variance + _SIGMA_MIN**2))
     first, slope = _rates(settings)
@@ -46,9 +51,7 @@ def _level(settings: RDSMC, time: float) -> Level:
 
 def _time_of(settings: RDSMC, noise: float) -> float:
     if settings.sigma_max is not None:
-        return math.log1p((noise / _SIGMA_MIN) ** 2) / math.log1p(
-            (settings.sigma_max / _SIGMA_MIN) ** 2
-        )
+        return _log_growth(noise) / _log_growth(settings.sigma_max)
     first, slope = _rates(settings)
     return (math.sqrt(first**2 + 2 * slope * math.log1p(noise**2)) - first) / slope
 
@@ -61,11 +64,7 @@ def levels(settings: RDSMC, span: tuple[float, float] | None = None) -> list[Lev
     elif settings.grid == "uniform":
         times = np.linspace(0, 1, settings.T + 1).tolist()
     else:
-        low, high = span or (_SIGMA_MIN, _level(settings, 1).noise)
-        noises = (
-            np.geomspace(low, high, settings.T)
-            if span
-            else np.geomspace(high, low, settings.T)[::-1]
-        )
+        noises = np.geomspace(_level(settings, 1).noise, _SIGMA_MIN, settings.T)[::-1]
+        noises = np.geomspace(*span, settings.T) if span else noises
         times = [0.0, *(_time_of(settings, noise) for noise in noises)]
     return [_level(settings, time) for time in times]

@@ -6,8 +6,8 @@ import functools
 import math
 
 from ..._mcmc.steps import step_size_of
-from ..._references.interface import reference_cap
 from ..._references.trials import Annealing, anneal_back
+from ..._runtime.budget import gradient_cap
 from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..interface import Tuned
@@ -30,7 +30,7 @@ def tune(run: Run, settings: RDSMC, annealing: Annealing, count: int) -> Tuned:
     # Each particle of several steps is confined to a part of the target, and longer chains do not
     # even out what those parts weigh. So where the reference fits poorly, one step does best.
     chains = math.ceil(_EFFECTIVE_CHAINS * (1 + min(annealing.variance, 20)))
-    work = 4096 * _STEPS * chains * problem.evaluations / reference_cap(run, annealing.reference)
+    work = 4096 * _STEPS * chains * problem.evaluations / gradient_cap(run, annealing.reference)
     fits = not annealing.levels and annealing.variance < _LARGEST_VARIANCE
     light = work < _SPARE / min(1, run.effort) and count * run.dim <= _MANY_VALUES
     settings = settings._filled(T=_STEPS if fits and light else 1)
@@ -50,9 +50,7 @@ def _with_moves(run: Run, settings: RDSMC, annealing: Annealing) -> RDSMC:
     settings = settings._filled(estimator="ais" if asked or annealing.levels else "is")
     if not settings._makes_moves:
         return settings
-    moves = annealing.moves
-    settings = settings._with_kernel(
-        "mala" if run.density.gradient_free else "hmc", moves.leapfrogs
-    )
+    moves, kernel = annealing.moves, "mala" if run.density.gradient_free else "hmc"
+    settings = settings._with_kernel(kernel, moves.leapfrogs)
     step_size = step_size_of(settings.kernel, moves.step)
     return settings._filled(n=annealing.levels or 4, moves=1, step_size=step_size, adapt=False)

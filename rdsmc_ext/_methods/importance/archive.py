@@ -19,7 +19,7 @@ Tensor = torch.Tensor
 
 _FARTHEST = -1e20  # a log density of the start
 _FORGOTTEN = 30.0  # nats below the largest weight, at a likelihood that only loses from here on
-_JUDGES = 4096  # points, by which the shares are chosen
+_SHARE_POINTS = 4096  # by which the shares are chosen
 _LEAST_SHARE = 0.02  # of the largest
 
 
@@ -38,37 +38,36 @@ class Archive:
     log_likelihood: Tensor  # the target over the start
     log_proposed: Tensor  # the sum of all proposals' densities, each times its count
 
+    @property
+    def values(self) -> Tensor:
+        """The target's log density."""
+        return self.log_start + self.log_likelihood
+
     def log_weights(self, beta: float) -> Tensor:
         """Their sum estimates the normalising constant at this temperature."""
         return self.log_start + beta * self.log_likelihood - self.log_proposed
 
-    def extended(
-        self, proposal: Reference, shares: list[float], x: Tensor, values: Tensor
-    ) -> Archive:
+    def extended(self, new: Reference, shares: list[float], x: Tensor, values: Tensor) -> Archive:
         """With draws of which these shares came from each earlier proposal, and from a new one."""
-        proposals, added = [*self.proposals, proposal], [share * len(x) for share in shares]
+        proposals, added = [*self.proposals, new], [share * len(x) for share in shares]
         counts = [old + new for old, new in zip([*self.counts, 0], added, strict=True)]
         log_start = proposals[0].log_prob(x)
         # The tails of stacked maps can reach so far that the squares in a fit would overflow.
         kept = values.isfinite() & (log_start > _FARTHEST)
         x, values, log_start = x[kept], values[kept], log_start[kept]
-        again = self.log_proposed.logaddexp(log_mixture(proposals, added, self.x))
-        return Archive(
-            proposals,
-            counts,
-            torch.cat([self.x, x]),
-            torch.cat([self.log_start, log_start]),
-            torch.cat([self.log_likelihood, values - log_start]),
-            torch.cat([again, log_mixture(proposals, counts, x)]),
-        )
+        earlier = self.log_proposed.logaddexp(log_mixture(proposals, added, self.x))
+        log_proposed = torch.cat([earlier, log_mixture(proposals, counts, x)])
+        log_likelihood = torch.cat([self.log_likelihood, values - log_start])
+        x, log_start = torch.cat([self.x, x]), torch.cat([self.log_start, log_start])
+        return Archive(proposals, counts, x, log_start, log_likelihood, log_proposed)
 
     def best_shares(self, run: Run, proposal: Reference) -> list[float]:
-        """Of the earlier proposals and a new one, for the least variance (He and Owen 2014).
+        """Of the earlier proposals and a new one, that minimise the variance of the weights.
 
         Each fit has holes of its own, and hotter ones still cover the light modes that it dropped.
         """
-        rows, times = run.resample(self.log_weights(1.0), _JUDGES).unique(return_counts=True)
-        x, values = self.x[rows], (self.log_start + self.log_likelihood)[rows]
+        rows, times = run.resample(self.log_weights(1.0), _SHARE_POINTS).unique(return_counts=True)
+        x, values = self.x[rows], self.values[rows]
         terms = torch.stack([q.log_prob(x) for q in [*self.proposals[1:], proposal]], 1)
         terms = terms.nan_to_num(-math.inf)
         densities = terms.softmax(1).nan_to_num(0) + 1e-100

@@ -18,20 +18,30 @@ from ..._mcmc.chains import typical_drop
 from ..._references.interface import Reference
 from ..._references.mixture.model import Mixture
 from ..._runtime.run import Run
-from ..._thresholds import UNEXPLAINED
+from ..._thresholds import UNEXPLAINED, VALLEY_DEPTH
 from .archive import Archive
 
 Tensor = torch.Tensor
 
-LARGEST = 10  # dimensions. In more, a few thousand draws say little about basins
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
+_CHEAP_CLIMBS = 10  # dimensions, beyond which a full Hessian costs over three times its diagonal
 _STEPS = 6  # of Newton's method
 _TESTED, _CLIMBED = 64, 4  # of each later batch
+_MOST_HILLS = 8  # that cheap climbs pass on to full ones
 _ODD = 8.0  # median deviations
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
+
+
+def can_search(run: Run) -> bool:
+    return run.meter.limit >= 8 * _unit(run)
+
+
+def _unit(run: Run) -> float:
+    """The calls of the first draws, or of ten full climbs if that is more."""
+    return max(DRAWS, 30 * run.dim**2)
 
 
 def peaks(run: Run, archive: Archive) -> Mixture | None:
@@ -52,10 +62,27 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
         odd = (to_best - to_best.nanmedian()).abs().nan_to_num(0) * (rows > len(x) // 10)
         sizes, oddest = odd.topk(min(len(x), 8))
         suspect, steep = (to_any < 0) | (to_best < 0), oddest[sizes > _ODD * odd.median()]
-    # The highest and the most isolated. A climb costs about 3 d^2 calls.
+    # The highest and the most isolated.
     rows, each = rows[suspect & (height > -1e20)], max(16, 96 // run.dim)
     rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
-    return tops_above(run, x[rows.unique()], 1.0) if (rows > 0).any() else None
+    found = tops_above(run, archive, x[rows.unique()], 1.0) if (rows > 0).any() else None
+    # Draws from large basins can take all those places, so look again among what the tops leave.
+    while found and 1 < len(found.means) < _MOST_HILLS and run.meter.left > 4 * _unit(run):
+        worst = _excess(run, archive, found, x, height).topk(_MOST_HILLS).indices
+        hills = _one_on_each_hill(run, torch.cat([found.means, x[worst]]))
+        more = tops_above(run, archive, hills, 1.0) if len(hills) > len(found.means) else None
+        if not more or len(more.means) <= len(found.means):
+            break
+        found = more
+    return found
+
+
+def _excess(run: Run, archive: Archive, tops: Mixture, x: Tensor, height: Tensor) -> Tensor:
+    """How far each draw lies above the tops' Gaussians, as a share of the fall that they predict."""
+    summit = run.evaluate(tops.means)[0] - archive.proposals[0].log_prob(tops.means)
+    ways = _way(run, tops.means[:, None], x)
+    predicted = (summit[:, None] - (ways @ tops.whiten.mT).square().sum(2) / 2).amax(0)
+    return ((height - predicted) / (summit.max() - predicted + run.dim)).nan_to_num(-1)
 
 
 def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture | None:
@@ -64,50 +91,66 @@ def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture
     Among draws of the prior, a parameter that is far off can hide the hills in all the others.
     They show once tempering has fixed it.
     """
-    values, first = archive.log_start + archive.log_likelihood, len(archive.x) - fresh
-    best, rows = (
-        values.argmax(0, True),
-        archive.log_likelihood[first:].argsort(descending=True) + first,
-    )
+    values, first = archive.values, len(archive.x) - fresh
+    best = values.argmax(0, True)
+    rows = archive.log_likelihood[first:].argsort(descending=True) + first
     near = (rows != best) & (values[rows] > values[best] - typical_drop(run.dim))
     rows = torch.cat([best, rows[near][:_TESTED]])
     suspect = _steepness(run, archive, archive.x[rows], archive.log_likelihood[rows], 0 * rows) < 0
     suspect[:1] = best >= first
     x = archive.x[rows[suspect][:_CLIMBED]]
-    return tops_above(run, x, beta, float(values[best]) + 1) if len(x) else None
+    return tops_above(run, archive, x, beta, float(values[best]) + 1) if len(x) else None
 
 
-def tops_above(run: Run, x: Tensor, beta: float, least: float = -math.inf) -> Mixture | None:
+def tops_above(
+    run: Run, archive: Archive, x: Tensor, beta: float, least: float = -math.inf
+) -> Mixture | None:
     """A Gaussian on each top that these points lead to and that may hold mass, at this temperature."""
+    if run.dim > _CHEAP_CLIMBS:
+        x = _one_on_each_hill(run, torch.cat([archive.x[archive.values.argmax(0, True)], x]))
+        if len(x) == 1:  # the best draw's, which tempering finds anyway
+            return None
     *_, (x, value, whiten) = itertools.islice(_climb(run, x), _STEPS)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
     x, value, whiten = x[order], value[order], whiten[order]
     same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
     kept = ~same & (value > least) & (log_mass > log_mass[0] - _LIGHT / beta)
-    return _gaussians(x[kept], _tempered(whiten[kept], beta))
+    return _gaussians(x[kept], _tempered_precision(whiten[kept], beta))
+
+
+def _one_on_each_hill(run: Run, x: Tensor) -> Tensor:
+    """Climbs cheaply from these points, and keeps those that a valley separates from all higher ones."""
+    *_, (x, value, _) = itertools.islice(_climb(run, x, diagonal=True), _STEPS)
+    value, order = value.sort(descending=True, stable=True)
+    x, tops = x[order], x[:0]
+    while len(x) and len(tops) < _MOST_HILLS:
+        way = x[:, None].lerp(x[0], x.new_tensor([[0.2], [0.5], [0.8]]))
+        apart = run.evaluate(way.flatten(0, 1))[0].view(len(x), -1).amin(1) < value - VALLEY_DEPTH
+        tops, x, value = torch.cat([tops, x[:1]]), x[1:][apart[1:]], value[1:][apart[1:]]
+    return tops
 
 
 def neck(run: Run, archive: Archive, proposal: Reference, beta: float) -> Mixture | None:
     """Gaussians along a climb from the highest point, wherever the proposal is too thin.
 
     A fit to draws stops short of a funnel's neck, and their weights show nothing. But the density
-    rises all the way down it. Pathfinder (Zhang et al. 2022) uses an optimiser's path likewise.
+    rises all the way down it.
     """
     log_z, path = archive.log_weights(beta).logsumexp(0), []
-    start = archive.x[(archive.log_start + archive.log_likelihood).argmax(0, True)]
+    start = archive.x[archive.values.argmax(0, True)]
     for step in itertools.islice(_climb(run, start), 4 * _STEPS):
         path.append(step)
         if len(path) > 1 and step[1] < path[-2][1] + 0.1:
             break
     x, value, whiten = (torch.cat(part) for part in zip(*path, strict=True))
-    x, precision = x[:-1], _tempered(whiten[1:], beta)
+    x, precision = x[:-1], _tempered_precision(whiten[1:], beta)
     value = archive.proposals[0].log_prob(x).lerp(value[:-1], beta)
     log_mass = value - (precision / (2 * math.pi)).logdet() / 2
     kept = (log_mass > log_z - _LIGHT) & (value - proposal.log_prob(x) > log_z + UNEXPLAINED)
     return _gaussians(x[kept], precision[kept])
 
 
-def _tempered(whiten: Tensor, beta: float) -> Tensor:
+def _tempered_precision(whiten: Tensor, beta: float) -> Tensor:
     return beta * whiten.mT @ whiten + (1 - beta) * torch.eye(whiten.shape[1]).to(whiten)
 
 
@@ -116,24 +159,33 @@ def _gaussians(x: Tensor, precision: Tensor) -> Mixture | None:
     return Mixture.of(x, precision.inverse(), even).weighted(even, True) if len(x) else None
 
 
+def _way(run: Run, start: Tensor, end: Tensor) -> Tensor:
+    """The tangent at `start` of the line to `end` that is straight in the user's parameters."""
+    if (layout := run.density.layout) is None or (own := layout.unscaled(end)).shape != end.shape:
+        return end - start
+    here, near = (layout.unscaled(p.flatten(0, -2)).view_as(p) for p in (start, start + _NUDGE))
+    return ((own - here) * _NUDGE / (near - here)).nan_to_num(0, 0, 0)
+
+
 def _steepness(run: Run, archive: Archive, x: Tensor, height: Tensor, higher: Tensor) -> Tensor:
     """The slope at each point toward a higher one, over the mean slope of the way. That is 2 toward
-    the top of a Gaussian. The way is straight in the user's parameters."""
-    way = x[higher] - x
-    if (layout := run.density.layout) is not None and (own := layout.unscaled(x)).shape == x.shape:
-        way = ((own[higher] - own) * _NUDGE / (layout.unscaled(x + _NUDGE) - own)).nan_to_num(
-            0, 0, 0
-        )
+    the top of a Gaussian."""
+    way = _way(run, x, x[higher])
     share = 10 * _NUDGE / way.norm(dim=1).clamp(min=1e-300)
     there = x + share[:, None] * way
     rise = run.evaluate(there)[0] - archive.proposals[0].log_prob(there) - height
     return rise.where(rise.abs() > 1e-9 * height.abs(), 0) / (share * (height[higher] - height))
 
 
-def _climb(run: Run, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The steps of Newton's method: the points, their values, and a root of the last precision."""
+def _climb(run: Run, x: Tensor, diagonal: bool = False) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The steps of Newton's method: the points, their values, and a root of the last precision.
+
+    A step takes about d^2 / 2 calls, or 2 d with only the `diagonal` of the curvature.
+    """
     own, value = torch.eye(run.dim, dtype=x.dtype, device=x.device), run.evaluate(x)[0]
-    first, second = torch.triu_indices(run.dim, run.dim, 1, device=x.device)
+    first, second = torch.triu_indices(
+        run.dim, run.dim, run.dim if diagonal else 1, device=x.device
+    )
     stencil = torch.cat([own, -own, own[first] + own[second]]) / 10
     colour, lengths = 0.01 * own.expand(len(x), -1, -1), x.new_tensor([0, 0.05, 0.3, 1, 2])[:, None]
 

@@ -56,7 +56,7 @@ class Walk:
         return self.values - self.proposal.log_prob(self.x.flatten(0, 1)).view_as(self.values)
 
     @property
-    def pool(self) -> tuple[Tensor, Tensor]:
+    def states(self) -> tuple[Tensor, Tensor]:
         """All states and their values, so ordered that a fit holds out whole chains."""
         return self.x.transpose(0, 1).flatten(0, 1), self.values.T.flatten()
 
@@ -80,7 +80,7 @@ class Walk:
         return self.thin * (_LAST_DRAWS if self.settled else len(self.x) * _KEPT)
 
 
-def _moved(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: bool) -> Walk:
+def _move(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: bool) -> Walk:
     """With so many new states of each chain, under start^(1 - beta) target^beta."""
     base, transport = base_of(walk.proposal), walk.proposal.transport or Composed([])
     x, values, step, jumps = walk.x[:, -1], walk.values[:, -1], walk.step, run.zeros()
@@ -102,15 +102,13 @@ def _moved(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: 
         value, its_terms = run.evaluate(there)[0], base.log_terms(trial)
         ratio = log_ratio(there, value, its_terms, log_det)
         accept = test.log() < ratio - log_h
-        x, y, terms = (
-            a.where(accept[:, None], b) for a, b in ((there, x), (trial, y), (its_terms, terms))
-        )
+        x, y = there.where(accept[:, None], x), trial.where(accept[:, None], y)
+        terms = its_terms.where(accept[:, None], terms)
         values, log_h = value.where(accept, values), ratio.where(accept, log_h)
         jumps += ((1 - (1 - size**2).sqrt()) * accept).mean()
         if adapt:
-            step = min(
-                1.5, step * math.exp(float((accept & local).sum() / local.sum()) - _ACCEPTANCE)
-            )
+            rate = float((accept & local).sum() / local.sum())
+            step = min(1.5, step * math.exp(rate - _ACCEPTANCE))
         if move % thin == 0:
             states.append((x, values))
     x, values = (torch.stack(part, 1) for part in zip(*states, strict=True))
@@ -120,29 +118,29 @@ def _moved(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: 
     return replace(walk, x=x, values=values, step=step, pace=pace)
 
 
-def advanced(run: Run, walk: Walk, start: Reference) -> Walk:
-    """After one round: move, raise the temperature, refit and resample."""
-    before, walk = walk.values[:, -1], _moved(run, walk, start, _KEPT, walk.thin, adapt=True)
+def advance(run: Run, walk: Walk, start: Reference) -> Walk:
+    """One round: move, raise the temperature, refit and resample."""
+    before, walk = walk.values[:, -1], _move(run, walk, start, _KEPT, walk.thin, adapt=True)
     rises = walk.values[:, -1] - before
     behind = bool(rises.mean() > _DRIFT * rises.std() / math.sqrt(len(rises)))
-    x, values = walk.pool
+    x, values = walk.states
     log_likelihood = values - start.log_prob(x)
     beta = _next_beta(walk, log_likelihood, behind)
     log_weights = (beta - walk.beta) * log_likelihood
     proposal = fit_to_points(run, x, values, log_weights, walk.proposal, len(x), True)
-    rows = _resampled(run, log_weights, len(walk.x))
+    rows = _resample(run, log_weights, len(walk.x))
     arrived = 0 if walk.beta < 1 or behind else walk.arrived + 1
     if beta > walk.beta:
         walk = replace(walk, x=x[rows], values=values[rows])
     return replace(walk, proposal=proposal, beta=beta, rounds=walk.rounds + 1, arrived=arrived)
 
 
-def begun(run: Run, archive: Archive, proposal: Reference, beta: float, effective: float) -> Walk:
-    rows = _resampled(run, archive.log_weights(beta), 4 * math.ceil(effective / 6))
-    return Walk(archive.x[rows], (archive.log_start + archive.log_likelihood)[rows], proposal, beta)
+def begin(run: Run, archive: Archive, proposal: Reference, beta: float, effective: float) -> Walk:
+    rows = _resample(run, archive.log_weights(beta), 4 * math.ceil(effective / 6))
+    return Walk(archive.x[rows], archive.values[rows], proposal, beta)
 
 
-def _resampled(run: Run, log_weights: Tensor, count: int) -> Tensor:
+def _resample(run: Run, log_weights: Tensor, count: int) -> Tensor:
     """Rows (count, 1), in which copies of one point are all held out of a fit, or none is."""
     return run.resample(log_weights, count).view(4, -1).T.reshape(-1, 1)
 
@@ -156,14 +154,12 @@ def last_draws(run: Run, walk: Walk) -> Walk:
     if walk.r_hat is not None:
         walk = replace(walk, pace=walk.pace / 2)
     if walk.r_hat is not None and walk.refits:
-        x, values = walk.pool
-        proposal = fit_to_points(
-            run, x, values, torch.zeros_like(values), walk.proposal, len(x), True
-        )
+        x, values = walk.states
+        proposal = fit_to_points(run, x, values, 0 * values, walk.proposal, len(x), True)
         walk = replace(walk, proposal=proposal)
     rows = run.random.uniform(len(walk.x)).argsort()[:_LAST_CHAINS]
     few = replace(walk, x=walk.x[rows], values=walk.values[rows])
-    few = _moved(run, few, walk.proposal, _LAST_DRAWS // _LAST_CHAINS, walk.thin, adapt=False)
+    few = _move(run, few, walk.proposal, _LAST_DRAWS // _LAST_CHAINS, walk.thin, adapt=False)
     return replace(few, pace=walk.pace, r_hat=_r_hat(run, few))
 
 

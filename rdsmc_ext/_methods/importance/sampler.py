@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 
 import torch
 
@@ -13,8 +12,6 @@ from ..._references.trials import Annealing, anneal_back
 from ..._runtime.run import Run
 from ..._settings import ImportanceSampling
 from ..interface import Draws, Tuned, history_row
-
-Tensor = torch.Tensor
 
 
 def tune(run: Run, settings: ImportanceSampling, annealing: Annealing, count: int) -> Tuned:
@@ -31,9 +28,4 @@ def sample(run: Run, settings: ImportanceSampling, schedule: None, count: int) -
     outcome = run.anneal(reference.pose(Problem(count, settings.M or 1, moves=0), label))
     x, ancestors = reference.place(label, outcome.pick), torch.arange(count, device=run.device)
     run.report(x, outcome.log_mean, None, temperature=1.0)
-    return Draws(x, outcome.log_mean, ancestors, row_at(run, 1.0, outcome.log_mean), "beta")
-
-
-def row_at(run: Run, beta: float, log_weights: Tensor) -> Tensor:
-    unknown = run.zeros() + math.nan
-    return history_row(run, beta, log_weights, False, unknown, unknown)
+    return Draws(x, outcome.log_mean, ancestors, history_row(run, 1.0, outcome.log_mean), "beta")

@@ -8,17 +8,31 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from ..._references.interface import Reference, allocate
+from ..._references.interface import Reference, allocate, lift
 from ..._runtime.run import Run
 from ..._storage.trees import storable
 from ..._target.blobs import joined
-from ..._weights import invert, log_mean
-from ..interface import Draws
+from ..interface import Draws, history_row, pick_by_weight
+from ..pooling import ReversePaths, pool_paths
 from . import chains
 from .archive import Archive, log_mixture
-from .sampler import row_at
 
 Tensor = torch.Tensor
+
+MOST_FREEZES = 3
+_MOST_DRAWS = 24  # for each sample
+
+
+@dataclass(frozen=True)
+class Sizes:
+    count: int  # of the samples
+    draws: int | None  # for each of them, if the user chose that
+    ess: float  # that a fit needs
+    batch: int
+
+    def last_draws(self, each: float = math.inf) -> float:
+        """In all, if the proposal calls for so many for each sample."""
+        return self.count * (self.draws or min(_MOST_DRAWS, each))
 
 
 @storable
@@ -28,13 +42,13 @@ class Adaptation:
     proposal: Reference
     x: Tensor  # the draws from it so far, which are not yet in the archive
     values: Tensor
-    wanted: int
-    rows: Tensor
+    wanted: int  # draws, before the next fit or the end
+    rows: Tensor  # of history
     beta: float = 0.0
     frozen: bool = False  # whether these draws are meant to be the last
     freezes: int = 0
     efficiency: float = 0.0  # the best of any proposal for the target itself
-    stalls: int = 0
+    stalls: int = 0  # fits in a row that brought no gain
     blobs: dict[str, Tensor] | None = None  # of the draws
     climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins
@@ -60,6 +74,17 @@ class Adaptation:
         """With an archive that has taken in the draws."""
         return replace(self, archive=archive, x=self.x[:0], values=self.values[:0], mixed=None)
 
+    def with_stage(self, run: Run, beta: float) -> Adaptation:
+        """At this temperature, with a row of history that has the archive's estimate of log Z."""
+        log_weights = self.archive.log_weights(1.0) + math.log(len(self.archive.x))
+        rows = torch.cat([self.rows, history_row(run, beta, log_weights)])
+        return replace(self, beta=beta, rows=rows)
+
+    def frozen_at(self, wanted: float, for_good: bool = False) -> Adaptation:
+        """With the proposal frozen for so many last draws. `for_good` rules out any later refit."""
+        freezes = MOST_FREEZES if for_good else self.freezes
+        return replace(self, frozen=True, freezes=freezes, wanted=int(wanted))
+
     def archived(self) -> Archive:
         return self.archive.extended(self.proposal, self.shares, self.x, self.values)
 
@@ -76,9 +101,7 @@ class Adaptation:
 
 def with_batch(run: Run, state: Adaptation, size: int) -> Adaptation:
     sizes = run.resample(state.x.new_tensor(state.shares).log(), size).bincount().tolist()
-    parts = [
-        _drawn(run, q, count) for q, count in zip(state.proposals, sizes, strict=False) if count
-    ]
+    parts = [_draw(run, q, n) for q, n in zip(state.proposals, sizes, strict=False) if n]
     order = run.random.uniform(size).argsort()
     x, rounded = (torch.cat(part)[order] for part in zip(*parts, strict=True))
     values, blobs = run.values_and_blobs(x)
@@ -88,7 +111,7 @@ def with_batch(run: Run, state: Adaptation, size: int) -> Adaptation:
     return replace(state, x=torch.cat([state.x, x]), values=torch.cat([state.values, values]))
 
 
-def _drawn(run: Run, proposal: Reference, size: int) -> tuple[Tensor, Tensor]:
+def _draw(run: Run, proposal: Reference, size: int) -> tuple[Tensor, Tensor]:
     """Draws, and which of them must get no weight.
 
     Far in its tails a map rounds many points to one, whose density is then not that of the draw.
@@ -100,28 +123,32 @@ def _drawn(run: Run, proposal: Reference, size: int) -> tuple[Tensor, Tensor]:
     return x.to(run.density.dtype).double(), rounded & (proposal.transport is not None)
 
 
-def again(state: Adaptation, count: int, run: Run) -> Draws:
-    """As many fresh draws from the last proposal."""
+def fresh_samples(state: Adaptation, count: int, run: Run) -> Draws:
+    """From as many new draws of the last proposal as the state holds."""
     empty = replace(state, x=state.x[:0], values=state.values[:0])
-    return draws_of(run, with_batch(run, empty, len(state.x)), count)
+    return samples_of(run, with_batch(run, empty, len(state.x)), count)
 
 
-def draws_of(run: Run, state: Adaptation, count: int) -> Draws:
-    """N samples from the last draws."""
-    picks, log_weights = picked(run, state.log_weights, count)
-    history = torch.cat([state.rows, row_at(run, 1.0, log_weights)])
-    draws = Draws(
-        state.x[picks], log_weights, torch.arange(count, device=run.device), history, "beta"
-    )
+def samples_of(run: Run, state: Adaptation, count: int) -> Draws:
+    picks, log_weights = pick_by_weight(run, state.log_weights, count)
+    rows = torch.cat([state.rows, history_row(run, 1.0, log_weights)])
+    draws = Draws(state.x[picks], log_weights, torch.arange(count, device=run.device), rows, "beta")
     blobs = {name: blob[picks] for name, blob in (state.blobs or {}).items()}
     return replace(draws, values=state.values[picks], blobs=blobs)
 
 
-def picked(run: Run, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """So many rows, each picked by weight from its share, and their log weights. Too few are padded."""
-    given = len(log_weights)
-    rows = torch.arange(max(1, math.ceil(given / count)) * count, device=run.device)
-    log_weights = log_weights[rows % given].where(rows < given, -math.inf)
-    log_weights = (log_weights + math.log(len(rows) / given)).view(-1, count).T.contiguous()
-    picks = invert(log_weights, run.random.uniform(count, 1))[:, 0] * count + rows[:count]
-    return picks % given, log_mean(log_weights)
+def pool_with_chains(run: Run, state: Adaptation, samples: Draws) -> Draws:
+    """As many samples again, from all the last draws and the chains' states together."""
+    assert state.walk is not None
+    x, values = state.walk.x.flatten(0, 1), state.walk.values.flatten()
+    # A draw that overflowed has no weight, so any label will do for it.
+    labels = [lift(run, state.proposal, each.nan_to_num(0, 0, 0))[0] for each in (state.x, x)]
+    own, chain = (torch.arange(len(each), device=run.device) for each in labels)
+    ahead = replace(samples, x=state.x, log_weights=state.log_weights, values=state.values)
+    ahead = replace(ahead, ancestors=own, label=labels[0])
+    chain = chain // state.walk.x.shape[1]
+    back = ReversePaths(x, state.walk.log_weights.flatten(), labels[1], chain, values)
+    draws = pool_paths(run, state.proposal, ahead, back, len(samples.x))
+    # Chains can lose light modes. What the archive has found beyond their estimate counts as error.
+    lost = (state.archive.cut_log_weights(1.0).logsumexp(0) - draws.log_z).clamp(min=0)
+    return replace(draws, known_error=math.hypot(draws.error, lost))

@@ -9,10 +9,11 @@ from dataclasses import replace
 import torch
 
 from ..._mcmc.steps import step_size_of
-from ..._references.interface import Reference, allocate, lift, reference_cap
-from ..._references.mixture.covering import covering
-from ..._references.transported import base_of, seen_through, through
+from ..._references.interface import Reference, allocate, lift
+from ..._references.mixture.model import covering
+from ..._references.transported import Composed, base_of, through
 from ..._references.trials import Annealing
+from ..._runtime.budget import gradient_cap
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
 from ..._weights import normalised
@@ -30,14 +31,11 @@ _DEFENSIVE = 0.125  # the old start's share of a refitted one, for modes that th
 def tune(run: Run, settings: TemperedSMC | AIS, annealing: Annealing, count: int) -> Tuned:
     if isinstance(settings, TemperedSMC):
         settings = settings._filled(resampling="systematic", ess_threshold=0.8)
-    refit, settings = (
-        annealing.crowded and settings.reference is None,
-        with_moves(run, settings, annealing),
-    )
+    refit = annealing.crowded and settings.reference is None
+    settings = with_moves(run, settings, annealing)
     if refit:
-        settings = replace(
-            settings, reference=_refitted(run, settings.reference, pilot_run(run, settings).draws)
-        )
+        reference = _refit_start(run, settings.reference, pilot_run(run, settings).draws)
+        settings = replace(settings, reference=reference)
     trial = pilot_run(run, settings)
     settings = settings._filled(stage_ess=_stage_ess(run, settings, trial))
     assert settings.stage_ess and settings.max_stages
@@ -57,33 +55,25 @@ def with_moves(run: Run, settings: TemperedSMC | AIS, annealing: Annealing) -> T
     )
 
 
-def _refitted(run: Run, reference: Reference, draws: Draws) -> Reference:
+def _refit_start(run: Run, reference: Reference, draws: Draws) -> Reference:
     """Chains tell where many modes are, but not what they weigh. Particles stop crossing between
     them early, so a start that already leans as the target does leaves less to change."""
-    base, transport, count = base_of(reference), reference.transport, len(draws.x)
+    base, count = base_of(reference), len(draws.x)
     if len(base.means) > 1:  # single peaks hold much of the mass, and have their own components
         return reference
-    y = base.place(
-        allocate(run, base, count),
-        run.random.normal(count, run.dim) * (1 + 2 / math.sqrt(run.dim)) ** -0.5,
-    )
-    ends = draws.x if transport is None else transport.inverse(draws.x).nan_to_num(0, 0, 0)
-    gradient = (
-        run.value_and_grad(ends)[1] if transport is None else seen_through(run, transport, ends)[1]
-    )
-    weights = torch.cat(
-        [run.zeros(count) + _DEFENSIVE / count, (1 - _DEFENSIVE) * normalised(draws.log_weights)]
-    )
-    return through(transport, covering(torch.cat([y, ends]), weights, gradient.repeat(2, 1)))
+    z = run.random.normal(count, run.dim) * (1 + 2 / math.sqrt(run.dim)) ** -0.5
+    y, transport = base.place(allocate(run, base, count), z), reference.transport or Composed([])
+    ends = transport.inverse(draws.x).nan_to_num(0, 0, 0)
+    old = run.zeros(count) + _DEFENSIVE / count
+    weights = torch.cat([old, (1 - _DEFENSIVE) * normalised(draws.log_weights)])
+    return through(reference.transport, covering(torch.cat([y, ends]), weights))
 
 
 def _stage_ess(run: Run, settings: TemperedSMC | AIS, trial: PilotRun) -> float:
     assert settings.moves and settings.leapfrogs
-    length = trial.barriers[-1]
-    wanted = max(
-        trial.stages_needed * (2 if isinstance(settings, AIS) else 1), length / _LONGEST_STAGE
-    )
-    cap = _CAPS * reference_cap(run, settings.reference)
+    length, margin = trial.barriers[-1], 2 if isinstance(settings, AIS) else 1
+    wanted = max(margin * trial.stages_needed, length / _LONGEST_STAGE)
+    cap = _CAPS * gradient_cap(run, settings.reference)
     affordable = max(length / 0.5, cap / (4096 * (1 + settings.moves * settings.leapfrogs)))
     return min(1 - 1e-9, math.exp(-((length / max(1, min(wanted, affordable))) ** 2)))
 
@@ -93,10 +83,8 @@ def _reverse(
 ) -> tuple[Tensor, Tensor]:
     (label, z), log_weights = lift(run, settings.reference, x), run.zeros(len(x))
     for high, low in zip(schedule.betas[::-1], [*schedule.betas[-2::-1], 0.0], strict=True):
-        problem = replace(
-            moves_at(settings, z, torch.mul(*schedule.steps_at(low)), low), beta_from=high
-        )
-        outcome = run.anneal(settings.reference.pose(problem, label))
+        problem = moves_at(settings, z, torch.mul(*schedule.steps_at(low)), low)
+        outcome = run.anneal(settings.reference.pose(replace(problem, beta_from=high), label))
         z, log_weights = outcome.pick, log_weights - outcome.log_mean
     return log_weights, label
 
@@ -105,11 +93,9 @@ def sample(run: Run, settings: TemperedSMC | AIS, schedule: Schedule | None, cou
     """A checkpoint of format 1 has no schedule, and one of format 2 no steps. They adapt as they go."""
 
     def steps(state: Population) -> tuple[Tensor, Tensor]:
-        return (
-            schedule.steps_at(state.beta)
-            if schedule and schedule.knots
-            else tuned_steps(settings, state)
-        )
+        if schedule and schedule.knots:
+            return schedule.steps_at(state.beta)
+        return tuned_steps(settings, state)
 
     run.begin("sampling", len(schedule.betas) if schedule else None)
     state = run.recall("particles", lambda: start(run, settings, count))

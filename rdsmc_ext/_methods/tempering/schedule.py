@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ..._references.interface import reference_cap
+from ..._runtime.budget import gradient_cap
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
 from ..._storage.trees import storable
 from ..interface import Draws
-from .stages import Population, draws_of, finished, next_beta, stage, start, tuned_steps
+from . import stages
+from .stages import Population, conditional_ess, finished, next_beta, stage, start, tuned_steps
 
 Tensor = torch.Tensor
 
@@ -43,9 +44,9 @@ class PilotRun:
         """For a variance of 1 / N in log Z. It falls as one over their number, however moves mix."""
         return len(self.schedule.knots) * len(self.draws.x) * self.draws.error**2
 
-    def evenly(self, stages: int) -> Schedule:
+    def evenly(self, count: int) -> Schedule:
         """With temperatures that are evenly far apart in that length."""
-        marks, knots = np.linspace(0, self.barriers[-1], stages + 1)[1:-1], self.schedule.knots
+        marks, knots = np.linspace(0, self.barriers[-1], count + 1)[1:-1], self.schedule.knots
         shifted = np.log(np.array([0, *knots]) + knots[0])  # they often rise geometrically
         betas = np.exp(np.interp(marks, self.barriers, shifted)) - knots[0]
         return replace(self.schedule, betas=[*betas.tolist(), 1.0])
@@ -53,14 +54,13 @@ class PilotRun:
 
 def pilot_run(run: Run, given: TemperedSMC | AIS) -> PilotRun:
     """With the moves and the reference of these settings."""
-    kept = {name: value for name, value in given._given().items() if hasattr(AIS, name)}
-    settings = replace(TemperedSMC(**kept), stage_ess=0.95, max_stages=400, ess_threshold=0.8)
-    state = start(
-        run, settings, int(min(1024, max(128, reference_cap(run, settings.reference) / 8000)))
-    )
+    shared = {name: value for name, value in given._given().items() if hasattr(AIS, name)}
+    settings = replace(TemperedSMC(**shared), stage_ess=0.95, max_stages=400, ess_threshold=0.8)
+    count = min(1024, max(128, gradient_cap(run, settings.reference) / 8000))
+    state = start(run, settings, int(count))
     schedule, barriers = Schedule([], [], [], []), [0.0]
 
-    def recorded(state: Population) -> tuple[Tensor, Tensor]:
+    def record_steps(state: Population) -> tuple[Tensor, Tensor]:
         step, width = tuned_steps(settings, state)
         schedule.steps.append(step)
         schedule.widths.append(width)
@@ -68,16 +68,8 @@ def pilot_run(run: Run, given: TemperedSMC | AIS) -> PilotRun:
 
     while not finished(state):
         schedule.knots.append(beta := next_beta(settings, state))
-        barriers.append(barriers[-1] + _distance(state, beta))
-        state = stage(run, settings, state, beta, recorded)
+        kept = max(1e-300, conditional_ess(state)(beta - state.beta))
+        barriers.append(barriers[-1] + math.sqrt(max(1e-12, -math.log(kept))))
+        state = stage(run, settings, state, beta, record_steps)
         run.progress.show(len(schedule.knots))
-    return PilotRun(draws_of(settings, state), schedule, barriers)
-
-
-def _distance(state: Population, beta: float) -> float:
-    """The spread of the incremental log weights, among particles inside the support."""
-    inside = state.log_h > -1e20
-    before = state.log_weights[inside].log_softmax(0)
-    rise = (beta - state.beta) * state.log_h[inside]
-    divergence = float((before + 2 * rise).logsumexp(0) - 2 * (before + rise).logsumexp(0))
-    return math.sqrt(divergence) if divergence > 1e-12 else 1e-6
+    return PilotRun(stages.draws_of(settings, state), schedule, barriers)

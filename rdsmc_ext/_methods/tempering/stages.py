@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from ..._backends.problem import Problem
@@ -14,7 +15,7 @@ from ..._references.interface import allocate
 from ..._runtime.run import Run
 from ..._settings import AIS, TemperedSMC
 from ..._storage.trees import storable
-from ..._weights import ess, largest_with, log_mean, normalised
+from ..._weights import ess, largest_with, log_mean, normalised, on_host
 from ..interface import Draws, history_row
 
 Tensor = torch.Tensor
@@ -43,27 +44,18 @@ def start(run: Run, settings: TemperedSMC | AIS, count: int) -> Population:
     log_h = outcome.pick_log_h
     step = leapfrog_step(settings.kernel, log_h.new_tensor(settings.step_size))
     log_weights, unknown = torch.zeros_like(log_h), log_h.new_tensor(math.nan)
-    rows = history_row(run, 0.0, log_weights, False, unknown, step_size_of(settings.kernel, step))
-    ancestor = torch.arange(count, device=run.device)
-    return Population(
-        outcome.pick,
-        label,
-        ancestor,
-        log_h,
-        outcome.mean_gradient,
-        log_weights,
-        0.0,
-        step,
-        unknown,
-        rows,
-    )
+    rows = history_row(run, 0.0, log_weights, False, (unknown, step_size_of(settings.kernel, step)))
+    z, gradient, own = outcome.pick, outcome.mean_gradient, torch.arange(count, device=run.device)
+    return Population(z, label, own, log_h, gradient, log_weights, 0.0, step, unknown, rows)
 
 
 def next_beta(settings: TemperedSMC | AIS, state: Population) -> float:
-    """By the conditional ESS of Zhou, Johansen and Aston (2016)."""
-    assert settings.stage_ess and settings.max_stages
-    stages_left = settings.max_stages - len(state.rows) + 1
-    beta = 1.0 if stages_left <= 1 else min(1.0, state.beta + _rise(state, settings.stage_ess))
+    """The highest that keeps `stage_ess`, while the stages last."""
+    assert settings.max_stages
+    stages_left, kept = settings.max_stages - len(state.rows) + 1, conditional_ess(state)
+    least, goal = max(1e-20, 1e-4 * state.beta), settings.stage_ess or 0
+    rise = largest_with(lambda rise: kept(rise) >= goal, least) if stages_left > 1 else 1
+    beta = min(1.0, state.beta + rise)
     if stages_left <= settings.max_stages // 2 and state.beta:  # behind time: spread out the rest
         beta = max(beta, state.beta ** (1 - 1 / stages_left))
     return beta
@@ -107,16 +99,15 @@ def stage(
     threshold = settings.ess_threshold if isinstance(settings, TemperedSMC) else 0
     if resample := bool(0 < ess(weighed) < count * (threshold or 0)):
         parents = run.resample(weighed, count, getattr(settings, "resampling", None))
-        rows = {
-            name: getattr(state, name)[parents] for name in ("z", "label", "ancestor", "gradient")
-        }
+        names = ("z", "label", "ancestor", "gradient")
+        rows = {name: getattr(state, name)[parents] for name in names}
         state = replace(state, log_weights=log_mean(weighed).expand(count), **rows)
     step, width = steps(state)
-    outcome = run.anneal(
-        settings.reference.pose(moves_at(settings, state.z, step * width, beta), state.label)
-    )
+    step_size = step_size_of(settings.kernel, step)
+    problem = moves_at(settings, state.z, step * width, beta)
+    outcome = run.anneal(settings.reference.pose(problem, state.label))
     acceptance = normalised(state.log_weights) @ outcome.acceptances
-    row = history_row(run, beta, weighed, resample, acceptance, step_size_of(settings.kernel, step))
+    row = history_row(run, beta, weighed, resample, (acceptance, step_size))
     moved = replace(state, z=outcome.pick, log_h=outcome.pick_log_h, gradient=outcome.mean_gradient)
     return replace(moved, step=step, acceptance=acceptance, rows=torch.cat([state.rows, row]))
 
@@ -126,25 +117,22 @@ def finished(state: Population) -> bool:
 
 
 def draws_of(settings: TemperedSMC | AIS, state: Population) -> Draws:
-    x, scheme = (
-        settings.reference.place(state.label, state.z),
-        getattr(settings, "resampling", None),
-    )
-    return Draws(
-        x, state.log_weights, state.ancestor, state.rows, "beta", scheme, label=state.label
-    )
+    x = settings.reference.place(state.label, state.z)
+    draws = Draws(x, state.log_weights, state.ancestor, state.rows, "beta", label=state.label)
+    return replace(draws, resampling=getattr(settings, "resampling", None))
 
 
-def _rise(state: Population, kept: float) -> float:
-    """The rise in beta that keeps this fraction of the ESS, among particles inside the support."""
+def conditional_ess(state: Population) -> Callable[[float], float]:
+    """The fraction of the ESS that a rise in beta keeps (Zhou, Johansen and Aston 2016).
+
+    Particles outside the support are lost at any rise, and so are left out.
+    """
     inside = (state.log_h > -1e20) & state.log_weights.isfinite()
-    if inside.sum() < 2:
-        return 0.1
-    log_h, weights = state.log_h[inside], normalised(state.log_weights[inside])
-    log_h = log_h - log_h.max()
+    log_h, weights = on_host(state.log_h[inside], normalised(state.log_weights[inside]))
+    log_h = log_h - log_h.max(initial=-math.inf)
 
-    def enough(rise: float) -> Tensor:
-        factors = (log_h * rise).exp()
-        return (weights @ factors) ** 2 >= kept * (weights @ factors.square())
+    def kept(rise: float) -> float:
+        factors = np.exp(log_h * rise)
+        return (weights @ factors) ** 2 / max(weights @ factors**2, 1e-300) if len(log_h) else 1.0
 
-    return largest_with(enough, max(1e-20, 1e-4 * state.beta), 10 if state.beta else 14)
+    return kept

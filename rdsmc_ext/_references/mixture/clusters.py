@@ -15,24 +15,24 @@ _ITERATIONS = 6
 _GAIN = 0.02  # in nats for each held-out point, for a larger mixture to be preferred
 
 
-def clustered(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tuple[Tensor, float]:
+def cluster(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tuple[Tensor, float]:
     """Memberships (K, B), and their score. `earlier` ones compete too. The points are in random order."""
     dim, seen = x.shape[1], weights * ~held_out(x)
     count = float(seen.sum() ** 2 / seen.square().sum())
     most = int(max(1, min(MOST_MODES, count / (4 + 4 * dim))))
-    distances = _seeded(run, x, seen, most)
+    distances = _seed_distances(run, x, seen, most)
     sizes = sorted({1, most, *(k for k in (2, 6, 18) if k < most / 1.5)})
-    best, score = refined(x, weights, torch.ones_like(weights)[None], 1)
+    best, score = run_em(x, weights, torch.ones_like(weights)[None], 1)
     for size in sizes[1:]:
         start = torch.eye(size, dtype=x.dtype, device=x.device)[:, distances[:size].argmin(0)]
-        memberships, trial = refined(x, weights, start, _ITERATIONS)
+        memberships, trial = run_em(x, weights, start, _ITERATIONS)
         if trial > score + _GAIN:
             best, score = memberships, trial
         elif trial < score - 2 * _GAIN:  # it overfits, as larger ones would
             break
     if earlier is not None and len(earlier) > 1:
         heaviest = (earlier @ weights).topk(min(len(earlier), MOST_MODES)).indices
-        memberships, trial = refined(x, weights, earlier[heaviest], _ITERATIONS)
+        memberships, trial = run_em(x, weights, earlier[heaviest], _ITERATIONS)
         if trial > score + _GAIN * (1 if len(memberships) >= len(best) else -1):
             return memberships, trial
     return best, score
@@ -42,7 +42,7 @@ def held_out(x: Tensor) -> Tensor:
     return torch.arange(len(x), device=x.device) % 4 == 0
 
 
-def refined(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tuple[Tensor, float]:
+def run_em(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tuple[Tensor, float]:
     """After so many steps of EM, with the mean log density of the held-out points."""
     held = held_out(x)
     for _ in range(steps):
@@ -51,7 +51,7 @@ def refined(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tupl
     return memberships, float(weights[held] @ log_density[held] / weights[held].sum())
 
 
-def _seeded(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
+def _seed_distances(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
     """(count, B): squared distances to the seeds of k-means++ (Arthur and Vassilvitskii 2007)."""
     uniforms, log_weights = run.random.uniform(count, 1), weights.log() / 2
     rows, nearest = [], torch.ones_like(weights)
@@ -72,20 +72,12 @@ def m_step(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     covariances = (offset * share[:, None]) @ offset.mT
     pooled = (masses[:, None, None] * covariances).sum(0)
     scarcity = min(1, float(2 * dim / counts.sum())) ** 8
-    pooled = (
-        pooled
-        + ((1e-12 + scarcity) * pooled.diagonal() + 1e-28 * (1 + means.square().amax(0))).diag()
-    )
-    size = (covariances * torch.cholesky_inverse(torch.linalg.cholesky(pooled))).sum(
-        (1, 2), True
-    ) / dim
-    size = size + (-counts / 2).exp() + 1e-12
-    doubt = (dim / counts).clamp(max=1) ** 1.5 + 1e-9
-    return (
-        masses,
-        means,
-        covariances.lerp(size * pooled, doubt.clamp(max=1)) * (1 + (dim + 2) / counts).clamp(max=2),
-    )
+    pooled += ((1e-12 + scarcity) * pooled.diagonal() + 1e-28 * (1 + means.square().amax(0))).diag()
+    precision = torch.cholesky_inverse(torch.linalg.cholesky(pooled))
+    size = (covariances * precision).sum((1, 2), True) / dim + (-counts / 2).exp() + 1e-12
+    shrinkage = ((dim / counts) ** 1.5 + 1e-9).clamp(max=1)
+    inflation = (1 + (dim + 2) / counts).clamp(max=2)
+    return masses, means, covariances.lerp(size * pooled, shrinkage) * inflation
 
 
 def _e_step(x: Tensor, masses: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:

@@ -63,14 +63,12 @@ def fit_gaussians(
     logs, order = _geometric_mean(along, growth).log().clamp(min=-50).abs().sort(1, descending=True)
     axes, along = axes.take_along_dim(order[..., None], 1), along.take_along_dim(order[None], 2)
     stretches = _geometric_mean(along, growth).sqrt().clamp(min=math.exp(-25))
-    ones = x.new_ones(modes, 1)
-    full = Mixture(
-        0 * mean[:, 0], ones.expand(-1, dim), ones.expand(-1, dim), ones, ones[0], axes, stretches
-    )
+    ones = x.new_ones(modes, dim)
+    full = Mixture(0 * ones, ones, ones, ones[:, :1], ones[0, :1], axes, stretches)
     misfit = _misfit(full, *held)
     rank = _best_rank(logs.amax(0), misfit, cost, dim)
 
-    gaussians = _assembled(0 * mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
+    gaussians = _cheapest_form(0 * mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
     misfit += float(logs[:, rank:].square().sum(1).mean())
     offsets, slopes = both.div_(torch.stack([1 / scale, scale])[:, :, None])
     for rival in rivals:
@@ -85,9 +83,8 @@ def fit_gaussians(
 
 
 def _misfit(centred: Mixture, offsets: Tensor, slopes: Tensor) -> float:
-    return float(
-        (centred.whitened(offsets) + centred.whitened_gradient(slopes)).square().sum(2).mean()
-    )
+    residuals = centred.whitened(offsets) + centred.whitened_gradient(slopes)
+    return float(residuals.square().sum(2).mean())
 
 
 def widest_spread(z: Tensor) -> float:
@@ -145,8 +142,8 @@ def _best_rank(logs: Tensor, misfit: float, cost: float, dim: int) -> int:
     return int(((cost + metric) * (0.5 + misfit + left_out) * (logs / 2).exp()).argmin())
 
 
-def _assembled(means: Tensor, scale: Tensor, axes: Tensor, stretches: Tensor) -> Mixture:
-    """In the cheapest form: diagonal, low-rank, or dense from a quarter of the full rank."""
+def _cheapest_form(means: Tensor, scale: Tensor, axes: Tensor, stretches: Tensor) -> Mixture:
+    """Diagonal, low-rank, or dense from a quarter of the full rank."""
     (modes, rank, dim), radii = axes.shape, means.new_ones(1)
     even = means.new_full((modes, 1), -math.log(modes))
     if 4 * rank < dim:

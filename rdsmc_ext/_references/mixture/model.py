@@ -37,11 +37,10 @@ class Mixture(Gaussians):
 
     def weighted(self, masses: Tensor, tails: bool) -> Mixture:
         """With these masses (K,) for its shapes, each in one size or in several."""
-        sizes = slice(None if tails else 1)
-        radii = (masses.new_tensor(_LOG_RADII[sizes]) / math.sqrt(self.dim)).exp()
-        masses = (1 - _FLOOR) * masses / masses.sum() + _FLOOR / len(masses)
-        weights = masses[:, None] * masses.new_tensor(_RADIUS_WEIGHTS[sizes])
-        return replace(self, log_weights=(weights / weights.sum()).log(), radii=radii)
+        table = zip(_LOG_RADII, _RADIUS_WEIGHTS, strict=True) if tails else [(0, 1)]
+        radii, shares = masses.new_tensor([(math.exp(r / self.dim**0.5), w) for r, w in table]).T
+        masses = masses * ((1 - _FLOOR) / masses.sum()) + _FLOOR / len(masses)
+        return replace(self, log_weights=masses.outer(shares).log(), radii=radii)
 
     def resized(self, x: Tensor, weights: Tensor) -> Mixture:
         """With the shares of its sizes fitted to these points by EM. Each size keeps some."""
@@ -57,11 +56,8 @@ class Mixture(Gaussians):
         """With these shapes alone."""
         names = ("means", "colour", "whiten", *("axes", "stretches") * (self.axes is not None))
         kept = {name: getattr(self, name)[shapes] for name in names}
-        return replace(
-            self,
-            log_weights=self.log_weights[shapes].flatten().log_softmax(0).view(len(shapes), -1),
-            **kept,
-        )
+        log_weights = self.log_weights[shapes].flatten().log_softmax(0).view(len(shapes), -1)
+        return replace(self, log_weights=log_weights, **kept)
 
     def joined(self, means: Tensor, scales: Tensor, share: float) -> Mixture:
         """With more shapes, which are diagonal and have this share of the weight in all."""
@@ -88,14 +84,20 @@ class Mixture(Gaussians):
     def pose(
         self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
     ) -> Problem:
-        radius = self._radius_of(label)
-        return replace(
-            problem,
-            reference=self,
-            label=self.shape_of(label)[:, None],
-            centre=None if centre is None else radius * centre,
-            spread=radius * spread,
-        )
+        radius, shape = self._radius_of(label), self.shape_of(label)[:, None]
+        centre = None if centre is None else radius * centre
+        return replace(problem, reference=self, label=shape, centre=centre, spread=radius * spread)
 
     def _radius_of(self, label: Tensor) -> Tensor:
         return self.radii[label % len(self.radii), None]
+
+
+def covering(x: Tensor, weights: Tensor) -> Mixture:
+    """One Gaussian somewhat wider than these points, for tempering to start from."""
+    dim, weights = x.shape[1], weights / weights.sum()
+    offset = (x - (mean := weights @ x)) * math.sqrt(1 + 2 / math.sqrt(dim))
+    variances = (weights @ offset.square()).clamp(min=1e-300)
+    if 1 / weights.square().sum() < 4 * dim:
+        return Mixture.of(mean[None], variances[None], mean.new_ones(1))
+    covariance = (offset.T * weights) @ offset + (1e-10 * variances).diag()
+    return Mixture.of(mean[None], covariance[None], mean.new_ones(1))
