@@ -57,6 +57,12 @@ def turned_wells(random: Generator, dim: int = 12) -> Case:
     return Case(lambda x: wells(x @ turn).sum(1), dim, float(log_z.sum()))
 
 
+def heavy_tails(random: Generator, dim: int = 20) -> Case:
+    centres, scales = torch.tensor(random.normal(0, [[10], [1]], (2, dim))).float()
+    cauchy = torch.distributions.Cauchy(centres, scales.exp())
+    return Case(lambda x: cauchy.log_prob(x).sum(1), dim)
+
+
 def distant_modes(random: Generator) -> Case:
     means = torch.tensor([[0.0, 0], random.uniform(8, 28, 2).tolist()])
     return Case(GaussianMixture(means, torch.ones(2) / 2, 0.64), 2)
@@ -97,6 +103,7 @@ def _frozen_tempering(random: Generator, seed: int, dim: int = 200, runs: int = 
 _SHORT = RDSMC.paper(T=30, M=8, n=2, step_size=0.1)
 KINDS: dict[str, Callable[[Generator, int], str]] = {
     "A period": lambda _, seed: _verdict(hard_targets.random_period(seed), seed),
+    "Twenty Cauchy tails": lambda random, seed: _verdict(heavy_tails(random), seed),
     "Free particles, improper": lambda _, seed: _verdict(hard_targets.particles(seed), seed),
     "A short paper run": lambda random, seed: _verdict(
         distant_modes(random), seed, N=512, method=_SHORT

@@ -126,7 +126,7 @@ def test_an_attempt_that_was_discarded_is_recorded_and_stored(monkeypatch, tmp_p
 
     monkeypatch.setattr(_pipeline, "cross_check", failing_once)
     result = rdsmc_ext.sample(Mixture(), 512, seed=0, checkpoint=tmp_path / "run")
-    assert result.reliable
+    assert result.reliable and result.pooled  # though its Gaussians fit, it anneals
     assert_log_z(result, 1.5)
     assert [text.endswith("failed: rhat") for text in result.discarded] == [True]
     assert result.discarded[0] in repr(result)

@@ -15,11 +15,12 @@ from rdsmc_ext._backends.compiled import bind
 from rdsmc_ext._mcmc.chains import explore, start_at
 from rdsmc_ext._mcmc.ensemble import Trace, run_chains, split_r_hat
 from rdsmc_ext._mcmc.steps import Moves
-from rdsmc_ext._pilot import pilot
+from rdsmc_ext._pilot import maps, pilot
 from rdsmc_ext._pilot.exploration import find_modes, recover_lost_modes
 from rdsmc_ext._pilot.grouping import pull_in_from_tails
 from rdsmc_ext._pilot.maps import Map
 from rdsmc_ext._pilot.warmup import warm_up
+from rdsmc_ext._references.laplace import Linear
 from rdsmc_ext._references.mixture import model as mixture
 from rdsmc_ext._references.mixture.fisher import fit_gaussians
 from rdsmc_ext._runtime import budget
@@ -109,16 +110,23 @@ def test_a_mode_that_warm_up_lost_is_gone_back_for():
     assert again.gaussians.means[:, 0].sort().values.tolist() == pytest.approx([-40, 40], abs=0.1)
 
 
-@pytest.mark.parametrize("seed", [None, 0, 1, 19, 205])
+@pytest.mark.parametrize("seed", [None, 0, 1, 19])
 def test_a_period_search_keeps_the_peak_that_it_found(seed):
     case = (
         hard_targets.period(36, 0.233, -140, 1.37, 2.8)
         if seed is None
         else hard_targets.random_period(seed)
     )
-    result = rdsmc_ext.sample(case.target, dim=3, seed=205 * (seed == 205))
+    result = rdsmc_ext.sample(case.target, dim=3, seed=0)
     assert result.reliable
     assert_log_z(result, case.log_z)
+
+
+def test_among_too_many_peaks_a_far_higher_one_is_not_taken_for_known():
+    case = hard_targets.random_period(205)
+    result = rdsmc_ext.sample(case.target, dim=3, seed=205)
+    assert (result.reliable, result.discarded) == (True, [])
+    assert_log_z(result, case.log_z, 0.005)
 
 
 def test_the_diffusion_solves_a_horseshoe_by_long_inner_chains():
@@ -170,6 +178,30 @@ def test_necks_that_lie_along_no_axis():
     assert_log_z(result, float(terms.logsumexp(0)) + math.log(19 / 399))
     row = result.summary()["x[0]"]
     assert_within(row["mean"], float(terms.softmax(0) @ logs), row["mcse"])
+
+
+@pytest.mark.parametrize(("apart", "kept"), [(4, 1), (40, 2)])
+def test_a_second_map_is_kept_only_if_it_takes_nothing_from_the_first(monkeypatch, apart, kept):
+    """Each keeps the points nearest to it, and no check would see what the first had lost."""
+
+    def shifted(by):
+        eye = torch.eye(2, dtype=torch.float64)
+        return Map(Linear(by * eye[0], eye, eye, eye[0, 1]), 0 * eye[:1], [0])
+
+    run = run_on(Mixture(means=((0.0, 0.0), (40.0, 0.0)), weights=(0.5, 0.5)), backend="auto")
+    run.effort = 0.05
+    modes = find_modes(run, None, lambda _: None)[0]
+    monkeypatch.setattr(maps, "_fit_map", lambda *_: shifted(apart))
+    other = int(modes.gaussians.means[:, 0].argmax())
+    assert len(maps._one_for_each_mode(run, modes, shifted(0), [other]).origins) == kept
+
+
+def test_independent_heavy_tails_get_the_map_that_chains_cannot_do_without():
+    """Annealing misses their far tails in both directions, and comes out about 0.04 low."""
+    case = silent.heavy_tails(np.random.default_rng(0))
+    result = rdsmc_ext.sample(case.target, dim=case.dim, seed=0)
+    assert result.reliable
+    assert_log_z(result, 0, 0.005)
 
 
 def test_a_map_that_overflows_is_dropped(monkeypatch):

@@ -63,15 +63,16 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
             ours[:, 0].isfinite() & ~inside[:, 0]
         )
 
-    if wrong().any():
-        other = torch.float64 if single else torch.float32
-        with contextlib.suppress(TargetError):
-            moved = _table(*replace(density, dtype=other, cast=True).value_and_grad(x.to(other)))
-            shift = (moved - theirs).abs()
-            shift[:, 1:] = shift[:, 1:].amax(1, keepdim=True)
-            room = room + shift.nan_to_num(torch.inf) * (30 if single else 1e-3)
-            stable = moved[:, :1].isfinite() == inside
-            judged, inside = judged & stable & room.isfinite(), inside | ~stable
+    if not wrong().any():
+        return None
+    other = torch.float64 if single else torch.float32
+    with contextlib.suppress(TargetError):
+        moved = _table(*replace(density, dtype=other, cast=True).value_and_grad(x.to(other)))
+        shift = (moved - theirs).abs()
+        shift[:, 1:] = shift[:, 1:].amax(1, keepdim=True)
+        room = room + shift.nan_to_num(torch.inf) * (30 if single else 1e-3)
+        stable = moved[:, :1].isfinite() == inside
+        judged, inside = judged & stable & room.isfinite(), inside | ~stable
     if wrong().any() and not density.gradient_free:
         error = density.value_and_error(x)[1].double().nan_to_num(torch.inf)[:, None]
         room = room + error * _ROUNDING_MARGIN

@@ -39,6 +39,7 @@ class Packer:
         self._density, self._machine, self._width = density, machine, width
         self._items_wanted, self.most_items = items_wanted, most_items
         self.like = torch.empty(0, dtype=density.dtype, device=density.device)
+        self._usual = {value: self.like.new_full((), value) for value in (0.0, 1.0)}
 
     def run(
         self, problem: Problem, kernel: Callable[[_core.Job], None], most_items: int | None = None
@@ -81,16 +82,14 @@ class Packer:
         job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
         tensors = []
         for name in PER_PARTICLE:
-            if (value := getattr(problem, name)) is not None:
-                tensor = (
-                    value.to(self.like)
-                    if isinstance(value, torch.Tensor)
-                    else self.like.new_full((), value)
-                )
-                tensors.append(
-                    tensor.expand(problem.particles, 1 if name in ("spread", "label") else job.dim)
-                )
+            if isinstance(value := getattr(problem, name), torch.Tensor):
+                columns = 1 if name in ("spread", "label") else job.dim
+                tensors.append(value.to(self.like).expand(problem.particles, columns))
                 setattr(job, name, field(tensors[-1]))
+            elif value is not None:
+                usual = self._usual.get(value)
+                tensors.append(self.like.new_full((), value) if usual is None else usual)
+                setattr(job, name, _core.Field(tensors[-1].data_ptr(), 0, 0))
         return job, tensors
 
     def _reference(self, problem: Problem) -> tuple[_core.Reference, dict[str, torch.Tensor]]:

@@ -121,6 +121,7 @@ def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float
     mass /= mass.sum()
     inside = ahead_ratios[ahead > -1e20]  # the others are lost however long the paths are
     gap = float(np.median(ratios) - np.median(inside)) if len(inside) else 0.0
+    gap = float(np.nan_to_num(gap, nan=1e6).clip(-1e6, 1e6))
     largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
     paths = replace(paths, log_z=log_z, error=error, largest=largest)
     paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)

@@ -35,9 +35,7 @@ class Map:
     transport: Transport
     origins: Tensor  # (K, d): the points that it takes to the modes
     hubs: list[int]
-    needed: bool = (
-        False  # whether it opens a neck or a heavy tail that chains could not get through
-    )
+    needed: bool = False  # it opens a neck or a heavy tail that chains could not get through
 
     @property
     def smooth(self) -> bool:
@@ -117,9 +115,8 @@ def _fit_map(
         # The map's slope is the local scale, which chains follow only within a factor of NECK_DEPTH.
         y = x.new_tensor([-1, 0, 1]).outer(1 + origin[0]) * math.sqrt(2 * limit.HUB_RANGE)
         slopes = marginal.forward(y + 0.25)[0] - marginal.forward(y - 0.25)[0]
-        return Map(
-            Composed([marginal]), origin, [], bool((slopes[1] / slopes).min() < limit.NECK_DEPTH)
-        )
+        heavy = bool((slopes[1] / slopes).min() < limit.NECK_DEPTH)
+        return Map(Composed([marginal]), origin, [], heavy)
     hubs = hubs or find_hubs(run, x, width)
     fit = fit_laplace(run, x, width, hubs, known) if hubs else None
     return fit and Map(fit[0], origin, hubs, fit[1] < limit.NECK_DEPTH)
