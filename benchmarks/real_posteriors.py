@@ -98,13 +98,14 @@ def splines(xp: Any, data: dict[str, Any]) -> Density:
     return density
 
 
-def election(xp: Any, data: dict[str, Any]) -> Density:
+def election(xp: Any, data: dict[str, Any], dtype: Any = np.float32) -> Density:
     """Equal rows are pooled."""
     factors = ("age", "edu", "age_edu", "state", "region_full")
     table = np.array([data[k] for k in ("black", "female", "v_prev_full", *factors)]).T
     rows, kind, sizes = np.unique(table, axis=0, return_inverse=True, return_counts=True)
     black, female, previous = rows.T[:3]
-    design = _floats(xp, np.stack([1 + 0 * black, black, female, black * female, previous], 1))
+    design = np.stack([1 + 0 * black, black, female, black * female, previous], 1)
+    design = xp.asarray(design.astype(dtype))
     yes, asked = _floats(xp, np.bincount(kind, data["y"])), _floats(xp, sizes)
     ends = np.cumsum([10, *(data[f"n_{name}"] for name in factors)]).tolist()
     levels = [xp.asarray(column.astype(np.int64) - 1) for column in rows.T[3:]]

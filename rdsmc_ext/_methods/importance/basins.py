@@ -26,10 +26,10 @@ Tensor = torch.Tensor
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
-_CHEAP_CLIMBS = 10  # dimensions, beyond which a full Hessian costs over three times its diagonal
+_CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal saves over 55%
 _STEPS = 6  # of Newton's method
 _TESTED, _CLIMBED = 64, 4  # of each later batch
-_MOST_HILLS = 8  # that cheap climbs pass on to full ones
+_FEW_HILLS = 8  # that get a full climb in any dimension
 _ODD = 8.0  # median deviations
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
@@ -67,10 +67,12 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
     found = tops_above(run, archive, x[rows.unique()], 1.0) if (rows > 0).any() else None
     # Draws from large basins can take all those places, so look again among what the tops leave.
-    while found and 1 < len(found.means) < _MOST_HILLS and run.meter.left > 4 * _unit(run):
-        worst = _excess(run, archive, found, x, height).topk(_MOST_HILLS).indices
-        hills = _one_on_each_hill(run, torch.cat([found.means, x[worst]]))
-        more = tops_above(run, archive, hills, 1.0) if len(hills) > len(found.means) else None
+    while found and 1 < len(found.means) < _FEW_HILLS and run.meter.left > 4 * _unit(run):
+        excess = _excess(run, archive, found, x, height)
+        sizes, worst = excess.topk(_FEW_HILLS)
+        if not len(worst := worst[sizes > _ODD * excess.abs().median()]):
+            break
+        more = tops_above(run, archive, torch.cat([found.means, x[worst]]), 1.0)
         if not more or len(more.means) <= len(found.means):
             break
         found = more
@@ -123,7 +125,7 @@ def _one_on_each_hill(run: Run, x: Tensor) -> Tensor:
     *_, (x, value, _) = itertools.islice(_climb(run, x, diagonal=True), _STEPS)
     value, order = value.sort(descending=True, stable=True)
     x, tops = x[order], x[:0]
-    while len(x) and len(tops) < _MOST_HILLS:
+    while len(x) and len(tops) < max(_FEW_HILLS, DRAWS // run.dim**2):
         way = x[:, None].lerp(x[0], x.new_tensor([[0.2], [0.5], [0.8]]))
         apart = run.evaluate(way.flatten(0, 1))[0].view(len(x), -1).amin(1) < value - VALLEY_DEPTH
         tops, x, value = torch.cat([tops, x[:1]]), x[1:][apart[1:]], value[1:][apart[1:]]
