@@ -122,9 +122,8 @@ def _sample_adaptively(run: Run, request: Request, cut_short: bool = False) -> R
         draws = pool_with_chains(run, state, draws) if pool else draws
     run.report(draws.x, draws.log_weights, None, temperature=1.0)
     plan = Plan(method, checks, discarded=[_NOT_COVERED] * bool(earlier and not state.refit))
-    return _refine_and_judge(
-        run, plan, draws, functools.partial(fresh_samples, state, count), request
-    )
+    batch = functools.partial(fresh_samples, state, count)
+    return _refine_and_judge(run, plan, draws, batch, request)
 
 
 def pipeline(run: Run, request: Request) -> Result:

@@ -43,6 +43,10 @@ class Archive:
         """The target's log density."""
         return self.log_start + self.log_likelihood
 
+    def best(self, without_last: int = 0) -> Tensor:
+        """(1, d): the highest point, leaving out so many of the newest."""
+        return self.x[self.values[: max(1, len(self.x) - without_last)].argmax(0, True)]
+
     def log_weights(self, beta: float) -> Tensor:
         """Their sum estimates the normalising constant at this temperature."""
         return self.log_start + beta * self.log_likelihood - self.log_proposed

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 
 import torch
 
@@ -18,8 +17,9 @@ from ..._mcmc.chains import typical_drop
 from ..._references.interface import Reference
 from ..._references.mixture.model import Mixture
 from ..._runtime.run import Run
-from ..._thresholds import UNEXPLAINED, VALLEY_DEPTH
+from ..._thresholds import UNEXPLAINED
 from .archive import Archive
+from .newton import STEPS, climb, one_on_each_hill
 
 Tensor = torch.Tensor
 
@@ -27,7 +27,6 @@ DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 10
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal saves over 55%
-_STEPS = 6  # of Newton's method
 _TESTED, _CLIMBED = 64, 4  # of each later batch
 _FEW_HILLS = 8  # that get a full climb in any dimension
 _ODD = 8.0  # median deviations
@@ -65,14 +64,14 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     # The highest and the most isolated.
     rows, each = rows[suspect & (height > -1e20)], max(16, 96 // run.dim)
     rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
-    found = tops_above(run, archive, x[rows.unique()], 1.0) if (rows > 0).any() else None
+    found = tops_above(run, x[:1], x[rows.unique()], 1.0) if (rows > 0).any() else None
     # Draws from large basins can take all those places, so look again among what the tops leave.
     while found and 1 < len(found.means) < _FEW_HILLS and run.meter.left > 4 * _unit(run):
         excess = _excess(run, archive, found, x, height)
         sizes, worst = excess.topk(_FEW_HILLS)
         if not len(worst := worst[sizes > _ODD * excess.abs().median()]):
             break
-        more = tops_above(run, archive, torch.cat([found.means, x[worst]]), 1.0)
+        more = tops_above(run, x[:1], torch.cat([found.means, x[worst]]), 1.0)
         if not more or len(more.means) <= len(found.means):
             break
         found = more
@@ -101,35 +100,28 @@ def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture
     suspect = _steepness(run, archive, archive.x[rows], archive.log_likelihood[rows], 0 * rows) < 0
     suspect[:1] = best >= first
     x = archive.x[rows[suspect][:_CLIMBED]]
-    return tops_above(run, archive, x, beta, float(values[best]) + 1) if len(x) else None
+    return (
+        tops_above(run, archive.best(fresh), x, beta, float(values[best]) + 1) if len(x) else None
+    )
 
 
 def tops_above(
-    run: Run, archive: Archive, x: Tensor, beta: float, least: float = -math.inf
+    run: Run, known: Tensor, x: Tensor, beta: float, least: float = -math.inf
 ) -> Mixture | None:
-    """A Gaussian on each top that these points lead to and that may hold mass, at this temperature."""
+    """A Gaussian on each top that these points lead to and that may hold mass, at this temperature.
+
+    Where full climbs are costly, none is made if all the points are on the hill of `known` (1, d).
+    """
     if run.dim > _CHEAP_CLIMBS:
-        x = _one_on_each_hill(run, torch.cat([archive.x[archive.values.argmax(0, True)], x]))
-        if len(x) == 1:  # the best draw's, which tempering finds anyway
+        x = one_on_each_hill(run, torch.cat([known, x]), max(_FEW_HILLS, DRAWS // run.dim**2))
+        if len(x) == 1:
             return None
-    *_, (x, value, whiten) = itertools.islice(_climb(run, x), _STEPS)
+    *_, (x, value, whiten) = itertools.islice(climb(run, x), STEPS)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
     x, value, whiten = x[order], value[order], whiten[order]
     same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
     kept = ~same & (value > least) & (log_mass > log_mass[0] - _LIGHT / beta)
     return _gaussians(x[kept], _tempered_precision(whiten[kept], beta))
-
-
-def _one_on_each_hill(run: Run, x: Tensor) -> Tensor:
-    """Climbs cheaply from these points, and keeps those that a valley separates from all higher ones."""
-    *_, (x, value, _) = itertools.islice(_climb(run, x, diagonal=True), _STEPS)
-    value, order = value.sort(descending=True, stable=True)
-    x, tops = x[order], x[:0]
-    while len(x) and len(tops) < max(_FEW_HILLS, DRAWS // run.dim**2):
-        way = x[:, None].lerp(x[0], x.new_tensor([[0.2], [0.5], [0.8]]))
-        apart = run.evaluate(way.flatten(0, 1))[0].view(len(x), -1).amin(1) < value - VALLEY_DEPTH
-        tops, x, value = torch.cat([tops, x[:1]]), x[1:][apart[1:]], value[1:][apart[1:]]
-    return tops
 
 
 def neck(run: Run, archive: Archive, proposal: Reference, beta: float) -> Mixture | None:
@@ -139,8 +131,8 @@ def neck(run: Run, archive: Archive, proposal: Reference, beta: float) -> Mixtur
     rises all the way down it.
     """
     log_z, path = archive.log_weights(beta).logsumexp(0), []
-    start = archive.x[archive.values.argmax(0, True)]
-    for step in itertools.islice(_climb(run, start), 4 * _STEPS):
+    start = archive.best()
+    for step in itertools.islice(climb(run, start), 4 * STEPS):
         path.append(step)
         if len(path) > 1 and step[1] < path[-2][1] + 0.1:
             break
@@ -177,34 +169,3 @@ def _steepness(run: Run, archive: Archive, x: Tensor, height: Tensor, higher: Te
     there = x + share[:, None] * way
     rise = run.evaluate(there)[0] - archive.proposals[0].log_prob(there) - height
     return rise.where(rise.abs() > 1e-9 * height.abs(), 0) / (share * (height[higher] - height))
-
-
-def _climb(run: Run, x: Tensor, diagonal: bool = False) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """The steps of Newton's method: the points, their values, and a root of the last precision.
-
-    A step takes about d^2 / 2 calls, or 2 d with only the `diagonal` of the curvature.
-    """
-    own, value = torch.eye(run.dim, dtype=x.dtype, device=x.device), run.evaluate(x)[0]
-    first, second = torch.triu_indices(
-        run.dim, run.dim, run.dim if diagonal else 1, device=x.device
-    )
-    stencil = torch.cat([own, -own, own[first] + own[second]]) / 10
-    colour, lengths = 0.01 * own.expand(len(x), -1, -1), x.new_tensor([0, 0.05, 0.3, 1, 2])[:, None]
-
-    def values(points: Tensor) -> Tensor:
-        return run.evaluate(points.flatten(0, 1))[0].view(points.shape[:2])
-
-    while True:  # the differences are taken in units of the last step's widths
-        rises = (values(x[:, None] + stencil @ colour.mT) - value[:, None]).nan_to_num(0, 0, 0)
-        up, down, both = rises.tensor_split([run.dim, 2 * run.dim], 1)
-        curvature = (up + down).diag_embed()
-        curvature[:, second, first] = both - up[:, first] - up[:, second]
-        sizes, axes = torch.linalg.eigh(100 * curvature)
-        slope = 5 * (up - down)[..., None]
-        root = axes * sizes.abs().clamp(1e-2, 1e8).rsqrt()[:, None]
-        step, colour = (colour @ root @ root.mT @ slope)[..., 0], colour @ root
-        colour = colour / (colour.norm(dim=1, keepdim=True)).clamp(min=1)  # no wider than the prior
-        trials = x[:, None] + lengths * (step / step.abs().amax(1, True).clamp(min=1))[:, None]
-        value, best = torch.cat([value[:, None], values(trials[:, 1:])], 1).max(1)
-        x = trials[torch.arange(len(x), device=x.device), best]
-        yield x, value, colour.inverse()

@@ -82,7 +82,7 @@ def _climb(run: Run, state: Adaptation, sizes: Sizes, fresh: int) -> Adaptation:
         state, found = replace(state, searched=True), basins.peaks(run, archive)
     elif searches and ess(log_weights) < sizes.ess / 8:  # a few draws have met a new mode
         heaviest = archive.x[log_weights.topk(4).indices]
-        found = basins.tops_above(run, archive, heaviest, max(beta, 1e-9))
+        found = basins.tops_above(run, archive.best(fresh), heaviest, max(beta, 1e-9))
     elif state.climbed and 0 < beta < 1:
         found = basins.higher_peaks(run, archive, fresh, beta)
     if found:
