@@ -73,7 +73,7 @@ def judge(
         # A sample with no weight is replaced, to keep every sum finite.
         kept = torch.arange(len(x), device=x.device).where(log_weights.isfinite(), rows[0])
         x, draws = x[kept], replace(draws, blobs={k: v[kept] for k, v in draws.blobs.items()})
-    doubts, names = prose.failures(checks), {check.name for check in checks}
+    failures, names = prose.failures(checks), {check.name for check in checks}
     layout, values = run.density.layout, run.density.constrain(x)
     derived = {name: values.pop(name) for name in getattr(layout, "derived", ())}
     derived |= {name + "_" * (name in values): b for name, b in draws.blobs.items() if b[0].numel()}
@@ -85,8 +85,8 @@ def judge(
         log_weights=log_weights.log_softmax(0),
         log_z=log_z,
         log_z_se=error,
-        reliable=not doubts,
-        warnings=[f"Unreliable result. {' '.join(doubts)} {advice}"] * bool(doubts) + notes,
+        reliable=not failures,
+        warnings=[f"Unreliable result. {' '.join(failures)} {advice}"] * bool(failures) + notes,
         params=values,
         backend=run.target.backend.name,
         method=method,

@@ -54,12 +54,12 @@ class _Option:
 def calibrate(
     run: Run, start: Annealing, draws: ChainDraws, own: bool, anneal: Anneal
 ) -> Annealing:
-    """From a reference, its moves, and whether pooling is allowed.
+    """Fills in the levels and chains of `start`, which holds a reference and its moves.
 
-    The chains' `own` Gaussians have a shape for each mode, and are reweighted on the way.
+    If the reference is the chains' `own` Gaussians, one for each mode, each trial also updates their weights.
     """
     mixed = (draws.r_hat or 1) <= limit.LARGEST_R_HAT and (draws.drift or 1) <= limit.LARGEST_DRIFT
-    caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # no work will save a run that has failed
+    caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # unmixed chains fail the verdict anyway
     start = replace(start, moves=start.moves.for_annealing(), pooled=start.pooled and own and mixed)
     best = last = _trial(run, replace(start, pooled=False), draws, own, caps)
     if anneal == "always":
@@ -97,7 +97,7 @@ def _fit_sizes(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
 
 
 def _trial(run: Run, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:
-    """The best use of paths of this length."""
+    """Runs a few paths of this length both ways, and picks the number of chains with the least loss."""
     paths = _weigh_modes(paths, draws) if own else paths
     reference, problem, modes = paths.reference, paths.problem, len(draws.masses) if own else 1
     cap, most = gradient_cap(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
@@ -147,7 +147,8 @@ def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
 
 
 def _weigh_modes(paths: Annealing, draws: ChainDraws) -> Annealing:
-    """Importance sampling gets wider copies too. An annealing chain would be confined to its own."""
+    """Gives the Gaussians their modes' masses. Importance sampling also gets wider copies of each.
+    Annealing gets none, since a chain stays in the component that it starts from."""
     if paths.levels and not draws.apart:  # the weights define what each mode's chains drew from
         return paths
     base = base_of(paths.reference).weighted(paths.masses, not paths.levels)

@@ -16,14 +16,13 @@ from .._runtime.precision import check_for_noise, check_precision
 from .._runtime.run import Run
 from .._thresholds import MOST_MODES, NEGLIGIBLE_MASS, UNEXPLAINED
 from .grouping import climbing, drop_low_chains, group, pull_in_from_tails, rows_of_modes
-from .maps import Map
+from .maps import FitMap, Map
 from .modes import Modes
 from .search import among_modes, search
 from .starts import check_chains, first_chains
 from .warmup import try_as_one_mode, warm_up
 
 Tensor = torch.Tensor
-FitMap = Callable[[Modes], Map | None]
 
 _MOVES = 20  # in one launch
 _LONGER_TRAJECTORIES = (15, 45, 135)

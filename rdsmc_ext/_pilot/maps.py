@@ -59,6 +59,9 @@ class Map:
         return self.transport.forward(self.near_origins(run, _DRAWS))[0]
 
 
+FitMap = Callable[[Modes], Map | None]
+
+
 def map_that_repays(run: Run, anneal: bool, modes: Modes) -> Map | None:
     """Without `anneal`, the run will make no moves, so only a map can make up for a misfit."""
     if run.density.gradient_free or run.dim == 1 or (modes.misfit < 1 and modes.settled):

@@ -30,9 +30,9 @@ class Modes:
     least_log_z: float = -math.inf  # a lower bound, which holds whatever becomes of these modes
     ceiling: float = math.inf  # the largest log mass that any of them may come to
     step: float = 0.5
-    widest: float = 1.0  # this and the misfit are as in `Fitted`
-    misfit: float = math.inf
-    longest: float = math.inf  # trajectory that is still accepted
+    widest: float = 1.0  # the largest sd of the whitened draws, in any direction
+    misfit: float = math.inf  # the Fisher divergence of the Gaussians from the target
+    longest: float = math.inf  # the longest trajectory that is still accepted
     r_hat: float = math.inf  # in the last window
     windows: int = 0
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,7 +20,7 @@ from .calibration import Anneal
 from .candidates import choose_annealing
 from .drawing import draw
 from .exploration import find_modes, finish_warm_up, follow_modes, recover_lost_modes, start_warm_up
-from .maps import Map, map_that_repays
+from .maps import FitMap, Map, map_that_repays
 from .modes import Modes
 from .search import mass_at_highest
 
@@ -49,9 +48,8 @@ def run_pilot(
     refit: bool = False,
 ) -> Pilot:
     """With `pool`, the run may join both directions. In a `refit`, `init` is from an earlier result."""
-    fit_map = (
-        _map_of(given) if given else functools.partial(map_that_repays, run, anneal != "never")
-    )
+    anneals = anneal != "never"
+    fit_map = _map_of(given) if given else functools.partial(map_that_repays, run, anneals)
     if refit and init is not None:
         first, found, smallest_peak = *follow_modes(run, init, fit_map), None
     else:
@@ -75,7 +73,7 @@ def run_pilot(
     return Pilot(annealing, draws, smallest_peak, run.highest[0], least)
 
 
-def _map_of(given: Reference) -> Callable[[Modes], Map | None]:
+def _map_of(given: Reference) -> FitMap:
     """Chains need a hierarchy's map as much as the run does."""
     first = given.transport.maps[0] if isinstance(given.transport, Glued) else given.transport
     for part in first.parts if isinstance(first, Composed) else ():
@@ -94,9 +92,8 @@ def _modes_through(run: Run, modes: Modes, found: Map) -> Modes | None:
     y = torch.cat([found.near_origins(inner, 32), before.nan_to_num(0).clamp(-1e3, 1e3)])
     if not len(chains := start_at(inner, y, inner.zeros(1) + 2)):
         return None
-    return finish_warm_up(
-        inner, start_warm_up(inner, explore(inner, explore(inner, chains, 20), 20))
-    )
+    chains = explore(inner, explore(inner, chains, 20), 20)
+    return finish_warm_up(inner, start_warm_up(inner, chains))
 
 
 def _broad_start(run: Run, modes: Modes, draws: ChainDraws) -> Reference:
