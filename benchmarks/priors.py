@@ -51,7 +51,9 @@ def _of_scipy(name: str, usual: tuple[float, ...]) -> Callable[[Random, bool], C
                 break
         scale = 10 ** random.uniform(*((-12, 12) if extreme else (-1, 1)))
         frozen = family(*shapes, loc=scale * random.choice([0, random.normal(0, 30)]), scale=scale)
-        return Case(frozen, frozen)
+        # The distribution function of SciPy's vonmises goes on rising past one period.
+        line = name == "vonmises" and stats.vonmises_line(*frozen.args, **frozen.kwds)
+        return Case(frozen, line or frozen)
 
     return make
 

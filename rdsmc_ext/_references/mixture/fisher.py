@@ -48,7 +48,8 @@ def fit_gaussians(
     modes, each, kept, dim = x.shape
     noise = 6 / math.sqrt(each * kept)
     growth = 1 + 2 * noise if settled else _GROWTH
-    both = torch.stack([x, gradient.nan_to_num(0, 0, 0)]).flatten(2, 3)
+    gradient = gradient.nan_to_num(0, 0, 0).clamp_(-1e150, 1e150)  # so that no square overflows
+    both = torch.stack([x, gradient]).flatten(2, 3)
     weights = _outlier_weights(both)
     mean, slope = centres = (weights.mT @ both) / weights.sum(1, keepdim=True)
     both = both.sub_(centres).mul_(weights / weights.square().mean(1, keepdim=True).sqrt())
