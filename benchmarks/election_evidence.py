@@ -2,8 +2,9 @@
 
 python -m benchmarks.election_evidence DATA
 
-The five scales are drawn from a Student t. Given those, the coefficients are drawn from the Gaussian
-posterior of a quadratic approximation to the log likelihood. The weights use the exact density.
+The five scales are drawn from a Student t, whose tails cover the necks. Given those, the coefficients
+are drawn from the Gaussian posterior of a quadratic approximation to the log likelihood.
+The weights use the exact density.
 """
 
 from __future__ import annotations
@@ -54,11 +55,11 @@ def main() -> None:
         exact = density(torch.cat([logits, effects], 1))
         return logits, exact - given - proposal.log_prob(logits).sum(1)
 
-    proposal = D.StudentT(5, torch.full((5,), -6.5), 1.0)
+    proposal = D.StudentT(2, torch.full((5,), -6.5), 1.0)
     for _ in range(4):
         logits, log_weights = batch(proposal)
         mean = log_weights.softmax(0) @ logits
-        proposal = D.StudentT(5, mean, (log_weights.softmax(0) @ (logits - mean) ** 2).sqrt())
+        proposal = D.StudentT(2, mean, (log_weights.softmax(0) @ (logits - mean) ** 2).sqrt())
     found = torch.cat([batch(proposal)[1] for _ in range(options.seeds)])
     error = float(found.softmax(0).std()) * math.sqrt(len(found))
     print(f"log Z = {found.logsumexp(0) - math.log(len(found)):.3f} +- {error:.3f}")

@@ -62,6 +62,11 @@ def test_a_narrow_mode_whose_first_draws_rank_low(make):
     assert next(check.figure for check in result.checks if check.name == "search") <= 0.002
 
 
+def test_two_large_basins_that_the_first_climbs_passed_by():
+    problem = published.scattered(np.random.default_rng(5108))
+    assert_log_z(published.solve(problem, 5108), problem.log_z)
+
+
 def test_known_tops_do_not_hide_a_mode_that_was_not_climbed(monkeypatch):
     climb = basins.tops_above
     monkeypatch.setattr(

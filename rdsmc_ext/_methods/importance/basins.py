@@ -30,6 +30,7 @@ _CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal 
 _TESTED, _CLIMBED = 64, 4  # of each later batch
 _FEW_HILLS = 8  # that get a full climb in any dimension
 _ODD = 8.0  # median deviations
+_LEAST_EXCESS = 0.05  # less may come from the error in a top's curvature
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
 
@@ -69,7 +70,9 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
     while found and 1 < len(found.means) < _FEW_HILLS and run.meter.left > 4 * _unit(run):
         excess = _excess(run, archive, found, x, height)
         sizes, worst = excess.topk(_FEW_HILLS)
-        if not len(worst := worst[sizes > _ODD * excess.abs().median()]):
+        # A missed hill only lifts draws, so those that fall short show how well Gaussians predict.
+        shortfall = -float(excess.quantile(0.25))
+        if not len(worst := worst[sizes > max(_LEAST_EXCESS, _ODD * shortfall)]):
             break
         more = tops_above(run, x[:1], torch.cat([found.means, x[worst]]), 1.0)
         if not more or len(more.means) <= len(found.means):
