@@ -12,6 +12,7 @@ from ..._references.interface import Reference, allocate, lift
 from ..._runtime.run import Run
 from ..._storage.trees import storable
 from ..._target.blobs import joined
+from ..._thresholds import PRECISE_ESTIMATE
 from ..._weights import ess
 from ..interface import Draws, history_row, pick_by_weight
 from ..pooling import ReversePaths, pool_paths
@@ -151,8 +152,9 @@ def pool_with_chains(run: Run, state: Adaptation, samples: Draws) -> Draws:
     back = ReversePaths(x, state.walk.log_weights.flatten(), labels[1], chain, values)
     draws = pool_paths(run, state.proposal, ahead, back, len(samples.x))
     # Chains can lose light modes. What the archive has found beyond their estimate counts as error.
-    # The squared gap also holds the archive's own variance, about 1 / ESS, which is taken off.
+    # An archive with few effective points is itself noisy, so only a gap beyond that noise counts.
     log_weights = state.archive.cut_log_weights(1.0)
-    gap = (log_weights.logsumexp(0) - draws.log_z).clamp(min=0)
-    lost = (gap**2 - 1 / ess(log_weights)).clamp(min=0).sqrt()
+    noise = float(ess(log_weights).rsqrt())
+    allowed = 2 * noise if noise > PRECISE_ESTIMATE else 0
+    lost = (log_weights.logsumexp(0) - draws.log_z - allowed).clamp(min=0)
     return replace(draws, known_error=math.hypot(draws.error, lost))
