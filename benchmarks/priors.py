@@ -25,6 +25,7 @@ import rdsmc_ext
 from .common import chosen, parser, table
 
 Random = np.random.Generator
+_AT_BOUNDS = {"low": [0.0, 1.0], "high": [-1.0, 0.0]}  # the cdf, or the cdf minus 1
 
 
 @dataclass(frozen=True)
@@ -218,6 +219,8 @@ def measurements(case: Case) -> Iterator[tuple[str, Callable[..., Any], float]]:
             edges = np.unique(np.append(z, np.clip((np.array([low, high]) - y) / width, -7, 7)))
             middles = (y + width * (edges[1:] + edges[:-1]) / 2).clip(low, high)
             mass = oracle.cdf(middles) if end == "low" else -oracle.sf(middles)
+            # SciPy can round a bound to just inside the support, past mass that piles up there.
+            mass = np.select([middles == low, middles == high], _AT_BOUNDS[end], mass)
             if not (truth := math.log(-mass @ np.diff(np.exp(-(edges**2) / 2)))) > -20:
                 raise ArithmeticError("SciPy's distribution function disagrees with its quantiles")
             yield end, _measured(case.pick, float(y), float(width)), truth

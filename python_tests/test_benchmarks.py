@@ -1,4 +1,4 @@
-"""The study's baselines and metrics are right, and its command runs and resumes."""
+"""The benchmarks' baselines, metrics and truths are right, and the study runs and resumes."""
 
 import math
 import sys
@@ -10,7 +10,7 @@ from helpers import Mixture, assert_mean
 from scipy import stats
 
 import rdsmc_ext
-from benchmarks import metrics, targets, tds
+from benchmarks import metrics, priors, targets, tds
 from benchmarks.study import __main__ as study
 from benchmarks.study import baselines, pdds, plan, runs, tasks
 from rdsmc_ext._backends.compiled import bind
@@ -122,3 +122,12 @@ def test_the_quick_study_runs_and_resumes(data, monkeypatch, capsys):
     assert capsys.readouterr().out == first
     assert "[-102.39]" in first and "[-18.4]" in first
     assert (data / "quick-cpu/mixtures.png").exists()
+
+
+def test_the_quadrature_of_a_prior_keeps_mass_that_rounds_onto_a_bound():
+    """SciPy puts 9% of this rdist below its own lower bound. The same law as a beta has no such fault."""
+    case = priors.case_of("rdist", True, 2)
+    shape, (low, high) = case.prior.args[0] / 2, case.prior.support()
+    beta = priors.Case(case.prior, stats.beta(shape, shape, low, high - low))
+    ours, theirs = ([truth for *_, truth in priors.measurements(each)] for each in (case, beta))
+    assert ours == pytest.approx(theirs, abs=1e-6)
