@@ -19,6 +19,8 @@ each_call = pytest.mark.parametrize(
     ("folder", "name"), STORED, ids=[f"{f.name}-{n}" for f, n in STORED]
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:Unreliable.*Raise max_calls")
+
 
 @each_release
 def test_every_name_argument_and_member_is_still_there(folder):
@@ -40,7 +42,7 @@ def test_a_result_opens_whole_and_its_method_runs_again(folder, name, tmp_path):
     old, arrays = (read(folder / f"{name}-result.npz") for read in (rdsmc_ext.load, np.load))
     assert np.array_equal(old.samples, arrays["result.samples"])
     assert np.array_equal(old.log_weights, arrays["result.log_weights"])
-    assert (old.seed, old.reliable, old.draws(5).shape[0]) == (1, True, 5)
+    assert (old.seed, old.reliable, old.draws(5).shape[0]) == (1, name != "cut-short", 5)
     assert "log Z" in repr(old)
     old.save(tmp_path / "again")
     assert rdsmc_ext.load(tmp_path / "again").method.reference == old.method.reference

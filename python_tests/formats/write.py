@@ -53,6 +53,20 @@ def bent(p):
     return shape + stats.vonmises.logpdf(p[:, 2], 4) + math.log(12 * 40 * 2 * math.pi) + 1.5
 
 
+def skewed(x):
+    """Log-gamma laws along axes that are turned, so that neither a Gaussian nor a map fits."""
+    u = x - x.mean(1, keepdim=True) * 2
+    return (u - u.exp()).sum(1) + 1.5
+
+
+def with_blob(p):
+    return stats.norm.logpdf(p[:, 0]) + math.log(12) + 1.5, 2 * p[:, 0]
+
+
+def stored(name):
+    return rdsmc_ext.load(Path(__file__).parent / f"{name}-result.npz")
+
+
 BOX = [stats.uniform(-6, 12), stats.uniform(-4, 40), stats.uniform(0, 2 * math.pi)]
 
 # Each has log Z = 1.5.
@@ -81,6 +95,14 @@ CALLS = {
     "marginal": {"target": wells, "dim": 9},
     "importance": {"target": Mixture(), "method": ImportanceSampling()},
     "numpy": {"target": rdsmc_ext.from_numpy(bent, BOX, vectorized=True, periodic=[2])},
+    # From format 3.
+    "pooled": {"target": skewed, "dim": 12},
+    "tolerance": {"target": Mixture(), "tolerance": 0.003},
+    "refit": {"target": Mixture(), "init": stored("2/default")},
+    "cut-short": {"target": Mixture(), "method": RDSMC(M=2000), "max_calls": 600_000},
+    "blobs": {"target": rdsmc_ext.from_numpy(with_blob, BOX[:1], vectorized=True)},
+    "older-map": {"target": funnel, "dim": 6, "method": stored("2/triangular").method},
+    "older-mixture": {"target": Mixture(), "method": stored("1/tempering").method},
 }
 
 
