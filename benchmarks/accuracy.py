@@ -16,12 +16,10 @@ from torch import Tensor
 
 import rdsmc_ext
 from rdsmc_ext import RDSMC, ImportanceSampling, Result, Target, TemperedSMC
-from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._methods.diffusion import sampler as diffusion
-from rdsmc_ext._methods.importance import sampler as importance
-from rdsmc_ext._methods.tempering import sampler as tempering
-from rdsmc_ext._methods.tempering.schedule import pilot_run
+from rdsmc_ext._auto.tuning.temperatures import trial_run
+from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._smc.samplers import draw_samples
 
 from . import metrics
 from .common import chosen, parser, rms, table, timed
@@ -90,17 +88,17 @@ def _at_equal_cost(case: Case, target: Target, seed: int) -> list[tuple[Tensor, 
     method = rdsmc_ext.sample(target, method=RDSMC(), seed=seed).method
     assert isinstance(method, RDSMC)
     run, count = Run(bind(target), seed + 1), 4096
-    found = [diffusion.sample(run, method, None, count)]
-    each = run.tally.calls // count
+    found = [draw_samples(run, method, None, count)]
+    each = run.counts.calls // count
     # An inner chain that is carried on keeps its first weight, so the first step may as well be all.
     carried = replace(method, T=1, M=(method.M or 1) * (method.T or 1))
-    found.append(diffusion.sample(Run(bind(target), seed + 2), carried, None, count))
+    found.append(draw_samples(Run(bind(target), seed + 2), carried, None, count))
     moves = TemperedSMC(reference=method.reference, resampling="systematic", ess_threshold=0.8)
     moves = replace(moves, kernel="hmc", leapfrogs=3, moves=1, step_size=0.5, adapt=True)
-    schedule = pilot_run(run, moves).evenly(max(1, round(each / 4)))
-    found.append(tempering.sample(run, moves, schedule, count))
+    schedule = trial_run(run, moves).evenly(max(1, round(each / 4)))
+    found.append(draw_samples(run, moves, schedule, count))
     found.append(
-        importance.sample(run, ImportanceSampling(reference=method.reference, M=each), None, count)
+        draw_samples(run, ImportanceSampling(reference=method.reference, M=each), None, count)
     )
     return [(draws.x.cpu(), draws.log_weights.softmax(0).cpu(), draws.log_z) for draws in found]
 

@@ -24,11 +24,11 @@ import torch
 
 import rdsmc_ext
 from rdsmc_ext import _core
-from rdsmc_ext._backends.cuda import Cuda
-from rdsmc_ext._backends.fused import Fused
-from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc, program
-from rdsmc_ext._references.mixture.model import Mixture
+from rdsmc_ext._kernels.cuda import Cuda
+from rdsmc_ext._kernels.fused import Fused
+from rdsmc_ext._kernels.problem import Problem
+from rdsmc_ext._references.mixture import Mixture
 
 from . import kernel_targets, targets
 from .common import arguments, chosen, table
@@ -88,7 +88,7 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
 
     def counts(leapfrogs: int) -> list[int]:
         with mock.patch.object(machine, "launch", watched):
-            backend.anneal(Problem(chains, leapfrogs=leapfrogs, step=0.01, reference=metric))
+            backend.solve(Problem(chains, leapfrogs=leapfrogs, step=0.01, reference=metric))
         library.counts_take(taken := (ctypes.c_uint64 * 2)())
         return list(taken)
 

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import rdsmc_ext
-from rdsmc_ext._backends.cuda import BLOCK, prebuilt_source
 from rdsmc_ext._compiler.nvrtc import compile_image
 from rdsmc_ext._compiler.warp import WARP
+from rdsmc_ext._kernels.cuda import BLOCK, prebuilt_source
 
 from .common import chosen, parser, table
 from .kernel_targets import kernel_cases

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 import rdsmc_ext
-from rdsmc_ext._backends.devices import parse_device
+from rdsmc_ext._kernels.devices import parse_device
 
 from . import kernel_targets, targets
 from .common import chosen, parser, table, timed

@@ -21,9 +21,9 @@ from torch import Tensor
 
 import rdsmc_ext
 from rdsmc_ext import _core
-from rdsmc_ext._backends.eager import Eager
-from rdsmc_ext._backends.problem import Backend, Problem
 from rdsmc_ext._compiler.toolchain import build_library
+from rdsmc_ext._kernels.eager import Eager
+from rdsmc_ext._kernels.problem import Backend, Problem
 
 from . import peers, targets
 from .common import Work, chosen, cold_cache, fastest, nanoseconds, parser, table, timed
@@ -38,7 +38,7 @@ def annealing(
     backend: Backend, particles: int, chains: int, levels: int, leapfrogs: int = 1
 ) -> Work:
     problem = Problem(particles, chains, levels, leapfrogs=leapfrogs, step=peers.STEP)
-    return lambda: backend.anneal(problem), particles * chains * levels * leapfrogs
+    return lambda: backend.solve(problem), particles * chains * levels * leapfrogs
 
 
 def fused(case: Case, leapfrogs: int = 1, **options: Any) -> Work:
@@ -148,7 +148,7 @@ def parts(options: argparse.Namespace) -> None:
         for b in ("fused", "stepwise", "eager")
     ]
     problem = Problem(4096, chains=32, moves=0)
-    own, *others = nanoseconds(*[(lambda b=b: b.anneal(problem), 4096 * 32) for b in bound])
+    own, *others = nanoseconds(*[(lambda b=b: b.solve(problem), 4096 * 32) for b in bound])
     table(
         ["Kernel", "fused, ns", "stepwise", "eager"],
         [["draw, weigh, logsumexp and score, d=16", own, *(t / own for t in others)]],

@@ -16,8 +16,8 @@ from typing import Any
 from unittest import mock
 
 import rdsmc_ext
-from rdsmc_ext._backends import machine
-from rdsmc_ext._backends.fused import Fused
+from rdsmc_ext._kernels import machine
+from rdsmc_ext._kernels.fused import Fused
 
 from . import nuts
 from .common import chosen, cold_cache, parser, rms, table, timed

@@ -17,7 +17,10 @@ import torch
 from torch import Tensor
 
 import rdsmc_ext
-from rdsmc_ext import RDSMC, TemperedSMC, _pipeline
+from rdsmc_ext import RDSMC, TemperedSMC
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.plan import make_plan
+from rdsmc_ext._auto.request import Request
 from rdsmc_ext._references.given import converted
 from rdsmc_ext._runtime import budget
 from rdsmc_ext._runtime.run import Run
@@ -93,10 +96,10 @@ def _frozen_tempering(random: Generator, seed: int, dim: int = 200, runs: int = 
     )
     bound = rdsmc_ext.compile_target(lambda x: normal(x, 0, log_scales), dim)._bound
     method = TemperedSMC(reference=torch.distributions.Normal(torch.zeros(dim), 1.0), max_stages=40)
-    pilot = Run(bound, seed)
-    pilot.effort = 0.1
-    plan = _pipeline._plan(pilot, _pipeline.Request(converted(method, bound), 128))
-    z = np.exp([_pipeline._batch(plan, 128, pilot.repetition(k)).log_z for k in range(runs)])
+    pilot = PilotRun(Run(bound, seed).with_effort(0.1))
+    settings = converted(method, bound)
+    plan = make_plan(pilot, Request(settings, 128), lambda _: settings)
+    z = np.exp([plan.draw(128, pilot.repetition(k)).log_z for k in range(runs)])
     return "right" if abs(z.mean() - 1) < 4 * z.std(ddof=1) / math.sqrt(runs) else "wrong"
 
 

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 
 import rdsmc_ext
-from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._backends.problem import Problem
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.pilot.exploration import find_modes, finish_warm_up
+from rdsmc_ext._binding import bind
 from rdsmc_ext._compiler.toolchain import build_library
-from rdsmc_ext._pilot.exploration import find_modes, finish_warm_up
+from rdsmc_ext._kernels.problem import Problem
 from rdsmc_ext._runtime.run import Run
 
 from . import peers
@@ -59,17 +60,15 @@ def trajectories(options: argparse.Namespace) -> None:
 
     def row(name: str, case: Any) -> list[Any]:
         target = rdsmc_ext.compile_target(case.target, case.dim)
-        run = Run(bind(target), 0, may_restart=False)
+        run = PilotRun(Run(bind(target), 0, may_restart=False))
         modes = finish_warm_up(run, find_modes(run, None, lambda _: None)[0], 0.1)
         metric, moves = modes.gaussians, modes.moves
         x = modes.x[0, torch.arange(_CHAINS) % modes.x.shape[1], -1]
-        length = math.ceil(2e6 / run.target.backend.cost / moves.leapfrogs)  # type: ignore[attr-defined]
+        length = math.ceil(2e6 / run.target.backend.cost / moves.leapfrogs)
         problem = Problem(_CHAINS, moves=length, start=metric.whitened(x)[0], beta_from=1)
-        problem = moves.applied_to(
-            replace(problem, reference=metric, label=torch.zeros(_CHAINS, 1))
-        )
+        problem = replace(problem, reference=metric, label=torch.zeros(_CHAINS, 1), **vars(moves))
         works = [
-            (lambda: run.target.backend.anneal(problem), problem.calls),
+            (lambda: run.target.backend.solve(problem), problem.calls),
             _bare(target, x[0], problem.evaluations),
         ]
         if options.peers and case.for_jax:

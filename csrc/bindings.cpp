@@ -30,10 +30,9 @@ py::class_<Struct> bind_struct(py::module_& module, const char* name) {
 void bind_jobs(py::module_& module) {
   py::class_<Field>(module, "Field").def(py::init<u64, i64, i64>());
   bind_struct<Reference>(module, "Reference")
-      .MEMBER(Reference, shapes)
+      .MEMBER(Reference, components)
       .MEMBER(Reference, radii)
       .MEMBER(Reference, dense)
-      .MEMBER(Reference, triangular)
       .MEMBER(Reference, rank)
       .MEMBER(Reference, axes)
       .MEMBER(Reference, stretches)
@@ -58,10 +57,10 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Job, beta_from)
       .MEMBER(Job, beta_to)
       .MEMBER(Job, eased)
-      .MEMBER(Job, dips)
+      .MEMBER(Job, short_steps)
       .MEMBER(Job, acceptance)
       .MEMBER(Job, own_metric)
-      .MEMBER(Job, fade)
+      .MEMBER(Job, forgetting)
       .MEMBER(Job, thin)
       .MEMBER(Job, jitter)
       .MEMBER(Job, slope_power)
@@ -131,7 +130,7 @@ void bind_cpu(py::module_& module) {
       .def(py::init<const std::string&>())
       .def_property_readonly("width",
                              [](const Library& library) { return library.exports().width; })
-      .def("anneal", &run_interruptibly<&Exports::anneal>)
+      .def("ais", &run_interruptibly<&Exports::ais>)
       .def("evaluate", &run_interruptibly<&Exports::evaluate>);
   module.def("supported_kernels", &supported_kernels, py::return_value_policy::reference);
   module.def("reduce", &reduce, WithoutGil());

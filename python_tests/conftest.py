@@ -4,7 +4,7 @@ import pytest
 import torch
 from emulator import machine as emulator
 
-from rdsmc_ext._backends import devices
+from rdsmc_ext._kernels import devices
 
 
 def pytest_addoption(parser):

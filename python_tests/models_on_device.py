@@ -26,7 +26,7 @@ from benchmarks.random_models import random_model
 from benchmarks.real_posteriors import real_cases
 from benchmarks.shapes import shape_cases
 from benchmarks.targets import standard_cases
-from rdsmc_ext._pilot import search
+from rdsmc_ext._auto.pilot import search
 from rdsmc_ext._runtime import budget
 
 DATA = Path(os.environ["RDSMC_DATA"]) if "RDSMC_DATA" in os.environ else None

@@ -13,7 +13,7 @@ import rdsmc_ext
 from benchmarks import metrics, priors, targets, tds
 from benchmarks.study import __main__ as study
 from benchmarks.study import baselines, pdds, plan, runs, tasks
-from rdsmc_ext._backends.compiled import bind
+from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
 
 BASELINES = {

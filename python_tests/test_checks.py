@@ -13,9 +13,11 @@ from torch import distributions as D
 import rdsmc_ext
 from benchmarks import hard_targets
 from benchmarks.hard_targets import normal
-from rdsmc_ext import RDSMC, _pipeline
-from rdsmc_ext._mcmc.ensemble import Trace, drift, split_r_hat
-from rdsmc_ext._references.trials import bennett, overlap, unreached
+from rdsmc_ext import RDSMC
+from rdsmc_ext._auto import plan
+from rdsmc_ext._diagnostics.mixing import Trace, drift, split_r_hat
+from rdsmc_ext._diagnostics.overlap import overlap, unreached
+from rdsmc_ext._smc.bridge import bennett
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unreliable")
 ONE = torch.ones(1, dtype=torch.float64)
@@ -118,13 +120,13 @@ def test_each_main_check_is_listed_or_has_a_reason_not_to_be():
 
 
 def test_an_attempt_that_was_discarded_is_recorded_and_stored(monkeypatch, tmp_path):
-    checked, calls = _pipeline.cross_check, []
+    checked, calls = plan.cross_check, []
 
     def failing_once(*arguments):
         calls.append(found := checked(*arguments))
         return replace(found, r_hat=3.0) if len(calls) == 1 else found
 
-    monkeypatch.setattr(_pipeline, "cross_check", failing_once)
+    monkeypatch.setattr(plan, "cross_check", failing_once)
     result = rdsmc_ext.sample(Mixture(), 512, seed=0, checkpoint=tmp_path / "run")
     assert result.reliable and result.pooled  # though its Gaussians fit, it anneals
     assert_log_z(result, 1.5)

@@ -13,11 +13,11 @@ import torch
 import torch.nn.functional as F
 from torch import distributions as D
 
-from rdsmc_ext._backends import devices
-from rdsmc_ext._backends.fused import Fused
 from rdsmc_ext._compiler import lower
 from rdsmc_ext._compiler.program import Program
 from rdsmc_ext._compiler.rules import supported_ops
+from rdsmc_ext._kernels import devices
+from rdsmc_ext._kernels.fused import Fused
 from rdsmc_ext._target.density import Density
 
 SOURCE = torch.Generator().manual_seed(0)

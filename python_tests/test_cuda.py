@@ -18,11 +18,11 @@ import rdsmc_ext
 from benchmarks import targets
 from benchmarks.cuda_resources import ARCHITECTURES, resources
 from rdsmc_ext import RDSMC, _core
-from rdsmc_ext._backends import checks, cuda
-from rdsmc_ext._backends.machine import Cpu
-from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc
 from rdsmc_ext._compiler.ir import Unsupported
+from rdsmc_ext._kernels import checks, cuda
+from rdsmc_ext._kernels.machine import Cpu
+from rdsmc_ext._kernels.problem import Problem
 
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 
@@ -41,18 +41,18 @@ def cuda_source(case):
 def test_a_small_target_keeps_its_state_in_registers(architecture):
     source = cuda_source(targets.two_mode(2))
     assert "#define RDSMC_STATE_IN_REGISTERS" in source
-    assert resources(source, architecture)["rdsmc_anneal"].local_bytes == 0
+    assert resources(source, architecture)["rdsmc_ais"].local_bytes == 0
 
 
 @pytest.mark.parametrize("name", ["funnel 9", "two-mode 64", "cancer"])
 def test_a_quarter_of_an_a100s_warps_fit_without_spills(name):
-    found = resources(cuda_source(targets.standard_cases(None)[name]), 80)["rdsmc_anneal"]
+    found = resources(cuda_source(targets.standard_cases(None)[name]), 80)["rdsmc_ais"]
     assert (found.local_bytes, found.occupancy >= 0.25) == (0, True)
 
 
 def test_nvrtc_builds_the_prebuilt_kernels_and_a_large_target():
     assert len(resources(cuda.prebuilt_source(), 80)) == 11
-    assert "rdsmc_anneal" in resources(cuda_source(targets.Case(linear_algebra, 20)), 80)
+    assert "rdsmc_ais" in resources(cuda_source(targets.Case(linear_algebra, 20)), 80)
 
 
 OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glob("*"))
@@ -61,8 +61,8 @@ OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glo
 @pytest.mark.parametrize("folder", OTHER_NVRTCS, ids=lambda folder: folder.name)
 def test_other_versions_of_nvrtc_finish(folder, monkeypatch):
     source = cuda_source(targets.standard_cases(None)["cancer"])
-    monkeypatch.syspath_prepend(folder)
-    monkeypatch.setattr(torch.version, "cuda", folder.name)  # with NVRTC 13 installed beside it
+    (library,) = folder.glob("nvidia/*/lib/libnvrtc.so.12")
+    monkeypatch.setattr(nvrtc, "_library", lambda: str(library))
     monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 90)
     assert f"release {folder.name}".encode() in nvrtc.compile_image("", 999)[0]
     assert nvrtc.compile_image(source, 80)[0].startswith(b"\x7fELF")
@@ -75,7 +75,7 @@ def test_a_compile_that_runs_away_ends_in_an_error(monkeypatch):
 
 
 def test_a_gpu_newer_than_nvrtc_gets_ptx():
-    assert b".entry rdsmc_anneal" in nvrtc.build_image(cuda_source(targets.banana()), 999)
+    assert b".entry rdsmc_ais" in nvrtc.build_image(cuda_source(targets.banana()), 999)
 
 
 @needs_nvcc
@@ -90,13 +90,13 @@ def test_nvcc_compiles_the_generated_source_alone(tmp_path):
 @pytest.mark.parametrize("order", range(3), ids=emulator.ORDERS)
 def test_results_equal_the_cpus_in_any_thread_order(request, order):
     log_weights, problem = weights_with_zeros(66_000), Problem(21, chains=70, levels=2, step=0.5)
-    on_cpu = rdsmc_ext.compile_target(Mixture())._bound.backend.anneal(problem)
+    on_cpu = rdsmc_ext.compile_target(Mixture())._bound.backend.solve(problem)
     machine = request.getfixturevalue("emulated")
     emulator.driver().emulator_set_order(order)
     assert torch.equal(
         machine.resample(log_weights, 999, 0.2), Cpu().resample(log_weights, 999, 0.2)
     )
-    on_gpu = rdsmc_ext.compile_target(Mixture())._bound.backend.anneal(problem)
+    on_gpu = rdsmc_ext.compile_target(Mixture())._bound.backend.solve(problem)
     torch.testing.assert_close(on_gpu.table[:, :-2], on_cpu.table[:, :-2], rtol=1e-4, atol=1e-4)
 
 

@@ -13,16 +13,17 @@ import rdsmc_ext
 from benchmarks import published
 from benchmarks.hard_targets import normal
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
-from rdsmc_ext._methods.importance import adaptive, basins
-from rdsmc_ext._methods.importance.archive import Archive
-from rdsmc_ext._methods.importance.state import Adaptation, with_batch
-from rdsmc_ext._references.additive import fit_additive
-from rdsmc_ext._references.from_points import _candidate_maps
-from rdsmc_ext._references.independent import fit_independent
-from rdsmc_ext._references.marginal import fit_marginal_to_points, from_the_cube
-from rdsmc_ext._references.mixture.model import Mixture
+from rdsmc_ext._gradient_free import adaptive, basins
+from rdsmc_ext._gradient_free.archive import Archive
+from rdsmc_ext._gradient_free.fits.additive import fit_additive
+from rdsmc_ext._gradient_free.fits.from_points import _candidate_maps
+from rdsmc_ext._gradient_free.fits.independent import fit_independent
+from rdsmc_ext._gradient_free.fits.marginal import fit_marginal_to_points, from_the_cube
+from rdsmc_ext._gradient_free.fits.polynomial import fit_polynomial
+from rdsmc_ext._gradient_free.state import Adaptation, with_batch
+from rdsmc_ext._references.mixture import Mixture
 from rdsmc_ext._references.periodic import Turn
-from rdsmc_ext._references.polynomial import Polynomial, fit_polynomial
+from rdsmc_ext._references.polynomial import Polynomial
 from rdsmc_ext._references.transported import Transported
 from rdsmc_ext._runtime.run import Run
 

@@ -11,7 +11,7 @@ from jax.extend.core import subjaxprs
 from jax.scipy import linalg, special
 
 import rdsmc_ext
-from rdsmc_ext._target.jax import primitives, translate
+from rdsmc_ext._frontends.jax import primitives, translate
 
 INDEX = np.array([[0, 2], [5, 2], [7, 1]])
 

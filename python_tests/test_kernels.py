@@ -11,10 +11,10 @@ from helpers import Mixture
 import rdsmc_ext
 from benchmarks.targets import Logistic
 from rdsmc_ext import _core
-from rdsmc_ext._backends.eager import Eager
-from rdsmc_ext._backends.noise import KernelNoise, philox, xoshiro
-from rdsmc_ext._backends.problem import Problem
-from rdsmc_ext._references.mixture import model as mixture
+from rdsmc_ext._kernels.eager import Eager
+from rdsmc_ext._kernels.noise import KernelNoise, philox, xoshiro
+from rdsmc_ext._kernels.problem import Problem
+from rdsmc_ext._references import mixture
 
 DIM, PARTICLES = 5, 37
 
@@ -39,8 +39,6 @@ def problems(device):
         made = mixture.Mixture.of(
             random(shapes, DIM) / 2, spread, random(shapes, 2).exp(), factors.new_tensor([1, 1.7])
         )
-        if dense and shapes > 1:  # the colouring need not be triangular
-            made = replace(made, colour=made.colour @ torch.linalg.qr(random(DIM, DIM)).Q)
         return {
             "reference": made,
             "label": torch.arange(PARTICLES, device=device)[:, None] % shapes,
@@ -74,11 +72,11 @@ def problems(device):
     chains = replace(chains, beta_from=1, bare=True, jitter=0.5, acceptance=0.7, thin=2)
     return {
         "own metrics": replace(
-            chains, own_metric=True, fade=0.3, step=(3 * random(PARTICLES, DIM)).exp()
+            chains, own_metric=True, forgetting=0.3, step=(3 * random(PARTICLES, DIM)).exp()
         ),
         "warm-up": replace(chains, **low_rank(2)),
-        "draws": replace(chains, acceptance=0, dips=0.25, **reference(1, False)),
-        "eased": replace(base, eased=True, jitter=0.5, dips=0.25, **low_rank(1)),
+        "draws": replace(chains, acceptance=0, short_steps=0.25, **reference(1, False)),
+        "eased": replace(base, eased=True, jitter=0.5, short_steps=0.25, **low_rank(1)),
         "low-rank shapes": replace(base, **low_rank(3)),
         "mala": base,
         "hmc": hmc,
@@ -118,7 +116,7 @@ def test_every_kind_of_problem_matches_eager(any_device, backend):
     )
     oracle = Eager(target._bound.density, KernelNoise)
     for problem in problems(any_device).values():
-        assert_same_records(target._bound.backend.anneal(problem), oracle.anneal(problem))
+        assert_same_records(target._bound.backend.solve(problem), oracle.solve(problem))
 
 
 @pytest.mark.parametrize("backend", ["fused", "stepwise"])
@@ -129,10 +127,10 @@ def test_padded_rows_and_a_value_that_is_skipped_within_trajectories(backend):
     assert "kValueIsCostly = true" in target.source()
     assert _core.chain_size(16) > _core.chain_size(17)
     problem = Problem(PARTICLES, chains=3, levels=3, leapfrogs=4, step=0.4)
-    theirs = Eager(target._bound.density, KernelNoise).anneal(problem)
+    theirs = Eager(target._bound.density, KernelNoise).solve(problem)
     assert 0.3 < theirs.acceptances.mean() / problem.chains < 0.95  # some moves fail
     torch.testing.assert_close(
-        target._bound.backend.anneal(problem).table[:, :-16], theirs.table[:, :-16]
+        target._bound.backend.solve(problem).table[:, :-16], theirs.table[:, :-16]
     )
 
 
@@ -141,10 +139,10 @@ def test_stepwise_on_several_threads_matches_eager():
     before, problem = torch.get_num_threads(), replace(problems("cpu")["dense shapes"], chains=600)
     torch.set_num_threads(3)
     try:
-        ours = target._bound.backend.anneal(problem)
+        ours = target._bound.backend.solve(problem)
     finally:
         torch.set_num_threads(before)
-    assert_same_records(ours, Eager(target._bound.density, KernelNoise).anneal(problem))
+    assert_same_records(ours, Eager(target._bound.density, KernelNoise).solve(problem))
 
 
 @pytest.mark.parametrize("isa", [kernels.name for kernels in _core.supported_kernels()])
@@ -154,18 +152,18 @@ def test_each_prebuilt_instruction_set(monkeypatch, isa, dtype, tolerance):
     target = rdsmc_ext.compile_target(rough, DIM, backend="stepwise", dtype=dtype)
     assert target._bound.machine._kernels.name == isa
     problem = problems("cpu")["dense shapes"]
-    theirs = Eager(target._bound.density, KernelNoise).anneal(problem)
-    assert_same_records(target._bound.backend.anneal(problem), theirs, tolerance)
+    theirs = Eager(target._bound.density, KernelNoise).solve(problem)
+    assert_same_records(target._bound.backend.solve(problem), theirs, tolerance)
 
 
 def test_slices_launches_and_threads_change_no_bit(any_device):
     target = rdsmc_ext.compile_target(Mixture(), backend="fused", device=any_device)
     backend, problem = target._bound.backend, Problem(101, chains=50, levels=2, step=0.5, seed=1)
-    whole = backend.anneal(problem).table[:, :-2]
-    halves = [backend.anneal(problem.slice(*span)).table[:, :-2] for span in ((0, 33), (33, 101))]
+    whole = backend.solve(problem).table[:, :-2]
+    halves = [backend.solve(problem.slice(*span)).table[:, :-2] for span in ((0, 33), (33, 101))]
     assert torch.equal(torch.cat(halves), whole)
     backend._packer.most_items, target._bound.machine.launch_limit = 70, 1
-    assert torch.equal(backend.anneal(problem).table[:, :-2], whole)
+    assert torch.equal(backend.solve(problem).table[:, :-2], whole)
 
 
 def test_a_whole_run_has_the_same_bits_on_any_thread_count():
@@ -197,7 +195,7 @@ def test_the_kernels_normals_are_independent_and_normal():
     count = 200_000
     draws = (
         rdsmc_ext.compile_target(Mixture())
-        ._bound.backend.anneal(Problem(count, moves=0, seed=5))
+        ._bound.backend.solve(Problem(count, moves=0, seed=5))
         .pick.double()
     )
     for values in (

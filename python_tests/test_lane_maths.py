@@ -13,9 +13,9 @@ from helpers import ROOT
 
 import rdsmc_ext
 from rdsmc_ext import _core
-from rdsmc_ext._backends.eager import Eager
-from rdsmc_ext._backends.noise import KernelNoise
-from rdsmc_ext._backends.problem import Problem
+from rdsmc_ext._kernels.eager import Eager
+from rdsmc_ext._kernels.noise import KernelNoise
+from rdsmc_ext._kernels.problem import Problem
 
 BUILDS = {
     "native": ["g++", "-march=native"],
@@ -127,8 +127,8 @@ def test_the_ends_of_each_range(harness):
 
 def test_a_whole_kernel(harness):
     density = rdsmc_ext.compile_target(no_data, 3, backend="eager")._bound.density
-    expected = Eager(density, KernelNoise).anneal(Problem(16, levels=3, leapfrogs=2, step=0.5))
-    found = torch.tensor([float(word) for word in harness("anneal").split()]).view(16, 2)
+    expected = Eager(density, KernelNoise).solve(Problem(16, levels=3, leapfrogs=2, step=0.5))
+    found = torch.tensor([float(word) for word in harness("ais").split()]).view(16, 2)
     torch.testing.assert_close(
         found,
         torch.stack([expected.log_mean.float(), expected.pick[:, 0]], 1),

@@ -18,7 +18,7 @@ import rdsmc_ext
 from benchmarks import costly, published
 from benchmarks.hard_targets import normal
 from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC, from_numpy, sample
-from rdsmc_ext._methods.importance import basins
+from rdsmc_ext._gradient_free import basins
 
 BOX = [stats.uniform(-10, 20)] * 2
 LOG_Z = math.log(2 * math.pi / 400)

@@ -11,24 +11,27 @@ import rdsmc_ext
 from benchmarks import hard_targets, real_posteriors, silent, targets
 from benchmarks.hard_targets import normal
 from rdsmc_ext import RDSMC
-from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._mcmc.chains import explore, start_at
-from rdsmc_ext._mcmc.ensemble import Trace, run_chains, split_r_hat
-from rdsmc_ext._mcmc.steps import Moves
-from rdsmc_ext._pilot import maps, pilot
-from rdsmc_ext._pilot.exploration import find_modes, recover_lost_modes
-from rdsmc_ext._pilot.grouping import pull_in_from_tails
-from rdsmc_ext._pilot.maps import Map
-from rdsmc_ext._pilot.warmup import warm_up
-from rdsmc_ext._references.laplace import Linear
-from rdsmc_ext._references.mixture import model as mixture
-from rdsmc_ext._references.mixture.fisher import fit_gaussians
+from rdsmc_ext._auto.chains.ensemble import run_chains
+from rdsmc_ext._auto.chains.explorers import explore, start_at
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.fits.fisher import fit_gaussians
+from rdsmc_ext._auto.pilot import maps, pilot
+from rdsmc_ext._auto.pilot.exploration import find_modes, recover_lost_modes
+from rdsmc_ext._auto.pilot.grouping import pull_in_from_tails
+from rdsmc_ext._auto.pilot.maps import Map
+from rdsmc_ext._auto.pilot.warmup import warm_up
+from rdsmc_ext._binding import bind
+from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
+from rdsmc_ext._references import mixture
+from rdsmc_ext._references.linear import Linear
 from rdsmc_ext._runtime import budget
 from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._smc.steps import jittered
+from rdsmc_ext._target.transport import Transport
 
 
 def run_on(target, dim=None, backend="stepwise"):
-    return Run(bind(target, dim, backend=backend, dtype=torch.float64), 0)
+    return PilotRun(Run(bind(target, dim, backend=backend, dtype=torch.float64), 0))
 
 
 def random(*shape, seed=0):
@@ -47,7 +50,7 @@ def test_frozen_chains_draw_from_the_target(any_device):
     """The log of a Gamma(2), under a metric that is off in both place and scale."""
     run = Run(bind(lambda x: (2 * x - x.exp()).sum(1), 3, device=any_device), 0)
     metric = mixture.Mixture.of(*(run.zeros(1, 3) + v for v in (1, 2)), run.zeros(1) + 1)
-    trace = run_chains(run, metric, run.random.normal(1, 96, 3) / 4, Moves(0.6, 3), 24, 2)
+    trace = run_chains(run, metric, run.random.normal(1, 96, 3) / 4, jittered(0.6, 3), 24, 2)
     x = metric.coloured(trace.z[:, :, 4:].flatten(1, 2).double()).view(96, -1).cpu()
     assert_mean(x.mean(1), float(torch.tensor(2.0).digamma()), 0.02)
     assert_mean(x.exp().mean(1), 2, 0.04)
@@ -57,8 +60,8 @@ def test_warm_up_finds_a_step_with_the_acceptance_that_it_aims_for():
     run = run_on(lambda x: normal(x, 0, math.log(0.01)), 20)
     metric = mixture.Mixture.of(run.zeros(1, 20), run.zeros(1, 20) + 1, run.zeros(1) + 1)
     z = 0.01 * random(1, 64, 20)
-    step = float(run_chains(run, metric, z, Moves(1.0, 4), 1, 100, adapt=True).step.median())
-    assert 0.7 < run_chains(run, metric, z, Moves(step, 4), 1, 50).acceptance.mean() < 0.92
+    step = float(run_chains(run, metric, z, jittered(1.0, 4), 1, 100, adapt=True).step.median())
+    assert 0.7 < run_chains(run, metric, z, jittered(step, 4), 1, 50).acceptance.mean() < 0.92
 
 
 @pytest.mark.parametrize(
@@ -212,7 +215,7 @@ def test_independent_heavy_tails_get_the_map_that_chains_cannot_do_without():
 
 
 def test_a_map_that_overflows_is_dropped(monkeypatch):
-    class Overflow:
+    class Overflow(Transport):
         def forward(self, y):
             return y * math.inf, y.sum(1)
 

@@ -12,7 +12,7 @@ from torch import distributions as D
 
 from benchmarks import hard_targets, refits
 from rdsmc_ext import RDSMC, TemperedSMC, from_numpy, sample
-from rdsmc_ext._methods.batches import variance_of, weights_for
+from rdsmc_ext._auto.batches import variance_of, weights_for
 
 
 @pytest.mark.parametrize(

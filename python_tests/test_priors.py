@@ -13,13 +13,13 @@ import rdsmc_ext
 from benchmarks import edges, priors
 from benchmarks.random_models import random_model
 from rdsmc_ext import Ordered
-from rdsmc_ext._target.charts import bounds_of
-from rdsmc_ext._target.layout import Layout
+from rdsmc_ext._frontends.layout import Layout
+from rdsmc_ext._frontends.priors import laws, program, table
+from rdsmc_ext._frontends.priors.named import Priors
+from rdsmc_ext._frontends.priors.scipy import as_torch
+from rdsmc_ext._frontends.transforms import bounds_of
+from rdsmc_ext._target.dispatch import Cast
 from rdsmc_ext._target.mapping import mapped, seeded
-from rdsmc_ext._target.modes import Cast
-from rdsmc_ext._target.priors import laws, program, table
-from rdsmc_ext._target.priors.named import Priors
-from rdsmc_ext._target.priors.scipy import as_torch
 
 Y = torch.tensor([2.1, 3.4, 1.7, 2.9, 2.5])
 

@@ -40,11 +40,11 @@ def test_ctrl_c_ends_a_kernel_that_would_run_for_days(backend):
 def test_a_forked_child_does_not_wait_for_its_parents_threads():
     code = """
         import os, signal, torch, rdsmc_ext
-        from rdsmc_ext._backends.problem import Problem
+        from rdsmc_ext._kernels.problem import Problem
         torch.set_num_threads(2)
         target = rdsmc_ext.compile_target(lambda x: -x[:, 0] ** 2, 1, backend="stepwise")
         # Enough for two of the kernel's tasks, and too little for torch to use its own threads.
-        run = lambda: target._bound.backend.anneal(Problem(1, chains=16_000, step=0.5)).log_mean
+        run = lambda: target._bound.backend.solve(Problem(1, chains=16_000, step=0.5)).log_mean
         expected = run()
         if not os.fork():
             signal.alarm(60)

@@ -11,9 +11,9 @@ from benchmarks import hard_targets, targets
 from benchmarks.hard_targets import normal
 from benchmarks.targets import Case
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
-from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._references.laplace import fit_laplace
-from rdsmc_ext._references.structure import conditional_widths, find_hubs
+from rdsmc_ext._auto.fits.laplace import fit_laplace
+from rdsmc_ext._auto.fits.structure import conditional_widths, find_hubs
+from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
 
 CASES = {

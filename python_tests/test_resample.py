@@ -5,8 +5,8 @@ import torch
 from helpers import assert_mean
 
 import rdsmc_ext
-from rdsmc_ext._backends import devices
-from rdsmc_ext._weights import systematic
+from rdsmc_ext._kernels import devices
+from rdsmc_ext._kernels.machine import resample_on
 
 
 def weights_with_zeros(count):
@@ -37,7 +37,7 @@ def test_extreme_draws_never_pick_a_zero_weight(any_device, uniform, shift):
     ):
         log_weights = (log_weights.double() + shift).to(any_device)
         for machine in (devices.machine_for(log_weights.device), None):
-            indices = systematic(machine, log_weights, len(log_weights), uniform)
+            indices = resample_on(machine, log_weights, len(log_weights), uniform)
             assert log_weights[indices].isfinite().all()
             counts = torch.bincount(indices, minlength=len(log_weights))
             assert ((counts - len(log_weights) * log_weights.softmax(0)).abs() < 1 + 1e-6).all()

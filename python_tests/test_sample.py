@@ -11,12 +11,13 @@ from torch import distributions as D
 import rdsmc_ext
 from benchmarks import shapes, targets
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
-from rdsmc_ext._backends.compiled import bind
-from rdsmc_ext._methods.diffusion.informed import InformedProposal
-from rdsmc_ext._methods.diffusion.outer import diffuse, fresh, resample
-from rdsmc_ext._methods.diffusion.paper import PaperProposal
-from rdsmc_ext._references.mixture import model as mixture
+from rdsmc_ext._binding import bind
+from rdsmc_ext._references import mixture
 from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._smc.paper_proposal import PaperProposal
+from rdsmc_ext._smc.particles import Particles
+from rdsmc_ext._smc.rdsmc import rdsmc, resample
+from rdsmc_ext._smc.reference_proposal import ReferenceProposal
 from rdsmc_ext._weights import tail_index
 
 quiet = pytest.mark.filterwarnings("ignore:Unreliable result")
@@ -27,7 +28,7 @@ def replicates(target, proposal, settings, count, runs):
     bound, found = rdsmc_ext.compile_target(target), []
     for seed in range(runs):
         run = Run(bind(bound), seed)
-        draws = diffuse(run, proposal(run, settings), settings, count)
+        draws = rdsmc(run, proposal(run, settings), settings, count)
         found.append((draws.log_z, draws.error))
     return torch.tensor(found, dtype=torch.float64).unbind(1)
 
@@ -61,7 +62,7 @@ def test_z_is_unbiased_from_a_poor_reference():
     moves = {"estimator": "ais", "n": 2, "kernel": "hmc", "leapfrogs": 2, "step_size": 0.5}
     settings = informed([[0.0, 0], [1, -2]], [[3.0, 2], [1, 1]], M=2, **moves)
     assert_mean(
-        (replicates(Mixture(), InformedProposal, settings, 12, 300)[0] - 1.5).exp(), 1, 0.03
+        (replicates(Mixture(), ReferenceProposal, settings, 12, 300)[0] - 1.5).exp(), 1, 0.03
     )
 
 
@@ -70,16 +71,17 @@ def test_a_particle_whose_chains_all_miss_the_support_is_not_lost():
     count, bound = 4000, rdsmc_ext.compile_target(Mixture(), backend="eager")
     missed, zeros = torch.arange(count) % 2, torch.zeros(count, dtype=torch.float64)
     particles = replace(
-        fresh(zeros[:, None], missed, zeros, None), twist=(1 - missed + zeros).log()
+        Particles.initial(zeros[:, None], missed, zeros, None),
+        log_pi_hat=(1 - missed + zeros).log(),
     )
     kept = (resample(Run(bind(bound), seed), particles, "multinomial")[0] for seed in range(100))
-    assert_mean([float((new.path.exp() * new.label).mean()) for new in kept], 0.5, 0.02)
+    assert_mean([float((new.log_path.exp() * new.label).mean()) for new in kept], 0.5, 0.02)
 
 
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
 def test_the_error_bar_is_the_size_of_the_error(resampling):
     settings = informed([[0.0, 0]], [[4.0, 4]], M=4, estimator="is", resampling=resampling)
-    log_z, errors = replicates(Mixture(), InformedProposal, settings, 1000, 150)
+    log_z, errors = replicates(Mixture(), ReferenceProposal, settings, 1000, 150)
     assert_within(((log_z - 1.5) / errors).square().mean().log(), 0, math.sqrt(2 / 150))
 
 
@@ -344,9 +346,9 @@ def test_the_blended_score_guides_particles_without_a_gradient():
     target = bind(lambda x: (x - x**2 / 2).sum(1).detach(), 1, backend="stepwise")
     standard = mixture.Mixture.of(torch.zeros(1, 1).double(), *torch.ones(2, 1, 1).double())
     settings = replace(informed([[0.0]], [[1.0]], M=4000, estimator="is"), reference=standard)
-    proposal = InformedProposal(Run(target, 0), settings)
-    noise = proposal.noises[2]
-    guidance = proposal.reweight(proposal.start(50), 2).guidance
+    proposal = ReferenceProposal(Run(target, 0), settings)
+    noise = proposal.levels[2].noise
+    guidance = proposal.estimate(proposal.initial(50), 2).score
     assert_mean(guidance, noise / math.hypot(1, noise), 0.01)
 
 

@@ -12,7 +12,10 @@ from torch import distributions as D
 
 import rdsmc_ext
 from benchmarks.hard_targets import normal
-from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC, _pipeline
+from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.plan import Plan, make_plan
+from rdsmc_ext._auto.request import Request
 from rdsmc_ext._references.given import converted
 from rdsmc_ext._runtime.run import Run
 
@@ -41,12 +44,10 @@ CASES = {  # the target's scales, the method, N, and how many runs
 def test_the_mean_of_z_is_right(name):
     scales, method, count, runs = CASES[name]
     bound = rdsmc_ext.compile_target(lambda x: normal(x, 0, scales.log()), DIM)._bound
-    plan, sampler = _pipeline.Plan(method, None), _pipeline.SAMPLERS[type(method)]
+    plan = Plan(method, None)
     if method.reference is not None:
-        run = Run(bound, 0)
-        run.effort = 0.1
-        plan = _pipeline._plan(run, _pipeline.Request(converted(method, bound), count))
-    draws = [
-        sampler.sample(Run(bound, 1 + k), plan.method, plan.schedule, count) for k in range(runs)
-    ]
+        run = PilotRun(Run(bound, 0).with_effort(0.1))
+        method = converted(method, bound)
+        plan = make_plan(run, Request(method, count), lambda _: method)
+    draws = [plan.draw(count, Run(bound, 1 + k)) for k in range(runs)]
     assert_mean([math.exp(each.log_z) for each in draws], 1, 0.12 if scales is FAR else 0.06)

@@ -13,11 +13,11 @@ from test_kernels import DIM, assert_same_records, problems, rough
 import rdsmc_ext
 from benchmarks import kernel_targets, targets
 from benchmarks.cuda_counts import leapfrog_step
-from rdsmc_ext._backends.eager import Eager
-from rdsmc_ext._backends.noise import KernelNoise
-from rdsmc_ext._backends.problem import Problem
 from rdsmc_ext._compiler import nvrtc, program
-from rdsmc_ext._references.mixture.model import Mixture
+from rdsmc_ext._kernels.eager import Eager
+from rdsmc_ext._kernels.noise import KernelNoise
+from rdsmc_ext._kernels.problem import Problem
+from rdsmc_ext._references.mixture import Mixture
 
 WARP = "#define RDSMC_WARP_A_CHAIN"
 
@@ -41,7 +41,7 @@ def test_every_kind_of_problem_matches_eager(warps):
     assert WARP in target.source("cuda")
     oracle = Eager(target._bound.density, KernelNoise)
     for problem in problems("cpu").values():
-        assert_same_records(target._bound.backend.anneal(problem), oracle.anneal(problem))
+        assert_same_records(target._bound.backend.solve(problem), oracle.solve(problem))
 
 
 def wide_problem(dim):
@@ -56,10 +56,10 @@ def wide_problem(dim):
 def agrees(case):
     target = rdsmc_ext.compile_target(case.target, case.dim, dtype=torch.float64)
     problem = wide_problem(case.dim)
-    theirs = Eager(target._bound.density, KernelNoise).anneal(problem).table[:, : -case.dim]
+    theirs = Eager(target._bound.density, KernelNoise).solve(problem).table[:, : -case.dim]
     for order in range(3):
         emulator.driver().emulator_set_order(order)
-        if not torch.allclose(target._bound.backend.anneal(problem).table[:, : -case.dim], theirs):
+        if not torch.allclose(target._bound.backend.solve(problem).table[:, : -case.dim], theirs):
             return False
     return True
 

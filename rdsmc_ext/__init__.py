@@ -15,18 +15,18 @@ if _util.find_spec(f"{__name__}._core") is None:
     raise ImportError("rdsmc_ext has not been built. Run `pip install .` in its checkout.")
 
 from ._api import Estimate, compile_target, estimate, resample, sample
-from ._backends.compiled import Target
+from ._binding import Target
+from ._frontends.jax.model import from_jax
+from ._frontends.numpy.target import from_numpy
+from ._frontends.numpyro import from_numpyro
+from ._frontends.params import Param
+from ._frontends.priors.ordered import Ordered
+from ._frontends.pymc import from_pymc
+from ._frontends.pyro.model import from_pyro
+from ._frontends.transforms import ordered
 from ._results.comparison import compare
 from ._results.result import Result, load
 from ._settings import AIS, RDSMC, ImportanceSampling, TemperedSMC
-from ._target.charts import ordered
-from ._target.jax.model import from_jax
-from ._target.jax.numpyro import from_numpyro
-from ._target.jax.pymc import from_pymc
-from ._target.numpy import from_numpy
-from ._target.params import Param
-from ._target.priors.ordered import Ordered
-from ._target.pyro.model import from_pyro
 
 __version__ = "0.3.0"
 __all__ = [

@@ -12,26 +12,28 @@ from typing import Any
 import torch
 
 from . import _threads
-from ._backends import devices
-from ._backends.bound import Bound
-from ._backends.compiled import Target, as_target, bind
-from ._backends.noise import generator
+from ._auto.findings import PilotRun
+from ._auto.plan import with_bound
+from ._auto.request import Request
+from ._binding import Target, as_target, bind
 from ._call import carry_out
 from ._diagnostics import prose
 from ._diagnostics.verdict import bound_check
+from ._frontends.params import Param
+from ._kernels import devices
+from ._kernels.bound import Bound
+from ._kernels.machine import resample_on
+from ._kernels.noise import generator
+from ._kernels.ranks import Ranks
+from ._kernels.streams import fresh_seed
 from ._messages import check_choice, check_count, check_number, notify
-from ._methods.diffusion.estimators import Estimator
-from ._methods.diffusion.outer import clipped
-from ._methods.diffusion.paper import denoise
-from ._pipeline import Request, with_bound
 from ._results.result import Result
-from ._runtime.ranks import Ranks
 from ._runtime.run import Run
-from ._runtime.streams import fresh_seed
 from ._settings import RDSMC, Method
+from ._smc.estimators import Estimator
+from ._smc.paper_proposal import marginal_and_score
+from ._smc.particles import clipped
 from ._target.meter import OutOfCalls
-from ._target.params import Param
-from ._weights import systematic
 
 Tensor = torch.Tensor
 
@@ -55,8 +57,8 @@ def _released(bound: Bound) -> Iterator[None]:
         yield
     finally:
         bound.density.meter.limit = math.inf
-        if bound.density.costly:
-            bound.density.function.close()  # type: ignore[attr-defined]
+        if bound.density.release:
+            bound.density.release()
 
 
 def _as_tensor(values: Any, dtype: torch.dtype | None = None) -> Tensor:
@@ -140,7 +142,7 @@ def sample(
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
         limit = math.inf if max_calls is None else check_count("max_calls", max_calls, 1, 2**62)
         tolerance = None if tolerance is None else check_number("tolerance", tolerance)
-        if tolerance and getattr(method, "variant", None) == "proposal":
+        if tolerance and isinstance(method, RDSMC) and method.variant == "proposal":
             raise ValueError('variant="proposal" has no log Z, so leave out tolerance')
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one step, not {callback!r}")
@@ -280,10 +282,10 @@ def estimate(
             raise ValueError("x_t holds NaN or infinity")
         alpha, sigma = _by_row("alpha", alpha, x), _by_row("sigma", sigma, x)
         run = Run(bound, fresh_seed() if seed is None else seed, may_restart=False)
-        settings = with_bound(run, settings)
+        settings = with_bound(PilotRun(run), settings)
         run.begin("sampling")
         step = run.zeros() + (settings.step_size or 0.0)
-        log_marginal, score, acceptance = denoise(
+        log_marginal, score, acceptance = marginal_and_score(
             Estimator(run, settings), settings, x.double(), alpha, sigma, step
         )
         for message in (*prose.faults(run), *prose.failures(bound_check(run, settings))):
@@ -322,4 +324,4 @@ def resample(log_weights: Any, *, seed: int | None = None) -> Tensor:
         dtype=torch.float64,
         device=cpu,
     )
-    return systematic(devices.machine_for(values.device), values, len(values), float(uniform))
+    return resample_on(devices.machine_for(values.device), values, len(values), float(uniform))

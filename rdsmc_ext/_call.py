@@ -1,28 +1,28 @@
-"""Sets up a run: its seed, checkpoint and ranks, and a second start where rounding calls for it."""
+"""Sets up a call: its starting points, seed, checkpoint and ranks."""
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ._backends.bound import Bound
-from ._pipeline import Request, within_limit
-from ._references.given import converted, points
+from ._auto.policy import solve
+from ._auto.request import Request
+from ._frontends.layout import model_of
+from ._kernels.bound import Bound
+from ._kernels.ranks import Ranks
+from ._kernels.streams import fresh_seed
+from ._references.given import converted, given_points
 from ._references.transported import centres
 from ._results.result import Result
 from ._runtime.hooks import Hooks
-from ._runtime.precision import StartAgain
-from ._runtime.ranks import Ranks
 from ._runtime.run import Run
-from ._runtime.streams import fresh_seed
 from ._settings import RDSMC, ImportanceSampling, Method
-from ._storage.checkpoint import Checkpoint, digest
+from ._storage.checkpoint import Checkpoint
 from ._storage.files import as_path
-from ._target.identity import fingerprint
-from ._target.layout import Layout
+from ._storage.trees import digest
+from ._target.identity import Fingerprint, fingerprint
 from ._target.probe import trial_points
 
 _REFIT_CHAINS = 32
@@ -38,8 +38,8 @@ def carry_out(
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
-    method, count = request.settings and converted(request.settings, target), request.count
-    hooks = Hooks(callback, getattr(method, "score", None))
+    method, count = request.settings and converted(request.settings, target), request.N
+    hooks = Hooks(callback, method.score if isinstance(method, RDSMC) else None)
     method = replace(method, score=None) if isinstance(method, RDSMC) else method
     request = _starting_from(init, replace(request, settings=method), target)
     checkpoint = None if path is None else _open(path, ranks)
@@ -58,23 +58,13 @@ def carry_out(
                 "This rank's target, data or arguments differ from rank 0's. All must make the same call."
             )
         if checkpoint:
-            checkpoint.claim(identity)
+            checkpoint.claim(identity, _settings_of(method))
     progress = False if ranks and ranks.rank else progress
 
-    def attempt(target: Bound) -> Result:
-        run = Run(target, seed, progress, ranks, checkpoint)
-        run.hooks = hooks
-        with contextlib.closing(run.progress):
-            return within_limit(run, request)
+    def new_run(target: Bound) -> Run:
+        return Run(target, seed, progress, ranks, checkpoint, hooks)
 
-    denoised = checkpoint.restarted if checkpoint else None
-    while True:  # each start again takes up one of two remedies
-        try:
-            return attempt(target if denoised is None else target.sharpened(denoised))
-        except StartAgain as again:
-            denoised = again.denoised
-            if checkpoint:
-                checkpoint.restart(denoised)
+    return solve(target, request, new_run, checkpoint)
 
 
 def _starting_from(init: Any, request: Request, target: Bound) -> Request:
@@ -84,13 +74,11 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     if own is not None:
         raise ValueError("Pass init to sample or to its method, not to both.")
     if not isinstance(init, Result):
-        return replace(request, init=points(init, target))
-    density, layout = target.density, target.density.layout
-    values = density.constrain(trial_points(1, density))
+        return replace(request, init=given_points(init, target))
+    density, coordinates = target.density, target.density.coordinates
+    values = coordinates.constrain(trial_points(1, density))
     theirs = {name: tuple(v.shape[1:]) for name, v in init.params.items()}
-    ours = {
-        k: tuple(v.shape[1:]) for k, v in values.items() if k not in getattr(layout, "derived", ())
-    }
+    ours = {k: tuple(v.shape[1:]) for k, v in values.items() if k not in coordinates.derived}
     reference = init.method.reference
     if ours != theirs:
         raise ValueError(
@@ -103,7 +91,7 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     # By value, since another prior may have other coordinates.
     draws = {name: v for name, v in init.posterior(_REFIT_CHAINS).items() if name in ours}
     like = torch.empty(0, dtype=torch.float64, device=density.device)
-    x = draws["x"].to(like) if layout is None else layout.unconstrain(draws, like)
+    x = coordinates.unconstrain(draws, like) if coordinates.named else draws["x"].to(like)
     if earlier:  # a mode with too little mass for a draw may have more now
         x = torch.cat([x, centres(earlier.reference)])
     x = x[density.values(x.to(density.dtype)).isfinite()]
@@ -128,15 +116,22 @@ def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
 def _identity(target: Bound, count: int, method: Method | None, seed: int) -> dict[str, Any]:
     density = target.density
     if density.costly and isinstance(method, ImportanceSampling | None):  # it checks for itself
-        values, data = density.layout.unscaled(trial_points(8, density)), ""  # type: ignore[union-attr]
+        found = Fingerprint(density.coordinates.as_samples(trial_points(8, density)))
     else:
-        values, data = fingerprint(density)
+        found = fingerprint(density)
     return {
         "N": count,
         "seed": seed,
-        "method": digest([type(method or RDSMC()).__name__, method._given() if method else {}]),
+        "method": digest(_settings_of(method)),
         "choice of method": method is None,
         "back end, device or dtype": f"{target.backend.name} {density.device.type} {density.dtype}",
-        "target or other data": values,
-        "set of data": data,
-    } | ({"set of charts": 2} if isinstance(density.layout, Layout) else {})
+        "target or other data": found.values,
+        "set of data": found.data,
+        "kind of prior": "tabulated" if found.has_tables else "closed form",
+        "kind of parameters": "plain" if model_of(density) is None else "named",
+    }
+
+
+def _settings_of(method: Method | None) -> list[Any]:
+    """The method's name, and what the user set in it."""
+    return [type(method or RDSMC()).__name__, method._given() if method else {}]

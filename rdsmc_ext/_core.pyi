@@ -29,10 +29,10 @@ class Job:
     beta_from: float
     beta_to: float
     eased: int
-    dips: float
+    short_steps: float
     acceptance: float
     own_metric: int
-    fade: float
+    forgetting: float
     thin: int
     jitter: float
     slope_power: int
@@ -74,7 +74,7 @@ class Library:
     def __init__(self, path: str, /) -> None: ...
     @property
     def width(self) -> int: ...
-    def anneal(self, job: Job, threads: int, /) -> None: ...
+    def ais(self, job: Job, threads: int, /) -> None: ...
     def evaluate(self, job: Job, threads: int, /) -> None: ...
 
 class Gpu:

@@ -118,7 +118,7 @@ class _Settings:
         )
 
 
-@storable
+@storable("RDSMC")
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class RDSMC(_Settings):
     """Reverse Diffusion SMC. A pilot chooses whatever is left as None.
@@ -273,7 +273,7 @@ class _Annealing(_Settings):
     max_stages: int | None = None
 
 
-@storable
+@storable("AIS")
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AIS(_Annealing):
     """Annealed importance sampling from the fitted reference, over temperatures that a pilot run chose.
@@ -293,7 +293,7 @@ class AIS(_Annealing):
     """
 
 
-@storable
+@storable("TemperedSMC")
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TemperedSMC(_Annealing):
     """Tempered SMC: `AIS` with resampling. It suits targets with very many modes.
@@ -309,7 +309,7 @@ class TemperedSMC(_Annealing):
     ess_threshold: float | None = None
 
 
-@storable
+@storable("ImportanceSampling")
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ImportanceSampling(_Settings):
     """Importance sampling from a fitted reference. It is the default for `from_numpy`.

@@ -66,3 +66,8 @@ GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,00
 PRECISE_ESTIMATE = 0.1  # a noisier estimate that comes out low has only missed some mass
 LARGEST_OVERFLOW = 0.02  # of the samples near the dtype's limits, and so about the mass beyond
 LARGEST_ROUNDING = 0.1  # of the log density, which log Z inherits
+
+
+def typical_drop(dim: int) -> float:
+    """How far below its peak a log-concave density's mass can lie."""
+    return dim + 8 * math.sqrt(dim) + 8

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._backends.machine import Machine
-
 Tensor = torch.Tensor
 
 
@@ -48,9 +46,8 @@ def largest_with(enough: Callable[[float], Any], least: float, steps: int = 20) 
     return math.exp(low)
 
 
-def systematic(machine: Machine | None, log_weights: Tensor, draws: int, uniform: float) -> Tensor:
-    if machine is not None:
-        return machine.resample(log_weights.double().contiguous(), draws, uniform)
+def systematic(log_weights: Tensor, draws: int, uniform: float) -> Tensor:
+    """Systematic resampling in plain torch. csrc/kernels/resample.h is the kernel for it."""
     grid = torch.arange(draws, dtype=torch.float64, device=log_weights.device)
     return invert(log_weights, (grid + uniform) / draws)
 
@@ -104,3 +101,14 @@ def tail_index(log_weights: Tensor) -> float:
     shapes = (-thetas[:, None] * excess).log1p().mean(1)
     likelihood = (size * ((-thetas / shapes).log() - shapes - 1)).nan_to_num(-math.inf)
     return float((-(likelihood.softmax(0) @ thetas) * excess).log1p().mean())
+
+
+def lifted_from_underflow(log_terms: Tensor, dim: int) -> Tensor:
+    """With none too far below the largest to count. Torch's exp is many times slower on those."""
+    return log_terms.clamp(min=log_terms.detach().amax(dim, keepdim=True) - 80)
+
+
+def mean_and_sd(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of each column, under normalised weights."""
+    mean = weights @ x
+    return mean, (weights @ (x - mean).square()).sqrt()

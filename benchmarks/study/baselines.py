@@ -6,16 +6,15 @@ The last three follow a denoiser E[x | y] that they estimate by Monte Carlo, and
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rdsmc_ext._backends.problem import Problem
-from rdsmc_ext._mcmc.steps import adapted
-from rdsmc_ext._references.mixture.model import Mixture
+from rdsmc_ext._kernels.inner import AnnealingPath, InnerProposal, Moves
+from rdsmc_ext._references.mixture import Mixture
 from rdsmc_ext._runtime.run import Run
+from rdsmc_ext._smc.steps import adapted
 from rdsmc_ext._weights import ess, log_mean
 
 _STARTING_POINTS, _DRAWS_FOR_EACH = 4, 32  # a denoiser's chains start by importance resampling
@@ -31,18 +30,20 @@ def annealing(
     """
     start = Mixture.of(run.zeros(1, run.dim), run.zeros(1, run.dim) + scale**2, run.zeros(1) + 1)
     label = torch.zeros(N, dtype=torch.long, device=run.device)
-    outcome = run.anneal(start.pose(Problem(N, moves=0, beta_to=0), label))
+    proposal = start.inner_proposal(label)
+    outcome = run.kernels.ais(proposal, AnnealingPath(beta_to=0))
     # With a step for each coordinate, the kernel makes plain MALA moves.
     leapfrog, log_weights = run.zeros(run.dim) + math.sqrt(2 * step) / scale, run.zeros(N)
     for level in range(1, T + 1):
         z, log_weights = outcome.pick, log_weights + outcome.pick_log_h / T
         if ess(log_weights) < resample_below * N:
-            z, log_weights = z[run.resample(log_weights, N)], log_mean(log_weights).expand(N)
-        beta = level / T
-        problem = Problem(N, moves=moves, step=leapfrog, start=z, beta_from=beta, beta_to=beta)
-        outcome = run.anneal(start.pose(problem, label))
+            z, log_weights = (
+                z[run.kernels.resample(log_weights, N)],
+                log_mean(log_weights).expand(N),
+            )
+        outcome = run.kernels.hmc(proposal, z, Moves(leapfrog), moves, beta=level / T)
         leapfrog = adapted(leapfrog, outcome.acceptance)
-    return start.place(label, outcome.pick), log_weights
+    return start.from_standard(label, outcome.pick), log_weights
 
 
 class _Denoiser:
@@ -55,8 +56,10 @@ class _Denoiser:
 
     def _starts(self, centre: Tensor, spread: float) -> Tensor:
         centres = centre.repeat_interleave(_STARTING_POINTS, 0)
-        problem = Problem(len(centres), _DRAWS_FOR_EACH, moves=0, centre=centres, spread=spread)
-        e = self._run.anneal(problem).pick.view(len(centre), _STARTING_POINTS, -1)
+        proposal = InnerProposal(len(centres), centres, spread)
+        e = self._run.kernels.ais(proposal, chains=_DRAWS_FOR_EACH).pick.view(
+            len(centre), _STARTING_POINTS, -1
+        )
         return e[:, torch.arange(self._chains) % _STARTING_POINTS].flatten(0, 1)
 
     def __call__(self, centre: Tensor, spread: float) -> Tensor:
@@ -67,12 +70,12 @@ class _Denoiser:
             e = (self._x - centres) / spread
         kept = -(-_LEAST_AVERAGED // self._chains)
         thin = max(1, self._moves // (2 * kept)) if kept > 1 else 0
-        problem = Problem(len(e), moves=self._moves, start=e, centre=centres, spread=spread)
-        problem = replace(problem, beta_from=1, step=self._step / spread, thin=thin)
-        outcome = self._run.anneal(problem)
+        proposal = InnerProposal(len(e), centres, spread)
+        moves = Moves(self._step / spread)
+        outcome = self._run.kernels.hmc(proposal, e, moves, self._moves, thin=thin)
         self._x = centres + spread * outcome.pick
         self._step = adapted(self._step, outcome.acceptance)
-        states = outcome.trace(problem.kept)[1][:, -kept:] if thin else outcome.pick
+        states = outcome.trace(self._moves // thin)[1][:, -kept:] if thin else outcome.pick
         return centre + spread * states.reshape(len(centre), -1, centre.shape[1]).mean(1)
 
 
@@ -124,8 +127,8 @@ def sms(
 
     def denoise(total: Tensor, seen: int) -> Tensor:
         spread = scale / math.sqrt(seen)
-        problem = Problem(N, draws, moves=0, centre=total / seen, spread=spread)
-        return total / seen + spread * run.anneal(problem).mean_draw
+        proposal = InnerProposal(N, total / seen, spread)
+        return total / seen + spread * run.kernels.ais(proposal, chains=draws).mean_draw
 
     total = estimate = run.zeros(N, run.dim)
     keep = math.exp(-friction)

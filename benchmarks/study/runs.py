@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 import rdsmc_ext
-from rdsmc_ext._backends.compiled import bind
+from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
 from rdsmc_ext._storage.files import write
 
@@ -71,10 +71,10 @@ class Study:
         run = Run(bind(self._target(task)), seed)
         if method in _UNWEIGHTED:
             x = _UNWEIGHTED[method](run, N, **settings).cpu()  # type: ignore[operator]
-            return Outcome(x, _evenly(x), math.nan, run.tally.calls)
+            return Outcome(x, _evenly(x), math.nan, run.counts.calls)
         x, log_weights = baselines.annealing(run, N, **settings)
         log_z = float(log_weights.logsumexp(0)) - math.log(N)
-        return Outcome(x.cpu(), log_weights.softmax(0).cpu(), log_z, run.tally.calls)
+        return Outcome(x.cpu(), log_weights.softmax(0).cpu(), log_z, run.counts.calls)
 
     def path(self, task: Task, method: str, settings: Settings, N: int, seed: int) -> Path:
         key = hashlib.sha256(json.dumps([settings, N, seed], sort_keys=True).encode()).hexdigest()

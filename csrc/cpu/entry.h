@@ -12,7 +12,7 @@ using PackKernel = void (*)(const Job* job, i64 pack, void* memory, const int* s
 // What a compiled target's library exports, under the name `rdsmc_exports`.
 struct Exports {
   i64 job_bytes, width, memory_bytes;
-  PackKernel anneal, evaluate;
+  PackKernel ais, evaluate;
 };
 
 }  // namespace rdsmc

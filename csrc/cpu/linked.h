@@ -1,4 +1,4 @@
-// The calls between the two halves of a compiled CPU target: target.h, and chains.h.
+// The calls between the two halves of a compiled CPU target: target.h, and ais_entry.h.
 //
 // The chains take several times longer to build than most targets do, and depend on little of the
 // target. So they are built apart, at the same time, and serve the next target too.
@@ -13,7 +13,7 @@ void rdsmc_value_and_gradient(void* value, void* point, void* gradient, void* sc
                               const void* data, const rdsmc::i32* indices);
 void rdsmc_gradient(void* value, void* point, void* gradient, void* scratch, const void* data,
                     const rdsmc::i32* indices);
-void rdsmc_anneal_pack(const rdsmc::Job* job, rdsmc::i64 pack, void* memory, const int* stop);
+void rdsmc_ais_pack(const rdsmc::Job* job, rdsmc::i64 pack, void* memory, const int* stop);
 }
 
 namespace rdsmc {

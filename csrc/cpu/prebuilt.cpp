@@ -2,7 +2,7 @@
 // standard header, whose inline functions the linker could share with code for a lesser CPU.
 #include "prebuilt.h"
 
-#include "../kernels/anneal.h"
+#include "../kernels/ais.h"
 
 namespace rdsmc {
 namespace {
@@ -15,8 +15,8 @@ void advance(const Job* job, i64 begin, i64 end) {
     return Row<V, 1>{pointer<V>(own.workspace) + pack * chain_size(own.dim)};
   };
   for (i64 pack = begin; pack < end; ++pack) {
-    anneal_stepwise(own, pack * V::kWidth, memory(pack), memory(begin),
-                    Row<V, 1>{pointer<V>(own.records) + pack * record_size(own)});
+    ais_stepwise(own, pack * V::kWidth, memory(pack), memory(begin),
+                 Row<V, 1>{pointer<V>(own.records) + pack * record_size(own)});
   }
 }
 

@@ -1,7 +1,7 @@
 // The CPU entry points of a compiled target. Generated source defines `Target` and `V` first.
 #pragma once
 
-#include "../kernels/anneal.h"
+#include "../kernels/ais.h"
 #include "linked.h"
 
 namespace rdsmc {
@@ -39,6 +39,6 @@ extern "C" void rdsmc_gradient(void* value, void* point, void* gradient, void* s
 
 extern "C" __attribute__((visibility("default"))) const Exports rdsmc_exports = {
     sizeof(Job), V::kWidth, sizeof(V) * (chain_size(Target::kDim) + Target::kScratch),
-    rdsmc_anneal_pack, evaluate_pack};
+    rdsmc_ais_pack, evaluate_pack};
 
 }  // namespace rdsmc

@@ -5,7 +5,7 @@
 // Either way, accesses coalesce. A warp that streams much data runs two chains on each datum.
 #pragma once
 
-#include "../kernels/anneal.h"
+#include "../kernels/ais.h"
 #include "grid.cuh"
 
 namespace rdsmc {
@@ -38,11 +38,11 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
 // Four blocks on a multiprocessor leave 128 registers to a thread. Doubles need twice as many.
 #define RDSMC_BOUNDS __launch_bounds__(128, kSingle<V> ? 4 : 2)
 
-extern "C" __global__ void RDSMC_BOUNDS rdsmc_anneal(const Job job) {
+extern "C" __global__ void RDSMC_BOUNDS rdsmc_ais(const Job job) {
   if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
-  anneal_fused<Target>(job, item_index(), memory, row_of_chain(job.records, record_size(job)),
-                       [] { return false; });
+  ais_fused<Target>(job, item_index(), memory, row_of_chain(job.records, record_size(job)),
+                    [] { return false; });
 }
 
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_evaluate(const Job job) {

@@ -1,6 +1,6 @@
 // The CUDA kernels that need no target. CMake builds them when it finds nvcc; otherwise NVRTC
 // builds this same file at first use.
-#include "../kernels/anneal.h"
+#include "../kernels/ais.h"
 #include "../kernels/reduce.h"
 #include "../kernels/resample.h"
 #include "grid.cuh"
@@ -12,7 +12,7 @@ template <class V>
 RDSMC_INLINE void advance(const Job& job) {
   if (thread_index() >= job.particles * job.slots) return;
   const auto memory = own_row<V>(job.workspace, chain_size(job.dim));
-  anneal_stepwise(job, thread_index(), memory, memory, own_row<V>(job.records, record_size(job)));
+  ais_stepwise(job, thread_index(), memory, memory, own_row<V>(job.records, record_size(job)));
 }
 
 // One warp a particle, so a warp leaves whole or not at all.

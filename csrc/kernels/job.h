@@ -1,7 +1,7 @@
 // The arguments of every kernel, filled in by Python and passed by value.
 //
-// A job anneals, for each particle, `chains` points e from N(0, I) h(e)^beta_from to
-// N(0, I) h(e)^beta_to. With z = centre + spread e:
+// A job is annealed importance sampling (AIS). For each particle, it takes `chains` points e from
+// N(0, I) h(e)^beta_from to N(0, I) h(e)^beta_to. With z = centre + spread e:
 //
 //   no reference      h = target(z) exp(tilt . e)
 //   a reference r     h = target(u) / r(u),   u = mean[label] + colour[label] z
@@ -22,22 +22,21 @@ struct Field {
   i64 row_stride, column_stride;
 };
 
-// A Gaussian mixture in which each of `shapes` covariances comes in `radii` sizes. A diagonal
+// A Gaussian mixture in which each of `components` covariances comes in `radii` sizes. A diagonal
 // factor may first stretch z along `rank` orthonormal axes, which makes a low-rank metric.
 //
 // Each dense factor is followed by its transpose. Both are stored in panels of rows, padded with
 // zeros, in which each column is contiguous. So a CPU streams them, and a warp's reads coalesce.
 struct Reference {
-  i64 shapes, radii;
+  i64 components, radii;
   i64 dense;        // whether the factors are (d, d) matrices or (d,) diagonals
-  i64 triangular;   // whether a dense `colour` is lower triangular
   i64 rank;         // a multiple of kAxesAtOnce
-  u64 axes;         // (shapes, rank, d)
-  u64 stretches;    // (shapes, 2, rank): each axis's factor less 1, then its inverse less 1
-  u64 means;        // (shapes, d)
-  u64 colour;       // any A with A A' = covariance
-  u64 whiten;       // lower triangular W with W' W = precision
-  u64 log_weights;  // (shapes, radii), with the normalising constants folded in
+  u64 axes;         // (components, rank, d)
+  u64 stretches;    // (components, 2, rank): each axis's factor less 1, then its inverse less 1
+  u64 means;        // (components, d)
+  u64 colour;       // lower triangular A with A A' = covariance
+  u64 whiten;       // the inverse of `colour`
+  u64 log_weights;  // (components, radii), with the normalising constants folded in
   u64 precisions;   // (radii,): 1 / radius^2
 };
 
@@ -51,16 +50,16 @@ struct Job {
   i64 levels, moves, leapfrogs;
   u64 seed, stream;
   double beta_from, beta_to;
-  i64 eased;          // beta follows a smoothstep, with short steps at both ends, and not a line
-  double dips;        // this share of the moves shrinks its step further, by up to ten times
-  double acceptance;  // if not 0, each chain moves its step toward this rate after every move
-  i64 own_metric;     // each chain also keeps moments, and fits its diagonal metric to them
-  double fade;        // the least weight of a new point in those moments
-  i64 thin;           // if not 0, keep the chain's state after every so many moves
-  double jitter;      // each move shrinks its step by a uniform fraction of at most this
-  i64 bare;           // sample the target itself: neither N(0, I) nor r enters the density
-  i64 gradient_free;  // ignore the gradient of h
-  i64 slope_power;    // also weigh by this power of 1 + |grad log h|^2, to find a peak by its foot
+  i64 eased;           // beta follows a smoothstep, with short steps at both ends, and not a line
+  double short_steps;  // this share of the moves shrinks its step further, by up to ten times
+  double acceptance;   // if not 0, each chain moves its step toward this rate after every move
+  i64 own_metric;      // each chain also keeps moments, and fits its diagonal metric to them
+  double forgetting;   // the least weight of a new point in those moments
+  i64 thin;            // if not 0, keep the chain's state after every so many moves
+  double jitter;       // each move shrinks its step by a uniform fraction of at most this
+  i64 bare;            // sample the target itself: neither N(0, I) nor r enters the density
+  i64 gradient_free;   // ignore the gradient of h
+  i64 slope_power;     // also weigh by this power of 1 + |grad log h|^2, which is large near a peak
   Field centre, spread, step, start, tilt, label;
   Reference reference;
   u64 data, indices;  // a compiled target's constants, and its int32 tables

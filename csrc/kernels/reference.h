@@ -15,10 +15,10 @@ constexpr int kPanel = kCpuPanel, kRowsAtOnce = kPanel;
 #endif
 
 // Calls `use(i, (A x)[i])` for each i. `matrix` is A's diagonal, or A in panels as in job.h.
-// Entries that a triangular A lacks, on the side that `Upper` says, are mostly not read.
+// A dense A is triangular, upper or lower as `Upper` says. Its zeros are mostly not read.
 template <class V, bool Upper, class R, class Function>
-RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar* matrix,
-                           bool triangular, int dim, R x, Function use) {
+RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar* matrix, int dim,
+                           R x, Function use) {
   if (!reference.dense) {
     RDSMC_FOR_ROW(i, dim) use(i, x[i] * matrix[i]);
     return;
@@ -27,8 +27,8 @@ RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar*
   Team::barrier();
   RDSMC_OVER_ROW
   for (int first = 0; first < dim; first += kRows) {
-    const int top = first + Team::rank(), begin = triangular && Upper ? first : 0;
-    const int end = triangular && !Upper && first + kRows < dim ? first + kRows : dim;
+    const int top = first + Team::rank(), begin = Upper ? first : 0;
+    const int end = !Upper && first + kRows < dim ? first + kRows : dim;
     const auto* panel = matrix + top / kPanel * (kPanel * dim) + top % kPanel;
     V sums[kRowsAtOnce];
     RDSMC_UNROLL
@@ -53,22 +53,23 @@ struct Mixture {
   const Reference& reference;
   int dim;
 
-  RDSMC_INLINE const Real* mean(int shape) const {
-    return pointer<Real>(reference.means) + i64{shape} * dim;
+  RDSMC_INLINE const Real* mean(int component) const {
+    return pointer<Real>(reference.means) + i64{component} * dim;
   }
-  RDSMC_INLINE const Real* factor(u64 address, int shape, bool transposed) const {
-    if (!reference.dense) return pointer<Real>(address) + i64{shape} * dim;
+  RDSMC_INLINE const Real* factor(u64 address, int component, bool transposed) const {
+    if (!reference.dense) return pointer<Real>(address) + i64{component} * dim;
     const i64 rows = (dim + kPanel - 1) / kPanel * kPanel;
-    return pointer<Real>(address) + (2 * shape + transposed) * rows * dim;
+    return pointer<Real>(address) + (2 * component + transposed) * rows * dim;
   }
 
-  // Stretches x along a shape's axes, or undoes that, in the lanes that are `mine`.
+  // Stretches x along a component's axes, or undoes that, in the lanes that are `mine`.
   template <class R>
-  RDSMC_INLINE void stretch(int shape, bool undo, const MaskOf<V>& mine, R x) const {
-    const Real* gains = pointer<Real>(reference.stretches) + (2 * shape + undo) * reference.rank;
+  RDSMC_INLINE void stretch(int component, bool undo, const MaskOf<V>& mine, R x) const {
+    const Real* gains =
+        pointer<Real>(reference.stretches) + (2 * component + undo) * reference.rank;
     RDSMC_ROLLED
     for (i64 first = 0; first < reference.rank; first += kAxesAtOnce) {
-      const Real* axes = pointer<Real>(reference.axes) + (shape * reference.rank + first) * dim;
+      const Real* axes = pointer<Real>(reference.axes) + (component * reference.rank + first) * dim;
       V along[kAxesAtOnce];
       RDSMC_UNROLL
       for (V& sum : along) sum = V(0);
@@ -93,32 +94,32 @@ struct Mixture {
   // It may overwrite x.
   template <bool Transposed, class R>
   RDSMC_INLINE void colour(const V& label, int lowest, int highest, R x, R out) const {
-    for (int shape = lowest; shape <= highest; ++shape) {
-      const MaskOf<V> mine = label == shape;
+    for (int component = lowest; component <= highest; ++component) {
+      const MaskOf<V> mine = label == component;
       if (!any(mine)) continue;
-      const Real* centre = mean(shape);
-      if (!Transposed) stretch(shape, false, mine, x);
-      multiply<V, Transposed>(reference, factor(reference.colour, shape, Transposed),
-                              reference.triangular, dim, x, [&](int i, const V& y) RDSMC_LAMBDA {
+      const Real* centre = mean(component);
+      if (!Transposed) stretch(component, false, mine, x);
+      multiply<V, Transposed>(reference, factor(reference.colour, component, Transposed), dim, x,
+                              [&](int i, const V& y) RDSMC_LAMBDA {
                                 const V moved = Transposed ? y : y + centre[i];
-                                out[i] = shape == lowest ? moved : select(mine, moved, out[i]);
+                                out[i] = component == lowest ? moved : select(mine, moved, out[i]);
                               });
-      if (Transposed) stretch(shape, false, mine, out);
+      if (Transposed) stretch(component, false, mine, out);
     }
   }
 
-  // The same for one shape whose factor is diagonal, with fewer passes over the row.
+  // The same for one component whose factor is diagonal, with fewer passes over the row.
   template <class R>
-  RDSMC_INLINE void colour_in_place(int shape, R x) const {
-    const Real *centre = mean(shape), *scale = factor(reference.colour, shape, false);
-    stretch(shape, false, V(0) == V(0), x);
+  RDSMC_INLINE void colour_in_place(int component, R x) const {
+    const Real *centre = mean(component), *scale = factor(reference.colour, component, false);
+    stretch(component, false, V(0) == V(0), x);
     RDSMC_FOR_ROW(i, dim) x[i] = x[i] * scale[i] + centre[i];
   }
 
-  // One shape's log density at squared whitened distance `square`. Its gradient in whitened
+  // One component's log density at squared whitened distance `square`. Its gradient in whitened
   // coordinates is minus `pull` times the point.
-  RDSMC_INLINE V radial(int shape, const V& square, V& pull) const {
-    const Real* log_weights = pointer<Real>(reference.log_weights) + shape * reference.radii;
+  RDSMC_INLINE V radial(int component, const V& square, V& pull) const {
+    const Real* log_weights = pointer<Real>(reference.log_weights) + component * reference.radii;
     const Real* precisions = pointer<Real>(reference.precisions);
     const auto term = [&](i64 j) RDSMC_LAMBDA {
       return square * (precisions[j] * Real(-0.5)) + log_weights[j];
@@ -142,15 +143,15 @@ struct Mixture {
   RDSMC_INLINE V divide(R point, R gradient, R offset, R white, R slope) const {
     V top(-FormatOf<V>::kLargest), total(0);
     RDSMC_FOR_ROW(i, dim) slope[i] = V(0);
-    for (int shape = 0; shape < reference.shapes; ++shape) {
-      const Real* centre = mean(shape);
+    for (int component = 0; component < reference.components; ++component) {
+      const Real* centre = mean(component);
       V square(0), pull;
       RDSMC_FOR_ROW(i, dim) offset[i] = point[i] - centre[i];
-      multiply<V, false>(reference, factor(reference.whiten, shape, false), true, dim, offset,
+      multiply<V, false>(reference, factor(reference.whiten, component, false), dim, offset,
                          [&](int i, const V& y) RDSMC_LAMBDA { white[i] = y; });
-      stretch(shape, true, square == 0, white);
+      stretch(component, true, square == 0, white);
       RDSMC_FOR_ROW(i, dim) square += white[i] * white[i];
-      const V term = radial(shape, Team::sum(square), pull), gap = term - top;
+      const V term = radial(component, Team::sum(square), pull), gap = term - top;
       // A share below rounding error is exactly zero, so skipping it changes no lane's bits.
       const MaskOf<V> counts = gap > (kSingle<V> ? -18 : -38), leads = gap > 0;
       if (!any(counts)) continue;
@@ -159,8 +160,8 @@ struct Mixture {
       top = select(leads, term, top);
       total = select(counts, total * keep + share, total);
       pull *= share;
-      stretch(shape, true, counts, white);
-      multiply<V, true>(reference, factor(reference.whiten, shape, true), true, dim, white,
+      stretch(component, true, counts, white);
+      multiply<V, true>(reference, factor(reference.whiten, component, true), dim, white,
                         [&](int i, const V& y) RDSMC_LAMBDA {
                           slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
                         });

@@ -25,7 +25,9 @@ struct Moments {
   RDSMC_INLINE V& at(MomentRow which, int i) const { return rows[which * dim + i]; }
 
   RDSMC_INLINE void start(int i, const V& position, const V& force, const V& width) const {
-    at(kMean, i) = position, at(kForceMean, i) = force, at(kWidth, i) = width;
+    at(kMean, i) = position;
+    at(kForceMean, i) = force;
+    at(kWidth, i) = width;
     at(kDeviation, i) = at(kForceDeviation, i) = V(0);
   }
 

@@ -32,8 +32,8 @@ def install(library):
     import torch
 
     from rdsmc_ext import _core
-    from rdsmc_ext._backends import cuda
     from rdsmc_ext._compiler import nvrtc
+    from rdsmc_ext._kernels import cuda
 
     from . import machine
 

@@ -212,7 +212,7 @@ int cuLaunchKernel(void (*function)(void*), unsigned blocks, unsigned y, unsigne
   dladdr(reinterpret_cast<void*>(function), &symbol);
   const std::string name = symbol.dli_sname;
   void* module = dlopen(symbol.dli_fname, RTLD_NOW | RTLD_NOLOAD);
-  direct = (name.find("anneal") != name.npos || name.find("advance") != name.npos) &&
+  direct = (name.find("rdsmc_ais") != name.npos || name.find("advance") != name.npos) &&
            !dlsym(module, "emulator_chains_wait");
   dlclose(module);
   for (unsigned block : in_order(blocks)) {

@@ -8,8 +8,8 @@ from unittest import mock
 
 import torch
 
-from rdsmc_ext._backends import devices
-from rdsmc_ext._backends.machine import Cpu
+from rdsmc_ext._kernels import devices
+from rdsmc_ext._kernels.machine import Cpu
 
 
 @contextlib.contextmanager

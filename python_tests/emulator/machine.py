@@ -7,9 +7,9 @@ import subprocess
 from pathlib import Path
 
 from rdsmc_ext import _core
-from rdsmc_ext._backends import cuda
 from rdsmc_ext._compiler import nvrtc
 from rdsmc_ext._compiler.cache import cached
+from rdsmc_ext._kernels import cuda
 
 HERE = Path(__file__).parent
 STREAM = 0x5EED

@@ -2,7 +2,7 @@
 // instruction sets that Python is not running on. The generated source is put in front of it.
 //
 //   harness float|double NAME   applies a function to the numbers on standard input
-//   harness anneal              prints the log weight and end point of 16 chains
+//   harness ais              prints the log weight and end point of 16 chains
 #include <cstdio>
 #include <string>
 #include <vector>
@@ -25,7 +25,7 @@ int apply(const std::string& name) {
   return 0;
 }
 
-int anneal() {
+int ais() {
   constexpr int kChains = 16, kFields = kRecordScalars + kRecordRows * Target::kDim, kStop = 0;
   std::vector<V> memory(rdsmc_exports.memory_bytes / sizeof(V)), records(kChains * kFields);
   const Real step = 0.5, spread = 1;
@@ -38,7 +38,7 @@ int anneal() {
   job.records = reinterpret_cast<u64>(records.data());
   for (int chain = 0; chain < kChains; ++chain) {
     const int pack = chain / V::kWidth, lane = chain % V::kWidth;
-    if (lane == 0) rdsmc_exports.anneal(&job, pack, memory.data(), &kStop);
+    if (lane == 0) rdsmc_exports.ais(&job, pack, memory.data(), &kStop);
     const V* record = records.data() + pack * kFields;
     std::printf("%.9g %.9g\n", record[kLargestLogWeight].get(lane),
                 record[kRecordScalars + kPick * Target::kDim].get(lane));
@@ -50,7 +50,7 @@ int anneal() {
 }  // namespace rdsmc
 
 int main(int count, char** arguments) {
-  if (count == 2) return rdsmc::anneal();
+  if (count == 2) return rdsmc::ais();
   return arguments[1][0] == 'f' ? rdsmc::apply<float>(arguments[2])
                                 : rdsmc::apply<double>(arguments[2]);
 }

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch._ops import OpOverload
 
-from .._target.modes import map_tensors, tensors_in
+from .._target.dispatch import map_tensors, tensors_in
 from .graph import Graph
 from .ir import Unsupported
 from .placement import add_sparse, scatter_add

@@ -157,7 +157,7 @@ class Program:
             '#include "cuda/fused.cuh"' if cuda else '#include "cpu/target.h"',
         ]
         fixed = self.dim * (self.dim <= _UNROLLED_DIMENSIONS)
-        chains = [f"#define RDSMC_CHAIN_DIM {fixed}", '#include "cpu/chains.h"'] * (not cuda)
+        chains = [f"#define RDSMC_CHAIN_DIM {fixed}", '#include "cpu/ais_entry.h"'] * (not cuda)
         memory = _core.chain_size(self.dim) + code.scratch
         return Unit(
             ("\n".join([*opening, ""]), "\n".join([*target, ""]), "\n".join([*chains, ""])),

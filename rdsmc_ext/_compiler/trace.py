@@ -14,7 +14,7 @@ import torch
 from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 
-from .._target.modes import DispatchMode, map_tensors, tensors_in
+from .._target.dispatch import DispatchMode, map_tensors, tensors_in
 from .graph import Graph
 from .ir import Unsupported
 from .lower import Call, functional_name, has_rule

@@ -1,1 +1,1 @@
-"""Cross-checks, and the verdict on a run."""
+"""Turns the numbers of a finished run into checks and a verdict. It runs no sampler."""

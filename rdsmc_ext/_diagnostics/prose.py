@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
+from .._kernels.counts import infinite_at
 from .._messages import show
 from .._results.checks import Check
 from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
-from .._runtime.tally import infinite_at
 from .._settings import Method
 
 _FAILURES = {
@@ -68,14 +68,15 @@ def advice(run: Run, asked: Method | None, count: int) -> str:
 
 def faults(run: Run) -> list[str]:
     """What the target did wrong at the points that the sampler drew. Plus infinity is an error."""
-    drawn, nan, bad_gradients, infinite = (int(count) for count in run.tally.faults.tolist())
+    drawn, nan, bad_gradients, infinite = (int(count) for count in run.counts.faults.tolist())
     if infinite:
         ask_for_float64(run)
-        raise infinite_at(run.tally.witness)
+        raise infinite_at(run.counts.witness)
     found = []
+    witness = run.counts.witness
     if nan:
         found.append(
-            f"The log density was NaN at {nan:,} of {drawn:,} points, such as x = {show(run.tally.witness)}. "
+            f"The log density was NaN at {nan:,} of {drawn:,} points, such as x = {show(witness)}. "
             "They count as zero density; return -inf there if that is meant."
         )
     if bad_gradients > drawn / 1000:

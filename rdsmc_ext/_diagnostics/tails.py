@@ -25,7 +25,7 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     By change of variables, the ratio of densities there is the mass of the slab's image. It is None
     if no image leaves them. A density that is NaN there has no mass, as everywhere else.
     """
-    x = x[run.resample(log_weights, few_enough(run, 2048, 4))].double()
+    x = x[run.kernels.resample(log_weights, few_enough(run, 2048, 4))].double()
     size, few = len(x) // _SLAB, x[:: -(-len(x) // 128)]
     values = run.values(few)
     lean = ((values - values.mean()) @ (few - few.mean(0)) / few.std(0)).nan_to_num(0).abs()

@@ -9,19 +9,20 @@ from dataclasses import replace
 import torch
 
 from .. import _thresholds as limit
+from .._frontends.layout import model_of
 from .._messages import TargetError
-from .._methods.interface import Draws
-from .._references.trials import overlap
 from .._results.checks import Check, at_least, at_most
 from .._results.export import Source
 from .._results.result import NOT_SEARCHED, Result
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
-from .._settings import Method
+from .._settings import RDSMC, Method
+from .._smc.draws import Draws
 from .._target.meter import OutOfCalls
 from .._weights import ess, normalised, tail_index
 from . import prose
 from .cross_checks import CrossChecks
+from .overlap import overlap
 from .tails import mass_beyond
 
 Tensor = torch.Tensor
@@ -42,7 +43,7 @@ def judge(
     run.begin("checking")
     known, draws = draws.values is not None, _inside_the_support(run, draws, advice)
     x, log_weights = draws.x, draws.log_weights
-    rows = run.resample(log_weights, 256 if run.density.denoised else 64)
+    rows = run.kernels.resample(log_weights, 256 if run.density.denoised else 64)
     typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
     not_run = _reasons(others)
     try:
@@ -62,7 +63,7 @@ def judge(
     # Weights that are too large to be drawn leave no trace in the spread of the others.
     missed = 0.0 if others.two_way else others.unreached(draws.log_z)
     log_z, error = draws.log_z, math.hypot(draws.error, rounding, missed)
-    if getattr(method, "variant", None) == "proposal":
+    if isinstance(method, RDSMC) and method.variant == "proposal":
         log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))
     else:
@@ -74,19 +75,24 @@ def judge(
         kept = torch.arange(len(x), device=x.device).where(log_weights.isfinite(), rows[0])
         x, draws = x[kept], replace(draws, blobs={k: v[kept] for k, v in draws.blobs.items()})
     failures, names = prose.failures(checks), {check.name for check in checks}
-    layout, values = run.density.layout, run.density.constrain(x)
-    derived = {name: values.pop(name) for name in getattr(layout, "derived", ())}
-    derived |= {name + "_" * (name in values): b for name, b in draws.blobs.items() if b[0].numel()}
+    coordinates = run.density.coordinates
+    values = coordinates.constrain(x)
+    derived = {name: values.pop(name) for name in coordinates.derived}
+    for name, blob in draws.blobs.items():
+        if blob[0].numel():
+            derived[f"{name}_" if name in values else name] = blob
     if any(not blob[0].numel() for blob in draws.blobs.values()):
         notes.append("Blobs that are not numbers, or not one for each point, were not kept.")
-    notes += getattr(getattr(layout, "model", None), "notes", [])
+    notes += coordinates.notes
+    if failures:
+        notes.insert(0, f"Unreliable result. {' '.join(failures)} {advice}")
     result = Result(
-        samples=x if layout is None else layout.unscaled(x),
+        samples=coordinates.as_samples(x),
         log_weights=log_weights.log_softmax(0),
         log_z=log_z,
         log_z_se=error,
         reliable=not failures,
-        warnings=[f"Unreliable result. {' '.join(failures)} {advice}"] * bool(failures) + notes,
+        warnings=notes,
         params=values,
         backend=run.target.backend.name,
         method=method,
@@ -99,8 +105,8 @@ def judge(
         pooled=others.two_way,
         derived=derived,
     )
-    if hasattr(getattr(layout, "model", None), "pointwise") and draws.values is not None:
-        source = Source(run.density, typical[::16], draws.values[rows[::16]])
+    if (model := model_of(run.density)) is not None and draws.values is not None:
+        source = Source(model, run.density, typical[::16], draws.values[rows[::16]])
         object.__setattr__(result, "_source", source)
     return result
 
@@ -111,7 +117,7 @@ def _reasons(others: CrossChecks) -> dict[str, str]:
     if others.r_hat is not None or others.drift is not None:
         reasons |= dict.fromkeys(("overlap", "unreached"), "the run starts from no reference")
         reasons["rhat"] = "the modes are too many for chains to mix"
-    if others.crowded:
+    if others.too_many_modes:
         reasons |= dict.fromkeys(("overlap", "unreached"), "chains cannot weigh so many modes")
     if others.refit:
         reasons["search"] = NOT_SEARCHED
@@ -139,15 +145,17 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
 
 def bound_check(run: Run, method: Method) -> list[Check]:
     """Of the rejection estimator's bound, with room for rounding."""
-    if (bound := getattr(method, "log_bound", None)) is None:
+    if not isinstance(method, RDSMC) or (bound := method.log_bound) is None:
         return []
-    return [at_most("bound", bound + float(run.tally.excess), bound + 1e-4 * (1 + abs(bound)))]
+    return [at_most("bound", bound + float(run.counts.excess), bound + 1e-4 * (1 + abs(bound)))]
 
 
 def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
     """Rounding to the run's dtype can carry a point over a boundary."""
     x = draws.x.to(run.density.dtype)
-    values, blobs = run.values_and_blobs(x) if draws.values is None else (draws.values, draws.blobs)
+    values, blobs = (
+        run.kernels.evaluate_with_blobs(x) if draws.values is None else (draws.values, draws.blobs)
+    )
     log_weights = torch.where(values.isfinite(), draws.log_weights, -math.inf)
     log_weights = torch.where(normalised(log_weights) > 0, log_weights, -math.inf)
     if not log_weights.isfinite().any():
@@ -174,7 +182,7 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         yield at_least("pilot", 0, 1)
     if others.smallest_peak is not None:
         yield at_most("search", others.smallest_peak, 1)
-    if others.crowded:
+    if others.too_many_modes:
         yield at_most("crowd", error, limit.LARGEST_ERROR_AMONG_MANY_MODES)
     if others.r_hat is not None:
         yield at_most("rhat", others.r_hat, limit.LARGEST_R_HAT)

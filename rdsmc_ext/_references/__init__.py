@@ -1,1 +1,1 @@
-"""References: distributions near the target, as weighted maps from N(0, I)."""
+"""What a reference is: a density near the target, made of weighted maps from N(0, I)."""

@@ -11,14 +11,15 @@ from torch.distributions import ComposeTransform, Transform
 
 from .._messages import TargetError, describe
 from .._storage.trees import storable
-from .._target.modes import Cast
+from .._target.dispatch import Cast
+from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
 
-@storable
+@storable("Flow")
 @dataclass(frozen=True, eq=False)
-class Flow:
+class Flow(Transport):
     images: list[float]  # of some fixed points, which tell one flow from another
     _transform: ClassVar[Transform | None] = None
 

@@ -9,32 +9,28 @@ from typing import Any
 import torch
 from torch import distributions
 
-from .._backends.bound import Bound
+from .._kernels.bound import Bound
 from .._settings import Method
 from .flow import Flow
 from .interface import Reference
-from .mixture.model import Mixture
+from .mixture import Mixture
 from .transported import Transported
 
 
 def converted(method: Method, target: Bound) -> Method:
-    init = None if method.init is None else points(method.init, target)
+    init = None if method.init is None else given_points(method.init, target)
     reference = None if method.reference is None else _mixture(method.reference, target.density.dim)
     return replace(method, init=init, reference=reference and reference.to(target.density.device))
 
 
-def points(init: Any, target: Bound) -> torch.Tensor:
-    layout = target.density.layout
+def given_points(init: Any, target: Bound) -> torch.Tensor:
+    """Checks the user's `init`, and puts it in the coordinates that are sampled."""
+    coordinates = target.density.coordinates
     if isinstance(init, Mapping):
-        if layout is None:
-            raise ValueError(
-                "init can be a dict only for a target with params; pass a (B, d) tensor"
-            )
         like = torch.empty(0, dtype=torch.float64, device=target.density.device)
-        x = target.points(layout.unconstrain(init, like), "init")
+        x = target.points(coordinates.unconstrain(init, like), "init")
     else:
-        x = target.points(init, "init")
-        x = x if layout is None else layout.scaled(x)
+        x = coordinates.from_samples(target.points(init, "init"))
     if not len(x) or not x.isfinite().all():
         raise ValueError(
             "init must hold at least one point, all finite and within their constraints"

@@ -15,9 +15,9 @@ Tensor = torch.Tensor
 _SLAB = 32.0  # in standard deviations, so that no map needs what lies outside its own
 
 
-@storable
+@storable("Glued")
 @dataclass(frozen=True, eq=False)
-class Glued:
+class Glued(Transport):
     """Map k takes slab k of the first coordinate to the points that are nearest centre k.
 
     Where it leads elsewhere, the Jacobian counts as zero, so that no point is reached twice.
@@ -62,6 +62,12 @@ class Glued:
                 own[:, 0].clamp_(-0.499 * _SLAB, 0.499 * _SLAB)
                 y[nearest == k] = origin + own
         return y
+
+    def kinds(self) -> list[str]:
+        return self.maps[0].kinds()
+
+    def scale_coordinates(self) -> list[int]:
+        return self.maps[0].scale_coordinates()
 
     def _distances(self, x: Tensor) -> Tensor:
         return torch.stack([(x - centre).abs() @ self.metric for centre in self.centres], 1)

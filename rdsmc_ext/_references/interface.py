@@ -6,7 +6,7 @@ from typing import Protocol, Self
 
 import torch
 
-from .._backends.problem import Problem
+from .._kernels.inner import InnerProposal
 from .._runtime.run import Run
 from .._target.transport import Transport
 from .._weights import invert
@@ -33,12 +33,12 @@ class Reference(Protocol):
         """(L,), normalised."""
         ...
 
-    def place(self, label: Tensor, z: Tensor) -> Tensor:
+    def from_standard(self, label: Tensor, z: Tensor) -> Tensor:
         """S(z), row by row."""
         ...
 
-    def locate(self, label: Tensor, x: Tensor) -> Tensor:
-        """The inverse of `place`."""
+    def to_standard(self, label: Tensor, x: Tensor) -> Tensor:
+        """The inverse of `from_standard`."""
         ...
 
     def log_terms(self, x: Tensor) -> Tensor:
@@ -52,10 +52,10 @@ class Reference(Protocol):
         """A map that all labels share, and that is compiled along with the target."""
         ...
 
-    def pose(
-        self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
-    ) -> Problem:
-        """The problem, for a back end to solve with this h at z = centre + spread e."""
+    def inner_proposal(
+        self, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
+    ) -> InnerProposal:
+        """Tells the kernels to start each label's chains at z = centre + spread e, with this h."""
         ...
 
     def to(self, device: torch.device) -> Self: ...
@@ -63,10 +63,10 @@ class Reference(Protocol):
 
 def allocate(run: Run, reference: Reference, count: int) -> Tensor:
     """Sorted labels in proportion to their weights."""
-    return run.resample(reference.label_log_weights, count)
+    return run.kernels.resample(reference.label_log_weights, count)
 
 
 def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
     """A label drawn from its posterior given x, and x in that label's coordinates."""
     label = invert(reference.log_terms(x), run.random.uniform(len(x), 1))[:, 0]
-    return label, reference.locate(label, x)
+    return label, reference.to_standard(label, x)

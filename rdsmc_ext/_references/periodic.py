@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
 
 from .._storage.trees import storable
+from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
 
-@storable
+@storable("Turn")
 @dataclass(frozen=True, eq=False)
-class Turn:
+class Turn(Transport):
     """Each coordinate is the probit of a place on a circle, which moves by a fraction of a turn."""
 
     turns: Tensor  # (d,)
@@ -30,11 +30,3 @@ class Turn:
 def _turned(z: Tensor, turns: Tensor) -> Tensor:
     place = ((torch.special.ndtr(z) + turns) % 1).clamp(2**-53, 1 - 2**-53)
     return torch.where(turns == 0, z, torch.special.ndtri(place))
-
-
-def fit_turn(x: Tensor, weights: Tensor, periodic: list[int]) -> Turn:
-    """Brings each circular mean to the middle, if the points lean enough to have one."""
-    angle, turns = 2 * math.pi * torch.special.ndtr(x[:, periodic]), torch.zeros_like(x[0])
-    sine, cosine = weights @ angle.sin(), weights @ angle.cos()
-    turns[periodic] = (torch.atan2(sine, cosine) / (2 * math.pi) - 0.5) * (sine.hypot(cosine) > 0.3)
-    return Turn(turns)

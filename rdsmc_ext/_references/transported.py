@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from .._backends.problem import Problem
-from .._storage.checkpoint import digest
-from .._storage.trees import moved, storable
+from .._kernels.inner import InnerProposal
+from .._storage.trees import digest, moved, storable
 from .._target.transport import Transport
+from .glued import Glued
 from .interface import Reference
-from .mixture.model import Mixture
+from .mixture import Mixture
 
 Tensor = torch.Tensor
 
 
-@storable
+@storable("Composed")
 @dataclass(frozen=True, eq=False)
-class Composed:
+class Composed(Transport):
     """Transports, in the order that they are applied."""
 
     parts: list[Transport]
@@ -38,20 +38,18 @@ class Composed:
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
         total = x.new_zeros(len(x))
         for part in reversed(self.parts):
-            x, log_det = pull_back(part, x)
+            x, log_det = part.pull_back(x)
             total = total + log_det
         return x, total
 
+    def kinds(self) -> list[str]:
+        return [kind for part in self.parts for kind in part.kinds()]
 
-def pull_back(transport: Transport, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse, and the forward map's log determinant there. A transport may know a faster way."""
-    if hasattr(transport, "pull_back"):
-        return transport.pull_back(x)
-    y = transport.inverse(x)
-    return y, transport.forward(y)[1]
+    def scale_coordinates(self) -> list[int]:
+        return [index for part in self.parts for index in part.scale_coordinates()]
 
 
-@storable
+@storable("Transported")
 @dataclass(frozen=True, eq=False, repr=False)
 class Transported:
     """The law of transport(y), for y from `base`."""
@@ -60,11 +58,9 @@ class Transported:
     base: Reference
 
     def __repr__(self) -> str:
-        first, *others = getattr(self.transport, "maps", [self.transport])
-        parts = getattr(first, "parts", [first])
-        kinds = (type(part).__name__.lower() for part in parts)
-        names = " and ".join(kind for kind in kinds if kind != "linear")  # it only turns the axes
-        return f"{repr(self.base)[:-1]}, through a {names} map{' for each mode' * bool(others)}>"
+        kinds = " and ".join(self.transport.kinds())
+        each = " for each mode" if isinstance(self.transport, Glued) else ""
+        return f"{repr(self.base)[:-1]}, through a {kinds} map{each}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Transported) and digest(self) == digest(other)
@@ -84,24 +80,24 @@ class Transported:
     def label_log_weights(self) -> Tensor:
         return self.base.label_log_weights
 
-    def place(self, label: Tensor, z: Tensor) -> Tensor:
-        return self.transport.forward(self.base.place(label, z))[0]
+    def from_standard(self, label: Tensor, z: Tensor) -> Tensor:
+        return self.transport.forward(self.base.from_standard(label, z))[0]
 
-    def locate(self, label: Tensor, x: Tensor) -> Tensor:
-        return self.base.locate(label, self.transport.inverse(x))
+    def to_standard(self, label: Tensor, x: Tensor) -> Tensor:
+        return self.base.to_standard(label, self.transport.inverse(x))
 
     def log_terms(self, x: Tensor) -> Tensor:
-        y, log_det = pull_back(self.transport, x)
+        y, log_det = self.transport.pull_back(x)
         return self.base.log_terms(y) - log_det[:, None]
 
     def log_prob(self, x: Tensor) -> Tensor:
-        y, log_det = pull_back(self.transport, x)
+        y, log_det = self.transport.pull_back(x)
         return self.base.log_prob(y) - log_det
 
-    def pose(
-        self, problem: Problem, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
-    ) -> Problem:
-        return replace(self.base.pose(problem, label, centre, spread), transport=self.transport)
+    def inner_proposal(
+        self, label: Tensor, centre: Tensor | None = None, spread: float = 1.0
+    ) -> InnerProposal:
+        return replace(self.base.inner_proposal(label, centre, spread), transport=self.transport)
 
     def to(self, device: torch.device) -> Transported:
         return moved(self, device)

@@ -1,125 +1,86 @@
-"""A Knothe-Rosenblatt map whose conditionals are Gaussian.
+"""A Knothe-Rosenblatt map whose conditionals are Gaussian, for hierarchies.
 
-Block by block, x = shift + scale (offset + mixing y). The shift is linear in earlier coordinates.
-The log scale and the offset are linear in smooth features of the hubs and of a few parents. So a
-coordinate can follow its group's mean exactly while its spread shrinks to nothing, which is the
-partial non-centring of Papaspiliopoulos, Roberts and Sköld (2007).
+Block by block, x = shift + scale (offset + y). The shift is linear in earlier coordinates. The log
+scale and the offset are linear in smooth features of the scale hyperparameters. So a coordinate can
+follow its group's mean exactly while its spread shrinks to nothing, which is the partial non-centring
+of Papaspiliopoulos, Roberts and Sköld (2007).
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
 from .._storage.trees import storable
+from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
-_KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)  # in standard deviations of a hub
+_KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)  # in standard deviations of a hyperparameter
 
 
-@dataclass(frozen=True)
-class Features:
-    """Regressors that a whole block shares, (B, F), and those of each coordinate, (B, n, P)."""
-
-    shared: Tensor
-    own: list[Tensor]
-
-    def times(self, weights: Tensor) -> Tensor:
-        """(B, n), for weights (n, F + the sum of P)."""
-        if not self.own:
-            return self.shared @ weights.T
-        shared, *own = weights.split([self.shared.shape[1], *(t.shape[2] for t in self.own)], 1)
-        total = self.shared @ shared.T
-        for features, part in zip(self.own, own, strict=True):
-            total = total + (features * part).sum(2)
-        return total
-
-
-Regressors = tuple[Features, Features, Features]  # of the shift, the offset and the log scale
-
-
-@storable
+@storable("Block")
 @dataclass(frozen=True, eq=False)
 class Block:
-    """n coordinates that are independent given the earlier ones, or else share a `mixing`."""
+    """Coordinates that are independent given the first `leading` ones in the map's order."""
 
-    parents: Tensor  # (n, P) places in the map's order
-    present: Tensor  # (n, P): 0 where a coordinate has fewer parents, else 1
-    leading: int  # so many of the first coordinates are parents of all
-    curved: bool  # whether the offset is quadratic in the parents
+    leading: int
     shift: Tensor  # these three hold a row of weights for each coordinate
     offset: Tensor
     log_scale: Tensor
-    mixing: Tensor | None
-    log_det: Tensor  # of the mixing
-
-    @classmethod
-    def without_parents(cls, leading: int, *tables: Tensor) -> Block:
-        """The only kind that is fitted. Parents and mixing belong to maps in files of format 2."""
-        (shift, offset, log_scale), none = tables, tables[0][:, :0]
-        zero = shift.new_zeros(())
-        return cls(none.long(), none, leading, False, shift, offset, log_scale, None, zero)
 
 
-@storable
+@storable("Triangular")
 @dataclass(frozen=True, eq=False)
-class Triangular:
-    order: Tensor  # the target's coordinates, hubs first
-    hubs: int
+class Triangular(Transport):
+    order: Tensor  # the target's coordinates, with the scale hyperparameters first
+    hyperparameters: int  # how many of those there are
     centre: Tensor  # these two standardise the coordinates, in the map's order
     spread: Tensor
     blocks: list[Block]
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        x, log_det = y[:, :0], y.new_zeros(len(y))
-        for block, z in zip(self.blocks, self.split(y), strict=True):
-            shift, offset, log_scale = self.conditional(block, x)
-            mixed = z if block.mixing is None else z @ block.mixing.T
-            x = torch.cat([x, shift + log_scale.exp() * (offset + mixed)], 1)
-            log_det = log_det + log_scale.sum(1) + block.log_det
+        x = y[:, :0]
+        log_det = y.new_zeros(len(y))
+        for block, z in zip(self.blocks, self._split(y), strict=True):
+            shift, offset, log_scale = self._conditional(block, x)
+            x = torch.cat([x, shift + log_scale.exp() * (offset + z)], 1)
+            log_det = log_det + log_scale.sum(1)
         return x[:, self.order.argsort()], log_det
 
     def inverse(self, x: Tensor) -> Tensor:
-        x, parts = x[:, self.order], []
-        for block, own in zip(self.blocks, self.split(x), strict=True):
-            shift, offset, log_scale = self.conditional(block, x)
-            z = (own - shift) * (-log_scale).exp() - offset
-            parts.append(z if block.mixing is None else torch.linalg.solve(block.mixing, z.T).T)
+        x = x[:, self.order]
+        parts = []
+        for block, own in zip(self.blocks, self._split(x), strict=True):
+            shift, offset, log_scale = self._conditional(block, x)
+            parts.append((own - shift) * (-log_scale).exp() - offset)
         return torch.cat(parts, 1)
 
-    def split(self, values: Tensor) -> tuple[Tensor, ...]:
-        return values.split([len(block.parents) for block in self.blocks], -1)
+    def scale_coordinates(self) -> list[int]:
+        return self.order[: self.hyperparameters].tolist()
 
-    def features(self, block: Block, x: Tensor) -> Regressors:
-        """From the earlier coordinates."""
-        if not (block.leading or block.parents.shape[1]):
-            return (Features(x.new_ones(len(x), 1), []),) * 3
-        first = slice(block.leading)
-        leading = (x[:, first] - self.centre[first]) / self.spread[first]
-        linear = torch.cat([x.new_ones(len(x), 1), leading], 1)
-        hubs = leading[:, : self.hubs]
-        bounded = hubs * (4 + hubs.square()).rsqrt()
+    def features(self, leading: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The linear and the smooth regressors, from so many of the first coordinates."""
+        if not leading:
+            constant = x.new_ones(len(x), 1)
+            return constant, constant
+        standard = (x[:, :leading] - self.centre[:leading]) / self.spread[:leading]
+        linear = torch.cat([x.new_ones(len(x), 1), standard], 1)
+        scales = standard[:, : self.hyperparameters]
+        bounded = scales * (4 + scales.square()).rsqrt()
         # Like natural splines, these are linear far out, as the log of a scale is.
-        hinges = (1 + (hubs[:, :, None] - x.new_tensor(_KNOTS)).square()).sqrt()
-        pairs = torch.triu_indices(hubs.shape[1], block.leading, 1, device=x.device)
-        pairs = pairs[:, pairs[1] < 2 * self.hubs + 2]
-        products = bounded[:, pairs[0]] * leading[:, pairs[1]]
-        smooth = torch.cat([linear[:, : 1 + self.hubs], hinges.flatten(1), products], 1)
-        if not block.parents.shape[1]:
-            return Features(linear, []), Features(smooth, []), Features(smooth, [])
-        places = block.parents
-        parents = (x[:, places] - self.centre[places]) * (block.present / self.spread[places])
-        varying = [parents * hub[:, None, None] for hub in bounded.unbind(1)]
-        return (
-            Features(linear, [parents]),
-            Features(smooth, varying + [parents.square()] * block.curved),
-            Features(smooth, [parents] * block.curved),
-        )
+        hinges = (1 + (scales[:, :, None] - x.new_tensor(_KNOTS)).square()).sqrt()
+        pairs = torch.triu_indices(scales.shape[1], leading, 1, device=x.device)
+        pairs = pairs[:, pairs[1] < 2 * self.hyperparameters + 2]
+        products = bounded[:, pairs[0]] * standard[:, pairs[1]]
+        smooth = torch.cat([linear[:, : 1 + self.hyperparameters], hinges.flatten(1), products], 1)
+        return linear, smooth
 
-    def conditional(self, block: Block, x: Tensor) -> Iterator[Tensor]:
-        """The block's shift, offset and log scale."""
-        tables = block.shift, block.offset, block.log_scale
-        return map(Features.times, self.features(block, x), tables)
+    def _split(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split([len(block.shift) for block in self.blocks], -1)
+
+    def _conditional(self, block: Block, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The block's shift, offset and log scale, given the earlier coordinates."""
+        linear, smooth = self.features(block.leading, x)
+        return linear @ block.shift.T, smooth @ block.offset.T, smooth @ block.log_scale.T

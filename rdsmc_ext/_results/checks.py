@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._storage.trees import storable
 
 
-@storable
+@storable("Check")
 @dataclass(frozen=True)
 class Check:
     """A figure that a run measured, beside its threshold. A figure of NaN fails.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from .._frontends.interface import Model
 from .._messages import notify, optional
 from .._target.density import Density
 from .._target.mapping import Named
@@ -27,13 +28,10 @@ _LARGEST_UNASKED = 1 << 27  # values in a group that the model supplies by itsel
 class Source:
     """The model behind a result, which is never stored. A few values show whether it has changed."""
 
+    model: Model
     density: Density
     x: Tensor
     values: Tensor
-
-    @property
-    def model(self) -> Any:
-        return getattr(self.density.layout, "model", None)
 
     def check_unchanged(self) -> None:
         now = replace(self.density, meter=Meter()).values(self.x).double()
@@ -56,18 +54,22 @@ def datatree(
     params, derived = (
         {k: v[rows] for k, v in part.items()} for part in (result.params, result.derived)
     )
-    model = source and source.model
-    coords = {**getattr(model, "coords", {}), **(coords or {})}
-    dims = {**getattr(model, "dims", {}), **(dims or {})}
-    observed = getattr(model, "observed", {}) if observed_data is None else observed_data
+    coords = {**(source.model.coords if source else {}), **(coords or {})}
+    dims = {**(source.model.dims if source else {}), **(dims or {})}
+    observed = observed_data
+    if observed is None:
+        observed = source.model.observed() if source else {}
     observed = dict(observed) if hasattr(observed, "keys") else {"y": observed}
     groups = {"posterior": params | derived}
-    for group, function, own in (
-        ("log_likelihood", log_likelihood, "pointwise"),
-        ("posterior_predictive", posterior_predictive, "simulate"),
+    if source and log_likelihood is None:
+        log_likelihood = _supplied("log_likelihood", source, source.model.pointwise, params)
+    if source and posterior_predictive is None:
+        simulate = source.model.simulate
+        posterior_predictive = _supplied("posterior_predictive", source, simulate, params)
+    for group, function in (
+        ("log_likelihood", log_likelihood),
+        ("posterior_predictive", posterior_predictive),
     ):
-        if function is None and source and hasattr(model, own):
-            function = _supplied(group, source, getattr(model, own), params)
         if function is not None and function is not False:
             values = applied(function, params, derived, result.seed)
             lone = next(iter(observed)) if len(observed) == 1 else "y"

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from .._backends.noise import generator
+from .._kernels.noise import generator
 from .._messages import check_count, optional
 from .._settings import Method
 from .._storage import files
@@ -26,7 +26,7 @@ _ROWS_SHOWN = 10
 NOT_SEARCHED = "a refit starts from the earlier modes, and does not search for new narrow peaks"
 
 
-@storable
+@storable("Result")
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Weighted samples, the evidence, and a verdict on both.
@@ -176,10 +176,6 @@ class Result:
         """Writes the result to one file, whole or not at all. `load` reads it."""
         files.write(files.as_path(path), files.encode("result", self))
 
-    def _discarding(self, *attempts: str) -> Result:
-        self.discarded.extend(attempts)
-        return self
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
@@ -234,7 +230,7 @@ class Result:
             cpu, self.seed if seed is None else check_count("seed", seed, 0, 2**64 - 1)
         )
         rows = systematic(
-            None, self.log_weights.cpu(), n, float(torch.rand((), generator=source, device=cpu))
+            self.log_weights.cpu(), n, float(torch.rand((), generator=source, device=cpu))
         )
         return rows[torch.randperm(n, generator=source, device=cpu)].to(self.samples.device)
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from .._messages import describe
+from .._target.dispatch import Cast
 from .._target.mapping import Named, in_batches, one_by_one, seeded
-from .._target.modes import Cast
 
 Tensor = torch.Tensor
 

@@ -1,1 +1,1 @@
-"""What every stage of a call shares."""
+"""The services that every stage of a call shares."""

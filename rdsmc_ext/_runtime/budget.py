@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Protocol
 
+from .._target.transport import Transport
 from .run import Run
 
 # The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
@@ -13,14 +14,22 @@ _FEWEST, _MOST = 5e4, 2e8
 _VALUES = 1 << 18
 
 
+class _Costed(Protocol):
+    """The part of a reference that sets what it costs to run under it."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def transport(self) -> Transport | None: ...
+
+
 def gradient_cost(run: Run) -> float:
-    """In instructions, with a leapfrog step's own."""
-    density, backend = run.density, run.target.backend
-    cost = getattr(backend, "cost", None) or 40 * (density.elements + 20 * run.dim)
-    return cost + 1e6 * (density.batching == "loop" and backend.name != "fused")
+    """The instructions that one gradient takes, with those of its leapfrog step."""
+    return run.target.backend.cost
 
 
-def gradient_cap(run: Run, reference: Any = None) -> float:
+def gradient_budget(run: Run, reference: _Costed | None = None) -> float:
     """The unit in which each phase's share is stated, for chains that run under this reference."""
     cost = gradient_cost(run.through(reference.transport)) + reference.cost if reference else 0
     cap = run.effort * min(_MOST, max(_FEWEST, INSTRUCTIONS / (cost or gradient_cost(run))))
@@ -29,10 +38,10 @@ def gradient_cap(run: Run, reference: Any = None) -> float:
 
 def population(run: Run, evaluations: int, fewest: int, most: int) -> int:
     """How many chains of this length an eighth of the cap pays for, or else fill the device."""
-    free = getattr(run.target.backend, "at_once", 0) * min(1, run.effort)
+    free = run.target.backend.at_once * min(1, run.effort)
     fewest = max(fewest, int(min(free, run.meter.limit / 16 / evaluations)))
     most = int(most * min(max(1, run.effort), 16))
-    return int(min(most, max(fewest, gradient_cap(run) / 8 / evaluations)))
+    return int(min(most, max(fewest, gradient_budget(run) / 8 / evaluations)))
 
 
 def few_enough(run: Run, count: int, scale: int = 1) -> int:

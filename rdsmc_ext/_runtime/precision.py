@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 
-from .._messages import TargetError
 from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING
 from .run import Run
 
@@ -27,13 +25,8 @@ def ask_for_float64(run: Run) -> None:
 
 
 def _in_float64(run: Run, x: Tensor) -> Tensor | None:
-    """The values, for a run in float32 on a target that also runs in float64."""
-    if run.density.dtype == torch.float64:
-        return None
-    try:
-        return replace(run.density, dtype=torch.float64, cast=True).values(x.double())
-    except TargetError:
-        return None
+    """More exact values than the run's own, if there are any."""
+    return None if run.density.dtype == torch.float64 else run.density.values_in_float64(x)
 
 
 def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
@@ -82,8 +75,7 @@ def lost_to_overflow(run: Run, x: Tensor) -> float:
     """
     # Down an endless neck, a coordinate's square underflows.
     lost = (x.abs() < math.sqrt(torch.finfo(run.density.dtype).tiny)).any(1)
-    if (layout := run.density.layout) is not None:
-        lost |= layout.unresolved(x.to(run.density.dtype), run.density.values)
+    lost |= run.density.coordinates.unresolved(x.to(run.density.dtype), run.density.values)
     wider = x.lerp(x.roll(len(x) // 2, 0), -0.5)
     if not run.density.gradient_free and (exact := _in_float64(run, wider)) is not None:
         lost |= (exact > run.values(x).min()) & ~run.values(wider).isfinite()

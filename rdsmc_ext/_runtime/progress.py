@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from typing import Any
 
 
@@ -15,7 +16,8 @@ class Progress:
         self._log_z = ""
         self.shown = shown
         if shown:
-            from tqdm import tqdm
+            with warnings.catch_warnings(action="ignore"):  # that a notebook has no widgets
+                from tqdm.auto import tqdm
 
             self._bar = tqdm(leave=False, unit=" steps")
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,22 @@ import numpy as np
 import torch
 
 from . import files
-from .trees import flatten, unflatten
+from .identities import first_difference
+from .trees import flatten, storable, unflatten
 
 
-def digest(value: Any) -> str:
-    arrays: dict[str, np.ndarray] = {}
-    hasher = hashlib.sha256(json.dumps(flatten(value, arrays, ""), sort_keys=True).encode())
-    for array in arrays.values():
-        hasher.update(array.tobytes())
-    return hasher.hexdigest()
+@storable("Entry")
+@dataclass(frozen=True)
+class Entry:
+    """A state of the run, with how far its random streams and its counts had come."""
+
+    state: Any
+    stream: int
+    kernel_calls: int  # made by the samplers, as in `Result.history`
+    calls: int  # all of them, as in `Result.calls`
+    faults: torch.Tensor  # these three are explained in _kernels/counts.py
+    witness: torch.Tensor
+    excess: torch.Tensor
 
 
 class Checkpoint:
@@ -34,19 +40,18 @@ class Checkpoint:
     def seed(self) -> int | None:
         return self._stored.get("identity", {}).get("seed")
 
-    def claim(self, identity: dict[str, Any]) -> None:
-        """Ties the file to this run, or refuses a file that belongs to another."""
-        known = self._stored.get("identity", {})
-        # Before version 0.3, priors and constraints rounded differently and read other tables.
-        rough = "set of charts" in identity and "set of charts" not in known
-        for name, stored in known.items():
-            if not (_similar if rough else _same)(name, stored, identity.get(name)):
-                raise ValueError(
-                    f"The checkpoint {self._path} belongs to a run with another {name}. It is left as it "
-                    "is. Repeat that run's call to resume it, or choose another path."
-                )
+    def claim(self, identity: dict[str, Any], settings: list[Any]) -> None:
+        """Ties the file to this run, or refuses a file that belongs to another.
+
+        `settings` is what the identity's "method" is the digest of.
+        """
         if "identity" not in self._stored:
             self.put("identity", identity)
+        elif name := first_difference(self._stored, identity, settings):
+            raise ValueError(
+                f"The checkpoint {self._path} belongs to a run with another {name}. It is left as it "
+                "is. Repeat that run's call to resume it, or choose another path."
+            )
 
     def __contains__(self, name: str) -> bool:
         return name in self._stored
@@ -74,17 +79,3 @@ class Checkpoint:
         self.forget_progress()
         self._stored["denoised"] = denoised
         self.put("float64", True)
-
-
-def _similar(name: str, stored: Any, value: Any) -> bool:
-    if isinstance(stored, torch.Tensor) and stored.shape == value.shape and stored.dim() == 1:
-        near = torch.arange(len(stored), device=stored.device) % 4 < 2  # to the origin
-        return bool(torch.isclose(stored, value, 1e-4, 5e-3)[near].double().mean() >= 0.75)
-    return name == "set of data" or _same(name, stored, value)
-
-
-def _same(name: str, stored: Any, value: Any) -> bool:
-    """A target's values may differ in their last bits between machines and versions of torch."""
-    if isinstance(stored, torch.Tensor):
-        return stored.shape == value.shape and torch.allclose(stored, value, rtol=1e-9, atol=1e-9)
-    return bool(stored == value)

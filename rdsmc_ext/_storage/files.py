@@ -83,7 +83,9 @@ def decode(kind: str, content: bytes, path: Path) -> Any:
             if name.endswith(".npy")
         }
         return unflatten(
-            migrated(header["content"], arrays, header["version"]), arrays, torch.device("cpu")
+            migrated(header["content"], arrays, header["version"], kind),
+            arrays,
+            torch.device("cpu"),
         )
     except Exception as error:
         raise damaged from error

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
+import json
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,12 +14,19 @@ import torch
 
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
 
 
-def storable(cls: Class) -> Class:
-    """Makes a dataclass part of the file format: its name and fields change only by migration."""
-    _CLASSES[cls.__name__] = cls
-    return cls
+def storable(name: str) -> Callable[[Class], Class]:
+    """Makes a dataclass part of the file format. That name and its fields change only by migration."""
+
+    def register(cls: Class) -> Class:
+        assert name not in _CLASSES, f"two classes are stored as {name}"
+        _CLASSES[name] = cls
+        _NAMES[cls] = name
+        return cls
+
+    return register
 
 
 def flatten(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
@@ -28,10 +38,10 @@ def flatten(value: Any, arrays: dict[str, np.ndarray], path: str) -> Any:
         members = {
             f.name: flatten(getattr(value, f.name), arrays, f"{path}.{f.name}")
             for f in dataclasses.fields(value)
-            # A new optional member then leaves the digests in older checkpoints as they were.
+            # A new optional member then leaves every digest as it was.
             if not (f.default is None and getattr(value, f.name) is None)
         }
-        return {"class": type(value).__name__, "fields": members}
+        return {"class": _NAMES[type(value)], "fields": members}
     if isinstance(value, dict):  # keys may be a user's text, so arrays are named by position
         return {
             "items": [
@@ -74,3 +84,11 @@ def moved(value: Any, device: torch.device, dtype: torch.dtype = torch.float64) 
         members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
         return type(value)(**{name: moved(v, device, dtype) for name, v in members.items()})
     return value
+
+
+def digest(value: Any) -> str:
+    arrays: dict[str, np.ndarray] = {}
+    hasher = hashlib.sha256(json.dumps(flatten(value, arrays, ""), sort_keys=True).encode())
+    for array in arrays.values():
+        hasher.update(array.tobytes())
+    return hasher.hexdigest()

@@ -1,1 +1,1 @@
-"""From whatever a user passes to one batched log density."""
+"""Turns torch and TorchScript code into one batched `Density`."""

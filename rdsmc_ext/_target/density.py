@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,12 +13,13 @@ import torch
 
 from .._messages import TargetError, describe, show
 from .blobs import Seen
-from .forms import Function
-from .layout import Coordinates
+from .coordinates import Coordinates
+from .dispatch import AmbiguousRows, Cast, Copies, Guard
 from .mapping import ELEMENTS_AT_ONCE
 from .meter import Meter
-from .modes import AmbiguousRows, Cast, Copies, Guard
 from .rounding import Intermediates, without_noise
+
+Function = Callable[[Any], Any]
 
 
 class WrongShape(TargetError):
@@ -62,7 +63,7 @@ class Density:
     dim: int
     dtype: torch.dtype
     device: torch.device
-    layout: Coordinates | None = None
+    coordinates: Coordinates = field(default_factory=Coordinates)
     guarded: bool = True
     cast: bool = True
     autograd: bool = True  # whether it accepts an input that requires a gradient
@@ -74,6 +75,24 @@ class Density:
     meter: Meter = field(default_factory=Meter, compare=False)
     listeners: list[Seen] = field(default_factory=list, compare=False)  # each is given any blobs
     uploads: Copies = field(default_factory=dict, compare=False)
+    release: Callable[[], None] | None = None  # ends any processes that its calls have started
+
+    @property
+    def cost_in_torch(self) -> float:
+        """Roughly the instructions for one gradient and its leapfrog step, where torch runs them."""
+        cost = 40.0 * (self.elements + 20 * self.dim)
+        return cost + 1e6 if self.batching == "loop" else cost
+
+    def cast_to(self, dtype: torch.dtype) -> Density:
+        """The same density, with the target's own tensors cast to this dtype."""
+        return replace(self, dtype=dtype, cast=True)
+
+    def values_in_float64(self, x: torch.Tensor) -> torch.Tensor | None:
+        """Returns None for a target that runs only in float32."""
+        try:
+            return self.cast_to(torch.float64).values(x.double())
+        except TargetError:
+            return None
 
     def values(self, x: torch.Tensor) -> torch.Tensor:
         return self._in_chunks(x, lambda part: self.evaluate(part, False))[0]
@@ -91,9 +110,6 @@ class Density:
             return self.evaluate(x, True)
         value, gradient = self.evaluate(x[None], True)
         return value[0], gradient[0]
-
-    def constrain(self, x: torch.Tensor) -> dict[str, torch.Tensor]:
-        return {"x": x} if self.layout is None else self.layout.constrain(x)
 
     def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """One call of the target, whose errors pass through as they are."""

@@ -6,116 +6,68 @@ import io
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution
 
 from .._messages import TargetError, check_count, describe
-from .layout import Layout, Model
-from .params import Joint, Param
-from .priors.named import Priors
-
-Function = Callable[[Any], Any]
+from .coordinates import Coordinates
+from .density import Density, Function
 
 
 @dataclass(frozen=True)
 class Form:
     function: Function
     dim: int | None = None
-    layout: Layout | None = None
+    coordinates: Coordinates = field(default_factory=Coordinates)
     batched: bool | None = None  # None until a probe has told
     rows: int | None = None  # a batch size that is known to work
     module: torch.nn.Module | None = None
+    density: Density | None = None  # if it is known already, and too costly to probe
 
 
-class Imported:
-    """A target made from another library's model."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-
-
-def unwrap(
-    target: Any, dim: int | None, params: Mapping[str, Param] | None, prior: Any = None
-) -> Form:
-    if isinstance(target, Form):
-        if params is not None or prior is not None:
-            raise ValueError(
-                "A from_jax target is a joint density of one vector. Leave out params and prior."
-            )
-        return _sized(target, dim)
+def opened(target: Any) -> Any:
+    """Loads a target that is given by its path, and reloads one that is frozen."""
     if isinstance(target, str | os.PathLike):
         target = _load(Path(target))
     if isinstance(target, torch.jit.ScriptModule) and not hasattr(target, "training"):
         # It is frozen. Torch crashes while reporting an error in one, unless it has been reloaded.
         with warnings.catch_warnings(action="ignore"):
             target = torch.jit.load(io.BytesIO(target.save_to_buffer()))
-    if (
-        not isinstance(target, Distribution | type)
-        and hasattr(target, "log_prob")
-        and not _runs(target)
-    ):
-        return replace(
-            unwrap(
-                target.log_prob,
-                dim or (None if params or prior else _declared_dim(target)),
-                params,
-                prior,
-            ),
-            module=target if isinstance(target, torch.nn.Module) else None,
-        )
-    if prior is not None:
-        if params is not None or isinstance(target, (Distribution, Imported)):
-            raise ValueError(
-                "prior= declares the parameters of a log likelihood. Leave it out for a target "
-                "that has params= or a prior of its own."
-            )
-        likelihood = target.module() if type(target).__name__ == "ExportedProgram" else target
-        if callable(likelihood):
-            return _sized(_of_model(Priors(prior, likelihood), likelihood), dim)
-    if isinstance(target, Imported) and params in (None, getattr(target, "params", None)):
-        return _sized(_of_model(target._model), dim)
-    if params is None and isinstance(own := getattr(target, "params", None), Mapping):
-        params = own if own and all(isinstance(p, Param) for p in own.values()) else None
-    if isinstance(target, Distribution):
-        if params is not None:
-            raise ValueError("a distribution brings its own support, so leave out params=")
-        form = _from_distribution(target, dim)
-    elif type(target).__name__ == "ExportedProgram":
-        form = _from_program(target) if params is None else _with_params(target.module(), params)
-    elif isinstance(target, torch.Tensor | type) or not callable(target):
+    return target
+
+
+def is_exported(target: Any) -> bool:
+    return type(target).__name__ == "ExportedProgram"  # to import torch.export takes a while
+
+
+def has_only_log_prob(target: Any) -> bool:
+    """Whether its `log_prob` method is the density. A module without `forward` only seems callable."""
+    if isinstance(target, Distribution | type) or not hasattr(target, "log_prob"):
+        return False
+    if isinstance(target, torch.nn.Module):
+        forward = getattr(target, "forward", None)
+        return forward is None or getattr(forward, "__func__", None) is torch.nn.Module.forward
+    return not callable(target)
+
+
+def check_callable(target: Any) -> None:
+    if isinstance(target, torch.Tensor | type) or not callable(target):
         kind = target if isinstance(target, type) else type(target)
         raise TypeError(
             "target must be a function, a module, a torch distribution, an exported program or the "
             f"path of a saved one, not {kind.__name__}"
         )
-    elif params is not None:
-        form = _with_params(target, params)
-    else:
-        module = target if isinstance(target, torch.nn.Module) else None
-        return Form(target, _declared_dim(target) if dim is None else dim, module=module)
-    return _sized(form, dim)
 
 
-def _sized(form: Form, dim: int | None) -> Form:
-    if dim is not None and form.dim not in (None, dim):
-        raise ValueError(f"dim={dim}, but the target has {form.dim} free dimensions; leave dim out")
-    return form
-
-
-def _runs(target: Any) -> bool:
-    """Whether it can be called. A module without `forward` only seems to."""
-    if isinstance(target, torch.nn.Module):
-        forward = getattr(target, "forward", None)
-        return (
-            forward is not None
-            and getattr(forward, "__func__", None) is not torch.nn.Module.forward
-        )
-    return callable(target)
+def form_of_function(function: Any, dim: int | None) -> Form:
+    """For a Python function, a module or TorchScript."""
+    check_callable(function)
+    module = function if isinstance(function, torch.nn.Module) else None
+    return Form(function, declared_dim(function) if dim is None else dim, module=module)
 
 
 def _load(path: Path) -> Any:
@@ -133,7 +85,7 @@ def _load(path: Path) -> Any:
         ) from error
 
 
-def _declared_dim(target: Any) -> int | None:
+def declared_dim(target: Any) -> int | None:
     dim = getattr(target, "dim", None)
     if dim is None or callable(dim):
         shape = getattr(target, "event_shape", None)
@@ -143,49 +95,7 @@ def _declared_dim(target: Any) -> int | None:
     )
 
 
-def _with_params(function: Callable[..., Any], params: Mapping[str, Param]) -> Form:
-    return _of_model(Joint(function, params), function)
-
-
-def _of_model(model: Model, function: Any = None) -> Form:
-    layout, module = Layout(model), function if isinstance(function, torch.nn.Module) else None
-    return Form(layout.log_density, layout.dim, layout, batched=False, module=module)
-
-
-def _from_distribution(distribution: Distribution, dim: int | None) -> Form:
-    """A batch of distributions counts as their product."""
-    shape = tuple(
-        n for part in ("batch_shape", "event_shape") for n in getattr(distribution, part, ())
-    )
-    if not shape and hasattr(distribution, "dim"):  # one of the user's own, which states no shape
-        shape = (_declared_dim(distribution) or dim or 1,)
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        support = None
-    if support is not None and support.is_discrete:
-        raise TargetError(
-            f"{type(distribution).__name__} is discrete; a target must be a continuous density"
-        )
-    try:
-        thin = support is not None and tuple(biject_to(support).inverse_shape(shape)) != shape
-    except NotImplementedError:
-        thin = support is not None and support.event_dim == 2
-    if (
-        thin and support is not None
-    ):  # such as a simplex, which has no volume in its own coordinates
-        return _with_params(lambda x: distribution.log_prob(x).sum(), {"x": Param(shape, support)})
-
-    def log_density(x: torch.Tensor) -> torch.Tensor:
-        value = x.reshape(-1, *shape)
-        if support is not None:
-            torch._is_all_true(support.check(value))  # the guard makes this a mask
-        return distribution.log_prob(value).reshape(len(x), -1).sum(1)
-
-    return Form(log_density, math.prod(shape), batched=True)
-
-
-def _from_program(program: Any) -> Form:
+def form_of_program(program: Any) -> Form:
     inputs = set(program.graph_signature.user_inputs)
     shapes = [node.meta["val"].shape for node in program.graph.nodes if node.name in inputs]
     if len(shapes) != 1 or len(shapes[0]) not in (1, 2):

@@ -3,15 +3,28 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import replace
-from typing import Any
+import weakref
+from typing import Any, NamedTuple
 
 import torch
 
-from .._messages import TargetError
 from .density import Density
-from .modes import DispatchMode, map_tensors, tensors_in
+from .dispatch import DispatchMode, map_tensors, tensors_in
 from .probe import trial_points
+
+_TABLES: weakref.WeakValueDictionary[int, torch.Tensor] = (
+    weakref.WeakValueDictionary()
+)  # by storage
+
+
+def as_table(values: Any) -> torch.Tensor:
+    """A tensor that this package has fitted to a user's density, and that no hash of data takes in.
+
+    Its last bits depend on the processor, so they would tie a checkpoint to one machine.
+    """
+    table = torch.tensor(values, dtype=torch.float64, device="cpu")
+    _TABLES[table.untyped_storage()._cdata] = table
+    return table
 
 
 class _Reader(DispatchMode):
@@ -22,11 +35,15 @@ class _Reader(DispatchMode):
         self._known = dict(_by_storage(point))
         self.digests: set[bytes] = set()
         self.saw_nan = False
+        self.saw_table = False
         self.numbers: list[str] = []  # the Python numbers that it passes to torch
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         outside = {key: t for key, t in _by_storage((args, kwargs)) if key not in self._known}
-        for tensor in outside.values():
+        for key, tensor in outside.items():
+            if key in _TABLES:
+                self.saw_table = True
+                continue
             self.saw_nan |= bool(tensor.isnan().any())
             self.digests.add(
                 hashlib.sha256(tensor.detach().cpu().double().numpy().tobytes()).digest()
@@ -42,20 +59,22 @@ def _by_storage(tree: Any) -> list[tuple[int, torch.Tensor]]:
     return [(tensor.untyped_storage()._cdata, tensor) for tensor in tensors]
 
 
-def _precise_values(density: Density, x: torch.Tensor) -> torch.Tensor:
-    try:
-        return replace(density, dtype=torch.float64, cast=True).values(x.double())
-    except TargetError:  # it runs in float32 only
-        return density.values(x).double()
+class Fingerprint(NamedTuple):
+    values: torch.Tensor  # at fixed points
+    data: str = ""  # a hash of the tensors that it reads, which also covers regions far from those
+    has_tables: bool = False
 
 
-def fingerprint(density: Density) -> tuple[torch.Tensor, str]:
-    """Its values at fixed points, and a hash of its tensors, which also covers regions far from those."""
+def fingerprint(density: Density) -> Fingerprint:
     x = trial_points(32, density, (1.0, 0.1, 10.0, 100.0))
-    values = _precise_values(density, x).cpu().nan_to_num(-1e300, 1e300, -1e300)
+    precise = density.values_in_float64(x)
+    values = density.values(x).double() if precise is None else precise
+    values = values.cpu().nan_to_num(-1e300, 1e300, -1e300)
     if density.costly:
-        return values, ""
-    return values, hashlib.sha256(b"".join(sorted(_read(density, x).digests))).hexdigest()
+        return Fingerprint(values)
+    reader = _read(density, x)
+    data = hashlib.sha256(b"".join(sorted(reader.digests))).hexdigest()
+    return Fingerprint(values, data, reader.saw_table)
 
 
 def inputs(density: Density) -> tuple[bytes, set[bytes], list[str]]:

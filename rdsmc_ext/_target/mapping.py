@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from .modes import DispatchMode, Guard, tensors_in
+from .dispatch import DispatchMode, Guard, tensors_in
 
 Tensor = torch.Tensor
 Named = dict[str, Tensor]

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from .._messages import TargetError, describe
-from .density import Density, WrongShape, raised_at
-from .forms import Form, Function
+from .density import Density, Function, WrongShape, raised_at
+from .dispatch import Cast, Guard, MixesWithNumpy
+from .forms import Form
 from .meter import Meter
-from .modes import Cast, Guard, MixesWithNumpy
 
 _WIDTHS_TRIED = 128
 _WIDEST = 20_000
@@ -63,9 +63,15 @@ def _probed(
     """And the devices of the tensors that it met."""
     usual = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
     start = Density(
-        form.function, "native", form.dim or 0, dtype or usual, device, form.layout, meter=meter
+        form.function,
+        "native",
+        form.dim or 0,
+        dtype or usual,
+        device,
+        form.coordinates,
+        meter=meter,
     )
-    if form.layout is not None and form.layout.needs_float64:
+    if form.coordinates.needs_float64:
         if dtype == torch.float32:
             raise TargetError(
                 "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
@@ -83,7 +89,7 @@ def _probed(
         and density.dtype != torch.float64
         and (torch.float64 in spy.dtypes or spy.out_of_range)
     ):
-        lean = _watch(replace(lean, dtype=torch.float64, cast=True))[1]
+        lean = _watch(lean.cast_to(torch.float64))[1]
     try:
         density = _checked(lean, form)
     except TargetError:  # another branch of it may need the modes
@@ -276,7 +282,7 @@ def _vectorised(density: Density) -> Density:
 
 def _on_arrays(density: Density, form: Form) -> Density:
     """A NumPy function of one point needs none of the modes, which would cost more than it does."""
-    if not (density.gradient_free and density.batching == "loop" and form.layout is None):
+    if not (density.gradient_free and density.batching == "loop" and not form.coordinates.named):
         return density
 
     def function(x: torch.Tensor) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .modes import AmbiguousRows, DispatchMode, tensors_in
+from .dispatch import AmbiguousRows, DispatchMode, tensors_in
 
 Tensor = torch.Tensor
 

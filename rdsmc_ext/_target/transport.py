@@ -8,19 +8,36 @@ from typing import Any, Protocol
 import torch
 
 from .._storage.trees import moved
+from .coordinates import Coordinates
 from .density import Density, as_values
 
 Tensor = torch.Tensor
 
 
 class Transport(Protocol):
-    """A smooth bijection of R^d: a storable dataclass, written in ops that compile."""
+    """A smooth bijection of R^d: a storable dataclass, written in ops that compile.
+
+    A subclass must give `forward` and `inverse`.
+    """
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """x and log |det dx/dy|, for points (B, d)."""
+        """Returns x and log |det dx/dy|, for points (B, d)."""
         ...
 
     def inverse(self, x: Tensor) -> Tensor: ...
+
+    def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the inverse, and the forward map's log determinant there."""
+        y = self.inverse(x)
+        return y, self.forward(y)[1]
+
+    def kinds(self) -> list[str]:
+        """The names of the maps in it, as a result prints them."""
+        return [type(self).__name__.lower()]
+
+    def scale_coordinates(self) -> list[int]:
+        """The scale hyperparameters whose funnels it straightens, if it is a hierarchy's map."""
+        return []
 
 
 def pulled_back(density: Density, transport: Transport) -> Density:
@@ -34,5 +51,8 @@ def pulled_back(density: Density, transport: Transport) -> Density:
         return value + log_det.reshape(value.shape)
 
     return replace(
-        density, function=function, layout=None, elements=density.elements + 40 * density.dim
+        density,
+        function=function,
+        coordinates=Coordinates(),
+        elements=density.elements + 40 * density.dim,
     )

@@ -1,0 +1,1 @@
+"""All that makes a call need no settings. Start at policy.py."""

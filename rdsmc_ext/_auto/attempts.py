@@ -1,0 +1,198 @@
+"""The ways to get a result. policy.py says which of them run, and in what order."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from .._diagnostics.cross_checks import CrossChecks
+from .._diagnostics.verdict import CALLS_TO_JUDGE, judge
+from .._gradient_free.sampler import sample_adaptively
+from .._messages import TargetError
+from .._results.result import Result
+from .._runtime.budget import gradient_budget
+from .._runtime.precision import ask_for_float64
+from .._runtime.run import Run
+from .._settings import RDSMC, ImportanceSampling
+from .._smc.bridge import pool_paths
+from .._smc.draws import Draws
+from .._target.meter import OutOfCalls
+from .batches import repeat_to_tolerance
+from .cross_checks import cross_check
+from .findings import Findings, PilotRun
+from .pilot.pilot import explore_and_fit
+from .plan import ChooseMethod, Plan, make_plan, with_bound
+from .request import Request
+
+CUT_SHORT = "cut short"
+NOT_COVERED = "the refit, since the earlier fit does not cover this target"
+
+_MORE_EFFORT = 2.0
+_MENDED_BY_BATCHES = {"tolerance", "ess", "error", "tail", "outliers", "unreached", "crowd"}
+
+
+@dataclass
+class SoFar:
+    """What the attempts of one call leave for the next."""
+
+    findings: Findings
+    resumes: str | None = None  # the attempt that a checkpoint had come to
+    discarded: list[str] = field(default_factory=list)
+    plan: Plan | None = None  # these two are the last attempt's
+    result: Result | None = None
+
+    @classmethod
+    def resumed(cls, run: Run) -> SoFar:
+        so_far = cls(Findings.none(run))
+        if (plan := run.peek("plan")) is not None:
+            so_far.resumes = plan.attempt
+            so_far.discarded = list(plan.discarded)
+        if run.has_kept(_cut_short_key(run)):
+            so_far.resumes = CUT_SHORT
+        return so_far
+
+
+Planner = Callable[[Run, Request, ChooseMethod, SoFar], Plan]
+
+
+def piloted(
+    name: str, planner: Planner, choose: ChooseMethod, run: Run, request: Request, so_far: SoFar
+) -> Result:
+    """Makes a plan or takes the stored one, and then draws and judges."""
+
+    def new_plan() -> Plan:
+        plan = planner(run, request, choose, so_far)
+        if run.has_kept("plan"):  # all that was kept belongs to an earlier attempt
+            run.forget_progress()
+        return replace(plan, attempt=name, discarded=list(so_far.discarded))
+
+    plan = run.recall("plan", new_plan) if so_far.resumes == name else run.keep("plan", new_plan())
+    so_far.plan = plan
+    if request.settings and request.settings.reference:  # a checkpoint holds no flow's code
+        plan = replace(plan, method=replace(plan.method, reference=request.settings.reference))
+    batch = functools.partial(plan.draw, request.N)
+    return _refine_and_judge(run, request, plan, batch(run), batch)
+
+
+def plan_refit(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
+    """Follows an earlier result's modes, with no search. It may raise `NotCovered`."""
+    return make_plan(PilotRun(run, so_far.findings), request, choose, refit=True)
+
+
+def plan_in_full(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
+    return make_plan(PilotRun(run, so_far.findings), request, choose)
+
+
+def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
+    """Starts from what the last attempt saw, and must account for the mass that it found.
+
+    It anneals even if its reference seems to fit, since pooling bounds the weights that trials miss.
+    """
+    assert so_far.plan and so_far.plan.peak is not None and so_far.result
+    before = so_far.plan.cross_checks
+    draws = run.density.coordinates.from_samples(so_far.result.draws(56).double())
+    init = torch.cat([so_far.plan.peak.expand(8, -1), draws])
+    findings = replace(Findings.none(run), scale=before.scale)
+    pilot = PilotRun(run.with_effort(_MORE_EFFORT), findings)
+    plan = make_plan(pilot, replace(request, init=init), choose, anneal="always")
+    bounds = (plan.cross_checks.least_log_z, before.least_log_z)
+    least = max(bound for bound in bounds if bound is not None)
+    return replace(plan, cross_checks=replace(plan.cross_checks, least_log_z=least))
+
+
+def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
+    """The run owes nothing to a pilot. One runs afterwards as its check, at about the same cost."""
+    settings = request.settings
+    assert isinstance(settings, RDSMC)
+
+    def new_plan() -> Plan:
+        method = with_bound(PilotRun(run, so_far.findings), settings._as_in_paper())
+        return Plan(method, CrossChecks(), attempt="paper")
+
+    plan = run.recall("plan", new_plan)
+    batch = functools.partial(plan.draw, request.N)
+    draws = batch(run)
+    if settings.variant != "proposal":
+        effort = min(1, max(0.02, run.counts.calls / gradient_budget(run)))
+        pilot = PilotRun(run.with_effort(effort), so_far.findings)
+        try:
+            with run.meter.holding_back(request.N + CALLS_TO_JUDGE):
+                report = explore_and_fit(pilot, request.init, None, True)
+                checks = cross_check(pilot, report, None, request.N)
+        except TargetError:
+            checks = CrossChecks(pilot_failed=True)
+        except OutOfCalls:
+            checks = CrossChecks(finished=False)
+        plan = replace(plan, cross_checks=checks)
+    return _refine_and_judge(run, request, plan, draws, batch)
+
+
+def adaptively(run: Run, request: Request, so_far: SoFar) -> Result:
+    """Adaptive importance sampling, which takes the fewest calls and no gradient."""
+    settings = request.settings or ImportanceSampling()
+    assert isinstance(settings, ImportanceSampling)
+    earlier = None if request.earlier is None else request.earlier.reference
+    if earlier is None:
+        settings = replace(settings, init=request.init)
+    adaptive = sample_adaptively(run, settings, request.N, earlier, request.may_pool)
+    plan = Plan(adaptive.settings, adaptive.cross_checks)
+    if earlier is not None and not adaptive.cross_checks.refit:
+        plan = replace(plan, discarded=[NOT_COVERED])
+    return _refine_and_judge(run, request, plan, adaptive.draws, adaptive.batch)
+
+
+def cut_short(run: Run, request: Request, so_far: SoFar) -> Result:
+    """Spends the calls that were held back on draws from the best reference so far.
+
+    The result is kept beside the progress of the attempt before it, which a higher limit resumes.
+    """
+
+    def finish() -> Result:
+        unkept = run.without_checkpoint()
+        settings = ImportanceSampling(reference=so_far.findings.fallback, M=4)
+        adaptive = sample_adaptively(unkept, settings, request.N, None, request.may_pool)
+        checks = replace(adaptive.cross_checks, finished=False)
+        plan = Plan(adaptive.settings, checks, discarded=so_far.discarded)
+        return _refine_and_judge(unkept, request, plan, adaptive.draws, adaptive.batch)
+
+    return run.recall(_cut_short_key(run), finish)
+
+
+def _cut_short_key(run: Run) -> str:
+    return f"result at {run.meter.limit} calls"
+
+
+def _refine_and_judge(
+    run: Run, request: Request, plan: Plan, draws: Draws, batch: Callable[[Run], Draws]
+) -> Result:
+    """With a tolerance, more batches follow, unless a check has failed that they cannot mend."""
+    checks = plan.cross_checks
+    tolerance = request.tolerance
+
+    def judged(draws: Draws, checks: CrossChecks) -> Result:
+        result = judge(run, plan.method, draws, checks, request.settings, tolerance)
+        result.discarded.extend(plan.discarded)
+        return result
+
+    if not (tolerance and run.has_kept("batches")):
+        if checks.pooled:  # which a tolerance rules out
+            draws = pool_paths(run, plan.method.reference, draws, checks.pooled, request.N)
+        result = judged(draws, checks)
+        failed = {check.name for check in result.checks if not check.passed}
+        if not tolerance or failed - _MENDED_BY_BATCHES:
+            return result
+
+    rounding = run.recall("rounding", lambda: {c.name: c.figure for c in result.checks}["rounding"])
+    if rounding > tolerance / 2:
+        ask_for_float64(run)
+    with run.meter.holding_back(0 if run.density.costly else request.N + CALLS_TO_JUDGE):
+        draws, batches, lasted = repeat_to_tolerance(
+            run, draws, batch, tolerance, lambda k, log_z: (checks.unreached(log_z, k), rounding)
+        )
+    finished = checks.finished and lasted
+    return judged(
+        draws, replace(checks, pooled=None, paths=checks.paths * batches, finished=finished)
+    )

@@ -1,0 +1,56 @@
+"""What the pilot learns on its way, beside what its steps return."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+
+from .._references.interface import Reference
+from .._runtime.run import Run
+from .._target.transport import Transport
+
+Tensor = torch.Tensor
+
+
+@dataclass
+class Findings:
+    """They outlast one attempt, so a later one starts with all that an earlier one saw."""
+
+    highest_point: Tensor  # (1, d). The result will have to account for the mass around it
+    highest_value: Tensor  # (1,)
+    scale: float = 1.0  # the size of the points that the user vouches for, by init or a prior
+    fallback: Reference | None = None  # the best reference so far, in case the calls run out
+
+    @classmethod
+    def none(cls, run: Run) -> Findings:
+        return cls(run.zeros(1, run.dim), run.zeros(1) - math.inf)
+
+    def note(self, x: Tensor, values: Tensor) -> None:
+        """Keeps the highest of these points, if it is the highest so far."""
+        value, row = values.max(0, keepdim=True)
+        self.highest_point = x[row].where(value > self.highest_value, self.highest_point)
+        self.highest_value = value.maximum(self.highest_value)
+
+
+class PilotRun(Run):
+    """A view of a run that notes what it finds."""
+
+    def __init__(self, run: Run, findings: Findings | None = None) -> None:
+        vars(self).update(vars(run))
+        self.findings = findings or Findings.none(run)
+
+    def values(self, x: Tensor) -> Tensor:
+        values = super().values(x)
+        self.findings.note(x, values)
+        return values
+
+    def through(self, transport: Transport | None) -> Self:
+        """Points in other coordinates have other values, so that view has its own highest."""
+        if transport is None:
+            return self
+        other = super().through(transport)
+        other.findings = replace(Findings.none(self), scale=self.findings.scale)
+        return other

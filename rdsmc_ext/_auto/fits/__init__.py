@@ -1,0 +1,1 @@
+"""Fits of references that use the target's gradient."""

@@ -1,0 +1,267 @@
+"""Fits a triangular map for a hierarchy, from Laplace approximations given its hubs.
+
+Each hub is moved out in both directions until the marginal density has fallen away, as in INLA
+(Rue, Martino and Chopin 2009). That reaches further down a neck than any chain. The other
+coordinates are turned so that each neck lies along an axis, and their means and log scales are
+then regressed on the hubs.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch.nn.functional import one_hot, pad
+
+from ..._references.linear import Linear
+from ..._references.mixture import Mixture
+from ..._references.transported import Composed
+from ..._references.triangular import Block, Triangular
+from ..._runtime.run import Run
+from ..._thresholds import HUB_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
+from .structure import conditional_widths, links
+
+Tensor = torch.Tensor
+
+_ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a sparser one
+_SWEEPS = 3
+_FLATTEST = 0.01  # a curvature, in the last frame
+_MOST_STEPS = 12  # along one ray
+_LONGEST_STEP = 1.2  # the change of any log scale in one of them
+_NECK, _IN_A_NECK = 0.05, 0.4  # variances at a ray's end, over those at the centre
+
+
+@dataclass(frozen=True)
+class _Laplace:
+    """The Gaussian mean + z frame + e width, for standard normal z and e, at fixed hubs.
+
+    The frame has a row for each coordinate of the dense core. The other coordinates are leaves,
+    which are independent given the core, and only they have a width.
+    """
+
+    mean: Tensor
+    frame: Tensor
+    width: Tensor
+    log_volume: Tensor
+    log_mass: float = -math.inf
+
+    def draw(self, run: Run) -> Tensor:
+        z, e = run.random.normal(2, 1, run.dim)
+        return self.mean + z[:, : len(self.frame)].to(self.frame) @ self.frame + e * self.width
+
+    @functools.cached_property
+    def log_scales(self) -> Tensor:
+        """Roughly each coordinate's, with all the others fixed or not, whichever it has."""
+        return self.frame.norm(dim=0, dtype=torch.float64).hypot(self.width).log()
+
+
+def fit_laplace(
+    run: Run, x: Tensor, width: Tensor, hubs: list[int], known: Callable[[Tensor], bool]
+) -> tuple[Composed, float] | None:
+    """From one mode's draws, with a typical one first, and the conditional widths there.
+
+    It also returns the least factor on any scale over the hubs' range, which is small for a neck.
+    It gives up if it climbs to points that are `known`, since another map covers those.
+    """
+    steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hubs].tolist()
+    directions = [(hub, sign * steps[k]) for k, hub in enumerate(hubs) for sign in (-1, 1)]
+    width = width.index_fill(0, x.new_tensor(hubs, dtype=torch.long), 0)
+    core = _core(run, x[0], width)
+    if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
+        return None
+    for _ in range(_SWEEPS):  # of coordinate ascent on the hubs' marginal
+        before = base
+        for direction in directions:
+            if known(base.draw(run)):
+                return None
+            top = max([base, *_ray(run, base, *direction, 0)], key=lambda point: point.log_mass)
+            base = top if top.log_mass > base.log_mass + 1 else base
+        if base.log_mass < before.log_mass + 4:
+            break
+    if not all(rays := [_ray(run, base, *direction, HUB_RANGE) for direction in directions]):
+        return None
+    points = [base, *(point for ray in rays for point in ray)]
+    if len(core) + len(hubs) < run.dim:
+        fit, depth = _regress_on_hubs(run, points, hubs, core, None)
+        return Composed([fit]), depth
+    turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
+    fit, depth = _regress_on_hubs(run, points, hubs, core, turn)
+    return Composed([fit, linear]), depth
+
+
+def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
+    """With no hubs. In high dimension it costs far less than the draws for a dense covariance."""
+    if run.density.gradient_free:
+        return None
+    everything = torch.arange(run.dim, device=run.device)
+    fit = _laplace(run, point, conditional_widths(run, point, width), everything, 3)
+    if fit is None:
+        return None
+    try:
+        frame = fit.frame.double()
+        return Mixture.of(fit.mean[None], (frame.T @ frame)[None], point.new_ones(1))
+    except torch.linalg.LinAlgError:
+        return None
+
+
+def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -> _Laplace | None:
+    frame = (one_hot(core, run.dim) * width).to(run.density.dtype)
+    fit = _Laplace(point, frame, width.index_fill(0, core, 0), run.zeros())
+    for _ in range(steps):
+        new = _newton(run, fit)
+        if new is None or abs(new.log_mass - fit.log_mass) < 1:
+            return new
+        fit = new
+    return fit
+
+
+def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
+    """All but the hubs, or in a large model just the few that the rest depend on."""
+    free = width.nonzero()[:, 0]
+    if len(free) <= _ALWAYS_DENSE:
+        return free
+    strength = links(run, point, width)
+    strongest = strength.topk(MOST_SHARED)
+    shared = strongest.indices[strongest.values > 3 * strength.median() + WEAK_LINK]
+    sparse = links(run, point, width.index_fill(0, shared, 0)).max() < WEAK_LINK
+    return shared if sparse or len(free) > LARGEST_DENSE_MAP else free
+
+
+def _newton(run: Run, old: _Laplace) -> _Laplace | None:
+    """A step toward the conditional mode. Central differences along the old frame give the curvature."""
+    size, leaf, dtype = len(old.frame), old.width > 0, run.density.dtype
+    # The matrices are in the run's dtype, since the gradients are no more precise than that.
+    mean, old_width = old.mean.to(dtype), old.width.to(dtype)
+    steps = torch.cat([old.frame, old_width * run.random.normal(2, run.dim).sign().to(dtype)]) / 2
+    gradients = run.kernels.value_and_grad(torch.cat([mean - steps, mean + steps, mean[None]]))[1]
+    change = gradients[: len(steps)] - gradients[len(steps) : -1]
+    stiffness = (change[size:].abs().mean(0) * old_width).where(leaf, 1)
+    schur, frame = (change[:size] @ old.frame.T).double(), old.frame
+    if leaf.any():
+        coupling = change[:size].double() * old.width
+        schur -= coupling / stiffness @ coupling.T
+        frame = frame - (coupling / stiffness * old.width).to(dtype)
+    if not (schur := (schur + schur.T) / 2).isfinite().all():
+        return None
+    factor, failed = torch.linalg.cholesky_ex(schur)
+    if failed:  # it is not concave, or some direction is still too flat to resolve
+        values, vectors = torch.linalg.eigh(schur)
+        least = _FLATTEST + 1e-9 * float(values.abs().max())
+        factor = torch.linalg.cholesky(vectors * values.abs().clamp(min=least) @ vectors.T)
+    frame = torch.linalg.solve_triangular(factor.to(dtype), frame, upper=False)
+    log_volume = old.log_volume - factor.diagonal().log().sum() - stiffness.double().log().sum() / 2
+    width, mean, gradient = old.width / stiffness.sqrt(), old.mean, gradients[-1]
+    lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
+    for _ in range(2):  # with a line search
+        trials = mean + lengths * (frame @ gradient @ frame + width.square() * gradient)
+        values, slopes = run.kernels.value_and_grad(trials)
+        best, row = values.max(0)
+        mean, gradient = trials[row], slopes[row]
+    log_mass = float(best + log_volume)
+    return _Laplace(mean, frame, width, log_volume, log_mass) if math.isfinite(log_mass) else None
+
+
+def _ray(run: Run, base: _Laplace, hub: int, step: float, fall: float) -> list[_Laplace]:
+    """Outward, until the marginal density has fallen so far below its top."""
+    ray: list[_Laplace] = []
+    last, top = base, base.log_mass
+    for _ in range(_MOST_STEPS):
+        mean = last.mean.clone()
+        mean[hub] += step
+        new = _newton(run, replace(last, mean=mean))
+        if new is None or new.log_mass < top - 3 * HUB_RANGE:
+            if ray or not fall:
+                break
+            step /= 3
+            continue
+        change = float((new.log_scales - last.log_scales).nan_to_num(0).abs().max())
+        ray.append(last := new)
+        top, step = max(top, new.log_mass), step * min(1.4, _LONGEST_STEP / max(change, 1e-3))
+        if new.log_mass < top - fall:
+            break
+    return ray
+
+
+def _neck_axes(
+    run: Run, base: _Laplace, ends: list[_Laplace], core: Tensor
+) -> tuple[Tensor, Linear]:
+    """A matrix that takes offsets from the base's mean to new coordinates, and the map back.
+
+    In the base's whitened space, each deep neck gets the very axes along which it shrinks. They
+    need not be orthogonal to another neck's, and a metric later takes up their correlation.
+    """
+    whiten = torch.linalg.inv(base.frame[:, core].double())
+    covariances = [(factor := end.frame[:, core].double() @ whiten).T @ factor for end in ends]
+    narrowest = (min(covariances[k : k + 2], key=torch.trace) for k in range(0, len(ends), 2))
+    spectra = sorted(map(torch.linalg.eigh, narrowest), key=lambda spectrum: float(spectrum[0][0]))
+    axes, blend = whiten[:, :0], torch.zeros_like(whiten)
+    for k, (values, vectors) in enumerate(spectra):
+        both = torch.cat([axes, vectors[:, values < _IN_A_NECK]], 1)
+        if values[0] < _NECK and both.shape[1] <= len(core):
+            independent = torch.linalg.qr(both, "r").R.diagonal().abs().min() > 0.02
+            axes = both if independent else axes
+        blend += 0.7**k * (vectors * values.clamp(min=0.1).log()) @ vectors.T
+    # The other axes nearly diagonalise what all the hubs do.
+    rest = torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]
+    axes = torch.cat([axes, rest @ torch.linalg.eigh(rest.T @ blend @ rest).eigenvectors], 1)
+    turn, centre = torch.eye(run.dim, dtype=whiten.dtype, device=run.device), run.zeros(run.dim)
+    turn[core[:, None], core], centre[core] = whiten @ axes, base.mean[core]
+    return turn, Linear(centre, torch.linalg.inv(turn), turn, -turn.slogdet().logabsdet)
+
+
+def _regress_on_hubs(
+    run: Run, points: list[_Laplace], hubs: list[int], core: Tensor, turn: Tensor | None
+) -> tuple[Triangular, float]:
+    """Given the hubs, each turned coordinate is independent. With no `turn`, leaves follow the core."""
+    base, count = points[0], len(hubs)
+    leaves = base.width.nonzero()[:, 0]
+    order = torch.cat([core.new_tensor(hubs), core, leaves])
+    means, widths = torch.stack([p.mean for p in points]), torch.stack([p.width for p in points])
+    if turn is None:
+        # A leaf follows the core as it does where it is narrowest, since a neck forgives no error.
+        least, place = widths[:, leaves].min(0)
+        place = place * (least < base.width[leaves] * math.sqrt(_NECK))
+        frames = torch.stack([p.frame for p in points]).double()
+        slopes = torch.linalg.solve(frames[..., core], frames[..., leaves])
+        slopes = slopes.take_along_dim(place[None, None], 0)[0]
+
+    def to_new_axes(rows: Tensor) -> Tensor:
+        if turn is not None:
+            return (rows @ turn.to(rows))[:, core].double()
+        rows = rows.double()
+        return torch.cat([rows[:, core], rows[:, leaves] - rows[:, core] @ slopes], 1)
+
+    variances = torch.stack([to_new_axes(point.frame).square().sum(0) for point in points])
+    scales = (variances + widths[:, order[count:]].square()).sqrt()
+    centres = to_new_axes(means if turn is None else means - base.mean)
+    shift = ((-6 * scales.log()).softmax(0) * centres).sum(0)  # the centre where it is narrowest
+
+    low, high = means[:, hubs].aminmax(dim=0)
+    fit = Triangular(order, count, run.zeros(run.dim), run.zeros(run.dim) + 1, [])
+    fit.centre[:count], fit.spread[:count] = (high + low) / 2, (high - low) / 7
+
+    def add_block(leading: int, *tables: Tensor) -> None:
+        """The shift, offset and log scale. Features that join two coordinates get no weight."""
+        linear, smooth = fit.features(leading, means[:1, order])
+        padded = [
+            pad(weights, (0, features.shape[1] - weights.shape[1]))
+            for weights, features in zip(tables, (linear, smooth, smooth), strict=True)
+        ]
+        if len(padded[0]):
+            fit.blocks.append(Block(leading, *padded))
+
+    add_block(0, base.mean[hubs, None], run.zeros(count, 1), ((high - low) / 8).log()[:, None])
+    features = fit.features(count, means[:, order])[1]
+    features = features[:, : features.shape[1] - math.comb(count, 2)]
+    ridge = run.zeros(features.shape[1]) + 1e-3
+    ridge[: 1 + count] = 1e-9
+    solver = torch.linalg.solve(features.T @ features + ridge.diag(), features.T)
+    tables = shift[:, None], (solver @ ((centres - shift) / scales)).T, (solver @ scales.log()).T
+    add_block(count, *(table[: len(core)] for table in tables))
+    if turn is None:
+        linear = torch.cat([tables[0][len(core) :], run.zeros(len(leaves), count), slopes.T], 1)
+        add_block(count + len(core), linear, *(table[len(core) :] for table in tables[1:]))
+    return fit, float((scales / scales[0]).min())

@@ -1,0 +1,1 @@
+"""Finds where a target's mass is, and fits a reference to it. Start at pilot.py."""

@@ -1,0 +1,62 @@
+"""What the pilot hands on: its chains' draws, and how a run should anneal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..._kernels.inner import NO_MOVES, AnnealingPath, Moves
+from ..._references.interface import Reference
+
+Tensor = torch.Tensor
+
+
+@dataclass(frozen=True)
+class ChainDraws:
+    """Draws of the target by MCMC, and how well the chains behind them mixed."""
+
+    x: Tensor  # (K, C, n, d)
+    masses: Tensor  # (K,): each mode's share, as far as it is known
+    r_hat: float | None  # None where the modes are too many for it
+    drift: float | None  # which is measured there instead
+    apart: bool = True  # whether the modes overlap so little that their weights do not shape them
+
+    def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """So many, sorted by chain, with each one's chain and share of the mass.
+
+        A mode gets them by its mass, but at least a fifth of an even share.
+        """
+        (modes, each, kept), rows = self.x.shape[:3], torch.arange(count, device=self.x.device)
+        ends = (0.8 * self.masses + 0.2 / modes).cumsum(0) * count
+        mode = torch.searchsorted(ends, rows + 0.5).clamp(max=modes - 1)
+        first = torch.searchsorted(mode, mode)
+        size = torch.searchsorted(mode, mode, right=True) - first
+        place = (rows - first) * (each * kept) // size
+        chain, masses = mode * each + place // kept, self.masses[mode] / size
+        return self.x.flatten(0, 1)[chain, kept - 1 - place % kept], chain, masses / masses.sum()
+
+
+@dataclass(frozen=True)
+class Annealing:
+    """A reference, and the paths to the target that a run should take from it."""
+
+    reference: Reference
+    moves: Moves
+    masses: Tensor  # of the modes
+    pooled: bool = False  # whether as many paths run back, to be pooled with the forward ones
+    levels: int = 0  # none for plain importance sampling
+    chains: int = 1  # for each particle
+    too_many_modes: bool = (
+        False  # there are too many modes to list, and the reference only covers them
+    )
+    # What a trial of such paths found.
+    log_z: float = math.nan
+    error: float = math.nan
+    variance: float = math.inf  # of one forward weight over its mean
+    largest: float = math.nan  # of the log weights, less a few outliers
+
+    @property
+    def path(self) -> AnnealingPath:
+        return AnnealingPath(self.levels, 1, self.moves, eased=True) if self.levels else NO_MOVES

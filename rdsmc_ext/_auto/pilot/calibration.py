@@ -1,0 +1,161 @@
+"""Chooses how long the annealing paths are and how many, from short trials in both directions.
+
+Every choice is ranked by one loss: the variance of log Z, plus a price on the work. So a light
+target gets a small error bar, and a costly one a wider bar in less time.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import torch
+
+from ... import _thresholds as limit
+from ..._diagnostics.overlap import overlap, unreached
+from ..._gradient_free.fits.sizes import with_fitted_shares
+from ..._references.transported import base_of, through
+from ..._runtime.budget import few_enough, gradient_budget
+from ..._smc.bridge import anneal_back, bennett
+from ..._weights import on_host
+from ..chains.trajectories import for_annealing
+from ..findings import PilotRun
+from .annealing import Annealing, ChainDraws
+
+Anneal = Literal["never", "if it pays", "always"]  # or else the run is importance sampling
+
+_USUAL_COUNT = 4096  # choices are made for so many particles, so that the error falls with N
+_CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_MOST_CAPS = 8.0  # that the final run may spend
+_TRIALS = 5
+_WIDE_GAP = 8.0  # beyond which a trial has too few paths that meet to predict an error
+
+
+@dataclass(frozen=True)
+class _Option:
+    annealing: Annealing
+    variance: float  # of log Z
+    work: float  # in caps
+    gap: float  # between the median log weights of the two directions. It falls as 1 / levels
+
+    @property
+    def loss(self) -> float:
+        excess = max(0, self.variance - limit.LARGEST_PLANNED_ERROR**2)
+        floored = max(self.variance, limit.SMALLEST_PLANNED_ERROR**2)
+        return floored + 10 * excess + limit.PRICE * self.work
+
+    @property
+    def stretch(self) -> float:
+        """How much longer the paths should be. The loss is least where its two terms are equal."""
+        error = (self.variance * limit.PRICE * self.work) ** 0.25
+        error = min(limit.LARGEST_PLANNED_ERROR, max(limit.SMALLEST_PLANNED_ERROR, error))
+        several = self.annealing.chains > 3 and self.annealing.variance > 1  # longer ones do better
+        return min(8, max(1 + several, self.variance / error**2, self.gap / 3))
+
+
+def calibrate(
+    run: PilotRun, start: Annealing, draws: ChainDraws, own: bool, anneal: Anneal
+) -> Annealing:
+    """Fills in the levels and chains of `start`, which holds a reference and its moves.
+
+    If the reference is the chains' `own` Gaussians, one for each mode, each trial also updates their weights.
+    """
+    mixed = (draws.r_hat or 1) <= limit.LARGEST_R_HAT and (draws.drift or 1) <= limit.LARGEST_DRIFT
+    caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # unmixed chains fail the verdict anyway
+    start = replace(start, moves=for_annealing(start.moves), pooled=start.pooled and own and mixed)
+    best = last = _trial(run, replace(start, pooled=False), draws, own, caps)
+    if anneal == "always":
+        best = replace(best, variance=math.inf)
+    elif anneal == "never" or best.annealing.variance < 1:
+        return _fit_sizes(best.annealing, draws, own)
+    gradients = min(caps * gradient_budget(run, start.reference), run.meter.left / 2)
+    most = max(1, int(gradients / (_USUAL_COUNT * (1 + start.pooled) * start.moves.leapfrogs)))
+    levels = min(most, 48, max(6, int(1.5 * best.gap)))
+    for _ in range(_TRIALS):
+        if best.loss < 2 * limit.SMALLEST_PLANNED_ERROR**2:
+            break
+        paths = replace(start, levels=levels, masses=last.annealing.masses)
+        last = _trial(run, paths, draws, own, caps)
+        factor = (longer := min(most, math.ceil(levels * last.stretch))) / levels
+        if trusted := factor <= 2.5 and last.gap < _WIDE_GAP:  # near enough to need no trial
+            paths = replace(last.annealing, levels=longer)
+            last = _Option(paths, last.variance / factor, last.work * factor, last.gap)
+        best = last if last.loss < best.loss or last.gap > _WIDE_GAP else best
+        # With a small gap, what is left of the variance is not the kind that levels remove.
+        if trusted or longer == levels or (best is not last and last.gap < 0.5):
+            break
+        levels = longer
+    return _fit_sizes(best.annealing, draws, own)
+
+
+def _fit_sizes(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
+    """Fits the weights of the reference's wider copies to the chains' draws. All of a particle's draws
+    come from one copy, so more draws would not make up for a copy that has too little weight."""
+    if paths.levels or not own or paths.variance < 0.5:
+        return paths
+    (x, _, masses), transport = draws.spread(1024), paths.reference.transport
+    y = x if transport is None else transport.inverse(x).nan_to_num(0).clamp(-1e6, 1e6)
+    return replace(
+        paths, reference=through(transport, with_fitted_shares(base_of(paths.reference), y, masses))
+    )
+
+
+def _trial(run: PilotRun, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:
+    """Runs a few paths of this length both ways, and picks the number of chains with the least loss."""
+    paths = _weigh_modes(paths, draws) if own else paths
+    reference, path, modes = paths.reference, paths.path, len(draws.masses) if own else 1
+    cap, most = gradient_budget(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
+    count = max(16 * modes, int(min(most, max(128, cap / 100 / path.evaluations))))
+    by_mode = reference.label_log_weights.view(modes, -1)
+    label = run.kernels.resample(by_mode.log_softmax(1).flatten(), count)  # as many for every mode
+    forward = run.kernels.ais(reference.inner_proposal(label), path).log_mean
+    x, chain, masses = replace(draws, masses=paths.masses).spread(count)
+    if not own:
+        x, chain = x[rows := run.kernels.resample(masses.log(), count)], chain[rows]
+    known = chain // draws.x.shape[1] if own and paths.levels else None
+    reverse, reverse_label = anneal_back(run, reference, path, x, known)
+
+    mode = torch.cat([label, reverse_label]) // by_mode.shape[1]
+    vectors = forward, reverse, by_mode.logsumexp(1), mode, chain
+    ahead, back, log_shares, mode, chain = on_host(*vectors)
+    joined = bennett(ahead, back, mode, chain, modes)
+    log_z, shares, error = joined.total(log_shares)
+    ahead_ratios, ratios = np.split(np.concatenate([ahead, back]) - joined.log_means[mode], 2)
+    mass = shares[mode[count:]] / np.bincount(mode[count:])[mode[count:]] + 1e-300
+    mass /= mass.sum()
+    inside = ahead_ratios[ahead > -1e20]  # the others are lost however long the paths are
+    gap = float(np.median(ratios) - np.median(inside)) if len(inside) else 0.0
+    gap = float(np.nan_to_num(gap, nan=1e6).clip(-1e6, 1e6))
+    largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
+    paths = replace(paths, log_z=log_z, error=error, largest=largest)
+    paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
+    paths = _weigh_modes(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
+    work = _USUAL_COUNT * path.evaluations / cap
+    if paths.pooled:
+        variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
+        return _Option(paths, variance, 2 * work, gap)
+    options = (
+        _Option(replace(paths, chains=m), _variance(ratios, mass, _USUAL_COUNT * m), m * work, gap)
+        for m in _CHAINS
+        if m == 1 or m * work <= caps
+    )
+    return min(options, key=lambda option: option.loss)
+
+
+def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
+    """Of log Z by forward paths alone. Mass at weights that they do not reach counts as bias."""
+    weights = np.exp(log_ratios.clip(max=math.log(paths)))
+    variance = max(0, mass @ (weights * (weights < paths / 2)) - 1)
+    # A large variance comes from a tail, of which the trial has seen only the start.
+    return variance * (1 + variance / 4) / paths + unreached(log_ratios, mass, paths) ** 2
+
+
+def _weigh_modes(paths: Annealing, draws: ChainDraws) -> Annealing:
+    """Gives the Gaussians their modes' masses. Importance sampling also gets wider copies of each.
+    Annealing gets none, since a chain stays in the component that it starts from."""
+    if paths.levels and not draws.apart:  # the weights define what each mode's chains drew from
+        return paths
+    base = base_of(paths.reference).weighted(paths.masses, not paths.levels)
+    return replace(paths, reference=through(paths.reference.transport, base))

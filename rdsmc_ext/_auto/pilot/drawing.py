@@ -1,0 +1,80 @@
+"""After warm-up: frozen moves, and the draws that reverse annealing and R-hat rest on."""
+
+from __future__ import annotations
+
+import math
+
+from ..._diagnostics.mixing import drift, split_r_hat
+from ..._kernels.inner import Moves
+from ..._references.interface import Reference, lift
+from ..._runtime.budget import few_enough, gradient_budget
+from ..._smc.steps import jittered
+from ..._thresholds import GOOD_R_HAT
+from ..chains.ensemble import best_acceptance, run_chains
+from ..chains.trajectories import TURN, moves_of_length
+from ..findings import PilotRun
+from ..fits.fisher import widest_spread
+from .annealing import ChainDraws
+from .modes import Modes
+from .warmup import tune_moves, window_size
+
+_DRAWS = 4096
+_LONGEST_RUN = 1 << 14  # moves in one launch
+
+
+def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
+    """The chains run on until they mix, or have spent the cap."""
+    (moves, z), chains = tune_moves(run, modes), len(modes.chains)
+    if not run.density.gradient_free:
+        moves = moves_of_length(min(float(moves.step), modes.step), modes.length)
+    # These two count the leapfrog steps of one chain.
+    left = gradient_budget(run, modes.gaussians) / chains
+    # Chains can look mixed long before they have found a rare, steep region. So they get about a
+    # fifth of the work that annealing will take, which grows with the misfit.
+    wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1)
+    spare = 0.03 * left * (modes.misfit > 1)  # which costs a light target next to nothing
+    wanted = max(wanted, 600 * modes.misfit / chains, spare / moves.leapfrogs)
+    wanted, used = (
+        min(left / 2, max(32, wanted * (not modes.too_many_modes)) * moves.leapfrogs),
+        moves,
+    )
+    kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
+    kept = 2 * math.ceil(max(16, kept) / 2)
+    while True:
+        thin = max(1, round(min(min(wanted, left) / used.leapfrogs, _LONGEST_RUN) / kept))
+        trace = run_chains(run, modes.gaussians, z, used, kept, thin)
+        r_hat, z, spent = split_r_hat(trace, modes.masses), trace.z[:, :, -1], kept * thin
+        left, wanted = left - spent * used.leapfrogs, spent * used.leapfrogs
+        if (
+            modes.too_many_modes
+            or r_hat < GOOD_R_HAT
+            or left < 1.5 * wanted
+            or spent > _LONGEST_RUN / 2
+        ):
+            break
+        wanted *= min(6, 1.5 * _shortfall(r_hat))
+        if trace.held.any():
+            used = jittered(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
+    x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
+    run.values(x.flatten(0, 2)[trace.value.flatten().argmax(0, True)])  # so that it is noted
+    if modes.too_many_modes:
+        return ChainDraws(x, modes.masses, None, drift(trace)), moves
+    shares = modes.gaussians.log_terms(x[:, :, ::8].flatten(0, 2)).softmax(1)
+    apart = shares.unflatten(0, (len(modes), -1)).mean(1).diagonal().min() > 0.99
+    return ChainDraws(x, modes.masses, r_hat, None, bool(apart)), moves
+
+
+def _shortfall(r_hat: float) -> float:
+    """How many times longer a run should be. R-hat^2 - 1 falls as one over its length."""
+    return (min(r_hat, 3) ** 2 - 1) / (GOOD_R_HAT**2 - 1)
+
+
+def moves_under(run: PilotRun, reference: Reference, draws: ChainDraws) -> Moves:
+    """For a reference that is not the chains' own metric."""
+    (label, z), blind = lift(run, reference, draws.spread(128)[0]), run.density.gradient_free
+    proposal = reference.inner_proposal(label)
+    moves = jittered(0.5, 1 if blind else 3)
+    outcome = run.kernels.hmc(proposal, z, moves, 16, acceptance=best_acceptance(run))
+    step = float(outcome.pick_step.quantile(0.4))
+    widest = widest_spread((z - z.median(0).values).nan_to_num(0).clamp(-5, 5)[None])
+    return moves_of_length(step, 0 if blind else min(TURN * max(1, widest), 20 * step))

@@ -1,0 +1,111 @@
+"""Looks for mass that the chains passed by, with as many plain draws as the target's cost allows."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from ..._diagnostics.cross_checks import smallest_found
+from ..._references.mixture import Mixture
+from ..._runtime.budget import few_enough, gradient_cost, population
+from ..._target.coordinates import centre_and_scale
+from ..chains.explorers import Chains, explore, start_at
+from ..findings import PilotRun
+from .modes import Modes
+
+Tensor = torch.Tensor
+
+_INSTRUCTIONS = 1e10
+_DRAWS = 4.8e6  # in each region, which finds a millionth of it
+_ROWS = 2048  # each keeps the most promising of its draws
+_SHARPENING = 4  # a power of the weights, so that a pick is nearly always the best of its row
+_COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
+_TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
+
+
+def search(run: PilotRun, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
+    """Chains where the Gaussians fit worst, and the share that a peak needs to be found.
+
+    Draws come from the Gaussians, from the prior or the declared box, and from the tails of all
+    the mass found. A narrow peak changes the gradient over a far wider region than the value, so draws
+    are ranked by both. `ends` is where the first chains ended, whatever their height.
+    """
+    centre, scale = _extent(modes)
+    fits = modes.gaussians.weighted(modes.masses, True)
+    whole = _whole_range(run, centre, scale, ends)
+    sizes = scale.new_tensor(_TAILS)[:, None]
+    tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
+    if whole is not None:
+        fits, tails = fits.joined(*whole, 0.5), tails.joined(*whole, 0.8)
+    regions = 1 + (whole is not None)
+    affordable = run.effort * _INSTRUCTIONS / (gradient_cost(run) + fits.cost)
+    draws = min(regions * _DRAWS * max(1, run.effort), affordable, run.meter.limit / 8)
+    x = [run.findings.highest_point, _best_draws(run, fits, draws, over_reference=True)]
+    if not run.density.gradient_free:
+        x.append(_best_draws(run, tails, draws / regions * (regions - 0.75), over_reference=False))
+    chains = start_at(run, torch.cat(x), modes.widths.median(0).values / 4)
+    return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
+
+
+def _best_draws(run: PilotRun, source: Mixture, draws: float, over_reference: bool) -> Tensor:
+    """The best from each shape of the source: by slope, and perhaps also by target / source."""
+    rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
+    each, label = max(1, int(draws / rows)), run.kernels.resample(source.label_log_weights, rows)
+    proposal = source.inner_proposal(label)
+    outcome = run.kernels.steepest_draws(proposal, each, _SHARPENING, by_weight=over_reference)
+    x, scores = source.from_standard(label, outcome.pick), outcome.log_mean
+    if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
+        scores = torch.stack([scores, outcome.pick_log_h, run.values(x)])
+    else:
+        shapes = torch.arange(len(source.means), device=run.device)[:, None]
+        scores = scores.where(source.component_of(label) == shapes, -math.inf)
+    return x[scores.topk(min(rows, 4 + each // 8, 32)).indices.unique()]
+
+
+def among_modes(run: PilotRun, modes: Modes) -> Chains:
+    """Where there are several modes, more may lie at their scale, which the first chains only sampled."""
+    centre, scale = _extent(modes)
+    count = few_enough(run, population(run, 400, 32, max(1024, min(8192, 32768 // run.dim))))
+    width = modes.widths.median(0).values
+    scale = scale.maximum(width * (scale / width).square().mean().sqrt())
+    x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
+    return start_at(run, x, scale.min() / 4)
+
+
+def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
+    """The mean and deviation of all the chains, whatever their modes weigh."""
+    x, width = modes.chains.x, modes.widths.median(0).values
+    return x.mean(0), x.std(0).hypot(width)
+
+
+def _whole_range(
+    run: PilotRun, centre: Tensor, scale: Tensor, ends: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """A Gaussian like the prior, or else uniform over the declared intervals. In other coordinates
+    it covers the mass found and the lesser peaks. None if that is no wider than the mass."""
+    drawn = run.prior_draws(512)
+    middle, width = centre_and_scale(ends if drawn is None else drawn)
+    middle = middle[None]
+    width = width[None].clamp(min=1e-30)
+    if drawn is not None:
+        return middle, width
+    width = width.hypot(centre - middle).maximum(scale)
+    if (boxed := run.density.coordinates.boxed) is not None:
+        boxed = boxed.to(run.device)
+        middle, width = middle.where(~boxed, 0.0), width.where(~boxed, 1.7)
+    return (middle, width) if (width > 3 * scale).any() else None
+
+
+def mass_at_highest(run: PilotRun, modes: Modes) -> float:
+    """The log mass around the highest point seen, by importance sampling. Z cannot be much less."""
+    copies = start_at(
+        run, run.findings.highest_point.expand(8, -1), modes.widths.median(0).values / 4
+    )
+    if not len(copies):
+        return math.nan
+    chains = explore(run, copies, 12)
+    local = Mixture.of(chains.centre, chains.width**2, torch.ones_like(chains.value))
+    label = torch.arange(len(chains), device=run.device)
+    draws = run.kernels.ais(local.inner_proposal(label), chains=32)
+    return float(draws.log_mean.median())

@@ -1,0 +1,1 @@
+"""Fills in each method's settings from what the pilot found."""

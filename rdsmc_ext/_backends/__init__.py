@@ -1,1 +1,0 @@
-"""The inner annealing loop: fused, stepwise and eager, behind one narrow interface."""

@@ -1,0 +1,71 @@
+"""What every front end gives.
+
+`from_numpy`, `from_jax` and the like each return a `FrontEnd`. Those that have named parameters build
+it around a `Model`, as `params=` and `prior=` do, and layout.py turns any `Model` into a target.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from .._target.forms import Form
+from .._target.mapping import Named
+from .transforms import Shape
+
+
+class FrontEnd(ABC):
+    """A target that brings its own parameters and prior."""
+
+    @abstractmethod
+    def form(self) -> Form:
+        """Its log density as a torch function. This is asked for anew at each call."""
+
+
+class Model(ABC):
+    """A density of named parameters. Its methods take one point, but for `draw`.
+
+    A parameter has a value on its own scale, and free coordinates that range over all real numbers.
+    """
+
+    shapes: dict[str, Shape]  # of each parameter's free coordinates
+    value_shapes: dict[str, Shape]
+    supports: dict[str, Any]  # torch's constraints, where they are known
+
+    fixed: Collection[str] = ()  # the names among `values` that the user has set to a number
+    derived: Sequence[str] = ()  # those that are computed from the parameters
+    notes: Sequence[str] = ()  # for the result's warnings
+    foreign_transforms = False  # whether another library maps free coordinates to values
+
+    # For ArviZ.
+    dims: Mapping[str, Any] = {}
+    coords: Mapping[str, Any] = {}
+
+    @abstractmethod
+    def log_density(self, free: Named) -> Any:
+        """The joint log density of the free coordinates, with the Jacobian."""
+
+    @abstractmethod
+    def values(self, free: Named) -> Named:
+        """The parameters' values, and any fixed or derived ones."""
+
+    @abstractmethod
+    def free(self, values: Named) -> Named:
+        """The inverse of `values`."""
+
+    def draw(self, count: int) -> Named | None:
+        """About so many free coordinates from the prior, by torch's global generator."""
+        return None
+
+    def observed(self) -> Mapping[str, Any]:
+        """The data, by name."""
+        return {}
+
+    def pointwise(self, values: Named) -> Any:
+        """Each observation's log likelihood. It is empty if the model does not tell them apart."""
+        return {}
+
+    def simulate(self, values: Named) -> Named:
+        """One new set of data. It is empty if the model cannot make one."""
+        return {}

@@ -1,0 +1,189 @@
+"""The place of a model's named parameters in the one unconstrained vector that is sampled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from .._target.coordinates import Coordinates
+from .._target.density import Density
+from .._target.dispatch import Cast, Guard
+from .._target.forms import Form
+from .._target.mapping import Named, mapped, seeded
+from .._thresholds import EXTREME
+from .interface import FrontEnd, Model
+from .transforms import MARGIN, Shape, bounds_of
+
+_PUSHES = (1.0, 1.5, 2.25)  # factors on the free coordinates, under which values must still change
+_WIDER_MARGIN = 16.0
+_CHANGE = 1e-3  # of the log density, from which the wider margin counts as felt
+
+
+def _has_extreme_bounds(support: Any) -> bool:
+    sizes = [
+        float(torch.as_tensor(b, dtype=torch.float64, device="cpu").abs().max())
+        for b in bounds_of(support)
+    ]
+    sizes = [size for size in sizes if size < math.inf]
+    return max(sizes, default=1) > EXTREME**3 or (len(sizes) == 2 and max(sizes) < EXTREME**-3)
+
+
+def _is_interval(support: Any) -> bool:
+    return not any(isinstance(b, float) and math.isinf(b) for b in bounds_of(support))
+
+
+def split(x: torch.Tensor, shapes: Mapping[str, Shape]) -> Named:
+    """The last axis as named pieces."""
+    pieces, start = {}, 0
+    for name, shape in shapes.items():
+        pieces[name] = x[..., start : start + math.prod(shape)].reshape((*x.shape[:-1], *shape))
+        start += math.prod(shape)
+    return pieces
+
+
+class Layout(Coordinates):
+    """Parameters in the model's order, each flattened in its unconstrained form."""
+
+    named = True
+
+    def __init__(self, model: Model) -> None:
+        self.model, sizes = model, [math.prod(shape) for shape in model.shapes.values()]
+        self.dim = sum(sizes)
+        self.derived = model.derived
+        self.notes = model.notes
+        if not self.dim:
+            raise ValueError("params leaves nothing free to sample; a simplex needs two elements")
+        intervals = [_is_interval(model.supports.get(name)) for name in model.shapes]
+        self.boxed = torch.tensor(intervals, device="cpu").repeat_interleave(
+            torch.tensor(sizes, device="cpu")
+        )  # which coordinates are the logits of an interval
+        self._frame: tuple[torch.Tensor, torch.Tensor] | None = None
+        self._frame = self._prior_units()
+        extreme = any(map(_has_extreme_bounds, model.supports.values()))
+        self.needs_float64 = extreme or self._frame is not None
+
+    def _prior_units(self) -> tuple[torch.Tensor, torch.Tensor] | None:
+        """Coordinates of extreme size are sampled in the prior's units, which takes float64."""
+        free = self.draw(256, 0)
+        if len(free) < 8:
+            return None
+        low, centre, high = free.quantile(free.new_tensor([0.16, 0.5, 0.84]), 0)
+        scale = (high - low) / 2
+        extreme = (scale > 0) & ((scale.log().abs() > math.log(EXTREME)) | (centre.abs() > EXTREME))
+        values = self.constrain(free)
+        given = [*self.model.shapes, *self.model.fixed]
+        sizes = torch.cat([values[name].reshape(len(free), -1) for name in given], 1)
+        least, most = sizes.abs().quantile(free.new_tensor([0.01, 0.99]), 0)
+        if not (extreme.any() or ((least > EXTREME) | ((most < 1 / EXTREME) & (most > 0))).any()):
+            return None
+        shifted = (centre.abs() > 4 * scale) & (scale > 0)
+        return centre * shifted, scale.log2().round().exp2().where(extreme, 1.0)
+
+    def draw(self, count: int, seed: int) -> torch.Tensor:
+        with seeded(seed), torch.no_grad(), Cast(torch.float64, torch.device("cpu")):
+            with Guard(None):
+                named = self.model.draw(count)
+            if named is None:
+                return torch.empty(0, self.dim, device="cpu")
+            free = self._joined(named)
+        return free[free.isfinite().all(1)]
+
+    def as_samples(self, x: torch.Tensor) -> torch.Tensor:
+        return (
+            x
+            if self._frame is None
+            else self._frame[0].to(x.device) + self._frame[1].to(x.device) * x
+        )
+
+    def from_samples(self, samples: torch.Tensor) -> torch.Tensor:
+        if self._frame is None:
+            return samples
+        centre, scale = (part.to(samples.device) for part in self._frame)
+        return (samples - centre) / scale
+
+    def unresolved(self, x: torch.Tensor, log_density: Callable[..., torch.Tensor]) -> torch.Tensor:
+        """Values are kept a little inside their bounds. That is harmless if keeping them further
+        inside leaves the density as it is."""
+        if self.model.foreign_transforms:
+            with Cast(x.dtype, x.device):
+                return mapped(self._near_a_bound, self._split(x))[""].to(x.device)
+
+        def with_wider_margin(function: Callable[..., Any], x: torch.Tensor) -> Any:
+            token = MARGIN.set(_WIDER_MARGIN)
+            try:
+                return function(x)
+            finally:
+                MARGIN.reset(token)
+
+        ours, wider = self.constrain(x), with_wider_margin(self.constrain, x)
+        moved = [(ours[k] != wider[k]).reshape(len(x), -1).any(1) for k in self.model.shapes]
+        if (found := torch.stack(moved).any(0)).any():
+            value = log_density(x)
+            room = _CHANGE + 4 * torch.finfo(x.dtype).eps * value.abs()
+            found &= ~((with_wider_margin(log_density, x) - value).abs() <= room)
+        return found
+
+    def _near_a_bound(self, free: Named) -> Named:
+        """Whether a value is about to round onto its bound, beyond which the mass would be lost."""
+        own, far, further = (
+            self.model.values({k: f * v for k, v in free.items()}) for f in _PUSHES
+        )
+        stuck = [((far[k] == further[k]) & (far[k] != own[k])).any() for k in self.model.shapes]
+        return {"": torch.stack(stuck).any()}
+
+    def _split(self, x: torch.Tensor) -> Named:
+        return split(self.as_samples(x), self.model.shapes)
+
+    def _joined(self, free: Named) -> torch.Tensor:
+        pieces = [free[name] for name in self.model.shapes]
+        return self.from_samples(torch.cat([piece.reshape(len(piece), -1) for piece in pieces], 1))
+
+    def constrain(self, x: torch.Tensor) -> Named:
+        with Cast(x.dtype, x.device):
+            values = mapped(self.model.values, self._split(x))
+        return {name: value.to(x.device, copy=True).contiguous() for name, value in values.items()}
+
+    def unconstrain(self, values: Mapping[str, Any], like: torch.Tensor) -> torch.Tensor:
+        """A batch of points from each parameter's values, with or without a leading batch axis."""
+        shapes = self.model.value_shapes
+        if not set(shapes) <= set(values) <= set(self.constrain(like.new_zeros(1, self.dim))):
+            raise ValueError(f"init must name the parameters {list(shapes)}, not {list(values)}")
+        pieces = {
+            name: torch.as_tensor(values[name], dtype=like.dtype, device=like.device).reshape(
+                -1, *shape
+            )
+            for name, shape in shapes.items()
+        }
+        rows = max(map(len, pieces.values()))
+        with Cast(like.dtype, like.device):
+            batch = {name: piece.expand(rows, *shapes[name]) for name, piece in pieces.items()}
+            return self._joined(mapped(self.model.free, batch))
+
+    def log_density(self, x: torch.Tensor) -> Any:
+        """Of one unconstrained point."""
+        result = self.model.log_density(self._split(x))
+        if self._frame is None or not isinstance(result, torch.Tensor):
+            return result
+        return result + self._frame[1].log().sum()
+
+
+def form_of_model(model: Model, function: Any = None) -> Form:
+    """`function` is the user's own part of the model, which may be a module."""
+    layout = Layout(model)
+    module = function if isinstance(function, torch.nn.Module) else None
+    return Form(layout.log_density, layout.dim, layout, batched=False, module=module)
+
+
+class ModelTarget(FrontEnd):
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def form(self) -> Form:
+        return form_of_model(self._model)
+
+
+def model_of(density: Density) -> Model | None:
+    return density.coordinates.model if isinstance(density.coordinates, Layout) else None

@@ -1,0 +1,1 @@
+"""NumPy likelihoods with their priors."""

@@ -1,0 +1,1 @@
+"""Fits of references that use weighted points alone."""

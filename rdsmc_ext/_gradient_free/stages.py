@@ -1,0 +1,96 @@
+"""One stage of adaptive importance sampling: raise the temperature, refit, and decide whether to freeze."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from .._messages import TargetError
+from .._runtime.precision import ask_for_float64
+from .._runtime.run import Run
+from .._thresholds import AMPLE_EFFICIENCY, HEAVY_TAIL
+from .._weights import ess, largest_with, tail_index
+from . import basins
+from .fits.from_points import fit_to_points
+from .state import Adaptation, Sizes, with_batch
+
+MOST_STAGES = 60
+_STEEPEST = 3.0  # factor on the inverse temperature in one stage
+_MOST_BATCHES = 12  # between two fits
+_PATIENCE = 3  # fits at the last temperature that may bring no gain
+_POOR = 0.1  # an efficiency
+
+
+def next_stage(run: Run, state: Adaptation, sizes: Sizes) -> Adaptation:
+    """With the draws in the archive, and a new proposal that has none yet."""
+    own, batch, count = state.own_log_weights, sizes.batch, sizes.count
+    own_ess, efficiency = float(ess(own)), float(ess(state.log_weights)) / len(own)
+    # A proposal that is too wide only wastes draws, but one that misses a tail misleads the next fit.
+    missed = own_ess < _POOR * len(own) and tail_index(own) > HEAVY_TAIL
+    wanted = min(_MOST_BATCHES * batch, max(batch, sizes.ess * len(own) / 2 / max(1, own_ess)))
+    new = replace(state.emptied(state.archived()), misses=(state.misses + 1) * missed, frozen=False)
+    new = _climb(run, new, sizes, len(new.archive.x) - len(state.archive.x))
+    new = replace(new, wanted=min(int(wanted), 2 * len(own)) if state.beta else batch)
+    archive, last = new.archive, min(count, run.meter.limit / 4)
+    must_end = run.meter.left < last + batch or len(archive.counts) >= MOST_STAGES
+    if must_end and not len(archive.x):
+        ask_for_float64(run)
+        raise TargetError(
+            f"The log density was minus infinity or NaN at all {sum(archive.counts):,.0f} points "
+            "tried. Check the data, or narrow the prior to where the model runs."
+        )
+    if len(archive.x) < 2 * run.dim + 6:  # too few to fit to, so look further
+        return new.frozen_at(count, for_good=True) if must_end else new
+
+    beta = _next_beta(new, sizes.ess)
+    archive, most = archive.pruned(beta), int(max(2000, 4 * sizes.ess))
+    log_weights, final = archive.log_weights(beta), beta == 1 or must_end
+    points = archive.x, archive.values, log_weights
+    proposal = fit_to_points(run, *points, state.proposal, most, final)
+    # One more batch is worth its calls while it takes more than that off the final draws.
+    saved = count / max(state.efficiency, 1e-9) - count / max(efficiency, 1e-9)
+    stalls = (state.stalls + 1) * (state.beta == 1 and saved < batch / 2)
+    best = max(efficiency, state.efficiency) * (beta == 1)
+    new = replace(new, archive=archive, proposal=proposal, stalls=stalls, efficiency=best)
+    new = new.with_stage(run, beta)
+    enough = efficiency > 0.7 or stalls >= (1 if efficiency > AMPLE_EFFICIENCY else _PATIENCE)
+    if not (must_end or (state.beta == 1 and enough)):
+        return new
+    wanted = int(min(sizes.last_draws(round(0.2 + 1 / max(best, 1e-3))), run.meter.left))
+    new = replace(new, freezes=state.freezes + 1, mixed=archive.best_shares(run, proposal))
+    return new.frozen_at(wanted - wanted % count * (wanted > count))
+
+
+def _next_beta(state: Adaptation, least_ess: float) -> float:
+    archive = state.archive
+    beta = largest_with(lambda b: ess(archive.cut_log_weights(b)) >= least_ess, state.beta)
+    if not (state.climbed and state.beta):
+        return beta
+    # Draws on the known tops count at any temperature, and would let it leap past the other modes.
+    heights = archive.log_likelihood.topk(min(len(archive.x), int(least_ess))).values
+    spread = float(heights[0] - heights.where(heights > -1e20, heights[0]).min())
+    harmless = 1e-3 / max(spread, 1e-3)  # as on a plateau
+    return min(beta, max(_STEEPEST * state.beta, harmless))
+
+
+def _climb(run: Run, state: Adaptation, sizes: Sizes, fresh: int) -> Adaptation:
+    """Adds draws around any mass that a climb finds. The archive's last `fresh` points are new."""
+    archive, found, beta = state.archive, None, state.beta
+    if len(archive.x) <= 8 or run.meter.left <= 4 * basins.DRAWS + 16 * run.dim**2:
+        return state
+    log_weights, searches = archive.log_weights(beta), basins.can_search(run)
+    if searches and len(archive.counts) == 1 and not state.refit:
+        state, found = replace(state, searched=True), basins.peaks(run, archive)
+    elif searches and ess(log_weights) < sizes.ess / 8:  # a few draws have met a new mode
+        heaviest = archive.x[log_weights.topk(4).indices]
+        found = basins.tops_above(run, archive.best(fresh), heaviest, max(beta, 1e-9))
+    elif state.climbed and 0 < beta < 1:
+        found = basins.higher_peaks(run, archive, fresh, beta)
+    if found:
+        state = replace(state, climbed=True, misses=0)
+    elif beta and (state.misses or (beta == 1 and not state.neck_sought)):
+        found = basins.neck(run, archive, state.proposal, beta)
+        state = replace(state, neck_sought=beta == 1)
+    if not found:
+        return state
+    size = max(sizes.batch // 2 * (beta > 0), 12 * run.dim * len(found.means))
+    return replace(state, archive=with_batch(run, replace(state, proposal=found), size).archived())

@@ -1,0 +1,1 @@
+"""The inner loops, which samplers call by name through `Kernels` in interface.py."""

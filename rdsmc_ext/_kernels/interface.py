@@ -1,0 +1,210 @@
+"""The kernels by name: `ais`, `hmc`, `evaluate` and `resample`.
+
+All but the last pack their arguments into one `Problem`, which a single kernel solves. Each launch
+takes the next random stream, is counted, and is shared among the ranks.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from .._target.blobs import Seen, aligned
+from .._target.meter import OutOfCalls
+from .._target.transport import Transport
+from .._threads import for_the_target
+from .._weights import invert
+from .bound import Bound
+from .counts import Counts
+from .inner import NO_MOVES, AnnealingPath, InnerProposal, Moves
+from .machine import resample_on
+from .outcome import Outcome
+from .problem import Problem
+from .ranks import Ranks
+from .streams import Streams
+
+Tensor = torch.Tensor
+
+
+class Kernels:
+    def __init__(
+        self,
+        target: Bound,
+        random: Streams,
+        ranks: Ranks | None = None,
+        after_launch: Callable[[int], None] | None = None,
+    ) -> None:
+        """`after_launch` is told how many calls have been made so far."""
+        self.target = target
+        self.random = random
+        self.counts = Counts(target.density.dim, target.density.device)
+        self._ranks = ranks
+        self._after_launch = after_launch
+        # The last transport and the target bound through it, since to bind compiles a kernel.
+        self._transported: list[tuple[Transport, Bound]] = []
+
+    def ais(
+        self,
+        proposal: InnerProposal,
+        path: AnnealingPath = NO_MOVES,
+        chains: int = 1,
+        start: Tensor | None = None,
+    ) -> Outcome:
+        """Annealed importance sampling, with so many chains for each particle.
+
+        Chains start from draws of the proposal, or at the points e in `start`.
+        """
+        return self._launch(_problem(proposal, path, chains, start))
+
+    def hmc(
+        self,
+        proposal: InnerProposal,
+        start: Tensor,
+        moves: Moves,
+        count: int,
+        beta: float = 1.0,
+        *,
+        thin: int = 0,
+        acceptance: float = 0.0,
+        target_alone: bool = False,
+    ) -> Outcome:
+        """Makes `count` moves on N(0, I) h^beta, with one chain for each particle.
+
+        Args:
+            thin: If not 0, `Outcome.trace` has the state after every so many moves.
+            acceptance: If not 0, each chain adapts its step toward this rate.
+            target_alone: Sample target^beta itself. The proposal then only sets the metric.
+        """
+        problem = _problem(proposal, AnnealingPath(1, count, moves, beta, beta), 1, start)
+        return self._launch(replace(problem, thin=thin, acceptance=acceptance, bare=target_alone))
+
+    def adaptive_hmc(
+        self, x: Tensor, moves: Moves, count: int, beta: float, acceptance: float, forgetting: float
+    ) -> Outcome:
+        """HMC on target^beta from the points x, in which each chain fits its own diagonal metric.
+
+        `moves.step` holds the first widths, (B, d). A new point has at least the weight `forgetting`
+        in the moments behind the metric. csrc/kernels/warmup.h has the adaptation.
+        """
+        problem = _problem(InnerProposal(len(x)), AnnealingPath(1, count, moves, beta, beta), 1, x)
+        return self._launch(
+            replace(
+                problem, bare=True, own_metric=True, acceptance=acceptance, forgetting=forgetting
+            )
+        )
+
+    def steepest_draws(
+        self, proposal: InnerProposal, draws: int, power: int, by_weight: bool
+    ) -> Outcome:
+        """Picks one of each particle's draws, by this power of 1 + |gradient|^2.
+
+        With `by_weight`, the gradient is that of log h, and the same power of h counts too.
+        """
+        path = AnnealingPath(beta_to=power if by_weight else 0)
+        problem = _problem(proposal, path, draws, None)
+        return self._launch(replace(problem, slope_power=power, bare=not by_weight))
+
+    def evaluate(self, x: Tensor) -> Evaluation:
+        """The target at these points, shared among the ranks and with its faults counted."""
+        outcome = self._launch(Problem(len(x), moves=0, start=x, beta_to=0, bare=True))
+        return Evaluation(outcome.pick_log_h, outcome.mean_gradient.double(), outcome.infinite)
+
+    def evaluate_with_blobs(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The log density, and whatever a NumPy likelihood returned beside it."""
+        density = self.target.density
+        seen = Seen()
+        density.listeners.append(seen)
+        try:
+            values = self.evaluate(x).value
+        finally:
+            density.listeners.pop()
+        if self._ranks and density.costly:
+            seen = self._ranks.merge_dicts(seen)
+        return values, aligned(seen, x, values)
+
+    def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A lighter `evaluate`, on this rank alone. The gradient is left as the target gave it."""
+        self.counts.calls += len(x)
+        with for_the_target():
+            value, gradient = self.target.backend.value_and_grad(x.to(self.target.density.dtype))
+        return value.double().nan_to_num(-math.inf, -math.inf, -math.inf), gradient
+
+    def resample(self, log_weights: Tensor, draws: int, scheme: str | None = None) -> Tensor:
+        """Draws sorted indices in proportion to the weights. The default scheme is systematic."""
+        if scheme == "multinomial":
+            return invert(log_weights, self.random.uniform(draws).sort().values)
+        return resample_on(self.target.machine, log_weights, draws, self.random.host_uniform())
+
+    def through(self, transport: Transport | None) -> Kernels:
+        """The kernels of the target in the coordinates of a transport. They share these counts."""
+        if transport is None:
+            return self
+        if not self._transported or self._transported[0][0] is not transport:
+            self._transported[:] = [(transport, self.target.through(transport))]
+        other = copy.copy(self)
+        other.target = self._transported[0][1]
+        other._transported = []
+        return other
+
+    def with_streams(self, random: Streams) -> Kernels:
+        """The same kernels and counts, with other random numbers and nobody to tell of launches."""
+        other = copy.copy(self)
+        other.random = random
+        other._after_launch = None
+        return other
+
+    def _launch(self, problem: Problem) -> Outcome:
+        problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
+        backend = self.through(problem.transport).target.backend
+        meter = self.target.density.meter
+        if problem.calls > meter.left:
+            raise OutOfCalls
+        if self._ranks is None:
+            outcome = backend.solve(problem)
+        else:  # every rank counts the whole, so that all reach the limit together
+            before = meter.calls
+            outcome = self._ranks.solve(backend, problem)
+            meter.calls = before + problem.calls
+        self.counts.calls += problem.calls
+        if self.counts.watching:
+            self.counts.note_faults(outcome, problem.transport)
+        if self._after_launch:
+            self._after_launch(meter.calls)
+        return outcome
+
+
+class Evaluation(NamedTuple):
+    value: Tensor  # in float64, and minus infinity wherever the target is not finite
+    gradient: Tensor  # in float64, and zero wherever it is not finite
+    infinite: Tensor  # whether the target was plus infinity
+
+
+def _problem(
+    proposal: InnerProposal, path: AnnealingPath, chains: int, start: Tensor | None
+) -> Problem:
+    return Problem(
+        particles=proposal.particles,
+        first_particle=proposal.first_particle,
+        centre=proposal.centre,
+        spread=proposal.spread,
+        tilt=proposal.tilt,
+        reference=proposal.mixture,
+        label=proposal.component,
+        transport=proposal.transport,
+        chains=chains,
+        start=start,
+        levels=path.levels,
+        moves=path.moves_per_level,
+        beta_from=path.beta_from,
+        beta_to=path.beta_to,
+        eased=path.eased,
+        step=path.moves.step,
+        leapfrogs=path.moves.leapfrogs,
+        jitter=path.moves.jitter,
+        short_steps=path.moves.short_steps,
+    )

@@ -1,0 +1,122 @@
+"""What the kernel back ends need from a device, and the CPU's version of it."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import Protocol
+
+import torch
+
+from .. import _core, _threads
+from .._compiler.program import Unit
+from .._compiler.toolchain import build_library
+from .._messages import check_choice
+from .._weights import systematic
+
+
+class Compiled(Protocol):
+    """A target's two fused kernels."""
+
+    width: int  # lanes whose records are interleaved
+
+    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
+        """Runs "ais" or "evaluate", with `memory` values like `like` for each chain in flight."""
+        ...
+
+
+class Machine(Protocol):
+    kind: str  # which source it runs: "cpu" or "cuda"
+    items_wanted: int  # lanes of work that keep it busy
+    launch_limit: float  # instructions in one launch that cannot be interrupted
+    memory_limit: int  # bytes for one launch's records and working memory
+
+    def width(self, float64: bool) -> int: ...
+
+    def load(self, unit: Unit) -> Compiled: ...
+
+    def advance(self, job: _core.Job, float64: bool) -> None: ...
+
+    def reduce(self, job: _core.Reduction, float64: bool) -> None: ...
+
+    def resample(self, log_weights: torch.Tensor, draws: int, uniform: float) -> torch.Tensor:
+        """Systematic indices, from contiguous float64 log weights whose maximum is finite."""
+        ...
+
+    def pause(self) -> None:
+        """Lets Ctrl-C through between two long launches."""
+        ...
+
+
+def resampling_job(
+    log_weights: torch.Tensor, draws: int, uniform: float, tile_words: int
+) -> tuple[_core.Resampling, torch.Tensor, torch.Tensor]:
+    """The job, its output, and the scratch memory that must outlive its launch."""
+    count = len(log_weights)
+    scratch = log_weights.new_empty(count + tile_words, dtype=torch.int64)
+    out = log_weights.new_empty(draws, dtype=torch.int64)
+    job = _core.Resampling(
+        count=count,
+        draws=draws,
+        uniform=uniform,
+        log_weights=log_weights.data_ptr(),
+        sums=scratch.data_ptr(),
+        tiles=scratch.data_ptr() + 8 * count,
+        out=out.data_ptr(),
+    )
+    return job, out, scratch
+
+
+class _CpuCompiled:
+    def __init__(self, path: str) -> None:
+        self._library = _core.Library(path)
+        self.width = self._library.width
+
+    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
+        threads = min(_threads.chosen(), -(-job.particles * job.slots // self.width))
+        workspace = like.new_empty(threads * self.width * memory)
+        job.workspace = workspace.data_ptr()
+        getattr(self._library, kernel)(job, threads)
+
+
+class Cpu:
+    kind = "cpu"
+    items_wanted = 512
+    launch_limit = float("inf")  # the kernels poll for Ctrl-C themselves
+    memory_limit = 32 << 20
+
+    def __init__(self) -> None:
+        kernels = {table.name: table for table in _core.supported_kernels()}
+        name = os.environ.get("RDSMC_ISA") or next(iter(kernels))
+        self._kernels = kernels[check_choice("RDSMC_ISA on this CPU", name, kernels)]
+        self.width = self._kernels.width
+
+    def load(self, unit: Unit) -> Compiled:
+        return _loaded(str(build_library(*unit.halves)))
+
+    def advance(self, job: _core.Job, float64: bool) -> None:
+        self._kernels.advance(job, float64, _threads.chosen())
+
+    def reduce(self, job: _core.Reduction, float64: bool) -> None:
+        _core.reduce(job, float64, _threads.chosen())
+
+    def resample(self, log_weights: torch.Tensor, draws: int, uniform: float) -> torch.Tensor:
+        job, out, _scratch = resampling_job(log_weights, draws, uniform, 0)
+        if not abs(self._kernels.resample(job, _threads.chosen())) < float("inf"):
+            out.zero_()
+        return out
+
+    def pause(self) -> None:
+        pass
+
+
+_loaded = functools.lru_cache(maxsize=32)(_CpuCompiled)
+
+
+def resample_on(
+    machine: Machine | None, log_weights: torch.Tensor, draws: int, uniform: float
+) -> torch.Tensor:
+    """Systematic resampling by a machine's kernel, or by torch on a device that has none."""
+    if machine is None:
+        return systematic(log_weights, draws, uniform)
+    return machine.resample(log_weights.double().contiguous(), draws, uniform)

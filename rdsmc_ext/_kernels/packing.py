@@ -1,0 +1,104 @@
+"""Packs a problem into jobs of bounded memory, and reduces their records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+
+from .. import _core
+from .._target.density import Density
+from .machine import Machine
+from .outcome import Outcome
+from .problem import PER_PARTICLE, Problem
+
+# The members of a problem that a job takes as they are.
+_PLAIN = (
+    *("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed", "stream"),
+    *("beta_from", "beta_to", "eased", "jitter", "short_steps", "bare", "slope_power"),
+    *("acceptance", "own_metric", "forgetting", "thin"),
+)
+
+
+def field(tensor: torch.Tensor) -> _core.Field:
+    """Of a (rows, columns) or (rows,) tensor, which the caller keeps alive."""
+    return _core.Field(
+        tensor.data_ptr(), tensor.stride(0), tensor.stride(1) if tensor.dim() == 2 else 0
+    )
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+class Packer:
+    """Runs `kernel(job)` on slices of a problem, for a kernel that fills `job.records`."""
+
+    def __init__(
+        self, density: Density, machine: Machine, width: int, items_wanted: int, most_items: int
+    ) -> None:
+        self._density, self._machine, self._width = density, machine, width
+        self._items_wanted, self.most_items = items_wanted, most_items
+        self.like = torch.empty(0, dtype=density.dtype, device=density.device)
+        self._usual = {value: self.like.new_full((), value) for value in (0.0, 1.0)}
+
+    def run(
+        self, problem: Problem, kernel: Callable[[_core.Job], None], most_items: int | None = None
+    ) -> Outcome:
+        # The slots decide the order of a particle's sums, so they must not depend on the slicing.
+        wanted = -(-self._items_wanted // (problem.population or problem.particles))
+        rounds = -(-problem.chains // wanted)
+        slots = -(-problem.chains // rounds)
+        size = max(1, min(self.most_items, most_items or self.most_items) // slots)
+        table = self.like.new_empty(problem.particles, problem.record_size(self._density.dim))
+        reference, _factors = self._reference(problem)
+        for begin in range(0, problem.particles, size):
+            if begin:
+                self._machine.pause()
+            job, _inputs = self._job(problem.slice(begin, begin + size))
+            records = self.like.new_empty(
+                round_up(job.particles * slots, self._width) * table.shape[1]
+            )
+            job.slots, job.end_round, job.reference, job.records = (
+                slots,
+                rounds,
+                reference,
+                records.data_ptr(),
+            )
+            kernel(job)
+            reduction = _core.Reduction(
+                dim=job.dim,
+                particles=job.particles,
+                slots=slots,
+                fields=table.shape[1],
+                width=self._width,
+                records=job.records,
+                out=table[begin].data_ptr(),
+            )
+            self._machine.reduce(reduction, table.dtype == torch.float64)
+        return Outcome(table, problem.chains, self._density.dim)
+
+    def _job(self, problem: Problem) -> tuple[_core.Job, list[torch.Tensor]]:
+        job = _core.Job(**{name: getattr(problem, name) for name in _PLAIN})
+        job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
+        tensors = []
+        for name in PER_PARTICLE:
+            if isinstance(value := getattr(problem, name), torch.Tensor):
+                columns = 1 if name in ("spread", "label") else job.dim
+                tensors.append(value.to(self.like).expand(problem.particles, columns))
+                setattr(job, name, field(tensors[-1]))
+            elif value is not None:
+                usual = self._usual.get(value)
+                tensors.append(self.like.new_full((), value) if usual is None else usual)
+                setattr(job, name, _core.Field(tensors[-1].data_ptr(), 0, 0))
+        return job, tensors
+
+    def _reference(self, problem: Problem) -> tuple[_core.Reference, dict[str, torch.Tensor]]:
+        if (mixture := problem.reference) is None:
+            return _core.Reference(), {}
+        arrays = mixture.packed(self.like, self._machine.kind)
+        addresses = {name: tensor.data_ptr() for name, tensor in arrays.items()}
+        components, radii = mixture.log_weights.shape
+        rank = arrays["axes"].shape[1] if "axes" in arrays else 0
+        sizes = {"components": components, "radii": radii, "rank": rank}
+        return _core.Reference(dense=mixture.dense, **sizes, **addresses), arrays

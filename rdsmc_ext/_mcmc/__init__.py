@@ -1,1 +1,0 @@
-"""Markov chain moves and their step sizes."""

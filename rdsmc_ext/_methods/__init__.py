@@ -1,1 +1,0 @@
-"""The samplers that turn a reference into weighted samples and log Z."""

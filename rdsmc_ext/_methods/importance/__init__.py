@@ -1,1 +1,0 @@
-"""Importance sampling: from the pilot's reference, or adaptive where calls are precious."""

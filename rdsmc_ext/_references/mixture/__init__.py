@@ -1,1 +1,0 @@
-"""The Gaussian mixture reference, and how it is fitted."""

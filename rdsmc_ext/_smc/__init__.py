@@ -1,0 +1,1 @@
+"""The thin layer: the samplers themselves, given kernels and settings. Start at rdsmc.py."""
