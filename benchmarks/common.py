@@ -11,7 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from unittest import mock
 
 import torch
@@ -23,34 +23,42 @@ _TURN_SECONDS = 0.15
 
 
 def parser(
-    description: str | None, seeds: int = 0, needs_data: bool = False, first: bool = False
+    description: str | None,
+    *,
+    data: Literal["optional", "required"] | None = None,
+    only: bool = False,
+    device: bool = False,
+    seeds: int = 0,
+    first: bool = False,
 ) -> argparse.ArgumentParser:
+    """A script asks for just the shared arguments that it uses. `seeds` is their default number."""
     made = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawTextHelpFormatter
     )
-    made.add_argument(
-        "data",
-        type=Path,
-        nargs=None if needs_data else "?",
-        help="a folder of data sets; see docs/performance.md",
-    )
-    made.add_argument("--only", nargs="+", metavar="NAME", help="run these targets only")
-    made.add_argument("--device", default="cpu")
+    if data:
+        made.add_argument(
+            "data",
+            type=Path,
+            nargs=None if data == "required" else "?",
+            help="a folder of data sets; see docs/performance.md",
+        )
+    if only:
+        made.add_argument("--only", nargs="+", metavar="NAME", help="run these targets only")
+    if device:
+        made.add_argument("--device", default="cpu")
     if seeds:
         made.add_argument("--seeds", type=int, default=seeds)
     if first:
         made.add_argument("--first", type=int, default=0, help="the first seed")
-    # The tables count unreliable runs, so their warnings would only be noise.
-    warnings.filterwarnings(
-        "ignore", "Unreliable result|The (log density|gradient) was NaN|.*torch.jit"
-    )
+    ignore_expected_warnings()
     return made
 
 
-def arguments(
-    description: str | None, seeds: int = 0, needs_data: bool = False, first: bool = False
-) -> argparse.Namespace:
-    return parser(description, seeds, needs_data, first).parse_args()
+def ignore_expected_warnings() -> None:
+    """The tables count unreliable runs, so their warnings would only be noise."""
+    warnings.filterwarnings(
+        "ignore", "Unreliable result|The (log density|gradient) was NaN|.*torch.jit"
+    )
 
 
 def chosen(cases: dict[str, T], only: Sequence[str] | None) -> dict[str, T]:
@@ -113,13 +121,9 @@ def cell(value: Any) -> str:
         return str(value)
     if not math.isfinite(value):
         return "-"
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 99.5
-        else f"{value:.1f}"
-        if abs(value) >= 1
-        else f"{value:.2g}"
-    )
+    if abs(value) >= 99.5:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if abs(value) >= 1 else f"{value:.2g}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:

@@ -1,6 +1,6 @@
 """Checks the package on this machine's GPU, times it there, and prints a report to send us.
 
-pip install ".[test]" && python -m benchmarks.gpu_report
+pip install ".[test,pyro]" && python -m benchmarks.gpu_report
 """
 
 from __future__ import annotations
@@ -17,19 +17,24 @@ import torch
 import rdsmc_ext
 from rdsmc_ext._kernels.devices import parse_device
 
-from . import kernel_targets, targets
 from .common import chosen, parser, table, timed
 from .kernels import annealing, nanoseconds
-from .targets import Case
+from .targets import kernel_targets, standard
+from .targets.standard import Case
 
-_CHECKS = ("on_device.py", "test_compiler_ops.py", "test_kernels.py", "test_resample.py")
+_CHECKS = (
+    "kernels/on_device.py",
+    "compiler/test_ops.py",
+    "kernels/test_ais.py",
+    "kernels/test_resample.py",
+)
 _CHAINS = (256, 16384)  # a pilot's launch, and one that fills the GPU
 
 
 def _checks(device: str) -> bool:
     folder = Path(__file__).parent.parent / "python_tests"
     options = ["-q", "--tb=short", "-W=ignore", f"--device={device}", "-n=4", "-k=not emulated"]
-    command = [sys.executable, "-m", "pytest", *options, *_CHECKS]
+    command = [sys.executable, "-m", "pytest", "--tier=all", *options, *_CHECKS]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     print("\n```", *(done.stdout + done.stderr).splitlines()[-200:], "```", sep="\n")
     return not done.returncode
@@ -50,7 +55,7 @@ def _speeds(name: str, case: Case, device: str) -> list[Any]:
 
 
 def main() -> None:
-    made = parser(__doc__)
+    made = parser(__doc__, only=True, device=True)
     made.set_defaults(device="cuda")
     made.add_argument("--no-checks", action="store_true")
     options = made.parse_args()
@@ -65,10 +70,10 @@ def main() -> None:
     print(torch.cuda.get_device_properties(device) if device.type == "cuda" else device)
     passed = options.no_checks or _checks(options.device)
     cases = {
-        "two-mode 2": targets.two_mode(2),
-        "funnel 9": targets.funnel(9),
-        "two-mode 64": targets.two_mode(64),
-        "cancer": targets.logistic_cases(None)["cancer"],
+        "two-mode 2": standard.two_mode(2),
+        "funnel 9": standard.funnel(9),
+        "two-mode 64": standard.two_mode(64),
+        "cancer": standard.logistic_cases(None)["cancer"],
         "logistic 1000 x 63": kernel_targets.logistic(1000, 63),
     }
     header = [text for n in _CHAINS for text in (f"fused, ns at {n} chains", "stepwise", "eager")]

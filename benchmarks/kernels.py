@@ -25,11 +25,12 @@ from rdsmc_ext._compiler.toolchain import build_library
 from rdsmc_ext._kernels.eager import Eager
 from rdsmc_ext._kernels.problem import Backend, Problem
 
-from . import peers, targets
+from .auto.trajectories import trajectories
+from .baselines import peers
 from .common import Work, chosen, cold_cache, fastest, nanoseconds, parser, table, timed
-from .kernel_targets import kernel_cases, recursion
-from .targets import Case
-from .trajectories import trajectories
+from .targets import standard
+from .targets.kernel_targets import kernel_cases, recursion
+from .targets.standard import Case
 
 _LEAPFROGS = {"MALA": 1, "HMC": 5}
 
@@ -73,7 +74,7 @@ def _batches(elements: int, device: str) -> list[int]:
 
 
 def _cases(options: argparse.Namespace) -> dict[str, Case]:
-    every = targets.standard_cases(options.data)
+    every = standard.standard_cases(options.data)
     light = {name: every[name] for name in ("two-mode 2", "rings", "funnel 9")}
     regressions = {name: every[name] for name in ("cancer", "sonar") if name in every}
     cases = {name: lambda case=case: case for name, case in (light | regressions).items()}
@@ -142,7 +143,7 @@ def _plot(header: list[str], rows: list[Sequence[Any]], path: Path) -> None:
 
 def parts(options: argparse.Namespace) -> None:
     """The weights and reductions with no moves, and resampling."""
-    case = targets.two_mode(16)
+    case = standard.two_mode(16)
     bound = [
         rdsmc_ext.compile_target(case.target, backend=b, device=options.device)._bound.backend
         for b in ("fused", "stepwise", "eager")
@@ -176,7 +177,7 @@ def parts(options: argparse.Namespace) -> None:
 
 def _with_products(options: argparse.Namespace) -> Iterator[tuple[str, Case]]:
     yield from ((name, case) for name, case in _cases(options).items() if case.products)
-    features, y = targets.classification_data("cancer", None)
+    features, y = standard.classification_data("cancer", None)
 
     def poisson(x: Tensor) -> Tensor:
         rate = 0.05 * x @ features.T
@@ -194,10 +195,10 @@ def _with_products(options: argparse.Namespace) -> Iterator[tuple[str, Case]]:
 
 def yardsticks(options: argparse.Namespace) -> None:
     """Against this CPU's multiply-add peak, and against a hand-written funnel kernel."""
-    funnel, threads = targets.funnel(9), torch.get_num_threads()
+    funnel, threads = standard.funnel(9), torch.get_num_threads()
     source = (
         rdsmc_ext.compile_target(funnel.target, 10).source()
-        + Path(__file__).with_name("yardsticks.cpp").read_text()
+        + (Path(__file__).parent / "baselines/yardsticks.cpp").read_text()
     )
     library = ctypes.CDLL(str(build_library(source)))
     library.fma_peak.restype = library.funnel_mala.restype = ctypes.c_double
@@ -286,17 +287,16 @@ def main() -> None:
     sections = {
         part.__name__: part for part in (moves, trajectories, parts, yardsticks, variants, loops)
     }
-    made = parser(__doc__)
-    made.add_argument("--parts", nargs="+", choices=sections, default=list(sections))
+    made = parser(__doc__, data="optional", only=True, device=True)
+    made.add_argument("--parts", nargs="+", choices=sections, help="by default, all that apply")
     made.add_argument("--kernels", nargs="+", choices=_LEAPFROGS, default=list(_LEAPFROGS))
     made.add_argument("--peers", action="store_true")
     made.add_argument("--plot", type=Path, help="where to draw the table of moves")
     options = made.parse_args()
-    for name in (
-        options.parts
-        if options.device == "cpu"
-        else [p for p in options.parts if p in ("moves", "parts")]
-    ):
+    possible = list(sections) if options.device == "cpu" else ["moves", "parts"]
+    if others := set(options.parts or ()) - set(possible):
+        made.error(f"{sorted(others)} run only on the CPU; leave out --device")
+    for name in options.parts or possible:
         sections[name](options)
 
 

@@ -1,3 +1,8 @@
+"""What the tests share. Above all, how they compare an estimate with its truth.
+
+A correct estimate fails one comparison with a chance of FALSE_ALARMS, whatever the seed.
+"""
+
 import math
 import os
 import subprocess
@@ -6,8 +11,10 @@ import textwrap
 from pathlib import Path
 
 import torch
+from scipy import stats
 
 ROOT = Path(__file__).parent.parent
+FALSE_ALARMS = 2 * stats.norm.sf(4)  # four standard errors, or once in 16,000
 
 
 def assert_within(estimate, truth, standard_error, errors=4.0):
@@ -20,7 +27,8 @@ def assert_mean(values, truth, largest_error):
     values = torch.as_tensor(values, dtype=torch.float64)
     error = values.std(0) / math.sqrt(len(values))
     assert (error < largest_error).all(), f"a standard error of {error} is too blunt"
-    assert_within(values.mean(0), truth, error)
+    # The error is itself estimated from the values, so the limit is Student's.
+    assert_within(values.mean(0), truth, error, stats.t.isf(FALSE_ALARMS / 2, len(values) - 1))
 
 
 def assert_log_z(result, truth, largest_error=0.03):
@@ -36,8 +44,11 @@ def assert_share(result, mask, truth):
 
 def start_python(code, *arguments, **environment):
     paths = os.pathsep.join([str(ROOT), str(ROOT / "python_tests")])
+    code = textwrap.dedent(code)
+    if "RDSMC_TEST_SHIFT" in os.environ:
+        code = f"import shifted_seeds; shifted_seeds.install()\n{code}"
     return subprocess.Popen(
-        [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)],
+        [sys.executable, "-c", code, *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": paths, **environment},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

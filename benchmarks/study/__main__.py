@@ -20,7 +20,7 @@ from .tasks import tasks
 
 
 def main() -> None:
-    made = parser(__doc__, seeds=3)
+    made = parser(__doc__, data="optional", only=True, device=True, seeds=3)
     made.add_argument("--budget", choices=("paper", "cores", "quick"), default="paper")
     made.add_argument("--experiments", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
     made.add_argument("--methods", nargs="+", metavar="NAME", help="run these methods only")

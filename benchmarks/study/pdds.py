@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 import rdsmc_ext
 
-from ..targets import LOG_2PI, Case
+from ..targets.standard import LOG_2PI, Case
 
 _RESAMPLE_BELOW = 0.3
 _BATCH, _LARGEST_GRADIENT = 300, 1e3

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import metrics, targets
+from ..smc import metrics
+from ..targets import standard
 
 TUNING_SEED = 1000  # reported runs take others, from 0 up
 DIMENSIONS = (2, 4, 8, 16, 32, 64)
@@ -22,7 +23,7 @@ DATA_SETS = ("credit", "cancer", "ionosphere", "sonar")
 class Task:
     name: str
     family: str  # "mixture", "rings", "funnel" or "logistic"
-    case: targets.Case
+    case: standard.Case
     measure: Callable[[Tensor, Tensor, int], dict[str, float]]  # of points, weights and a seed
     # What tuning makes least in each experiment. It never sees the true log Z.
     validate: Callable[[Tensor, Tensor, str], float]
@@ -33,7 +34,7 @@ class Task:
 def _synthetic(
     name: str,
     family: str,
-    case: targets.Case,
+    case: standard.Case,
     metric: str,
     size: tuple[float, float],
     distance: Callable[[Tensor, Tensor, int], float],
@@ -49,8 +50,8 @@ def _synthetic(
 
 
 def _mixture(dim: int) -> Task:
-    case = targets.two_mode(dim)
-    assert isinstance(case.target, targets.GaussianMixture)
+    case = standard.two_mode(dim)
+    assert isinstance(case.target, standard.GaussianMixture)
     means = case.target.means
     size = 0.9 * float((means[0] - means[1]).norm()), math.sqrt(case.target.variance)
 
@@ -68,7 +69,7 @@ def _funnel(variance: int) -> Task:
     def distance(x: Tensor, weights: Tensor, seed: int) -> float:
         return metrics.sliced_ks(x, weights, metrics.exact_funnel(4096, variance, seed))
 
-    case = targets.funnel(variance)
+    case = standard.funnel(variance)
     return _synthetic(f"funnel {variance}", "funnel", case, "sliced KS", (2.12, 0.0), distance)
 
 
@@ -78,7 +79,7 @@ def _logistic(name: str, path: Path) -> Task:
     test, rest = rows[rows[:, -1] == 1], rows[rows[:, -1] == 0]
     rest = rest[torch.randperm(len(rest), generator=torch.Generator().manual_seed(0))]
     train, validation = rest.tensor_split([len(rest) * 3 // 4])
-    model = targets.Logistic(train[:, :-2].contiguous(), train[:, -2].contiguous())
+    model = standard.Logistic(train[:, :-2].contiguous(), train[:, -2].contiguous())
 
     def scores(x: Tensor, weights: Tensor, held_out: Tensor) -> dict[str, float]:
         given = (x.float(), weights, held_out[:, :-2], held_out[:, -2])
@@ -91,7 +92,7 @@ def _logistic(name: str, path: Path) -> Task:
     def validate(x: Tensor, weights: Tensor, experiment: str) -> float:
         return -scores(x, weights, validation)["log likelihood" if experiment == "main" else "LPPD"]
 
-    case = targets.Case(model, model.dim, math.nan)
+    case = standard.Case(model, model.dim, math.nan)
     return Task(name, "logistic", case, lambda x, w, _: scores(x, w, test), validate, 2.5)
 
 
@@ -99,7 +100,7 @@ def tasks(folder: Path | None) -> dict[str, Task]:
     paths = {name: folder / "study" / f"{name}.csv" for name in DATA_SETS} if folder else {}
     found = [
         *map(_mixture, DIMENSIONS),
-        _synthetic("rings", "rings", targets.rings(), "radius TVD", (4.0, 0.15), _radius_tvd),
+        _synthetic("rings", "rings", standard.rings(), "radius TVD", (4.0, 0.15), _radius_tvd),
         _funnel(3),
         _funnel(9),
         *(_logistic(name, path) for name, path in paths.items() if path.exists()),

@@ -1,5 +1,5 @@
 // Put in front of CUDA source that is built with calls for each load and store, this counts one
-// warp's arithmetic and memory traffic. benchmarks/cuda_counts.py reads the counts.
+// warp's arithmetic and memory traffic. benchmarks/cuda/counts.py reads the counts.
 //
 // Global memory moves in sectors of 32 bytes. The threads' nth passes through one instruction since
 // their last barrier count as one access, which moves each sector that any of them touches.

@@ -1,6 +1,6 @@
 """Runs pytest with a simulated `cuda` device, whose kernels run on the emulator.
 
-cd python_tests && python -m emulator.device on_device.py
+cd python_tests && python -m emulator.device kernels/on_device.py
 
 With `-m MODULE` first, it runs that module instead.
 """
@@ -59,6 +59,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         install(build(temporary))
         if sys.argv[1:2] != ["-m"]:
-            sys.exit(pytest.main(["--device=cuda", *sys.argv[1:]]))
+            sys.exit(pytest.main(["--device=cuda", "--tier=all", *sys.argv[1:]]))
         sys.argv = sys.argv[2:]
         runpy.run_module(sys.argv[0], run_name="__main__")

@@ -1,0 +1,1 @@
+"""Whole runs with no settings: accuracy, verdicts and time."""

@@ -1,0 +1,1 @@
+"""Other implementations, for the ratios."""

@@ -1,0 +1,1 @@
+"""Counts and resources of the CUDA kernels, which need no GPU."""

@@ -1,0 +1,1 @@
+"""Priors, and models from other libraries."""

@@ -1,0 +1,1 @@
+"""NumPy likelihoods, counted in calls."""

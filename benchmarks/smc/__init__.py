@@ -1,0 +1,1 @@
+"""The samplers themselves, and measures of a weighted sample."""

@@ -1,0 +1,1 @@
+"""Densities with known answers, and the scripts that computed some of those answers."""

@@ -1,0 +1,44 @@
+"""Which attempts a call lists, and which method they choose."""
+
+import math
+
+import pytest
+import torch
+from helpers import Mixture
+from scipy import stats
+
+import rdsmc_ext
+from rdsmc_ext import AIS, RDSMC, ImportanceSampling
+from rdsmc_ext._auto.policy import Setback, attempts_for
+from rdsmc_ext._auto.request import Request
+from rdsmc_ext._binding import bind
+from rdsmc_ext._runtime.run import Run
+
+
+def listed(settings=None, earlier=None, limit=math.inf, target=None):
+    run = Run(bind(target or Mixture(), backend="eager", max_calls=limit), 0)
+    init = None if earlier is None else torch.zeros(8, 2)
+    attempts = attempts_for(run, Request(settings, 4096, init=init, earlier=earlier))
+    return {attempt.name: attempt for attempt in attempts}
+
+
+@pytest.mark.parametrize(
+    ("call", "names"),
+    [
+        ({}, ["full", "more effort", "cut short"]),
+        ({"earlier": RDSMC()}, ["refit", "full", "more effort", "cut short"]),
+        ({"settings": AIS()}, ["full", "cut short"]),
+        ({"settings": RDSMC(), "limit": 1000}, ["full", "cut short"]),
+        ({"settings": RDSMC.paper()}, ["paper", "cut short"]),
+        ({"limit": 1000}, ["adaptive"]),
+        ({"settings": ImportanceSampling(), "limit": 1000}, ["adaptive"]),
+        ({"target": rdsmc_ext.from_numpy(sum, [stats.norm()])}, ["adaptive"]),
+    ],
+)
+def test_the_attempts_of_each_kind_of_call(call, names):
+    assert list(listed(**call)) == names
+
+
+def test_more_effort_is_spent_only_without_a_limit_on_calls():
+    assert Setback.UNRELIABLE in listed()["more effort"].mends
+    assert not listed(limit=10**8)["more effort"].mends

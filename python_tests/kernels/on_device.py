@@ -1,0 +1,197 @@
+"""Every method, reference and form of input, with the work on `--device`.
+
+test_simulated_device.py runs this on a simulated GPU, and benchmarks/gpu_report.py on a real one.
+"""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from awkward import normal
+from helpers import Mixture, assert_log_z
+from scipy import stats
+from target.test_forms import FORMS, X, assert_computes
+from torch import distributions as D
+
+import rdsmc_ext
+from benchmarks.auto import posteriordb
+from benchmarks.targets import hard_targets
+from benchmarks.targets.standard import Case, Logistic
+from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC
+
+LIGHT = RDSMC(effort=0.01)
+METHODS = {
+    "diffusion": LIGHT,
+    "paper": RDSMC.paper(T=30, M=48, n=2, identity="msi"),
+    "tempering": TemperedSMC(effort=0.01),
+    "ais": AIS(effort=0.01),
+    "importance": ImportanceSampling(),
+}
+
+
+def run(target, device, method=LIGHT, **options):
+    result = rdsmc_ext.sample(target, 512, method=method, seed=0, device=device, **options)
+    assert result.samples.device.type == result.log_weights.device.type == device
+    return result
+
+
+@pytest.mark.parametrize(
+    ("method", "backend"),
+    [*((name, "fused") for name in METHODS), ("diffusion", "stepwise"), ("diffusion", "eager")],
+)
+def test_methods(device, method, backend):
+    result = run(Mixture(), device, METHODS[method], backend=backend)
+    assert result.backend == backend
+    assert_log_z(result, 1.5, 0.2)
+
+
+def two_funnels(x):
+    side = torch.logaddexp(normal(x[:, :1] - 10), normal(x[:, :1] + 10))
+    return side + normal(x[:, 1:2]) + hard_targets.normal(x[:, 2:], x[:, :1], x[:, 1:2])
+
+
+REFERENCES = {
+    "triangular map": hard_targets.funnel(12),
+    "marginal map": Case(lambda x: (x - x.exp()).sum(1), 101),
+    "for each mode": Case(two_funnels, 12, math.log(2)),
+}
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_references(device, name, tmp_path):
+    case = REFERENCES[name]
+    result = run(case.target, device, dim=case.dim)
+    assert (result.backend, name in repr(result.method.reference)) == ("fused", True)
+    assert_log_z(result, case.log_z, 0.1)
+    result.save(tmp_path / "result")
+    assert rdsmc_ext.load(tmp_path / "result").summary() == result.summary()
+
+
+def test_a_given_reference_and_a_checkpoint(device, tmp_path):
+    method = RDSMC(reference=D.MultivariateNormal(torch.zeros(2), 4 * torch.eye(2)), effort=0.01)
+    first, again = (run(Mixture(), device, method, checkpoint=tmp_path / "run") for _ in range(2))
+    assert_log_z(first, 1.5, 0.1)
+    assert again.log_z == first.log_z
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms(device, form, tmp_path):
+    assert_computes(FORMS[form](Mixture(), tmp_path), Mixture(), backend="fused", device=device)
+
+
+def test_a_module_on_the_device_takes_the_run_there(device):
+    assert run(Mixture().to(device), device).samples.device.type == device
+    target = rdsmc_ext.compile_target(Mixture().to(device))
+    assert target.value_and_grad(X)[0].device.type == device
+
+
+class WithLiterals(torch.nn.Module):
+    def forward(self, x):
+        return -((x[:, [1, 0]] - torch.tensor([1.0, 3.0])) ** 2).sum(1) + F.logsigmoid(x[:, 0])
+
+
+class FollowsItsData(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.data = X.repeat(500, 1)
+
+    def forward(self, x):
+        x = x.to(self.data.device).type_as(self.data)
+        return -torch.cdist(x, self.data[:5] + 9).sum(1) - (x @ self.data.T).square().mean(1)
+
+
+@pytest.mark.parametrize("backend", ["fused", "stepwise"])
+@pytest.mark.parametrize("make", [lambda: torch.jit.script(WithLiterals()), FollowsItsData])
+def test_literals_and_data_on_the_host(device, make, backend):
+    target = assert_computes(make(), make(), dim=2, backend=backend, device=device)
+    if hasattr(torch.cuda, "uploaded_bytes") and backend == "stepwise":
+        x, before = X.to(device), torch.cuda.uploaded_bytes()
+        for _ in range(5):
+            target._bound.backend.value_and_grad(x)
+        assert torch.cuda.uploaded_bytes() - before < FollowsItsData().data.nbytes
+
+
+@pytest.mark.parametrize(
+    "prior", [D.Gamma(3.0, 2.0), stats.gamma(3, scale=0.5)], ids=["torch", "scipy"]
+)
+def test_priors(device, prior):
+    result = run(lambda rate: 2 * rate.log() - rate, device, prior={"rate": prior})
+    assert_log_z(result, math.log(12 * 2**3 / 3**5), 0.1)
+
+
+GROUP = torch.tensor([0, 9, 4, 9])
+NETWORK = torch.nn.RNN(1, 2).eval()
+HABITS = {
+    "an index": lambda theta: -theta[GROUP].square().sum(),
+    "host scalars": lambda x: (
+        torch.stack([torch.tensor(0.0), x[0]]).logsumexp(0)
+        + x.clamp(torch.tensor(0.2)).sum()
+        + D.Beta(x[1].exp(), torch.tensor(3.0)).log_prob(torch.tensor(0.3))
+    ),
+    "host weights": lambda x: NETWORK(x.reshape(10, 1))[1].sum(),
+    "a steep mean": lambda x: -((x[0] - 1e4 - torch.linspace(-20, 20, 200)) ** 2).sum() / 200,
+}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_habits_that_a_gpu_punishes(device, habit):
+    x = torch.randn(3, 10, generator=torch.Generator().manual_seed(0))
+    backend = "fused" if habit == "a steep mean" else "stepwise"
+    target = rdsmc_ext.compile_target(HABITS[habit], 10, device=device, backend=backend)
+    expected = torch.stack([HABITS[habit](point) for point in x]).detach()
+    torch.testing.assert_close(target.value_and_grad(x)[0].cpu(), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*deterministic")
+def test_torchs_global_modes_are_set_aside_and_restored(device):
+    seen = set()
+
+    def likelihood(p):
+        seen.add(torch.backends.cuda.matmul.fp32_precision)
+        return p.log()
+
+    torch.set_float32_matmul_precision("high")
+    torch.use_deterministic_algorithms(True)
+    try:
+        prior = {"p": D.Uniform(torch.zeros((), device=device), 1.0)}
+        first, again = (run(likelihood, device, prior=prior) for _ in range(2))
+        assert torch.get_float32_matmul_precision() == "high"
+        assert not torch.is_deterministic_algorithms_warn_only_enabled()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.use_deterministic_algorithms(False)
+    assert (first.log_z, seen) == (again.log_z, {"ieee"})
+    assert_log_z(first, math.log(0.5), 0.1)
+
+
+def test_a_distribution_on_a_simplex(device):
+    result = run(D.Dirichlet(torch.tensor([2.0, 3, 5])), device)
+    assert result.backend == "fused"
+    assert_log_z(result, 0, 0.1)
+
+
+@pytest.mark.parametrize("make", [posteriordb.eight_schools, posteriordb.eight_schools_pyro])
+def test_params_and_pyro(device, make):
+    model, params = make({"y": torch.linspace(-5, 9, 8), "sigma": torch.full((8,), 9.0)})
+    x = torch.randn(5, 10, generator=torch.Generator().manual_seed(0))
+    ours, theirs = (
+        rdsmc_ext.compile_target(
+            model, params=params, device=place, backend=backend
+        ).value_and_grad(x)
+        for place, backend in ((device, "fused"), ("cpu", "eager"))
+    )
+    torch.testing.assert_close(ours, theirs, check_device=False, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The target has no gradient", "ignore:Using the slower")
+def test_a_numpy_function(device):
+    assert_log_z(run(lambda x: np.sum(stats.norm.logpdf(x, 2), axis=1), device, dim=2), 0, 0.1)
+
+
+def test_auto_leaves_large_products_to_torch(device):
+    source = torch.Generator().manual_seed(0)
+    model = Logistic(torch.randn(1000, 300, generator=source), torch.arange(1000.0) % 2)
+    expected = "stepwise" if device == "cuda" else "fused"
+    assert rdsmc_ext.compile_target(model, device=device).backend == expected

@@ -1,0 +1,198 @@
+"""Reading, plotting, exporting and storing a result."""
+
+import errno
+import io
+import json
+import math
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from awkward import normal
+from helpers import ROOT, assert_within
+from scipy import stats
+from torch.distributions import constraints
+
+import rdsmc_ext
+from rdsmc_ext import RDSMC, Param
+
+ODD_NAME = "<b>$\\x$ é"
+
+
+@pytest.fixture(scope="module")
+def result():
+    def model(**values):
+        return normal(values[ODD_NAME][None] - 3) + normal(values["w"].flatten()) - values["s"]
+
+    params = {ODD_NAME: Param(), "s": Param((), constraints.positive), "w": Param((3, 4))}
+    return rdsmc_ext.sample(
+        model,
+        params=params,
+        method=RDSMC(effort=0.02, init={ODD_NAME: 3, "s": 1, "w": torch.zeros(3, 4)}),
+        seed=0,
+        backend="stepwise",
+    )
+
+
+def test_summary_against_the_exponential_distribution(result):
+    row = result.summary()["s"]
+    assert_within(row["mean"], 1, row["mcse"])
+    assert_within(row["sd"], 1, math.sqrt(2 / result.ess))
+    assert 0.5 < row["mcse"] * math.sqrt(result.ess) < 2
+    for name, level in (("q5", 0.05), ("q50", 0.5), ("q95", 0.95)):
+        assert_within(
+            stats.expon.cdf(row[name]), level, math.sqrt(level * (1 - level) / result.ess)
+        )
+    assert list(result.summary())[2:4] == ["w[0, 0]", "w[0, 1]"]
+
+
+def test_one_family_is_worth_one_draw(result):
+    row = replace(result, _ancestors=0 * result._ancestors).summary()["s"]
+    assert row["mcse"] == pytest.approx(row["sd"])
+
+
+@pytest.mark.slow
+def test_every_statistic_uses_the_weights(result):
+    tilted = replace(
+        result, log_weights=(result.log_weights + 0.5 * result.samples[:, 0]).log_softmax(0)
+    )
+    error = 1.5 / math.sqrt(tilted.ess)
+    exported = float(tilted.to_datatree().posterior[ODD_NAME].mean())
+    for mean in (
+        tilted.mean()[0],
+        tilted.draws(3000)[:, 0].mean(),
+        tilted.summary()[ODD_NAME]["mean"],
+        exported,
+    ):
+        assert_within(mean, 3.5, error)
+    assert_within(tilted.std()[0], 1, error)
+    assert tilted.draws().shape == (4096, 14)
+
+
+def test_printing(result):
+    text, page = str(result), result._repr_html_()
+    assert f"log Z = {result.log_z:.3f} ± {result.log_z_se:.3f}   reliable" in text
+    assert "4 more in summary()" in text
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
+    flagged = replace(result, reliable=False, warnings=["<i>why"])
+    assert "NOT reliable" in str(flagged)
+    assert "&lt;i&gt;why" in flagged._repr_html_()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("names", "panels"), [(None, 21), (["s"], 1), (["s", "w[1, 2]"], 3)])
+def test_plot(result, names, panels):
+    import matplotlib
+
+    matplotlib.use("agg")
+    figure = result.plot(names)
+    figure.savefig(io.BytesIO())
+    assert len(figure.axes) == panels + 3
+    matplotlib.pyplot.close(figure)
+    with pytest.raises(ValueError, match="no parameter 'q'"):
+        result.plot(["q"])
+
+
+@pytest.mark.slow
+def test_datatree_survives_netcdf(result, tmp_path):
+    import xarray
+
+    tree = replace(result, params={name: result.params[name] for name in ("s", "w")}).to_datatree()
+    assert dict(tree.posterior["w"].sizes) == {"chain": 1, "draw": 4096, "w_dim_0": 3, "w_dim_1": 4}
+    assert tree.sample_stats["log_marginal_likelihood"].item() == result.log_z
+    tree.to_netcdf(tmp_path / "run.nc")
+    with xarray.open_datatree(tmp_path / "run.nc") as back:
+        xarray.testing.assert_identical(back, tree)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_reads_it(result):
+    import arviz
+
+    table = arviz.summary(result.to_arviz(), var_names=["s"], round_to="none")
+    assert_within(float(table["mean"]["s"]), 1, math.sqrt(2 / result.ess))
+
+
+def test_save_and_load(result, tmp_path):
+    replace(result, log_z_se=math.inf).save(tmp_path / "run")
+    back = rdsmc_ext.load(str(tmp_path / "run"))
+    for name in ("samples", "log_weights", "params", "history"):
+        torch.testing.assert_close(
+            getattr(back, name), getattr(result, name), rtol=0, atol=0, equal_nan=True
+        )
+    assert (back.log_z, back.log_z_se, back.seed, back.summary()) == (
+        result.log_z,
+        math.inf,
+        0,
+        result.summary(),
+    )
+    assert back.method == result.method
+    assert np.array_equal(np.load(tmp_path / "run")["result.samples"], result.samples)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_format_1_opens():
+    old = rdsmc_ext.load(ROOT / "python_tests/formats/result-1.npz")
+    assert (old.samples.shape, old.seed, old.method.T, list(old.params)) == ((32, 2), 1, 4, ["x"])
+    assert old.log_z == pytest.approx(float(old.history["log_z"][-1]))
+    assert_within(old.summary()["x[0]"]["mean"], 0.95, old.summary()["x[0]"]["mcse"])
+
+
+def with_header(content, change):
+    out = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(out, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(
+                name,
+                change(source.read(name).decode()) if name == "header.json" else source.read(name),
+            )
+    return out.getvalue()
+
+
+def foreign_archive(_):
+    np.savez(out := io.BytesIO(), a=np.zeros(3))
+    return out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[: len(content) // 2], "truncated"),
+        (lambda content: b"", "truncated"),
+        (lambda content: content[:9000] + bytes([content[9000] ^ 1]) + content[9001:], "damaged"),
+        (lambda content: b"x,y\n1,2\n", "not a result"),
+        (foreign_archive, "not a result"),
+        (
+            lambda content: with_header(
+                content, lambda text: json.dumps({**json.loads(text), "version": 99})
+            ),
+            "newer.*Upgrade",
+        ),
+        (
+            lambda content: with_header(content, lambda text: text.replace('"Mixture"', '"Popen"')),
+            "damaged",
+        ),
+    ],
+    ids=["cut", "empty", "one bit", "text", "other npz", "newer", "unknown class"],
+)
+def test_bad_files(result, tmp_path, damage, message):
+    result.save(path := tmp_path / "run.npz")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        rdsmc_ext.load(path)
+
+
+def full_disk(_):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_full_disk_leaves_the_old_file(result, tmp_path, monkeypatch):
+    (path := tmp_path / "run.npz").write_bytes(b"old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match=r"No space left.*intact"):
+        result.save(path)
+    assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("run.npz", b"old")]
