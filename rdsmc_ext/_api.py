@@ -52,7 +52,7 @@ def _own_settings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _released(bound: Bound) -> Iterator[None]:
-    """A limit and a pool of processes last for one call."""
+    """Lifts the limit on calls and ends any pool of processes, both of which last for one call."""
     try:
         yield
     finally:
@@ -132,7 +132,8 @@ def sample(
     """
     ranks = None if group is None else Ranks(group)
     with _own_settings(), ranks.together() if ranks else contextlib.nullcontext():
-        count, seed = check_count("N", N), _check_seed(seed)
+        count = check_count("N", N)
+        seed = _check_seed(seed)
         if not isinstance(method, Method | None):
             raise TypeError(
                 "method must be RDSMC(), RDSMC.paper(), TemperedSMC(), AIS() or "
@@ -274,13 +275,15 @@ def estimate(
         given = getattr(x_t, "shape", type(x_t).__name__)
         raise ValueError(f"x_t must be a tensor of shape (N, d) with N > 0, not {given}")
     with _own_settings():
-        x, raw = _as_tensor(x_t), not isinstance(target, Target)
+        x = _as_tensor(x_t)
+        raw = not isinstance(target, Target)
         dtype = dtype or (torch.float64 if raw and x.dtype == torch.float64 else None)
         device = x.device if device is None and raw and not x.is_cpu else device
         bound = bind(target, x.shape[1] if raw else None, params, backend, device, dtype)
         if not (x := bound.points(x, "x_t")).isfinite().all():
             raise ValueError("x_t holds NaN or infinity")
-        alpha, sigma = _by_row("alpha", alpha, x), _by_row("sigma", sigma, x)
+        alpha = _by_row("alpha", alpha, x)
+        sigma = _by_row("sigma", sigma, x)
         run = Run(bound, fresh_seed() if seed is None else seed, may_restart=False)
         settings = with_bound(PilotRun(run), settings)
         run.begin("sampling")

@@ -143,7 +143,8 @@ def _rebound(
     """Keeps a compiled target's kernel, unless the arguments ask for another."""
     bound = target._bound
     density = bound.density
-    density.meter.calls, density.meter.limit = 0, max_calls
+    density.meter.calls = 0
+    density.meter.limit = max_calls
     density.uploads.clear()
     if count:
         check_memory(count, density.dim, device or density.device)

@@ -38,7 +38,8 @@ def carry_out(
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
-    method, count = request.settings and converted(request.settings, target), request.N
+    method = request.settings and converted(request.settings, target)
+    count = request.N
     hooks = Hooks(callback, method.score if isinstance(method, RDSMC) else None)
     method = replace(method, score=None) if isinstance(method, RDSMC) else method
     request = _starting_from(init, replace(request, settings=method), target)
@@ -48,11 +49,11 @@ def carry_out(
         seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
     if checkpoint or ranks:
         identity = _identity(target, count, method, seed)
-        identity |= {} if init is None else {"init": digest(request.init)}
+        if init is not None:
+            identity["init"] = digest(request.init)
         if hooks.score:
-            identity["score"] = hooks.checked_score(trial_points(count, target.density), 0.8, 0.6)[
-                :4
-            ].cpu()
+            scores = hooks.checked_score(trial_points(count, target.density), 0.8, 0.6)
+            identity["score"] = scores[:4].cpu()
         if ranks and (own := _agreement(target, identity, request)) != ranks.from_first(own):
             raise ValueError(
                 "This rank's target, data or arguments differ from rank 0's. All must make the same call."
@@ -75,7 +76,8 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
         raise ValueError("Pass init to sample or to its method, not to both.")
     if not isinstance(init, Result):
         return replace(request, init=given_points(init, target))
-    density, coordinates = target.density, target.density.coordinates
+    density = target.density
+    coordinates = target.density.coordinates
     values = coordinates.constrain(trial_points(1, density))
     theirs = {name: tuple(v.shape[1:]) for name, v in init.params.items()}
     ours = {k: tuple(v.shape[1:]) for k, v in values.items() if k not in coordinates.derived}
@@ -107,7 +109,8 @@ def _agreement(target: Bound, identity: dict[str, Any], request: Request) -> byt
 
 
 def _open(path: Any, ranks: Ranks | None) -> Checkpoint:
-    file, first = as_path(path, "checkpoint"), ranks is None or ranks.rank == 0
+    file = as_path(path, "checkpoint")
+    first = ranks is None or ranks.rank == 0
     message = b"+" + file.read_bytes() if first and file.exists() else b""
     message = message if ranks is None else ranks.from_first(message)
     return Checkpoint(file, message[1:] if message else None, first)

@@ -10,7 +10,9 @@ from pathlib import Path
 import torch
 
 # At a run's peak, as measured on standard normals. A pilot needs as much as so many particles.
-_BYTES_A_VALUE, _BYTES_A_PARTICLE, _PILOT = 56, 200, 512
+_BYTES_A_VALUE = 56
+_BYTES_A_PARTICLE = 200
+_PILOT = 512
 
 
 class TooLarge(ValueError, MemoryError):
@@ -33,7 +35,8 @@ def _capacity(device: torch.device | None) -> float:
 
 
 def check_memory(count: int, dim: int, device: torch.device | None) -> None:
-    each, capacity = dim * _BYTES_A_VALUE + _BYTES_A_PARTICLE, _capacity(device)
+    each = dim * _BYTES_A_VALUE + _BYTES_A_PARTICLE
+    capacity = _capacity(device)
     if (needed := max(count, _PILOT) * each) > capacity:
         most = int(capacity / each)
         remedy = f"Use N={most:,} or less" if most >= _PILOT else "Use fewer parameters"

@@ -19,12 +19,14 @@ class TargetError(ValueError, RuntimeError):
 
 def notify(message: str) -> None:
     """A UserWarning, attributed to the line that called into the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(_PACKAGE)
         or frame.f_globals.get("__name__") == "contextlib"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
@@ -77,5 +79,7 @@ def optional(module: str, extra: str) -> Any:
 
 
 def show(point: Any, digits: int = 6) -> str:
-    shown = [f"{value:.{digits}g}" for value in point[:12].tolist()] + ["..."] * (len(point) > 12)
+    shown = [f"{value:.{digits}g}" for value in point[:12].tolist()]
+    if len(point) > 12:
+        shown.append("...")
     return f"[{', '.join(shown)}]"

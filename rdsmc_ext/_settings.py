@@ -105,17 +105,13 @@ class _Settings:
         return hash(tuple(item for item in self._given().items() if item[0] != "init"))
 
     def __repr__(self) -> str:
-        shown = {
-            n: "..."
-            if n in ("init", "score") or isinstance(v, tuple)
-            else f"{v:.3g}"
-            if isinstance(v, float)
-            else repr(v)
-            for n, v in self._given().items()
-        }
-        return (
-            f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in shown.items())})"
-        )
+        def shown(name: str, value: Any) -> str:
+            if name in ("init", "score") or isinstance(value, tuple):
+                return "..."
+            return f"{value:.3g}" if isinstance(value, float) else repr(value)
+
+        given = ", ".join(f"{name}={shown(name, value)}" for name, value in self._given().items())
+        return f"{type(self).__name__}({given})"
 
 
 @storable("RDSMC")
@@ -157,7 +153,7 @@ class RDSMC(_Settings):
         reference: A torch Normal, MultivariateNormal or mixture of them, or a
             TransformedDistribution of one, to use in place of the fitted one. Or the `reference` of an
             earlier result's `method`.
-        effort: Scales the pilot's cap on work, whose default is 1.
+        effort: Scales the gradient budget, whose default is 1.
     """
 
     T: int | None = None
@@ -194,10 +190,8 @@ class RDSMC(_Settings):
             object.__setattr__(self, "proposal", self.proposal or "reversed")
         if not (0.1 if self.rate_min is None else self.rate_min) < (self.rate_max or 20):
             raise ValueError("rate_max must exceed rate_min, whose defaults are 20 and 0.1")
-        unguided, rejection = (
-            self.proposal in ("reversed", "centred"),
-            self.estimator == "rejection",
-        )
+        unguided = self.proposal in ("reversed", "centred")
+        rejection = self.estimator == "rejection"
         for applies, names, reason in (
             (unguided, ("reference", "init", "effort"), 'needs proposal="reference"'),
             (not unguided, ("score",), "needs one of the paper's proposals"),
@@ -289,7 +283,7 @@ class AIS(_Annealing):
             The final run repeats its steps.
         init: Points for chains to start from, as in `RDSMC`.
         reference: The distribution to start from, as in `RDSMC`.
-        effort: Scales the pilot's cap on work.
+        effort: Scales the gradient budget.
     """
 
 

@@ -37,8 +37,11 @@ def chosen() -> int:
 
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
-    """It also sets aside TF32, whose error would be taken for a kernel's, and lets the deterministic
-    mode warn where a GPU has no such algorithm, as for medians."""
+    """Runs torch on one thread.
+
+    It also sets aside TF32, whose error would be taken for a kernel's, and lets the deterministic
+    mode warn where a GPU has no such algorithm, as for medians.
+    """
     global _users, _chosen
     with _lock:
         own = torch.get_num_threads()
@@ -61,7 +64,9 @@ def reproducible() -> Iterator[None]:
 
 @contextlib.contextmanager
 def for_the_target() -> Iterator[None]:
-    wanted, before = chosen(), torch.get_num_threads()
+    """Gives torch the user's threads back, while it runs the user's target."""
+    wanted = chosen()
+    before = torch.get_num_threads()
     if wanted != before:
         torch.set_num_threads(wanted)
     try:

@@ -25,20 +25,28 @@ GOOD_R_HAT = 1.05  # the chains run on until here, which leaves room under LARGE
 
 # Maps
 
-MAP_OVERHEAD = 0.15  # caps. Fitting and compiling a map takes as long as that much annealing
+MAP_OVERHEAD = (
+    0.15  # of the gradient budget. Fitting and compiling a map takes as long as that much annealing
+)
 MOST_MAPS = 12  # one for each mode. Every evaluation computes them all
 WEAK_LINK = 2e-3  # a partial correlation. A thousand such links together cost 0.002 nats
-HUB_EFFECT = 0.02  # summed squared changes of log curvature over two widths. A lone funnel has 8
-NECK_DEPTH = 0.1  # the least scale over a hub's range. Chains shrink their step no further
-MOST_HUBS = 8  # each adds a dozen instructions to every coordinate of a map
-HUB_RANGE = 7.0  # below the top of its marginal, which leaves a thousandth of the mass further out
+HYPERPARAMETER_EFFECT = (
+    0.02  # summed squared changes of log curvature over two widths. A lone funnel has 8
+)
+NECK_DEPTH = (
+    0.1  # the least scale over a hyperparameter's range. Chains shrink their step no further
+)
+MOST_HYPERPARAMETERS = 8  # each adds a dozen instructions to every coordinate of a map
+HYPERPARAMETER_RANGE = (
+    7.0  # below the top of its marginal, which leaves a thousandth of the mass further out
+)
 MOST_SHARED = 32  # coordinates that all the others follow, in a sparse map
 LARGEST_DENSE = 2048  # a dense metric takes d^3 work and d^2 memory: seconds and 32 MB here
 LARGEST_DENSE_MAP = 1024  # its fit takes dozens of factorisations, which is seconds here
 
 # Tuning
 
-PRICE = 1e-3  # in variance of log Z, of one cap of work. A run of a few seconds then gets 0.03
+PRICE = 1e-3  # in variance of log Z, of one gradient budget. A run of a few seconds then gets 0.03
 SMALLEST_PLANNED_ERROR = 0.004  # a Bayes factor to a hundredth
 LARGEST_PLANNED_ERROR = 0.035  # a run spends far more to stay under this
 WORKABLE_VARIANCE = 20.0  # of importance weights. Above, annealing must do the work

@@ -13,7 +13,7 @@ Tensor = torch.Tensor
 
 
 def on_host(*vectors: Tensor) -> list[Any]:
-    """As NumPy arrays of float64 or of integers, for one wait on a GPU."""
+    """Copies vectors to NumPy arrays of float64 or of integers, with only one wait on a GPU."""
     parts = torch.cat([vector.double() for vector in vectors]).cpu().split([*map(len, vectors)])
     return [
         (p if v.is_floating_point() else p.long()).numpy()
@@ -39,7 +39,8 @@ def largest_with(enough: Callable[[float], Any], least: float, steps: int = 20) 
     """The largest temperature up to 1, or rise in it, that leaves enough, by bisection of its log."""
     if enough(1.0):
         return 1.0
-    low, high = math.log(max(least, 1e-300)), 0.0
+    low = math.log(max(least, 1e-300))
+    high = 0.0
     for _ in range(steps):
         middle = (low + high) / 2
         low, high = (middle, high) if enough(math.exp(middle)) else (low, middle)
@@ -63,7 +64,7 @@ def invert(log_weights: Tensor, uniforms: Tensor) -> Tensor:
 def standard_error(
     log_weights: Tensor, ancestors: Tensor, scheme: str | None, resamplings: int = 0
 ) -> float:
-    """Of log Z, from how the final weight is spread over the first generation.
+    """The standard error of log Z, from how the final weight is spread over the first generation.
 
     This is the estimator of Chan and Lai (2013) and of Lee and Whiteley (2018).
 
@@ -104,7 +105,9 @@ def tail_index(log_weights: Tensor) -> float:
 
 
 def lifted_from_underflow(log_terms: Tensor, dim: int) -> Tensor:
-    """With none too far below the largest to count. Torch's exp is many times slower on those."""
+    """Raises terms that are too far below the largest to count. Torch's exp is many times slower on
+    those.
+    """
     return log_terms.clamp(min=log_terms.detach().amax(dim, keepdim=True) - 80)
 
 

@@ -93,14 +93,19 @@ def growth() -> Problem:
 
     seen = exact(0.8, 10) + 0.3 * np.random.default_rng(0).normal(size=12)
 
-    def misfit(path: Any) -> Any:
+    def fisher_divergence(path: Any) -> Any:
         return -(((path - seen) / 0.3) ** 2).sum(-1) / 2
 
     def log_likelihood(x: np.ndarray) -> float:
-        return misfit(integrate.odeint(lambda y, _: x[0] * y * (1 - y / x[1]), 0.5, times)[1:, 0])
+        return fisher_divergence(
+            integrate.odeint(lambda y, _: x[0] * y * (1 - y / x[1]), 0.5, times)[1:, 0]
+        )
 
     total = _on_a_grid(
-        lambda r, c: misfit(exact(r[..., None], c[..., None])), (0.6, 1), (8, 12), nodes=201
+        lambda r, c: fisher_divergence(exact(r[..., None], c[..., None])),
+        (0.6, 1),
+        (8, 12),
+        nodes=201,
     )
     return Problem(
         log_likelihood, [stats.uniform(0, 3), stats.uniform(1, 29)], total - math.log(3 * 29)

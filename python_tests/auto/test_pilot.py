@@ -87,7 +87,10 @@ def test_gradients_whose_squares_overflow_give_a_huge_misfit():
     """As through a map that was fitted far from the chains."""
     x, gradient = random(1, 32, 16, 4), 1e300 * random(1, 32, 16, 4, seed=1)
     gradient[:, 2:] = math.nan
-    assert fit_gaussians(x, gradient, torch.ones_like(x[0, :1, 0]), False, 1000, 4).misfit > 1e20
+    assert (
+        fit_gaussians(x, gradient, torch.ones_like(x[0, :1, 0]), False, 1000, 4).fisher_divergence
+        > 1e20
+    )
 
 
 def test_a_valley_parts_chains_in_high_dimension():

@@ -65,8 +65,8 @@ OTHER_NVRTCS = sorted(Path(os.environ.get("RDSMC_TEST_NVRTCS", "no folder")).glo
 @pytest.mark.parametrize("folder", OTHER_NVRTCS, ids=lambda folder: folder.name)
 def test_other_versions_of_nvrtc_finish(folder, monkeypatch):
     source = cuda_source(standard.standard_cases(None)["cancer"])
-    (library,) = folder.glob("nvidia/*/lib/libnvrtc.so.12")
-    monkeypatch.setattr(nvrtc, "_library", lambda: str(library))
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(torch.version, "cuda", folder.name)  # with NVRTC 13 installed beside it
     monkeypatch.setattr(nvrtc, "_MOST_SECONDS", 90)
     assert f"release {folder.name}".encode() in nvrtc.compile_image("", 999)[0]
     assert nvrtc.compile_image(source, 80)[0].startswith(b"\x7fELF")

@@ -105,6 +105,6 @@ def test_the_api_page_names_all_that_is_public():
 
 
 def test_links_lead_somewhere():
-    for path in PAGES.values():
+    for path in [*PAGES.values(), ROOT / "benchmarks/README.md"]:
         for link in re.findall(r"\]\(([^)#]+)", path.read_text()):
             assert (path.parent / link).exists(), f"{path.name}: {link}"

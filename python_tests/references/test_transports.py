@@ -12,7 +12,7 @@ from benchmarks.targets.hard_targets import normal
 from benchmarks.targets.standard import Case
 from rdsmc_ext import AIS, RDSMC, TemperedSMC
 from rdsmc_ext._auto.fits.laplace import fit_laplace
-from rdsmc_ext._auto.fits.structure import conditional_widths, find_hubs
+from rdsmc_ext._auto.fits.structure import conditional_widths, find_hyperparameters
 from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
 
@@ -71,11 +71,14 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
     ],
     ids=["groups", "series", "walk"],
 )
-def test_the_hubs_are_the_scales_and_not_the_means(make, hubs):
+def test_the_hubs_are_the_scales_and_not_the_means(make, hyperparameters):
     case = make()
     run = Run(bind(case.target, case.dim, backend="eager"), 0)
     x = 0.3 * run.random.normal(16, case.dim)
-    assert sorted(find_hubs(run, x, conditional_widths(run, x[0], x[0] * 0 + 1))) == hubs
+    assert (
+        sorted(find_hyperparameters(run, x, conditional_widths(run, x[0], x[0] * 0 + 1)))
+        == hyperparameters
+    )
 
 
 @pytest.mark.parametrize("count", [40, 300], ids=["dense", "sparse"])

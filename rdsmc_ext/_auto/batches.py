@@ -53,25 +53,29 @@ def _estimate(draws: Draws) -> Tensor:
 
 def _rows(draws: Draws, number: int) -> dict[str, Tensor]:
     rows = {"x": draws.x, "family": draws.ancestors + number * len(draws.x)}
-    rows |= {} if draws.values is None else {"value": draws.values}
+    if draws.values is not None:
+        rows["value"] = draws.values
     return rows | {f"+{name}": value for name, value in draws.blobs.items()}
 
 
 def variance_of(estimates: np.ndarray) -> float:
-    """Of one batch's Z over the true one. Many batches show it by their spread too."""
+    """The variance of one batch's Z over the true one. Many batches show it by their spread too."""
     ratios = np.exp(estimates[:, 0] - estimates[:, 0].max())
     ratios /= ratios.mean()
     # An error that is unknown is not small, unless its batch has no weight at all.
     errors = np.where(ratios == 0, 0, np.nan_to_num(estimates[:, 1], nan=np.inf, posinf=np.inf))
     within = np.mean((ratios * errors) ** 2)
-    return float(max(within, ratios.var() * (len(ratios) >= 16)))
+    between = ratios.var() if len(ratios) >= 16 else 0
+    return float(max(within, between))
 
 
 def weights_for(
     goal: float, first: Callable[[int], np.ndarray], expect: Callable[[int], None]
 ) -> np.ndarray:
     """Each batch's weight. `first(k)` gives the estimates of the first k, and draws any that are new."""
-    weights, left, squares = [0.0], 1.0, 0.0
+    weights = [0.0]
+    left = 1.0
+    squares = 0.0
     while left > 1e-12:
         # A weight cannot be taken back, so a variance from few batches is taken to be larger.
         variance = variance_of(first(len(weights))) * (1 + 1 / len(weights))
@@ -79,7 +83,8 @@ def weights_for(
         more = math.ceil(left**2 / room) if room > left**2 / _MOST else 1
         expect(len(weights) + more)
         weights.append(left / max(1, more))
-        left, squares = left - weights[-1], squares + weights[-1] ** 2
+        left = left - weights[-1]
+        squares = squares + weights[-1] ** 2
     return np.array(weights)
 
 
@@ -115,7 +120,9 @@ def repeat_to_tolerance(
         error = math.sqrt(variance_of(estimates) * (weights @ weights))
         return log_z, error, *other_errors(len(weights), log_z)
 
-    goal, found, lasted = tolerance, None, True
+    goal = tolerance
+    found = None
+    lasted = True
     try:
         while found is None or math.hypot(*found[1:]) > tolerance > 1.1 * found[3]:
             goal *= _MARGIN
@@ -124,7 +131,8 @@ def repeat_to_tolerance(
                 break
             found = average(weights_for(goal, first, run.progress.expect))
     except OutOfCalls:  # which does not depend on what the batches held
-        found, lasted = None, False
+        found = None
+        lasted = False
     count = len(state.estimates)
     log_z, error, *_ = found or average(np.full(count, 1 / count))
     rows = state.rows

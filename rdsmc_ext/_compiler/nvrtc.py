@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,17 +17,19 @@ _FLAGS = ("--std=c++17", "--ftz=true", "--device-as-default-execution-space")
 _MOST_SECONDS = 600.0
 
 
-@functools.cache
 def _library() -> str:
-    """The path of NVRTC. One that pip's CUDA torch brought comes first, and suits its driver."""
-    from cuda.pathfinder import DynamicLibNotFoundError, load_nvidia_dynamic_lib
+    """The NVRTC of torch's own CUDA version, since a later one's output needs a later driver.
 
-    try:
-        return str(load_nvidia_dynamic_lib("nvrtc").abs_path)
-    except DynamicLibNotFoundError:
-        raise Unsupported(
-            "NVRTC was not found; pip install the nvidia-cuda-nvrtc of torch's CUDA"
-        ) from None
+    cuda-pathfinder cannot be asked for a version, so this looks for itself.
+    """
+    major = (torch.version.cuda or "").partition(".")[0]
+    name = f"libnvrtc.so.{major if major.isdigit() else '1[23]'}"
+    homes = [os.environ.get("CUDA_HOME") or "/usr/local/cuda", sys.prefix]
+    places = [(folder, f"nvidia/*/lib/{name}") for folder in sys.path if folder]
+    for folder, pattern in places + [(home, f"lib*/{name}") for home in homes]:
+        if found := sorted(Path(folder).glob(pattern)):
+            return str(found[-1].resolve())
+    return name.replace("1[23]", "13")  # for the system's loader to find
 
 
 def compile_image(source: str, architecture: int, *extra: str) -> tuple[bytes, str]:
@@ -45,7 +47,8 @@ def compile_image(source: str, architecture: int, *extra: str) -> tuple[bytes, s
         raise Unsupported(f"NVRTC had not finished after {_MOST_SECONDS:g} s") from None
     log = done.stderr.decode(errors="replace")
     if done.returncode:
-        raise Unsupported(f"NVRTC failed: {log[:500].strip()}")
+        remedy = "; pip install the nvidia-cuda-nvrtc of torch's CUDA" * ("shared object" in log)
+        raise Unsupported(f"NVRTC failed: {log[:500].strip()}{remedy}")
     return done.stdout, log
 
 

@@ -23,7 +23,7 @@ class CrossChecks:
     # much of the mass each stands for.
     reverse_log_weights: Tensor | None = None
     reverse_masses: Tensor | None = None
-    paths: int = 0  # that the run draws forward
+    paths: int = 0  # how many the run draws forward
     pooled: ReversePaths | None = None  # the same reverse paths, where the estimate takes them in
     r_hat: float | None = None
     drift: float | None = None

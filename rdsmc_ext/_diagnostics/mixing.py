@@ -39,7 +39,7 @@ def _halves(trace: Trace) -> Tensor:
 
 
 def split_r_hat(trace: Trace, masses: Tensor) -> float:
-    """The largest over the coordinates and the log density (Gelman et al. 2013).
+    """The largest split R-hat over the coordinates and the log density (Gelman et al. 2013).
 
     Each mode has few chains and so a noisy figure. They are averaged, by the modes' masses.
     """
@@ -50,7 +50,8 @@ def split_r_hat(trace: Trace, masses: Tensor) -> float:
     ratio = between / halves.sub_(means).square_().mean((1, 2))
     # A coordinate with no variance at all is stuck, but the level of a flat density is not.
     ratio[:, -1].masked_fill_(between[:, -1] == 0, 0)
-    ratio, count = ratio.nan_to_num(math.inf).clamp(max=1e6).double(), halves.shape[2]
+    ratio = ratio.nan_to_num(math.inf).clamp(max=1e6).double()
+    count = halves.shape[2]
     return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
 
 

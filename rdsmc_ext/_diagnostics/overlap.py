@@ -6,7 +6,9 @@ import numpy as np
 
 
 def overlap(log_ratios: np.ndarray, masses: np.ndarray) -> float:
-    """Of the two directions, from the reverse paths' log(w / Z): 1 if they are alike, 0 if apart."""
+    """The overlap of the two directions, from the reverse paths' log(w / Z): 1 if they are alike, 0
+    if apart.
+    """
     return float(2 * masses @ (1 / (1 + np.exp(log_ratios.clip(max=600)))))
 
 

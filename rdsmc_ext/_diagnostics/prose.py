@@ -54,7 +54,7 @@ def failures(checks: list[Check]) -> list[str]:
 
 
 def advice(run: Run, asked: Method | None, count: int) -> str:
-    """What has not been tried yet."""
+    """Suggests what has not been tried yet."""
     more = f"N={4 * max(count, 1024)}"
     if math.isfinite(run.meter.limit):
         return "Raise max_calls, or leave it out."
@@ -67,7 +67,9 @@ def advice(run: Run, asked: Method | None, count: int) -> str:
 
 
 def faults(run: Run) -> list[str]:
-    """What the target did wrong at the points that the sampler drew. Plus infinity is an error."""
+    """Describes what the target did wrong at the points that the sampler drew. Plus infinity is an
+    error.
+    """
     drawn, nan, bad_gradients, infinite = (int(count) for count in run.counts.faults.tolist())
     if infinite:
         ask_for_float64(run)

@@ -12,7 +12,8 @@ from .._runtime.run import Run
 
 Tensor = torch.Tensor
 
-_COORDINATES, _POINTS = 6, 16
+_COORDINATES = 6
+_POINTS = 16
 _SLAB = 10  # each holds one sample in so many
 _REPEATS = (2, 4, 8)
 _RESCALED = 0.3  # a change of log spread from slab to slab that is more than noise
@@ -26,7 +27,8 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     if no image leaves them. A density that is NaN there has no mass, as everywhere else.
     """
     x = x[run.kernels.resample(log_weights, few_enough(run, 2048, 4))].double()
-    size, few = len(x) // _SLAB, x[:: -(-len(x) // 128)]
+    size = len(x) // _SLAB
+    few = x[:: -(-len(x) // 128)]
     values = run.values(few)
     lean = ((values - values.mean()) @ (few - few.mean(0)) / few.std(0)).nan_to_num(0).abs()
     # Both tails of the coordinates along which the density changes most, as rows of unit vectors.
@@ -34,9 +36,11 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     axes = torch.cat([axes, -axes])
     places, order = (axes @ x.T).sort(1, descending=True)
     two_slabs = slice(size // 2, size // 2 + 2 * size)
-    slabs, along = x[order[:, two_slabs]], places[:, two_slabs]
+    slabs = x[order[:, two_slabs]]
+    along = places[:, two_slabs]
     rows = torch.linspace(0, size - 1, _POINTS, device=x.device).long()
-    start, repeats = slabs[:, rows], x.new_tensor(_REPEATS)[:, None, None, None]
+    start = slabs[:, rows]
+    repeats = x.new_tensor(_REPEATS)[:, None, None, None]
 
     shift, log_scale = _step(slabs.to(run.density.dtype).unflatten(1, (2, size)))
     straight = start * (repeats * log_scale).exp() + repeats * shift
@@ -55,7 +59,8 @@ def _along_parabola(slabs: Tensor, along: Tensor, rows: Tensor, repeats: Tensor)
     t = ((along - along.mean(1, keepdim=True)) / along.std(1, keepdim=True)).nan_to_num(0, 0, 0)
     outer, inner = t.unflatten(1, (2, -1)).median(2, keepdim=True).values.unbind(1)
     parabola = torch.linalg.pinv(torch.linalg.vander(t, N=3)) @ slabs
-    start, end = t[:, rows], t[:, rows] + repeats * (outer - inner)
+    start = t[:, rows]
+    end = t[:, rows] + repeats * (outer - inner)
     return (torch.linalg.vander(end, N=3) - torch.linalg.vander(start, N=3)) @ parabola
 
 
@@ -68,4 +73,4 @@ def _step(slabs: Tensor) -> tuple[Tensor, Tensor]:
 
     centres = slabs.median(2, keepdim=True).values
     scaled = change(slabs - centres).abs() > _RESCALED
-    return (centres[:, 0] - centres[:, 1]) * ~scaled, change(slabs) * scaled
+    return (centres[:, 0] - centres[:, 1]).where(~scaled, 0), change(slabs).where(scaled, 0)

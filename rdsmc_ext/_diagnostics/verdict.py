@@ -38,13 +38,20 @@ def judge(
     asked: Method | None,
     tolerance: float | None = None,
 ) -> Result:
-    """`asked` is the user's method."""
-    notes, advice = prose.faults(run), prose.advice(run, asked, len(draws.x))
+    """Runs every check, and builds the result. `asked` is the user's method, and `method` the one
+    that ran.
+    """
+    notes = prose.faults(run)
+    advice = prose.advice(run, asked, len(draws.x))
     run.begin("checking")
-    known, draws = draws.values is not None, _inside_the_support(run, draws, advice)
-    x, log_weights = draws.x, draws.log_weights
+    known = draws.values is not None
+    draws = _inside_the_support(run, draws, advice)
+    x = draws.x
+    log_weights = draws.log_weights
     rows = run.kernels.resample(log_weights, 256 if run.density.denoised else 64)
-    typical, rounding, checks = x[rows], 0.0, bound_check(run, method)
+    typical = x[rows]
+    rounding = 0.0
+    checks = bound_check(run, method)
     not_run = _reasons(others)
     try:
         rounding, probes = _of_the_dtype(run, draws, rows)
@@ -62,19 +69,25 @@ def judge(
         others = replace(others, finished=False)
     # Weights that are too large to be drawn leave no trace in the spread of the others.
     missed = 0.0 if others.two_way else others.unreached(draws.log_z)
-    log_z, error = draws.log_z, math.hypot(draws.error, rounding, missed)
+    log_z = draws.log_z
+    error = math.hypot(draws.error, rounding, missed)
     if isinstance(method, RDSMC) and method.variant == "proposal":
-        log_z, error, log_weights = math.nan, math.nan, torch.zeros_like(log_weights)
+        log_z = math.nan
+        error = math.nan
+        log_weights = torch.zeros_like(log_weights)
         checks.append(at_least("weights", 0, 1))
     else:
         checks += _of_the_weights(log_weights, error)
         checks.append(at_most("range", float(typical.abs().max()), limit.FAR * others.scale))
         checks += _against(others, log_z, error)
-        checks += [at_most("tolerance", error, tolerance)] if tolerance else []
+        if tolerance:
+            checks.append(at_most("tolerance", error, tolerance))
         # A sample with no weight is replaced, to keep every sum finite.
         kept = torch.arange(len(x), device=x.device).where(log_weights.isfinite(), rows[0])
-        x, draws = x[kept], replace(draws, blobs={k: v[kept] for k, v in draws.blobs.items()})
-    failures, names = prose.failures(checks), {check.name for check in checks}
+        x = x[kept]
+        draws = replace(draws, blobs={k: v[kept] for k, v in draws.blobs.items()})
+    failures = prose.failures(checks)
+    names = {check.name for check in checks}
     coordinates = run.density.coordinates
     values = coordinates.constrain(x)
     derived = {name: values.pop(name) for name in coordinates.derived}
@@ -144,14 +157,14 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
 
 
 def bound_check(run: Run, method: Method) -> list[Check]:
-    """Of the rejection estimator's bound, with room for rounding."""
+    """Checks the rejection estimator's bound, with room for rounding."""
     if not isinstance(method, RDSMC) or (bound := method.log_bound) is None:
         return []
     return [at_most("bound", bound + float(run.counts.excess), bound + 1e-4 * (1 + abs(bound)))]
 
 
 def _inside_the_support(run: Run, draws: Draws, advice: str) -> Draws:
-    """Rounding to the run's dtype can carry a point over a boundary."""
+    """Takes the weight off any point that rounding to the run's dtype has carried over a boundary."""
     x = draws.x.to(run.density.dtype)
     values, blobs = (
         run.kernels.evaluate_with_blobs(x) if draws.values is None else (draws.values, draws.blobs)

@@ -36,8 +36,9 @@ def _is_interval(support: Any) -> bool:
 
 
 def split(x: torch.Tensor, shapes: Mapping[str, Shape]) -> Named:
-    """The last axis as named pieces."""
-    pieces, start = {}, 0
+    """Splits the last axis into named pieces."""
+    pieces = {}
+    start = 0
     for name, shape in shapes.items():
         pieces[name] = x[..., start : start + math.prod(shape)].reshape((*x.shape[:-1], *shape))
         start += math.prod(shape)
@@ -50,7 +51,8 @@ class Layout(Coordinates):
     named = True
 
     def __init__(self, model: Model) -> None:
-        self.model, sizes = model, [math.prod(shape) for shape in model.shapes.values()]
+        self.model = model
+        sizes = [math.prod(shape) for shape in model.shapes.values()]
         self.dim = sum(sizes)
         self.derived = model.derived
         self.notes = model.notes
@@ -105,8 +107,9 @@ class Layout(Coordinates):
         return (samples - centre) / scale
 
     def unresolved(self, x: torch.Tensor, log_density: Callable[..., torch.Tensor]) -> torch.Tensor:
-        """Values are kept a little inside their bounds. That is harmless if keeping them further
-        inside leaves the density as it is."""
+        """Finds the points whose density changes when values are kept further inside their bounds.
+        Values are always kept a little inside, which is harmless at the other points.
+        """
         if self.model.foreign_transforms:
             with Cast(x.dtype, x.device):
                 return mapped(self._near_a_bound, self._split(x))[""].to(x.device)
@@ -118,7 +121,8 @@ class Layout(Coordinates):
             finally:
                 MARGIN.reset(token)
 
-        ours, wider = self.constrain(x), with_wider_margin(self.constrain, x)
+        ours = self.constrain(x)
+        wider = with_wider_margin(self.constrain, x)
         moved = [(ours[k] != wider[k]).reshape(len(x), -1).any(1) for k in self.model.shapes]
         if (found := torch.stack(moved).any(0)).any():
             value = log_density(x)
@@ -163,7 +167,7 @@ class Layout(Coordinates):
             return self._joined(mapped(self.model.free, batch))
 
     def log_density(self, x: torch.Tensor) -> Any:
-        """Of one unconstrained point."""
+        """The log density at one unconstrained point."""
         result = self.model.log_density(self._split(x))
         if self._frame is None or not isinstance(result, torch.Tensor):
             return result
@@ -171,7 +175,7 @@ class Layout(Coordinates):
 
 
 def form_of_model(model: Model, function: Any = None) -> Form:
-    """`function` is the user's own part of the model, which may be a module."""
+    """Lays a model out as a target. `function` is the user's own part of it, which may be a module."""
     layout = Layout(model)
     module = function if isinstance(function, torch.nn.Module) else None
     return Form(layout.log_density, layout.dim, layout, batched=False, module=module)

@@ -29,7 +29,9 @@ def _is_improper(fn: Any) -> bool:
 
 
 def _unmasked(fn: Any) -> Any:
-    """A padded or hidden element keeps its prior, so that it integrates to 1."""
+    """Takes the masks off a latent site. A padded or hidden element then keeps its prior, which
+    integrates to 1.
+    """
     kind = type(fn).__name__
     if kind == "MaskedDistribution" and fn._mask is not False:
         return _unmasked(fn.base_dist).expand(fn.batch_shape)
@@ -65,8 +67,10 @@ def _kind(name: str, site: dict[str, Any]) -> str:
 
 
 def _translate(run: Callable[[], Any], jax: Any) -> Translated:
-    numpyro, util = optional("numpyro", "numpyro"), optional("numpyro.infer.util", "numpyro")
-    handlers, biject_to = numpyro.handlers, numpyro.distributions.biject_to
+    numpyro = optional("numpyro", "numpyro")
+    util = optional("numpyro.infer.util", "numpyro")
+    handlers = numpyro.handlers
+    biject_to = numpyro.distributions.biject_to
 
     class Unmask(numpyro.primitives.Messenger):  # type: ignore[name-defined]
         def process_message(self, site: dict[str, Any]) -> None:
@@ -82,13 +86,18 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
         return numpyro.infer.init_to_uniform(site) if improper else None
 
     def sites_at(values: dict[str, Any], key: Any = 0) -> Sites:
-        """Any other site is drawn."""
+        """Traces the model at these values. Any other site is drawn."""
         given = handlers.substitute(handlers.seed(model, key), data=values)
         return handlers.trace(
             given if values else handlers.substitute(given, substitute_fn=start)
         ).get_trace()
 
-    model, kinds, value_shapes, shapes, dims, nesting = Unmask(run), {}, {}, {}, {}, [0]
+    model = Unmask(run)
+    kinds = {}
+    value_shapes = {}
+    shapes = {}
+    dims = {}
+    nesting = [0]
 
     scanned: list[str] = []  # latent sites whose elements may depend on each other
     obstacles: list[str] = []  # to summing discrete sites out
@@ -103,7 +112,8 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
                 dims[name] = [frames.get(axis) for axis in range(-len(batch), 0)]
                 loose = any(n > 1 and not axis for n, axis in zip(batch, dims[name], strict=True))
                 if "_control_flow_done" in site:
-                    scanned.extend([name] * _is_latent(site))
+                    if _is_latent(site):
+                        scanned.append(name)
                 elif loose:
                     obstacles.append(
                         f"{name!r} has a batch axis that no plate or to_event declares"
@@ -149,7 +159,9 @@ def _translate(run: Callable[[], Any], jax: Any) -> Translated:
         return {name: term.sum() if name in scanned else term for name, term in found.items()}
 
     def where_possible(function: Callable[..., Any], example: Any, names: list[str]) -> Any:
-        """Of those results that need no draw of a discrete site."""
+        """Translates those of a function's results that need no draw of a discrete site, and names
+        them.
+        """
         kept = []
         for name in names if discrete else ():
             with contextlib.suppress(TargetError):

@@ -13,7 +13,7 @@ from .._messages import check_count
 from .._target.dispatch import Cast
 from .._target.mapping import Named
 from .interface import Model
-from .transforms import chart_of
+from .transforms import constrainer_for
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Param:
                 f"constraint must be like constraints.positive, not {self.constraint!r}"
             )
         try:
-            chart = chart_of(self.constraint)
+            constrainer = constrainer_for(self.constraint)
         except NotImplementedError:
             raise ValueError(
                 f"torch has no one-to-one map onto {self.constraint}. Parameters must be continuous; "
@@ -50,7 +50,9 @@ class Param:
             )
         try:
             with Cast(torch.float64, torch.device("cpu")):  # its bounds may be on any device
-                image = chart.place(torch.zeros(chart.free_shape(shape), device="cpu"))[0].shape
+                image = constrainer.constrain(
+                    torch.zeros(constrainer.free_shape(shape), device="cpu")
+                )[0].shape
         except (RuntimeError, ValueError) as error:
             raise ValueError(f"the shape {shape} does not fit {self.constraint}: {error}") from None
         if image != shape:
@@ -71,15 +73,17 @@ class Joint(Model):
             )
         self._function = function
         self.supports = {name: param.constraint for name, param in params.items()}
-        self._charts = {name: chart_of(support) for name, support in self.supports.items()}
+        self._constrainers = {
+            name: constrainer_for(support) for name, support in self.supports.items()
+        }
         self.value_shapes = {name: tuple(param.shape) for name, param in params.items()}  # type: ignore[arg-type]
-        self.shapes = {k: self._charts[k].free_shape(v) for k, v in self.value_shapes.items()}
+        self.shapes = {k: self._constrainers[k].free_shape(v) for k, v in self.value_shapes.items()}
 
     def log_density(self, free: Named) -> Any:
-        placed = {name: self._charts[name].place(u) for name, u in free.items()}
+        constrained = {name: self._constrainers[name].constrain(u) for name, u in free.items()}
         # The function may change its arguments in place.
-        result = self._function(**{name: value.clone() for name, (value, _) in placed.items()})
-        terms = [log_jacobian.sum() for _, log_jacobian in placed.values()]
+        result = self._function(**{name: value.clone() for name, (value, _) in constrained.items()})
+        terms = [log_jacobian.sum() for _, log_jacobian in constrained.values()]
         return (
             result
             if result is None
@@ -87,7 +91,9 @@ class Joint(Model):
         )
 
     def values(self, free: Named) -> Named:
-        return {name: self._charts[name].place(u)[0] for name, u in free.items()}
+        return {name: self._constrainers[name].constrain(u)[0] for name, u in free.items()}
 
     def free(self, values: Named) -> Named:
-        return {name: chart.free(values[name]) for name, chart in self._charts.items()}
+        return {
+            name: constrainer.free(values[name]) for name, constrainer in self._constrainers.items()
+        }

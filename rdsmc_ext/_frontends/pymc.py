@@ -27,9 +27,10 @@ _MOST_DRAWS = 1280  # which PyTensor makes one at a time
 
 @contextlib.contextmanager
 def _settings_restored() -> Iterator[None]:
-    """Importing the back end switches JAX to float64, and changes XLA's flags."""
+    """Undoes what importing the back end does: it switches JAX to float64, and changes XLA's flags."""
     config = optional("jax", "pymc").config
-    double, flags = config.jax_enable_x64, os.environ.get("XLA_FLAGS")
+    double = config.jax_enable_x64
+    flags = os.environ.get("XLA_FLAGS")
     try:
         yield
     finally:
@@ -40,7 +41,7 @@ def _settings_restored() -> Iterator[None]:
 
 
 def _prepared(outputs: Sequence[Any]) -> list[Any]:
-    """JAX would ignore the checks on parameters, and has no erfcx."""
+    """Rewrites a graph for JAX, which would ignore the checks on parameters and has no erfcx."""
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor import tensor as pt
     from pytensor.graph import FunctionGraph
@@ -48,7 +49,8 @@ def _prepared(outputs: Sequence[Any]) -> list[Any]:
 
     @node_rewriter([pt.erfcx])
     def without_erfcx(_: Any, node: Any) -> list[Any]:
-        near, far = pt.minimum(node.inputs[0], 25), pt.maximum(node.inputs[0], 25)
+        near = pt.minimum(node.inputs[0], 25)
+        far = pt.maximum(node.inputs[0], 25)
         series = functools.reduce(lambda s, k: 1 - s * k / (2 * far**2), (9, 7, 5, 3, 1), 1.0)
         found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
         return [found.astype(node.outputs[0].dtype)]
@@ -77,7 +79,7 @@ def _function(
 
 
 def _continuous(model: Any) -> Any:
-    """With its discrete variables summed out."""
+    """The model with its discrete variables summed out."""
     if _subsamples(model):
         raise TargetError(
             "The model uses a Minibatch or total_size, so it subsamples. Pass all the data."
@@ -96,7 +98,9 @@ def _continuous(model: Any) -> Any:
 
 
 def _on_one_period(model: Any) -> Any:
-    """PyMC lets an angle run over the whole line, which would count each turn."""
+    """Holds each angle to one period. PyMC lets it run over the whole line, which would count each
+    turn.
+    """
     from pymc.distributions.transforms import Interval
     from pymc.model.transform.conditioning import change_value_transforms
 
@@ -115,13 +119,14 @@ def _subsamples(model: Any) -> bool:
 
 
 def _draws(model: Any, improper: list[Any], shapes: dict[str, Any]) -> dict[str, Any]:
-    """A variable that cannot be drawn gets standard normal free coordinates."""
+    """Draws from the prior. A variable that cannot be drawn gets standard normal free coordinates."""
     import pymc
     from pytensor.graph import clone_replace
 
     stand_ins = {}
     for rv in improper:
-        noise, transform = pymc.Normal.dist(shape=shapes[rv.name]), model.rvs_to_transforms[rv]
+        noise = pymc.Normal.dist(shape=shapes[rv.name])
+        transform = model.rvs_to_transforms[rv]
         value = noise if transform is None else transform.backward(noise, *rv.owner.inputs)
         stand_ins[rv] = rv.type.filter_variable(value)
     count = min(_MOST_DRAWS, draws_wanted(sum(map(math.prod, shapes.values()))))
@@ -206,7 +211,8 @@ def _translate(model: Any, _: Any) -> Translated:
             f"The prior cannot be drawn from ({describe(error)}), so it was not checked to integrate to 1."
         )
     else:
-        names, function = [rv.name for rv in flat], _function(inputs, prior, shapes)
+        names = [rv.name for rv in flat]
+        function = _function(inputs, prior, shapes)
         found.check_prior(draws, function, checked, names, _lkj_corrections(model))
     return found
 
@@ -215,7 +221,8 @@ class _PymcTarget(FrontEnd):
     """The model is translated again after `pm.set_data`."""
 
     def __init__(self, model: Any) -> None:
-        self._source, self._digest = model, b""
+        self._source = model
+        self._digest = b""
         self._translated = self._current()
 
     def form(self) -> Form:

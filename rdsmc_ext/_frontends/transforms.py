@@ -1,4 +1,4 @@
-"""Charts: maps from free, real coordinates onto a support, which never round onto its edge.
+"""Constraining transforms: maps from free, real coordinates onto a support, which never round onto its edge.
 
 They are the maps of `torch.distributions.biject_to`, clamped where the dtype runs out. A density
 that is computed from the clamped value is continued beyond by that of a flat one.
@@ -29,7 +29,7 @@ def _closest(bound: Tensor) -> Tensor:
 
 
 def _smallest(like: Tensor) -> float:
-    """This and the largest value leave room to compute with them."""
+    """The smallest size that a value may have. It leaves room to compute with that value."""
     info = torch.finfo(like.dtype)
     return info.tiny / info.eps * MARGIN.get()
 
@@ -52,8 +52,10 @@ def sum_last(x: Tensor, axes: int) -> Tensor:
     return x.sum(tuple(range(-axes, 0))) if axes > 0 else x
 
 
-class Chart:
-    """Of the real line."""
+class Constrainer:
+    """A map from free coordinates onto a support. This base class is the identity, for the real
+    line.
+    """
 
     event_dim = 0  # the last axes of a value that share one Jacobian
 
@@ -65,8 +67,8 @@ class Chart:
     def free_shape(self, shape: Shape) -> Shape:
         return shape
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and the log of its Jacobian."""
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the value, and the log of its Jacobian."""
         return u, torch.zeros_like(u)
 
     def free(self, value: Tensor) -> Tensor:
@@ -77,13 +79,16 @@ class Chart:
         return self.free(value)
 
 
-class Sinh(Chart):
-    """Of the real line, and logarithmic in the distance from a centre beyond `scale`."""
+class Sinh(Constrainer):
+    """Onto the real line. The coordinate is logarithmic in the distance from a centre, beyond
+    `scale`.
+    """
 
     def __init__(self, centre: Tensor, scale: Tensor) -> None:
-        self._centre, self._scale = centre, scale
+        self._centre = centre
+        self._scale = scale
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
         most = math.log(_largest(u)) / 2 - self._scale.log()  # so that a density can square it
         inside = u.clamp(-most, most)
         log_jacobian = (self._scale * inside.cosh()).log() - (u - inside).abs()
@@ -93,15 +98,16 @@ class Sinh(Chart):
         return ((value - self._centre) / self._scale).asinh()
 
 
-class HalfLine(Chart):
+class HalfLine(Constrainer):
     def __init__(self, bound: Any, sign: int = 1) -> None:
-        self._bound, self._sign = bound, sign
+        self._bound = bound
+        self._sign = sign
 
     @property
     def sign(self) -> Any:
         return self._sign
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
         most = math.log(_largest(u))
         log_jacobian = u - 2 * (u - most).relu()
         if isinstance(self._bound, float) and (self._bound, self._sign) == (0, 1):  # in fewer ops
@@ -114,12 +120,14 @@ class HalfLine(Chart):
         return (self.sign * (value - self._bound)).log()
 
 
-class Interval(Chart):
+class Interval(Constrainer):
     def __init__(self, low: Any, high: Any) -> None:
-        self._low, self._high = low, high
+        self._low = low
+        self._high = high
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = tensor_like(self._low, u), tensor_like(self._high, u)
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        low = tensor_like(self._low, u)
+        high = tensor_like(self._high, u)
         width = high - low
         ends = (_closest(low), _closest(high.abs().maximum(width)))
         least, most = ((2 * end / width.detach()).log().clamp(max=-1) for end in ends)
@@ -130,8 +138,8 @@ class Interval(Chart):
         return (value - self._low).log() - (self._high - value).log()
 
 
-class Simplex(Chart):
-    """By stick-breaking, with the origin at the centre."""
+class Simplex(Constrainer):
+    """Onto the simplex by stick-breaking, with the origin at its centre."""
 
     event_dim = 1
 
@@ -142,10 +150,11 @@ class Simplex(Chart):
     def offsets(u: Tensor) -> Tensor:
         return torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device).log()
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
         u = u - self.offsets(u)
         log_p = F.pad(F.logsigmoid(u), (0, 1)) + F.pad(F.logsigmoid(-u).cumsum(-1), (1, 0))
-        least, most = math.log(_smallest(u)), 1 - _closest(u.new_ones(()))
+        least = math.log(_smallest(u))
+        most = 1 - _closest(u.new_ones(()))
         return log_p.clamp(min=least).exp().clamp(max=most), log_p.sum(-1)
 
     def free(self, value: Tensor) -> Tensor:
@@ -153,18 +162,20 @@ class Simplex(Chart):
         return value[..., :-1].log() - rest.log() + self.offsets(rest)
 
 
-class Circle(Chart):
+class Circle(Constrainer):
     """An angle is that of a point in the plane, so it has no seam. The radius is chi with 4 degrees,
     which keeps away from the origin."""
 
     def __init__(self, centre: Any = 0.0, scale: Any = 1.0) -> None:
-        self.centre, self.scale = centre, scale
+        self.centre = centre
+        self.scale = scale
 
     def free_shape(self, shape: Shape) -> Shape:
         return (*shape, 2)
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        square, scale = u.square().sum(-1), tensor_like(self.scale, u)
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        square = u.square().sum(-1)
+        scale = tensor_like(self.scale, u)
         value = self.centre + scale * torch.atan2(u[..., 1], u[..., 0])
         return value, (scale * square / 2).log() - square / 2
 
@@ -177,9 +188,10 @@ class Circle(Chart):
         return self.free(value) * normal.norm(dim=-1, keepdim=True) / 2
 
 
-class PositiveDefinite(Chart):
-    """By the lower triangle of the Cholesky factor, with logs on its diagonal. With `inverse`, it is
-    the factor of the value's inverse."""
+class PositiveDefinite(Constrainer):
+    """Onto positive definite matrices, from the lower triangle of the Cholesky factor with logs on
+    its diagonal. With `inverse`, that is the factor of the value's inverse.
+    """
 
     event_dim = 2
 
@@ -201,7 +213,7 @@ class PositiveDefinite(Chart):
         rows, columns = torch.tril_indices(*below.shape[-2:], device=below.device)
         return (below.tril(-1) + logs.diag_embed())[..., rows, columns]
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
         below, logs = self.unpack(u)
         # A diagonal far below the rest of its row would be lost in the product.
         least = _closest(16 * below.square().sum(-1)).log() / 2
@@ -220,16 +232,19 @@ class PositiveDefinite(Chart):
         return self.pack(factor, factor.diagonal(0, -2, -1).log())
 
 
-class Increasing(Chart):
-    """The first element and the logs of the gaps, in the coordinates of another chart."""
+class Increasing(Constrainer):
+    """Onto increasing vectors, from the first element and the logs of the gaps. Those are in the
+    coordinates of another constrainer.
+    """
 
     event_dim = 1
 
-    def __init__(self, inner: Chart) -> None:
-        self._inner, self._sign = inner, inner.sign
+    def __init__(self, inner: Constrainer) -> None:
+        self._inner = inner
+        self._sign = inner.sign
 
     def spread(self, u: Tensor) -> Tensor:
-        """The inner chart's coordinates."""
+        """The inner constrainer's coordinates."""
         return self._sign * torch.cat([u[..., :1], u[..., 1:].exp()], -1).cumsum(-1)
 
     def gaps(self, inner: Tensor) -> Tensor:
@@ -239,19 +254,21 @@ class Increasing(Chart):
     def sorted(self, inner: Tensor) -> Tensor:
         return self._sign * (self._sign * inner).sort().values
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        value, log_jacobian = self._inner.place(self.spread(u))
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        value, log_jacobian = self._inner.constrain(self.spread(u))
         return value, log_jacobian.sum(-1) + u[..., 1:].sum(-1)
 
     def free(self, value: Tensor) -> Tensor:
         return self.gaps(self._inner.free(value))
 
 
-class Pushed(Chart):
-    """Another chart, followed by torch's transforms. `ends` are the bounds of that chart, if any."""
+class Pushed(Constrainer):
+    """Another constrainer, followed by torch's transforms. `ends` are its bounds, if it has any."""
 
-    def __init__(self, inner: Chart, transform: Transform, ends: Sequence[Any] = ()) -> None:
-        self._inner, self._transform, self._ends = inner, transform, ends
+    def __init__(self, inner: Constrainer, transform: Transform, ends: Sequence[Any] = ()) -> None:
+        self._inner = inner
+        self._transform = transform
+        self._ends = ends
         self.event_dim = transform.codomain.event_dim
 
     @property
@@ -261,8 +278,8 @@ class Pushed(Chart):
     def free_shape(self, shape: Shape) -> Shape:
         return self._inner.free_shape(tuple(self._transform.inverse_shape(shape)))
 
-    def place(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        x, log_jacobian = self._inner.place(u)
+    def constrain(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        x, log_jacobian = self._inner.constrain(u)
         value = self._transform(x)
         log_jacobian = sum_last(
             log_jacobian, self._transform.domain.event_dim - self._inner.event_dim
@@ -290,7 +307,7 @@ ordered = _Ordered()
 
 
 def elementary(support: Any) -> Any:
-    """Without the wrappers for independent axes and for mixtures."""
+    """The support without its wrappers for independent axes and for mixtures."""
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
@@ -301,19 +318,19 @@ def bounds_of(support: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def chart_of(support: Any) -> Chart:
-    """Raises NotImplementedError for a support that has none."""
+def constrainer_for(support: Any) -> Constrainer:
+    """The constrainer onto a support. It raises NotImplementedError if there is none."""
     support = elementary(support)
     if support is constraints.simplex:
         return Simplex()
     if support is constraints.positive_definite:
         return PositiveDefinite()
     if support is ordered:
-        return Increasing(Chart())
+        return Increasing(Constrainer())
     transform = biject_to(support)
     if hasattr(support, "lower_bound"):
         low, high = bounds_of(support)
         return Interval(low, high) if hasattr(support, "upper_bound") else HalfLine(low)
     if hasattr(support, "upper_bound"):
         return HalfLine(support.upper_bound, -1)
-    return Chart() if support is constraints.real else Pushed(Chart(), transform)
+    return Constrainer() if support is constraints.real else Pushed(Constrainer(), transform)

@@ -41,7 +41,8 @@ def adapt(
     """
     effective = (settings.effort or 1) * (400 + 2 * run.dim**2)
     effective = max(4 * run.dim + 8, min(effective, run.meter.limit / (20 + 2 * run.dim)))
-    sizes = Sizes(count, settings.M, effective, batch := int(2 * effective))
+    batch = int(2 * effective)
+    sizes = Sizes(count, settings.M, effective, batch)
     run.begin("sampling")
     run.counts.watching = run.density.costly  # other targets are tried far outside any prior
     state = run.recall("adaptation", lambda: _first_state(run, settings, sizes, earlier))
@@ -83,10 +84,12 @@ def _unfreeze_if_early(state: Adaptation, sizes: Sizes) -> Adaptation:
 def _first_state(
     run: Run, settings: ImportanceSampling, sizes: Sizes, earlier: Reference | None
 ) -> Adaptation:
-    x, none, batch = run.zeros(0, run.dim), run.zeros(0), sizes.batch
+    x = run.zeros(0, run.dim)
+    none = run.zeros(0)
+    batch = sizes.batch
     proposal = settings.reference or _start(run, settings.init)
     archive = Archive([], [], x, none, none, none)
-    wanted = max(3 * batch, basins.DRAWS * basins.can_search(run))
+    wanted = max(3 * batch, basins.DRAWS if basins.can_search(run) else 0)
     state = Adaptation(archive, proposal, x, none, wanted, empty_history(run))
     if settings.reference is not None:
         return replace(state, beta=1.0).frozen_at(sizes.last_draws(1), for_good=True)
@@ -109,7 +112,8 @@ def _start(run: Run, init: Tensor | None) -> Mixture:
     if init is None and (drawn := run.prior_draws(1024)) is not None:
         centre, scale = centre_and_scale(drawn)
         variances = scale[None].clamp(min=1e-30) ** 2
-        weights, radii = unit.new_tensor([[0.8, 0.15, 0.05]]), unit.new_tensor([1, 3, 10])
+        weights = unit.new_tensor([[0.8, 0.15, 0.05]])
+        radii = unit.new_tensor([1, 3, 10])
         return Mixture.of(centre[None], variances, weights, radii)
     means = 0 * unit
     if init is not None:
@@ -133,8 +137,11 @@ def _check_same_target(run: Run, state: Adaptation) -> None:
 
 
 def _start_chains_if_stalled(run: Run, state: Adaptation, effective: float) -> Adaptation:
-    """A fit to chains loses the light modes that the archive holds. So while that has enough
-    effective points, chains only come in last, to bound the weights of the proposal as it is."""
+    """Starts MCMC moves if the fits keep missing a tail, or have run out of stages.
+
+    A fit to chains loses the light modes that the archive holds. So while that has enough effective
+    points, chains only come in last, to bound the weights of the proposal as it is.
+    """
     enough = state.beta == 1 and bool(ess(state.archive.cut_log_weights(1.0)) > effective)
     out_of_stages = state.beta < 1 and len(state.archive.counts) >= MOST_STAGES
     lost = state.misses >= _MOST_MISSES and not enough
@@ -146,12 +153,15 @@ def _start_chains_if_stalled(run: Run, state: Adaptation, effective: float) -> A
 
 def _move_chains(run: Run, state: Adaptation, sizes: Sizes, pool: bool) -> Adaptation:
     """One round of moves. The last freezes the proposal, as does a lack of calls."""
-    walk, left, count = state.walk, run.meter.left, sizes.count
+    walk = state.walk
+    left = run.meter.left
+    count = sizes.count
     assert walk is not None
     if walk.r_hat is not None and (walk.finished or left < 2 * walk.calls + 2 * count):
         least = max(walk.thin / 2, 0 if walk.adapts else 1 / max(state.efficiency, 1e-3))
         wanted = sizes.last_draws(math.ceil(least) if pool else math.inf)
-        return state.frozen_at(min(wanted, left - count * bool(state.blobs)))
+        for_blobs = count if state.blobs else 0  # chains keep none, so the samples are called again
+        return state.frozen_at(min(wanted, left - for_blobs))
     if left < walk.calls + 3 * count:
         return replace(state, walk=None).frozen_at(min(left, sizes.last_draws()), for_good=True)
     if walk.settled:
@@ -163,7 +173,7 @@ def _move_chains(run: Run, state: Adaptation, sizes: Sizes, pool: bool) -> Adapt
 
 def _may_stop(run: Run, state: Adaptation, batch: int, may_walk: bool) -> bool:
     """False if the last draws have shown a hole in the proposal, which a new fit can fill."""
-    given_up = state.freezes >= MOST_FREEZES + may_walk
+    given_up = state.freezes >= (MOST_FREEZES + 1 if may_walk else MOST_FREEZES)
     if state.walk or given_up or run.meter.left < state.wanted + 2 * batch:
         return True
     log_weights = state.log_weights
@@ -175,7 +185,8 @@ def _may_stop(run: Run, state: Adaptation, batch: int, may_walk: bool) -> bool:
 
 def _show_progress(run: Run, state: Adaptation, sizes: Sizes) -> None:
     """The temperature rises about geometrically, which tells how many stages are left."""
-    betas, batch = state.rows[:, 0].tolist()[-2:], sizes.batch
+    betas = state.rows[:, 0].tolist()[-2:]
+    batch = sizes.batch
     pace = math.log(betas[1] / betas[0]) if len(betas) == 2 else 1.0
     stages = min(MOST_STAGES, -math.log(max(state.beta, 1e-6)) / max(pace, 0.1)) + 2
     left = state.wanted - len(state.x) + (0 if state.frozen else stages * batch + 2 * sizes.count)

@@ -48,32 +48,40 @@ class Archive:
         return self.x[self.values[: max(1, len(self.x) - without_last)].argmax(0, True)]
 
     def log_weights(self, beta: float) -> Tensor:
-        """Their sum estimates the normalising constant at this temperature."""
+        """The points' log weights, whose sum estimates the normalising constant at this
+        temperature.
+        """
         return self.log_start + beta * self.log_likelihood - self.log_proposed
 
     def extended(self, new: Reference, shares: list[float], x: Tensor, values: Tensor) -> Archive:
-        """With draws of which these shares came from each earlier proposal, and from a new one."""
-        proposals, added = [*self.proposals, new], [share * len(x) for share in shares]
+        """Adds draws, of which these shares came from each earlier proposal and from a new one."""
+        proposals = [*self.proposals, new]
+        added = [share * len(x) for share in shares]
         counts = [old + new for old, new in zip([*self.counts, 0], added, strict=True)]
         log_start = proposals[0].log_prob(x)
         # The tails of stacked maps can reach so far that the squares in a fit would overflow.
         kept = values.isfinite() & (log_start > _FARTHEST)
-        x, values, log_start = x[kept], values[kept], log_start[kept]
+        x = x[kept]
+        values = values[kept]
+        log_start = log_start[kept]
         earlier = self.log_proposed.logaddexp(log_mixture(proposals, added, self.x))
         log_proposed = torch.cat([earlier, log_mixture(proposals, counts, x)])
         log_likelihood = torch.cat([self.log_likelihood, values - log_start])
-        x, log_start = torch.cat([self.x, x]), torch.cat([self.log_start, log_start])
+        x = torch.cat([self.x, x])
+        log_start = torch.cat([self.log_start, log_start])
         return Archive(proposals, counts, x, log_start, log_likelihood, log_proposed)
 
     def best_shares(self, run: Run, proposal: Reference) -> list[float]:
-        """Of the earlier proposals and a new one, that minimise the variance of the weights.
+        """The shares of the earlier proposals and a new one that minimise the variance of the
+        weights.
 
         Each fit has holes of its own, and hotter ones still cover the light modes that it dropped.
         """
         rows, times = run.kernels.resample(self.log_weights(1.0), _SHARE_POINTS).unique(
             return_counts=True
         )
-        x, values = self.x[rows], self.values[rows]
+        x = self.x[rows]
+        values = self.values[rows]
         terms = torch.stack([q.log_prob(x) for q in [*self.proposals[1:], proposal]], 1)
         terms = terms.nan_to_num(-math.inf)
         densities = terms.softmax(1).nan_to_num(0) + 1e-100
@@ -82,11 +90,13 @@ class Archive:
         for _ in range(100):  # at the minimum, this slope is the same for all that have a share
             shares = shares * ((costs / (densities @ shares) ** 2) @ densities).sqrt()
             shares = shares / shares.sum()
-        shares = shares * (shares >= shares.max() * _LEAST_SHARE)
+        shares = shares.where(shares >= shares.max() * _LEAST_SHARE, 0)
         return [0.0, *(shares / shares.sum()).tolist()]
 
     def cut_log_weights(self, beta: float) -> Tensor:
-        """The few largest are cut down, as in the fit, so that a lone one decides nothing."""
+        """The log weights with the few largest cut down, as in the fit, so that a lone one decides
+        nothing.
+        """
         log_weights = self.log_weights(beta)
         top = log_weights.topk(min(len(self.x), 4 + self.x.shape[1])).values
         # The cut is bounded, so that the points that then count are also kept.

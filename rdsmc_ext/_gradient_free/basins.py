@@ -26,7 +26,8 @@ DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 10
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal saves over 55%
-_TESTED, _CLIMBED = 64, 4  # of each later batch
+_TESTED = 64
+_CLIMBED = 4  # of each later batch
 _FEW_HILLS = 8  # that get a full climb in any dimension
 _ODD = 8.0  # median deviations
 _LEAST_EXCESS = 0.05  # less may come from the error in a top's curvature
@@ -45,9 +46,12 @@ def _unit(run: Run) -> float:
 
 def peaks(run: Run, archive: Archive) -> Mixture | None:
     """A Gaussian on each top that may hold mass."""
-    x, height = archive.x[: 2 * DRAWS], archive.log_likelihood[: 2 * DRAWS]
+    x = archive.x[: 2 * DRAWS]
+    height = archive.log_likelihood[: 2 * DRAWS]
     order = height.argsort(descending=True, stable=True)
-    x, height, rows = x[order], height[order], torch.arange(len(x), device=x.device)
+    rows = torch.arange(len(x), device=x.device)
+    height = height[order]
+    x = x[order]
     places = torch.special.ndtr(x).float()
     gaps = torch.cdist(places, places)
     alone = gaps.where(rows < rows[:, None], torch.inf).amin(1)  # from the nearest higher point
@@ -60,9 +64,11 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
         # Near the best point its distance from the top matters, so only lower ones are compared.
         odd = (to_best - to_best.nanmedian()).abs().nan_to_num(0) * (rows > len(x) // 10)
         sizes, oddest = odd.topk(min(len(x), 8))
-        suspect, steep = (to_any < 0) | (to_best < 0), oddest[sizes > _ODD * odd.median()]
+        suspect = (to_any < 0) | (to_best < 0)
+        steep = oddest[sizes > _ODD * odd.median()]
     # The highest and the most isolated.
-    rows, each = rows[suspect & (height > -1e20)], max(16, 96 // run.dim)
+    rows = rows[suspect & (height > -1e20)]
+    each = max(16, 96 // run.dim)
     rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
     found = tops_above(run, x[:1], x[rows.unique()], 1.0) if (rows > 0).any() else None
     # Draws from large basins can take all those places, so look again among what the tops leave.
@@ -94,7 +100,8 @@ def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture
     Among draws of the prior, a parameter that is far off can hide the hills in all the others.
     They show once tempering has fixed it.
     """
-    values, first = archive.values, len(archive.x) - fresh
+    values = archive.values
+    first = len(archive.x) - fresh
     best = values.argmax(0, True)
     rows = archive.log_likelihood[first:].argsort(descending=True) + first
     near = (rows != best) & (values[rows] > values[best] - typical_drop(run.dim))
@@ -120,7 +127,9 @@ def tops_above(
             return None
     *_, (x, value, whiten) = itertools.islice(climb(run, x), STEPS)
     log_mass, order = (value - whiten.slogdet().logabsdet).sort(descending=True)
-    x, value, whiten = x[order], value[order], whiten[order]
+    x = x[order]
+    value = value[order]
+    whiten = whiten[order]
     same = (4 * run.dim > ((x - x[:, None]) @ whiten.mT).square().sum(2).T).tril(-1).any(1)
     kept = ~same & (value > least) & (log_mass > log_mass[0] - _LIGHT / beta)
     return _gaussians(x[kept], _tempered_precision(whiten[kept], beta))
@@ -132,14 +141,16 @@ def neck(run: Run, archive: Archive, proposal: Reference, beta: float) -> Mixtur
     A fit to draws stops short of a funnel's neck, and their weights show nothing. But the density
     rises all the way down it.
     """
-    log_z, path = archive.log_weights(beta).logsumexp(0), []
+    log_z = archive.log_weights(beta).logsumexp(0)
+    path = []
     start = archive.best()
     for step in itertools.islice(climb(run, start), 4 * STEPS):
         path.append(step)
         if len(path) > 1 and step[1] < path[-2][1] + 0.1:
             break
     x, value, whiten = (torch.cat(part) for part in zip(*path, strict=True))
-    x, precision = x[:-1], _tempered_precision(whiten[1:], beta)
+    x = x[:-1]
+    precision = _tempered_precision(whiten[1:], beta)
     value = archive.proposals[0].log_prob(x).lerp(value[:-1], beta)
     log_mass = value - (precision / (2 * math.pi)).logdet() / 2
     kept = (log_mass > log_z - _LIGHT) & (value - proposal.log_prob(x) > log_z + UNEXPLAINED)

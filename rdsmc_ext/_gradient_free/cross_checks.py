@@ -16,14 +16,18 @@ from .walk import Walk
 
 
 def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
-    """The points of earlier stages stand in for chains. Their estimate is low if anything."""
-    archive, checks = state.archive, CrossChecks(finished=finished, refit=state.refit)
+    """Checks in which the points of earlier stages stand in for chains. Their estimate of log Z
+    tends to be low.
+    """
+    archive = state.archive
+    checks = CrossChecks(finished=finished, refit=state.refit)
     if not len(archive.x):
         return checks
     if not state.refit:
         smallest = smallest_found(archive.counts[0] * SHOWN) if state.searched else 1.0
         checks = replace(checks, smallest_peak=smallest)
-    log_weights, back = archive.log_weights(1.0), archive.values - state.log_proposed(archive.x)
+    log_weights = archive.log_weights(1.0)
+    back = archive.values - state.log_proposed(archive.x)
     checks = replace(checks, other_log_z=float(log_weights.logsumexp(0)), other_se=PRECISE_ESTIMATE)
     masses = normalised(log_weights)
     return replace(checks, reverse_log_weights=back, reverse_masses=masses, paths=len(state.x))

@@ -21,16 +21,21 @@ _POOR = 0.1  # an efficiency
 
 
 def next_stage(run: Run, state: Adaptation, sizes: Sizes) -> Adaptation:
-    """With the draws in the archive, and a new proposal that has none yet."""
-    own, batch, count = state.own_log_weights, sizes.batch, sizes.count
-    own_ess, efficiency = float(ess(own)), float(ess(state.log_weights)) / len(own)
+    """Puts the draws in the archive, and fits a new proposal, which has none yet."""
+    own = state.own_log_weights
+    batch = sizes.batch
+    count = sizes.count
+    own_ess = float(ess(own))
+    efficiency = float(ess(state.log_weights)) / len(own)
     # A proposal that is too wide only wastes draws, but one that misses a tail misleads the next fit.
     missed = own_ess < _POOR * len(own) and tail_index(own) > HEAVY_TAIL
     wanted = min(_MOST_BATCHES * batch, max(batch, sizes.ess * len(own) / 2 / max(1, own_ess)))
-    new = replace(state.emptied(state.archived()), misses=(state.misses + 1) * missed, frozen=False)
+    misses = state.misses + 1 if missed else 0
+    new = replace(state.emptied(state.archived()), misses=misses, frozen=False)
     new = _climb(run, new, sizes, len(new.archive.x) - len(state.archive.x))
     new = replace(new, wanted=min(int(wanted), 2 * len(own)) if state.beta else batch)
-    archive, last = new.archive, min(count, run.meter.limit / 4)
+    archive = new.archive
+    last = min(count, run.meter.limit / 4)
     must_end = run.meter.left < last + batch or len(archive.counts) >= MOST_STAGES
     if must_end and not len(archive.x):
         ask_for_float64(run)
@@ -42,14 +47,16 @@ def next_stage(run: Run, state: Adaptation, sizes: Sizes) -> Adaptation:
         return new.frozen_at(count, for_good=True) if must_end else new
 
     beta = _next_beta(new, sizes.ess)
-    archive, most = archive.pruned(beta), int(max(2000, 4 * sizes.ess))
-    log_weights, final = archive.log_weights(beta), beta == 1 or must_end
+    archive = archive.pruned(beta)
+    most = int(max(2000, 4 * sizes.ess))
+    log_weights = archive.log_weights(beta)
+    final = beta == 1 or must_end
     points = archive.x, archive.values, log_weights
     proposal = fit_to_points(run, *points, state.proposal, most, final)
     # One more batch is worth its calls while it takes more than that off the final draws.
     saved = count / max(state.efficiency, 1e-9) - count / max(efficiency, 1e-9)
-    stalls = (state.stalls + 1) * (state.beta == 1 and saved < batch / 2)
-    best = max(efficiency, state.efficiency) * (beta == 1)
+    stalls = state.stalls + 1 if state.beta == 1 and saved < batch / 2 else 0
+    best = max(efficiency, state.efficiency) if beta == 1 else 0.0
     new = replace(new, archive=archive, proposal=proposal, stalls=stalls, efficiency=best)
     new = new.with_stage(run, beta)
     enough = efficiency > 0.7 or stalls >= (1 if efficiency > AMPLE_EFFICIENCY else _PATIENCE)
@@ -57,7 +64,9 @@ def next_stage(run: Run, state: Adaptation, sizes: Sizes) -> Adaptation:
         return new
     wanted = int(min(sizes.last_draws(round(0.2 + 1 / max(best, 1e-3))), run.meter.left))
     new = replace(new, freezes=state.freezes + 1, mixed=archive.best_shares(run, proposal))
-    return new.frozen_at(wanted - wanted % count * (wanted > count))
+    if wanted > count:  # as many for each sample
+        wanted -= wanted % count
+    return new.frozen_at(wanted)
 
 
 def _next_beta(state: Adaptation, least_ess: float) -> float:
@@ -74,12 +83,16 @@ def _next_beta(state: Adaptation, least_ess: float) -> float:
 
 def _climb(run: Run, state: Adaptation, sizes: Sizes, fresh: int) -> Adaptation:
     """Adds draws around any mass that a climb finds. The archive's last `fresh` points are new."""
-    archive, found, beta = state.archive, None, state.beta
+    archive = state.archive
+    found = None
+    beta = state.beta
     if len(archive.x) <= 8 or run.meter.left <= 4 * basins.DRAWS + 16 * run.dim**2:
         return state
-    log_weights, searches = archive.log_weights(beta), basins.can_search(run)
+    log_weights = archive.log_weights(beta)
+    searches = basins.can_search(run)
     if searches and len(archive.counts) == 1 and not state.refit:
-        state, found = replace(state, searched=True), basins.peaks(run, archive)
+        state = replace(state, searched=True)
+        found = basins.peaks(run, archive)
     elif searches and ess(log_weights) < sizes.ess / 8:  # a few draws have met a new mode
         heaviest = archive.x[log_weights.topk(4).indices]
         found = basins.tops_above(run, archive.best(fresh), heaviest, max(beta, 1e-9))
@@ -92,5 +105,5 @@ def _climb(run: Run, state: Adaptation, sizes: Sizes, fresh: int) -> Adaptation:
         state = replace(state, neck_sought=beta == 1)
     if not found:
         return state
-    size = max(sizes.batch // 2 * (beta > 0), 12 * run.dim * len(found.means))
+    size = max(sizes.batch // 2 if beta > 0 else 0, 12 * run.dim * len(found.means))
     return replace(state, archive=with_batch(run, replace(state, proposal=found), size).archived())

@@ -33,7 +33,7 @@ class Sizes:
     batch: int
 
     def last_draws(self, each: float = math.inf) -> float:
-        """In all, if the proposal calls for so many for each sample."""
+        """The number of final draws, if the proposal calls for so many for each sample."""
         return self.count * (self.draws or min(_MOST_DRAWS, each))
 
 
@@ -66,24 +66,26 @@ class Adaptation:
 
     @property
     def shares(self) -> list[float]:
-        """Of the draws, for each of the `proposals`."""
+        """The share of the draws that each of the `proposals` gets."""
         return self.mixed or [0.0] * len(self.archive.proposals) + [1.0]
 
     def log_proposed(self, x: Tensor) -> Tensor:
         return log_mixture(self.proposals, self.shares, x)
 
     def emptied(self, archive: Archive) -> Adaptation:
-        """With an archive that has taken in the draws."""
+        """The state without its draws, and with an archive that has taken them in."""
         return replace(self, archive=archive, x=self.x[:0], values=self.values[:0], mixed=None)
 
     def with_stage(self, run: Run, beta: float) -> Adaptation:
-        """At this temperature, with a row of history that has the archive's estimate of log Z."""
+        """The state at this temperature, with a row of history that has the archive's estimate of
+        log Z.
+        """
         log_weights = self.archive.log_weights(1.0) + math.log(len(self.archive.x))
         rows = torch.cat([self.rows, history_row(run, beta, log_weights)])
         return replace(self, beta=beta, rows=rows)
 
     def frozen_at(self, wanted: float, for_good: bool = False) -> Adaptation:
-        """With the proposal frozen for so many last draws. `for_good` rules out any later refit."""
+        """Freezes the proposal for so many last draws. `for_good` rules out any later fit."""
         freezes = MOST_FREEZES if for_good else self.freezes
         return replace(self, frozen=True, freezes=freezes, wanted=int(wanted))
 
@@ -96,7 +98,7 @@ class Adaptation:
 
     @property
     def own_log_weights(self) -> Tensor:
-        """At the temperature that the proposal was fitted for."""
+        """The draws' log weights at the temperature that the proposal was fitted for."""
         log_likelihood = self.values - self.proposals[0].log_prob(self.x)
         return (self.log_weights - (1 - self.beta) * log_likelihood).nan_to_num(-math.inf)
 
@@ -119,14 +121,15 @@ def _draw(run: Run, proposal: Reference, size: int) -> tuple[Tensor, Tensor]:
     Far in its tails a map rounds many points to one, whose density is then not that of the draw.
     Together they cover no volume.
     """
-    label, z = allocate(run, proposal, size), run.random.normal(size, run.dim)
+    label = allocate(run, proposal, size)
+    z = run.random.normal(size, run.dim)
     x = proposal.from_standard(label, z)
     rounded = ~((proposal.to_standard(label, x) - z).abs() < 0.1).all(1)
     return x.to(run.density.dtype).double(), rounded & (proposal.transport is not None)
 
 
 def fresh_samples(state: Adaptation, count: int, run: Run) -> Draws:
-    """From as many new draws of the last proposal as the state holds."""
+    """Samples from as many new draws of the last proposal as the state holds."""
     empty = replace(state, x=state.x[:0], values=state.values[:0])
     return samples_of(run, with_batch(run, empty, len(state.x)), count)
 
@@ -140,9 +143,10 @@ def samples_of(run: Run, state: Adaptation, count: int) -> Draws:
 
 
 def pool_with_chains(run: Run, state: Adaptation, samples: Draws) -> Draws:
-    """As many samples again, from all the last draws and the chains' states together."""
+    """Picks the samples again, from all the last draws and the chains' states together."""
     assert state.walk is not None
-    x, values = state.walk.x.flatten(0, 1), state.walk.values.flatten()
+    x = state.walk.x.flatten(0, 1)
+    values = state.walk.values.flatten()
     # A draw that overflowed has no weight, so any label will do for it.
     labels = [lift(run, state.proposal, each.nan_to_num(0, 0, 0))[0] for each in (state.x, x)]
     own, chain = (torch.arange(len(each), device=run.device) for each in labels)

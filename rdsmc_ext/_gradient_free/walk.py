@@ -29,7 +29,8 @@ _MOST_ROUNDS = 48  # the last few are always at the target's own temperature
 _LAST_ROUNDS = 3
 _KEPT = 4  # states of each chain in a round
 _MOST_MOVES = 16  # between two kept states
-_LAST_CHAINS, _LAST_DRAWS = 64, 4096  # after the last fit. Long chains let R-hat judge them
+_LAST_CHAINS = 64
+_LAST_DRAWS = 4096  # after the last fit. Long chains let R-hat judge them
 _MOST_LAST_MOVES = 64
 _INDEPENDENT = 0.15  # of the moves, which can cross between modes
 _ACCEPTANCE = 0.3
@@ -76,15 +77,21 @@ class Walk:
 
     @property
     def calls(self) -> int:
-        """Of the next round."""
+        """The calls that the next round will make."""
         return self.thin * (_LAST_DRAWS if self.settled else len(self.x) * _KEPT)
 
 
 def _move(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: bool) -> Walk:
-    """With so many new states of each chain, under start^(1 - beta) target^beta."""
-    base, transport = base_of(walk.proposal), walk.proposal.transport or Composed([])
-    x, values, step, jumps = walk.x[:, -1], walk.values[:, -1], walk.step, run.zeros()
-    count, states, (y, log_det) = len(x), [], transport.pull_back(x)
+    """Gives each chain so many new states, under start^(1 - beta) target^beta."""
+    base = base_of(walk.proposal)
+    transport = walk.proposal.transport or Composed([])
+    x = walk.x[:, -1]
+    values = walk.values[:, -1]
+    step = walk.step
+    jumps = run.zeros()
+    count = len(x)
+    states = []
+    (y, log_det) = transport.pull_back(x)
 
     def log_ratio(x: Tensor, values: Tensor, terms: Tensor, log_det: Tensor) -> Tensor:
         tempered = values if walk.beta == 1 else start.log_prob(x).lerp(values, walk.beta)
@@ -93,21 +100,23 @@ def _move(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: b
     log_h = log_ratio(x, values, terms := base.log_terms(y), log_det)
     for move in range(1, kept * thin + 1):
         own, other, kind, size, test = run.random.uniform(5, count)
-        label, local = invert(terms, own[:, None])[:, 0], kind > _INDEPENDENT
-        z, size = (
-            base.to_standard(label, y),
-            (step * 0.04 ** size.square()).clamp(max=1).where(local, 1),
-        )
+        label = invert(terms, own[:, None])[:, 0]
+        local = kind > _INDEPENDENT
+        z = base.to_standard(label, y)
+        size = (step * 0.04 ** size.square()).clamp(max=1).where(local, 1)
         new = z * (1 - size**2).sqrt()[:, None] + size[:, None] * run.random.normal(*z.shape)
         trial = base.from_standard(label.where(local, invert(base.label_log_weights, other)), new)
         there, log_det = transport.forward(trial)
         there = there.to(run.density.dtype).double()
-        value, its_terms = run.kernels.evaluate(there).value, base.log_terms(trial)
+        value = run.kernels.evaluate(there).value
+        its_terms = base.log_terms(trial)
         ratio = log_ratio(there, value, its_terms, log_det)
         accept = test.log() < ratio - log_h
-        x, y = there.where(accept[:, None], x), trial.where(accept[:, None], y)
+        x = there.where(accept[:, None], x)
+        y = trial.where(accept[:, None], y)
         terms = its_terms.where(accept[:, None], terms)
-        values, log_h = value.where(accept, values), ratio.where(accept, log_h)
+        values = value.where(accept, values)
+        log_h = ratio.where(accept, log_h)
         jumps += ((1 - (1 - size**2).sqrt()) * accept).mean()
         if adapt:
             rate = float((accept & local).sum() / local.sum())
@@ -123,7 +132,8 @@ def _move(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: b
 
 def advance_walk(run: Run, walk: Walk, start: Reference) -> Walk:
     """One round: move, raise the temperature, refit and resample."""
-    before, walk = walk.values[:, -1], _move(run, walk, start, _KEPT, walk.thin, adapt=True)
+    before = walk.values[:, -1]
+    walk = _move(run, walk, start, _KEPT, walk.thin, adapt=True)
     rises = walk.values[:, -1] - before
     behind = bool(rises.mean() > _DRIFT * rises.std() / math.sqrt(len(rises)))
     x, values = walk.states
@@ -151,7 +161,7 @@ def _resample(run: Run, log_weights: Tensor, count: int) -> Tensor:
 
 
 def last_states(run: Run, walk: Walk) -> Walk:
-    """With frozen moves, and states that no fit has seen.
+    """Runs frozen moves, for states that no fit has seen.
 
     Chains that mixed poorly have been where the fit is poor. So the next try has a fit to their
     states, and twice as many moves.
@@ -169,11 +179,14 @@ def last_states(run: Run, walk: Walk) -> Walk:
 
 
 def _r_hat(run: Run, walk: Walk) -> float:
-    """Of the log density and the log weight. Chains need not cross between the proposal's shapes, so
-    each shape's mean is taken out."""
-    shape = base_of(walk.proposal).component_of(lift(run, walk.proposal, walk.x.flatten(0, 1))[0])
+    """R-hat of the log density and the log weight. Chains need not cross between the proposal's
+    components, so each component's mean is taken out.
+    """
+    component = base_of(walk.proposal).component_of(
+        lift(run, walk.proposal, walk.x.flatten(0, 1))[0]
+    )
     both = torch.stack([walk.values.flatten(), walk.log_weights.flatten()], 1)
-    members = (shape == shape.unique()[:, None]).to(both)
+    members = (component == component.unique()[:, None]).to(both)
     both = both - members.T @ (members @ both / members.sum(1, keepdim=True))
     both = (both / both.std(0).clamp(min=1e-9)).view(1, *walk.values.shape, 2)
     alike = torch.ones_like(both[..., 0, 0])

@@ -37,7 +37,9 @@ class Bound:
         A kernel is checked at points of these `scales`.
         """
         self._scales = scales
-        self.density, self.asked, self.free_dtype = density, asked, free_dtype
+        self.density = density
+        self.asked = asked
+        self.free_dtype = free_dtype
         self.machine = None if asked == "eager" else devices.machine_for(density.device)
         self._bind(asked)
 
@@ -57,7 +59,9 @@ class Bound:
         return Program(self.density.at_point, trial_points(1, self.density)[0])
 
     def _bind(self, wanted: str) -> None:
-        """ "auto" takes the first back end that builds, loads and passes its checks."""
+        """Binds the wanted back end. "auto" takes the first that builds, loads and passes its
+        checks.
+        """
         names = ("fused", "stepwise", "eager")
         first_reason = None
         for name in names if wanted == "auto" else (wanted,):
@@ -77,7 +81,7 @@ class Bound:
         self.backend = backend
 
     def _built(self, name: str, insisted: bool) -> Backend | None:
-        """None for a fused kernel that torch would beat."""
+        """Builds and checks one back end. It returns None for a fused kernel that torch would beat."""
         density = self.density
         if name == "eager":
             self.machine = self.machine if insisted else None
@@ -115,7 +119,9 @@ class Bound:
         return other
 
     def sharpened(self, denoised: bool) -> Bound:
-        """In float64, unless the user chose the dtype."""
+        """The target bound again in float64, unless the user chose the dtype. If `denoised`, values
+        that are only rounding noise count as no mass.
+        """
         backend = self.asked if self.backend.name == "fused" else self.backend.name
         density = in_dtype(self.density, torch.float64) if self.free_dtype else self.density
         if not denoised or self.backend.name != "fused":
@@ -130,7 +136,7 @@ class Bound:
         return quiet
 
     def verify(self, x: torch.Tensor) -> None:
-        """The first checks used arbitrary points. This one uses points where the mass is."""
+        """Checks the kernel again at the samples. The first checks used arbitrary points."""
         x = x[:: -(-len(x) // (16 if self.density.batching == "loop" else 64))]
         if self.backend.name == "fused" and (fault := disagreement(self.backend, self.density, x)):
             raise TargetError(

@@ -48,7 +48,8 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     single = density.dtype == torch.float32
     ours = _table(*backend.value_and_grad(x)).cpu()
     if not x.is_cpu and density.portable:  # where torch can flush subnormals as the kernels do
-        density, x = replace(density, device=torch.device("cpu"), cast=True, uploads={}), x.cpu()
+        density = replace(density, device=torch.device("cpu"), cast=True, uploads={})
+        x = x.cpu()
     ours = ours.to(x.device)
     with _subnormals_flushed():
         theirs = _table(*density.value_and_grad(x))
@@ -72,7 +73,8 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
         shift[:, 1:] = shift[:, 1:].amax(1, keepdim=True)
         room = room + shift.nan_to_num(torch.inf) * (30 if single else 1e-3)
         stable = moved[:, :1].isfinite() == inside
-        judged, inside = judged & stable & room.isfinite(), inside | ~stable
+        judged = judged & stable & room.isfinite()
+        inside = inside | ~stable
     if wrong().any() and not density.gradient_free:
         error = density.value_and_error(x)[1].double().nan_to_num(torch.inf)[:, None]
         room = room + error * _ROUNDING_MARGIN
@@ -101,7 +103,8 @@ def check_machine(machine: Machine, name: str, dtype: torch.dtype, device: torch
     if name == "fused":
         backend = Fused(density, Program(density.at_point, trial_points(1, density)[0]), machine)
     problem = Problem(particles=19, chains=3, levels=2, leapfrogs=2, step=0.3, jitter=0.5, seed=1)
-    ours, theirs = backend.solve(problem), Eager(density, KernelNoise).solve(problem)
+    ours = backend.solve(problem)
+    theirs = Eager(density, KernelNoise).solve(problem)
     agree = torch.isclose(ours.log_mean, theirs.log_mean, rtol=1e-3, atol=1e-3)
     agree &= torch.isclose(ours.pick, theirs.pick, rtol=1e-3, atol=1e-3).all(1)
     if agree.double().mean() < 0.8:  # rounding can turn a Metropolis test

@@ -33,7 +33,8 @@ class Cuda:
     memory_limit = 1 << 30
 
     def __init__(self, gpu: _core.Gpu, stream: Callable[[], int]) -> None:
-        self._gpu, self._stream = gpu, stream
+        self._gpu = gpu
+        self._stream = stream
         self._architecture = gpu.architecture()
         self._modules = functools.lru_cache(maxsize=32)(self._module)
 
@@ -42,7 +43,9 @@ class Cuda:
 
     @functools.cached_property
     def _prebuilt(self) -> _core.GpuModule:
-        """From nvcc's cubin for this GPU's family if the package has one, else through NVRTC."""
+        """The kernels that need no target. They come from the package's cubin for this GPU's
+        family, or else through NVRTC.
+        """
         for architecture in range(self._architecture, self._architecture // 10 * 10 - 1, -1):
             if (cubin := INCLUDE.parent / "cubins" / f"sm_{architecture}.cubin").exists():
                 try:
@@ -100,8 +103,10 @@ class Cuda:
 
 class _CudaCompiled:
     def __init__(self, machine: Cuda, module: _core.GpuModule, unit: Unit) -> None:
-        self._machine, self._module = machine, module
-        self._threads, self._chains = unit.threads, unit.chains
+        self._machine = machine
+        self._module = module
+        self._threads = unit.threads
+        self._chains = unit.chains
         self.width = WARP // unit.threads * unit.chains
 
     def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:

@@ -47,7 +47,7 @@ def parse_device(device: Any) -> torch.device:
 
 @functools.cache
 def _gpu(index: int) -> Cuda | str:
-    """Or why its kernels cannot be used."""
+    """The machine for a GPU, or else the reason why its kernels cannot be used."""
     try:
         gpu = _core.Gpu("libcuda.so.1", index)
         machine = Cuda(gpu, lambda: torch.cuda.current_stream(index).cuda_stream)
@@ -58,7 +58,7 @@ def _gpu(index: int) -> Cuda | str:
 
 
 def machine_for(device: torch.device) -> Machine | None:
-    """None on a device that has no kernels."""
+    """The machine that runs kernels on this device, or None if there are none for it."""
     if device.type == "cuda" and torch.version.cuda:
         if isinstance(found := _gpu(device.index), Cuda):
             return found

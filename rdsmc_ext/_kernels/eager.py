@@ -23,7 +23,8 @@ class Eager:
     def __init__(
         self, density: Density, noise: type[Noise] = TorchNoise, batch: int | None = None
     ) -> None:
-        self._density, self._noise = density, noise
+        self._density = density
+        self._noise = noise
         self._batch = batch or max(1, min(1 << 16, (1 << 19) // density.dim))
         self.cost = density.cost_in_torch
         self.value_and_grad = density.value_and_grad
@@ -47,7 +48,8 @@ class _State(NamedTuple):
 
 class _Chains:
     def __init__(self, density: Density, problem: Problem, noise: type[Noise]) -> None:
-        self._density, self._problem = density, problem
+        self._density = density
+        self._problem = problem
         shape = (problem.particles, problem.chains, density.dim)
         self._like = torch.empty((), dtype=density.dtype, device=density.device).expand(shape)
         self._noise = noise(problem, self._like)
@@ -69,11 +71,13 @@ class _Chains:
         problem = self._problem
         first = self._noise.normal() if problem.start is None else self._per_chain(problem.start)
         state, *seen = self._evaluate(first.expand_as(self._like))
-        log_weight, accepted = torch.zeros_like(state.log_h), torch.zeros_like(state.log_h)
+        log_weight = torch.zeros_like(state.log_h)
+        accepted = torch.zeros_like(state.log_h)
         if problem.own_metric:
             zeros = torch.zeros_like(state.e)
             self._moments = [state.e, zeros, state.force, zeros]
-        trace, done = [], 0
+        trace = []
+        done = 0
         for level in range(1, problem.levels + 1):
             # Weigh at the point drawn for the level before, then move.
             if rise := self._beta(level) - self._beta(level - 1):
@@ -91,17 +95,18 @@ class _Chains:
         if problem.slope_power:
             slopes = (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
             log_weight += problem.slope_power * slopes
-        extras = [*self._moments, *[self._width] * problem.own_metric, *trace]
+        extras = [*self._moments, self._width, *trace] if problem.own_metric else trace
         record = self._record(state, log_weight, accepted, *seen)
         return torch.cat([record, *(part[:, 0] for part in extras)], 1)
 
     def _beta(self, level: int) -> float:
-        problem, t = self._problem, level / self._problem.levels
+        problem = self._problem
+        t = level / self._problem.levels
         t = t * t * (3 - 2 * t) if problem.eased else t
         return problem.beta_from + (problem.beta_to - problem.beta_from) * t
 
     def _adapt(self, state: _State, done: int, chance: Tensor, accept: Tensor) -> None:
-        """As csrc/kernels/warmup.h explains."""
+        """Adapts each chain's step and metric, as csrc/kernels/warmup.h explains."""
         problem = self._problem
         gain = 1.3 if problem.own_metric else 12 / (8 + done) + 0.1
         self._step = self._step * (gain * (chance - problem.acceptance)).exp()
@@ -123,7 +128,8 @@ class _Chains:
 
     def _move(self, state: _State, beta: float) -> tuple[_State, Tensor, Tensor, Tensor]:
         """One HMC move on N(0, I) h^beta. With one leapfrog step it is MALA."""
-        step, short_steps = self._step * self._width, self._problem.short_steps
+        step = self._step * self._width
+        short_steps = self._problem.short_steps
         if self._problem.jitter:
             uniform = self._noise.uniform()[..., None]
             step = step * (1 - self._problem.jitter * uniform)
@@ -133,7 +139,8 @@ class _Chains:
                 else step
             )
         half = step / (1 + (1 - step**2).sqrt()) if self._rotates else step / 2
-        momentum, trial = self._noise.normal(), state
+        momentum = self._noise.normal()
+        trial = state
         before = self._energy(state, momentum)
         for leapfrog in range(self._problem.leapfrogs):
             momentum = momentum + (2 * half if leapfrog else half) * self._pull(trial, beta)
@@ -157,30 +164,33 @@ class _Chains:
 
     def _evaluate(self, e: Tensor, midway: bool = False) -> tuple[_State, Tensor, Tensor, Tensor]:
         """The state at e, and the target's point, value and gradient behind it."""
-        problem, reference = self._problem, self._reference
+        problem = self._problem
+        reference = self._reference
         u = torch.addcmul(self._centre, self._spread, e).flatten(0, 1)
         if reference:
             label = self._per_chain(problem.label).expand(*e.shape[:2], 1).flatten().long()
             u = reference.from_white(label, u)
         value, gradient = self._density.value_and_grad(u)
-        log_h, force = value, gradient.nan_to_num(0, 0, 0) if reference else gradient
+        log_h = value
+        force = gradient.nan_to_num(0, 0, 0) if reference else gradient
         if reference and not problem.bare:
             with torch.enable_grad():
                 log_r = reference.log_prob(u.requires_grad_())
-                log_h, force = (
-                    value - log_r.detach(),
-                    force - torch.autograd.grad(log_r.sum(), u)[0],
-                )
+                log_h = value - log_r.detach()
+                force = force - torch.autograd.grad(log_r.sum(), u)[0]
         if reference:
             force = reference.gradient_to_white(label, force)
-        log_h, force = log_h.view(e.shape[:2]), force.reshape(e.shape) * self._spread
+        log_h = log_h.view(e.shape[:2])
+        force = force.reshape(e.shape) * self._spread
         if problem.tilt is not None:
-            log_h, force = log_h + (self._tilt * e).sum(-1), force + self._tilt
-        log_h, force = log_h.nan_to_num(-math.inf, -math.inf, -math.inf), force.nan_to_num(0, 0, 0)
+            log_h = log_h + (self._tilt * e).sum(-1)
+            force = force + self._tilt
+        log_h = log_h.nan_to_num(-math.inf, -math.inf, -math.inf)
+        force = force.nan_to_num(0, 0, 0)
         if self._density.gradient_free:
             force = torch.zeros_like(force)
         elif not midway:  # the kernels do not look at the value within a trajectory
-            force = force * (log_h[..., None] > -math.inf)
+            force = force.where(log_h[..., None] > -math.inf, 0)
         state = _State(e, log_h, force)
         return state, u.detach().view(e.shape), value.view(e.shape[:2]), gradient.reshape(e.shape)
 
@@ -193,11 +203,13 @@ class _Chains:
         value: Tensor,
         gradient: Tensor,
     ) -> Tensor:
-        largest, live = log_weight.amax(1), log_weight.isfinite()
+        largest = log_weight.amax(1)
+        live = log_weight.isfinite()
         weight = (log_weight - largest[:, None]).exp().nan_to_num(0)
         share = (weight / weight.sum(1, keepdim=True)).nan_to_num(0)[..., None]
         key, pick = (log_weight - (1e-30 - self._noise.uniform().log()).log()).max(1)
-        nan, infinite = value.isnan(), value.isposinf()
+        nan = value.isnan()
+        infinite = value.isposinf()
         bad_gradient = value.isfinite() & ~gradient.isfinite().all(-1)
         rows = torch.arange(len(pick), device=pick.device)
         sums = (weight, weight**2, accepted * live, live, nan, bad_gradient, infinite)

@@ -18,14 +18,19 @@ class Fused:
 
     def __init__(self, density: Density, program: Program, machine: Machine) -> None:
         unit = program.unit(machine.kind)
-        self._machine, self._memory, self._meter = machine, unit.memory, density.meter
+        self._machine = machine
+        self._memory = unit.memory
+        self._meter = density.meter
         self._compiled = machine.load(unit)
-        self._data, self._indices = unit.data.to(density.device), unit.indices.to(density.device)
+        self._data = unit.data.to(density.device)
+        self._indices = unit.indices.to(density.device)
         self.cost: float = program.cost + MOVE_COST * density.dim
         self.at_once = (
             machine.items_wanted // unit.threads * unit.chains if machine.kind == "cuda" else 0
         )
-        values = Problem(1).record_size(density.dim) + unit.memory * (machine.kind == "cuda")
+        values = Problem(1).record_size(density.dim)
+        if machine.kind == "cuda":  # every chain is in flight at once, with its working memory
+            values += unit.memory
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(
             density, machine, self._compiled.width, min(most, machine.items_wanted), most
@@ -36,8 +41,10 @@ class Fused:
 
     def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         self._meter.charge(len(x))
-        values, gradients = x.new_empty(len(x)), x.new_empty(x.shape)
-        size, whole = self._packer.most_items, (x, values, gradients)
+        values = x.new_empty(len(x))
+        gradients = x.new_empty(x.shape)
+        size = self._packer.most_items
+        whole = (x, values, gradients)
         for parts in (
             [whole] if len(x) <= size else zip(*(t.split(size) for t in whole), strict=True)
         ):
@@ -54,11 +61,13 @@ class Fused:
         )
 
         def in_short_launches(job: _core.Job) -> None:
-            rounds, step = job.end_round, max(1, chains // (job.particles * job.slots))
+            rounds = job.end_round
+            step = max(1, chains // (job.particles * job.slots))
             for first in range(0, rounds, step):
                 if first:
                     self._machine.pause()
-                job.first_round, job.end_round = first, min(rounds, first + step)
+                job.first_round = first
+                job.end_round = min(rounds, first + step)
                 self._run("ais", job)
 
         return self._packer.run(
@@ -66,5 +75,6 @@ class Fused:
         )
 
     def _run(self, kernel: str, job: _core.Job) -> None:
-        job.data, job.indices = self._data.data_ptr(), self._indices.data_ptr()
+        job.data = self._data.data_ptr()
+        job.indices = self._indices.data_ptr()
         self._compiled.run(kernel, job, self._packer.like, self._memory)

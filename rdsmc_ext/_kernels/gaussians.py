@@ -40,9 +40,10 @@ class Gaussians:
     def of(
         cls, means: Tensor, covariances: Tensor, weights: Tensor, radii: Tensor | None = None
     ) -> Self:
-        """From covariances (K, d, d) or variances (K, d), and weights (K,) or (K, J)."""
+        """Builds one from covariances (K, d, d) or variances (K, d), and weights (K,) or (K, J)."""
         if covariances.dim() == 2:
-            colour, whiten = covariances.sqrt(), covariances.rsqrt()
+            colour = covariances.sqrt()
+            whiten = covariances.rsqrt()
         else:
             colour = torch.linalg.cholesky(covariances)
             identity = torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
@@ -53,7 +54,7 @@ class Gaussians:
         )
 
     def __repr__(self) -> str:
-        return f"<Gaussian mixture: {len(self.means)} shapes in {len(self.radii)} sizes>"
+        return f"<Gaussian mixture: {len(self.means)} components in {len(self.radii)} sizes>"
 
     def _tensors(self) -> list[Tensor]:
         return [value for f in fields(self) if (value := getattr(self, f.name)) is not None]
@@ -79,9 +80,11 @@ class Gaussians:
     @property
     def cost(self) -> float:
         """Instructions that it adds to each evaluation."""
-        shapes = len(self.means)
-        each = (self.colour.numel() + (0 if self.axes is None else 4 * self.axes.numel())) / shapes
-        return each if shapes == 1 else each * (1 + shapes / 2) + 100 * shapes
+        components = len(self.means)
+        each = (
+            self.colour.numel() + (0 if self.axes is None else 4 * self.axes.numel())
+        ) / components
+        return each if components == 1 else each * (1 + components / 2) + 100 * components
 
     def packed(self, like: Tensor, device: str) -> dict[str, Tensor]:
         """The arrays of `Reference` in csrc/kernels/job.h, for this kind of machine."""
@@ -119,7 +122,7 @@ class Gaussians:
         return self.log_weights + scale - dim / 2 * math.log(2 * math.pi)
 
     def squared_distances(self, u: Tensor) -> Tensor:
-        """(B, K): from each shape's mean, in its own metric."""
+        """(B, K): the squared Mahalanobis distance from each component's mean."""
         ones = u.new_ones(u.shape[1])  # a product is faster than a sum along a short axis
         groups = _in_groups(len(self.means), u.numel())
         return torch.cat([self.whitened(u, k).square() @ ones for k in groups]).T
@@ -132,7 +135,7 @@ class Gaussians:
     def log_prob(self, u: Tensor) -> Tensor:
         return lifted_from_underflow(self.log_terms(u), 1).logsumexp(1)
 
-    # These take rows (K, B, d) for each shape, or (B, d) for all, and give (K, B, d).
+    # These take rows (K, B, d) for each component, or (B, d) for all, and give (K, B, d).
 
     def coloured(self, z: Tensor, k: slice = _ALL) -> Tensor:
         return self.means[k, None] + self._times(self.colour[k], self._stretched(z, k, 1))
@@ -150,28 +153,28 @@ class Gaussians:
             self.whiten.mT if self.dense else self.whiten, self._stretched(force, _ALL, -1)
         )
 
-    # These three take rows (B, d), each with the number of its shape.
+    # These three take rows (B, d), each with the number of its component.
 
-    def from_white(self, shape: Tensor, z: Tensor) -> Tensor:
-        return self._by_shape(self.coloured, shape, z)
+    def from_white(self, component: Tensor, z: Tensor) -> Tensor:
+        return self._by_component(self.coloured, component, z)
 
-    def to_white(self, shape: Tensor, u: Tensor) -> Tensor:
+    def to_white(self, component: Tensor, u: Tensor) -> Tensor:
         """The inverse of `from_white`."""
-        return self._by_shape(self.whitened, shape, u)
+        return self._by_component(self.whitened, component, u)
 
-    def gradient_to_white(self, shape: Tensor, gradient: Tensor) -> Tensor:
-        return self._by_shape(self.whitened_gradient, shape, gradient)
+    def gradient_to_white(self, component: Tensor, gradient: Tensor) -> Tensor:
+        return self._by_component(self.whitened_gradient, component, gradient)
 
-    def _by_shape(
-        self, apply: Callable[[Tensor, slice], Tensor], shape: Tensor, x: Tensor
+    def _by_component(
+        self, apply: Callable[[Tensor, slice], Tensor], component: Tensor, x: Tensor
     ) -> Tensor:
         out = x
         for k in _in_groups(len(self.means), x.numel()):
             if len(self.means) == 1:
                 return apply(x, k)[0]
-            index = (shape - k.start).clamp(0, k.stop - k.start - 1)
+            index = (component - k.start).clamp(0, k.stop - k.start - 1)
             own = apply(x, k).take_along_dim(index[None, :, None], 0)[0]
-            out = own.where((shape >= k.start)[:, None], out) if k.start else own
+            out = own.where((component >= k.start)[:, None], out) if k.start else own
         return out
 
     def _times(self, factors: Tensor, x: Tensor) -> Tensor:
@@ -180,14 +183,15 @@ class Gaussians:
     def _stretched(self, z: Tensor, k: slice, power: int) -> Tensor:
         if self.axes is None or self.stretches is None:
             return z
-        axes, z = self.axes[k], z.expand(len(self.means[k]), *z.shape[-2:])
+        axes = self.axes[k]
+        z = z.expand(len(self.means[k]), *z.shape[-2:])
         return z.baddbmm(z.bmm(axes.mT).mul_(self.stretches[k, None] ** power - 1), axes)
 
 
-def _in_groups(shapes: int, values: int) -> list[slice]:
-    """As many shapes at once as keeps so many values for each in the cache."""
+def _in_groups(components: int, values: int) -> list[slice]:
+    """Splits the components into groups that fit in the cache, with so many values for each."""
     size = max(1, (1 << 17) // max(1, values))
-    return [slice(first, min(shapes, first + size)) for first in range(0, shapes, size)]
+    return [slice(first, min(components, first + size)) for first in range(0, components, size)]
 
 
 def _in_panels(factors: Tensor, rows: int) -> Tensor:

@@ -45,9 +45,11 @@ class TorchNoise:
 
 def philox(counter: list[np.ndarray], key: int) -> list[np.ndarray]:
     """Philox4x32-10, on 32-bit words held in uint64."""
-    low, mask = [key & 0xFFFFFFFF, key >> 32], np.uint64(0xFFFFFFFF)
+    low = [key & 0xFFFFFFFF, key >> 32]
+    mask = np.uint64(0xFFFFFFFF)
     for _ in range(10):
-        first, third = counter[0] * np.uint64(0xD2511F53), counter[2] * np.uint64(0xCD9E8D57)
+        first = counter[0] * np.uint64(0xD2511F53)
+        third = counter[2] * np.uint64(0xCD9E8D57)
         counter = [
             (third >> 32) ^ counter[1] ^ np.uint64(low[0]),
             third & mask,
@@ -60,7 +62,8 @@ def philox(counter: list[np.ndarray], key: int) -> list[np.ndarray]:
 
 def xoshiro(state: list[np.ndarray]) -> np.ndarray:
     """One word of xoshiro128++, advancing four uint32 arrays in place."""
-    total, shifted = state[0] + state[3], state[1] << 9
+    total = state[0] + state[3]
+    shifted = state[1] << 9
     result = (total << 7 | total >> 25) + state[0]
     for changed, other in ((2, 0), (3, 1), (1, 2), (0, 3)):
         state[changed] ^= state[other]

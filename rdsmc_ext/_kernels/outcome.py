@@ -53,12 +53,14 @@ class Outcome:
 
     @property
     def relative_variance(self) -> Tensor:
-        """Of the mean weight, estimated from its chains. It is NaN for a single chain."""
+        """The mean weight's variance over its square, from its chains. It is NaN for a single
+        chain.
+        """
         return (self.chains * self.inverse_ess - 1) / (self.chains - 1)
 
     @property
     def acceptance(self) -> Tensor:
-        """Over all chains that are inside the support; NaN if none is."""
+        """The acceptance rate over all chains that are inside the support, or NaN if none is."""
         return self.table[:, ACCEPTED].double().sum() / self.table[:, LIVE].double().sum()
 
     @property
@@ -68,6 +70,7 @@ class Outcome:
 
     @property
     def mean_draw(self) -> Tensor:
+        """The weighted mean of the chains' last points e."""
         return self._row(0)
 
     @property

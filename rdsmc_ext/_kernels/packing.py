@@ -21,7 +21,7 @@ _PLAIN = (
 
 
 def field(tensor: torch.Tensor) -> _core.Field:
-    """Of a (rows, columns) or (rows,) tensor, which the caller keeps alive."""
+    """Describes a (rows, columns) or (rows,) tensor to the kernels. The caller keeps it alive."""
     return _core.Field(
         tensor.data_ptr(), tensor.stride(0), tensor.stride(1) if tensor.dim() == 2 else 0
     )
@@ -37,8 +37,11 @@ class Packer:
     def __init__(
         self, density: Density, machine: Machine, width: int, items_wanted: int, most_items: int
     ) -> None:
-        self._density, self._machine, self._width = density, machine, width
-        self._items_wanted, self.most_items = items_wanted, most_items
+        self._density = density
+        self._machine = machine
+        self._width = width
+        self._items_wanted = items_wanted
+        self.most_items = most_items
         self.like = torch.empty(0, dtype=density.dtype, device=density.device)
         self._usual = {value: self.like.new_full((), value) for value in (0.0, 1.0)}
 
@@ -59,12 +62,10 @@ class Packer:
             records = self.like.new_empty(
                 round_up(job.particles * slots, self._width) * table.shape[1]
             )
-            job.slots, job.end_round, job.reference, job.records = (
-                slots,
-                rounds,
-                reference,
-                records.data_ptr(),
-            )
+            job.slots = slots
+            job.end_round = rounds
+            job.reference = reference
+            job.records = records.data_ptr()
             kernel(job)
             reduction = _core.Reduction(
                 dim=job.dim,
@@ -80,7 +81,8 @@ class Packer:
 
     def _job(self, problem: Problem) -> tuple[_core.Job, list[torch.Tensor]]:
         job = _core.Job(**{name: getattr(problem, name) for name in _PLAIN})
-        job.dim, job.gradient_free = self._density.dim, self._density.gradient_free
+        job.dim = self._density.dim
+        job.gradient_free = self._density.gradient_free
         tensors = []
         for name in PER_PARTICLE:
             if isinstance(value := getattr(problem, name), torch.Tensor):

@@ -61,7 +61,7 @@ class Problem:
 
     @property
     def evaluations(self) -> int:
-        """Of the target, by one chain."""
+        """How often one chain evaluates the target."""
         return 1 + self.levels * self.moves * self.leapfrogs
 
     @property
@@ -70,11 +70,11 @@ class Problem:
 
     @property
     def kept(self) -> int:
-        """States of each chain that its record holds."""
+        """How many states of each chain its record holds."""
         return self.thin and self.levels * self.moves // self.thin
 
     def record_size(self, dim: int) -> int:
-        rows = _core.RECORD_ROWS + _core.MOMENT_ROWS * self.own_metric
+        rows = _core.RECORD_ROWS + (_core.MOMENT_ROWS if self.own_metric else 0)
         return _core.RECORD_SCALARS + rows * dim + self.kept * (1 + 2 * dim)
 
     def _rows(self) -> dict[str, Tensor]:

@@ -29,7 +29,8 @@ class Ranks:
                 f"torch.distributed.group.WORLD after init_process_group, not {group!r}"
             )
         self._group = group
-        self.rank, self._size = group.rank(), group.size()
+        self.rank = group.rank()
+        self._size = group.size()
         on_gpu = "cpu:" not in distributed.get_backend_config(group)
         self._device = torch.device(f"cuda:{torch.cuda.current_device()}" if on_gpu else "cpu")
 
@@ -47,7 +48,7 @@ class Ranks:
         self._status(0)
 
     def from_first(self, message: bytes) -> bytes:
-        """Rank 0's bytes."""
+        """Gives every rank the message that rank 0 passed."""
         length = self._status(len(message))[0]
         padded = bytearray(message if self.rank == 0 else length) + b"\0"
         first = self._gather(torch.frombuffer(padded, dtype=torch.uint8))[0]

@@ -18,7 +18,8 @@ class Stepwise:
     at_once = 0
 
     def __init__(self, density: Density, machine: Machine) -> None:
-        self._density, self._machine = density, machine
+        self._density = density
+        self._machine = machine
         self._float64 = density.dtype == torch.float64
         self._width = machine.width(self._float64)
         self._memory = _core.chain_size(density.dim)
@@ -34,16 +35,20 @@ class Stepwise:
 
     def solve(self, problem: Problem) -> Outcome:
         def alternate(job: _core.Job) -> None:
-            like, items = self._packer.like, job.particles * job.slots
+            like = self._packer.like
+            items = job.particles * job.slots
             workspace = like.new_empty(round_up(items, self._width) * self._memory)
             points = like.new_empty(items, job.dim)
-            job.workspace, job.points = workspace.data_ptr(), field(points)
+            job.workspace = workspace.data_ptr()
+            job.points = field(points)
             for round_ in range(job.end_round):
-                job.first_round, job.tick = round_, 0
+                job.first_round = round_
+                job.tick = 0
                 self._machine.advance(job, self._float64)
                 for job.tick in range(1, problem.evaluations + 1):
                     values, gradients = self._density.value_and_grad(points)
-                    job.values, job.gradients = field(values), field(gradients)
+                    job.values = field(values)
+                    job.gradients = field(gradients)
                     self._machine.advance(job, self._float64)
 
         with for_the_target():

@@ -22,7 +22,9 @@ def fresh_seed() -> int:
 
 class Streams:
     def __init__(self, seed: int, device: torch.device) -> None:
-        self.seed, self.position, self._device = seed, 0, device
+        self.seed = seed
+        self.position = 0
+        self._device = device
 
     def begin(self, phase: str) -> None:
         self.position = _PHASES.index(phase) * _STREAMS_A_PHASE

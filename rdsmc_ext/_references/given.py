@@ -59,7 +59,7 @@ def _mixture(reference: Any, dim: int) -> Reference:
             )
         weights = spread.new_ones(1) if weights is None else weights
         means = reference.mean.reshape(len(weights), -1)
-        full = [means.shape[1]] * (spread.dim() > reference.mean.dim())
+        full = [means.shape[1]] if spread.dim() > reference.mean.dim() else []
         parts = means, spread.reshape(*means.shape, *full), weights.clamp(min=1e-30)
         reference = Mixture.of(*(part.detach().double() for part in parts))
     if reference.dim != dim:

@@ -29,7 +29,7 @@ class Glued(Transport):
 
     @classmethod
     def of(cls, maps: list[Transport], draws: Tensor) -> Glued:
-        """From draws (K, n, d) through each map."""
+        """Glues maps together, given draws (K, n, d) through each."""
         centres = draws.median(1, keepdim=True).values
         return cls(maps, centres[:, 0], 1 / (draws - centres).abs().median(1).values.sum(0))
 
@@ -49,13 +49,15 @@ class Glued(Transport):
         x, log_det = self.maps[0].forward(own)
         for k, part in enumerate(self.maps[1:], 1):
             other, other_log_det = part.forward(own)
-            x, log_det = other.where(slab == k, x), other_log_det.where(slab[:, 0] == k, log_det)
+            x = other.where(slab == k, x)
+            log_det = other_log_det.where(slab[:, 0] == k, log_det)
         distances = self._distances(x.detach())
         mine = distances.gather(1, slab.nan_to_num(0).long())[:, 0]
         return x, log_det.where(mine <= distances.amin(1), -math.inf)
 
     def inverse(self, x: Tensor) -> Tensor:
-        nearest, y = self.nearest(x), torch.empty_like(x)
+        nearest = self.nearest(x)
+        y = torch.empty_like(x)
         for k, (part, origin) in enumerate(zip(self.maps, self.origins, strict=True)):
             if len(own := x[nearest == k]):
                 own = part.inverse(own)

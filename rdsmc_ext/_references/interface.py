@@ -62,11 +62,13 @@ class Reference(Protocol):
 
 
 def allocate(run: Run, reference: Reference, count: int) -> Tensor:
-    """Sorted labels in proportion to their weights."""
+    """Draws so many sorted labels, in proportion to their weights."""
     return run.kernels.resample(reference.label_log_weights, count)
 
 
 def lift(run: Run, reference: Reference, x: Tensor) -> tuple[Tensor, Tensor]:
-    """A label drawn from its posterior given x, and x in that label's coordinates."""
+    """Draws a label from its posterior given x. It also returns x in that label's standard
+    coordinates.
+    """
     label = invert(reference.log_terms(x), run.random.uniform(len(x), 1))[:, 0]
     return label, reference.to_standard(label, x)

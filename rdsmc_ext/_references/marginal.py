@@ -41,11 +41,12 @@ class Marginal(Transport):
         return self.pull_back(x)[0]
 
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """y, and the forward map's log determinant there."""
+        """Returns y, and the forward map's log determinant there."""
         size, pieces = self.left.shape
         piece = (torch.searchsorted(self.left, x[:, :size].T.contiguous()).T - 1).clamp(min=0)
         left, gain, bend = self._pieces(piece)
-        turn, length = ((x[:, :size] - left) / gain).log1p(), 2 * _KNOT_SPAN / pieces
+        turn = ((x[:, :size] - left) / gain).log1p()
+        length = 2 * _KNOT_SPAN / pieces
         y = torch.cat([(piece + turn / bend) * length - _KNOT_SPAN, x[:, size:]], 1)
         return y, (turn + (gain * bend / length).log()).sum(1)
 
@@ -54,8 +55,11 @@ class Marginal(Transport):
 
 
 def from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) -> Marginal:
-    """From the log masses (n, nodes) at x = centre + width sinh(u), for u on even grids."""
-    size, even = len(u), torch.linspace(0, 1, u.shape[1], dtype=u.dtype, device=u.device)
+    """The map to marginals with the log masses (n, nodes) at x = centre + width sinh(u), for u on
+    even grids.
+    """
+    size = len(u)
+    even = torch.linspace(0, 1, u.shape[1], dtype=u.dtype, device=u.device)
     wide = (-9 * (2 * even - 1) ** 2).log_softmax(0)
     log_density = log_density.logaddexp(math.log(_DEFENSIVE / size) + wide)
     pieces = 2 * min(256, max(32, (1 << 15) // size))
@@ -64,7 +68,8 @@ def from_grid(centre: Tensor, width: Tensor, u: Tensor, log_density: Tensor) -> 
 
 def through_knots(knots: Tensor, width: Tensor) -> Marginal:
     """The spline that takes evenly spaced points to these (n, K + 1)."""
-    log_rise, pieces = knots.diff().clamp(min=1e-9 * width).log(), knots.shape[1] - 1
+    log_rise = knots.diff().clamp(min=1e-9 * width).log()
+    pieces = knots.shape[1] - 1
     bend = torch.gradient(log_rise, dim=1)[0].clamp(-3, 3)
     steepest = 2 * (2 * _KNOT_SPAN / pieces)  # outward, so that the map covers the line
     bend[:, 0], bend[:, -1] = bend[:, 0].clamp(-steepest, -1e-3), bend[:, -1].clamp(1e-3, steepest)
@@ -74,7 +79,9 @@ def through_knots(knots: Tensor, width: Tensor) -> Marginal:
 
 
 def _quantiles(u: Tensor, log_density: Tensor, pieces: int) -> Tensor:
-    """At the normal's probabilities of the knots, for a density that is log-linear between nodes."""
+    """The quantiles at the knots' normal probabilities, for a density that is log-linear between
+    nodes.
+    """
     slope = log_density.diff()
     slope = torch.where(slope.abs() < 1e-6, 1e-6, slope)
     masses = log_density[:, :-1].exp() * slope.expm1() / slope

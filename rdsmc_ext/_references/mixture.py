@@ -13,15 +13,16 @@ from .._storage.trees import storable
 
 Tensor = torch.Tensor
 
-# Four sizes of each shape, for the tails. In high dimension a small factor is a long way.
-_LOG_RADII, _RADIUS_WEIGHTS = (0.0, 0.7, 1.8, 4.0), (0.76, 0.16, 0.06, 0.02)
-_FLOOR = 0.05  # of the weight, shared evenly among the shapes
+# Four sizes of each component, for the tails. In high dimension a small factor is a long way.
+_LOG_RADII = (0.0, 0.7, 1.8, 4.0)
+_RADIUS_WEIGHTS = (0.76, 0.16, 0.06, 0.02)
+_FLOOR = 0.05  # of the weight, shared evenly among the components
 
 
 @storable("Mixture")
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture(Gaussians):
-    """Shape k in size j has the label k J + j."""
+    """Component k in size j has the label k J + j."""
 
     @property
     def dim(self) -> int:
@@ -36,21 +37,27 @@ class Mixture(Gaussians):
         return None
 
     def weighted(self, masses: Tensor, tails: bool) -> Mixture:
-        """With these masses (K,) for its shapes, each in one size or in several."""
+        """The mixture with these masses (K,). With `tails`, each component also comes in wider
+        sizes.
+        """
         table = zip(_LOG_RADII, _RADIUS_WEIGHTS, strict=True) if tails else [(0, 1)]
         radii, shares = masses.new_tensor([(math.exp(r / self.dim**0.5), w) for r, w in table]).T
         masses = masses * ((1 - _FLOOR) / masses.sum()) + _FLOOR / len(masses)
         return replace(self, log_weights=masses.outer(shares).log(), radii=radii)
 
-    def only(self, shapes: Tensor) -> Mixture:
-        """With these shapes alone."""
-        names = ("means", "colour", "whiten", *("axes", "stretches") * (self.axes is not None))
-        kept = {name: getattr(self, name)[shapes] for name in names}
-        log_weights = self.log_weights[shapes].flatten().log_softmax(0).view(len(shapes), -1)
+    def only(self, components: Tensor) -> Mixture:
+        """The mixture of these components alone."""
+        names = ["means", "colour", "whiten"]
+        if self.axes is not None:
+            names += ["axes", "stretches"]
+        kept = {name: getattr(self, name)[components] for name in names}
+        log_weights = (
+            self.log_weights[components].flatten().log_softmax(0).view(len(components), -1)
+        )
         return replace(self, log_weights=log_weights, **kept)
 
     def joined(self, means: Tensor, scales: Tensor, share: float) -> Mixture:
-        """With more shapes, which are diagonal and have this share of the weight in all."""
+        """Adds diagonal components, which get this share of the weight in all."""
         added = {"means": means, "colour": scales, "whiten": 1 / scales}
         if self.dense:
             added |= {name: added[name].diag_embed() for name in ("colour", "whiten")}

@@ -44,8 +44,10 @@ class Polynomial(Transport):
         return torch.cat([torch.cat([self.log_scales, self.bends]), self.offsets], 1)
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        dim, columns = len(self.order), []
-        mean, noise = self.means[:1], self._noise[:1]
+        dim = len(self.order)
+        columns = []
+        mean = self.means[:1]
+        noise = self._noise[:1]
         for j in range(dim):
             s = mean[:, j] + noise[:, j].exp() * (noise[:, dim + j] + y[:, j])
             near = s.clamp(-POWER_RANGE, POWER_RANGE)

@@ -114,6 +114,7 @@ def through(transport: Transport | None, base: Reference) -> Reference:
 
 
 def centres(reference: Reference) -> Tensor:
-    """Of its modes."""
-    means, transport = base_of(reference).means, reference.transport
+    """The centre of each component, in the target's coordinates."""
+    means = base_of(reference).means
+    transport = reference.transport
     return means if transport is None else transport.forward(means)[0]

@@ -59,7 +59,8 @@ def compare(results: Mapping[str, Result]) -> Summary:
     log_z, errors = torch.tensor(
         [(r.log_z, r.log_z_se) for r in ranked.values()], dtype=torch.float64, device="cpu"
     ).T
-    log_factors, factor_errors = log_z - log_z[0], errors.hypot(errors[0])
+    log_factors = log_z - log_z[0]
+    factor_errors = errors.hypot(errors[0])
     factor_errors[0] = 0
     chances = log_z.softmax(0)
     slopes = chances.diag() - chances.outer(chances)

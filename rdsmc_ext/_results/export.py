@@ -50,7 +50,9 @@ def datatree(
     coords: Mapping[str, Any] | None,
     dims: Mapping[str, Any] | None,
 ) -> Any:
-    xarray, rows, source = optional("xarray", "arviz"), result._rows_by_family(), result._source
+    xarray = optional("xarray", "arviz")
+    rows = result._rows_by_family()
+    source = result._source
     params, derived = (
         {k: v[rows] for k, v in part.items()} for part in (result.params, result.derived)
     )
@@ -122,7 +124,8 @@ def _dataset(
         array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
         array = array[None] if leading else array
         given = dims.get(name) or ()
-        given, axes = [given] if isinstance(given, str) else list(given), array.ndim - len(leading)
+        given = [given] if isinstance(given, str) else list(given)
+        axes = array.ndim - len(leading)
         if len(given) > axes and leading:  # a likelihood may sum over a last axis of its data
             given = given[:axes]
         if len(given) > axes:

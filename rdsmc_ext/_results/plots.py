@@ -14,7 +14,8 @@ from .summary import Scalars, printable, quantiles
 if TYPE_CHECKING:
     from .result import Result
 
-_SHOWN, _MOST_SHOWN = 6, 12
+_SHOWN = 6
+_MOST_SHOWN = 12
 _COLOUR = "#2a5c9a"
 
 
@@ -37,7 +38,7 @@ def figure(result: Result, names: list[str] | None) -> Any:
         left, {printable(name): columns[name] for name in chosen}, result.log_weights.exp().cpu()
     )
     _diagnostics(right, result)
-    shown = f"   ({len(chosen)} of {len(every)} coordinates)" * (len(chosen) < len(every))
+    shown = f"   ({len(chosen)} of {len(every)} coordinates)" if len(chosen) < len(every) else ""
     whole.suptitle(result._headlines()[0] + shown)
     return whole
 
@@ -49,7 +50,8 @@ def _limits(values: torch.Tensor, weights: torch.Tensor) -> tuple[float, float]:
 
 
 def _corner(area: Any, columns: dict[str, torch.Tensor], weights: torch.Tensor) -> None:
-    names, values = list(columns), [column.numpy() for column in columns.values()]
+    names = list(columns)
+    values = [column.numpy() for column in columns.values()]
     limits = [_limits(column, weights) for column in columns.values()]
     grid = area.subplots(len(names), len(names), squeeze=False)
     bins = 80 if len(names) <= 2 else 36
@@ -82,7 +84,8 @@ def _corner(area: Any, columns: dict[str, torch.Tensor], weights: torch.Tensor) 
 
 def _diagnostics(area: Any, result: Result) -> None:
     history = {name: values.numpy() for name, values in result.history.items()}
-    steps, resampled = np.arange(len(history["ess"])), history["resampled"]
+    steps = np.arange(len(history["ess"]))
+    resampled = history["resampled"]
     top, middle, bottom = area.subplots(3, 1, sharex=True)
     style = {"color": _COLOUR, "marker": "." if len(steps) < 40 else None}
     fraction = history["ess"] / len(result.samples)

@@ -86,7 +86,8 @@ class Result:
 
     def std(self) -> Tensor:
         """The weighted standard deviation of `samples`, (d,)."""
-        weights, x = self.log_weights.exp(), self.samples.double()
+        weights = self.log_weights.exp()
+        x = self.samples.double()
         return (weights @ (x - weights @ x).square()).sqrt().to(self.samples.dtype)
 
     def posterior(self, n: int | None = None, *, seed: int | None = None) -> dict[str, Tensor]:
@@ -192,30 +193,34 @@ class Result:
         return f"<div>{head}{table._repr_html_()}{foot}</div>"
 
     def _headlines(self) -> list[str]:
-        verdict, method = (
-            "reliable" if self.reliable else "NOT reliable",
-            type(self.method).__name__,
-        )
+        verdict = "reliable" if self.reliable else "NOT reliable"
+        method = type(self.method).__name__
         ess = Scalars(self.params).least_ess(self.log_weights.exp().cpu(), self._ancestors.cpu())
+        digits = 4 if self.log_z_se < 0.001 else 3
         return [
-            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.{3 + (self.log_z_se < 0.001)}f}   {verdict}",
+            f"log Z = {self.log_z:.3f} ± {self.log_z_se:.{digits}f}   {verdict}",
             f"{method} on {self.backend}: N = {len(self.samples)}, least ESS = {ess:.0f}",
         ]
 
     def _shown(self) -> tuple[Summary, list[str]]:
         scalars = Scalars(self.params | self.derived)
-        hidden = len(labels := scalars.chosen(None)) - _ROWS_SHOWN
-        notes = [f"... and {hidden} more in summary()"] * (hidden > 0)
+        labels = scalars.chosen(None)
+        hidden = len(labels) - _ROWS_SHOWN
+        notes = [f"... and {hidden} more in summary()"] if hidden > 0 else []
         notes += [f"Discarded: {attempt}" for attempt in self.discarded]
-        notes += [f"Not searched: {NOT_SEARCHED}."] * (self.not_run.get("search") == NOT_SEARCHED)
+        if self.not_run.get("search") == NOT_SEARCHED:
+            notes.append(f"Not searched: {NOT_SEARCHED}.")
         return self._summary(scalars, labels[:_ROWS_SHOWN]), notes + self.warnings
 
     def _summary(self, scalars: Scalars, labels: list[str]) -> Summary:
-        weights, ancestors = self.log_weights.exp().cpu(), self._ancestors.cpu()
+        weights = self.log_weights.exp().cpu()
+        ancestors = self._ancestors.cpu()
         return Summary({label: statistics(scalars[label], weights, ancestors) for label in labels})
 
     def _rows_by_family(self) -> Tensor:
-        """Relatives stand together, so that an ESS from autocorrelation allows for them."""
+        """Equally weighted rows in which relatives stand together, so that an ESS from
+        autocorrelation allows for them.
+        """
         rows = self._drawn_rows(None, None).cpu().sort().values
         source = generator(rows.device, self.seed, 1)
         places = torch.randperm(len(rows), generator=source, device=rows.device)

@@ -19,12 +19,15 @@ LONE = ""  # the name of a result that is not a dict
 
 
 def _arguments(function: Callable[..., Any], params: Named, derived: Named) -> Named:
-    """Those that it names. One that takes any keyword gets the parameters, as the target does."""
+    """The values that a function names. One that takes any keyword gets the parameters, as the
+    target does.
+    """
     try:
         signature = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):
         return params
-    known, names = params | derived, [a.name for a in signature if a.kind.name[:3] != "VAR"]
+    known = params | derived
+    names = [a.name for a in signature if a.kind.name[:3] != "VAR"]
     for argument in signature:
         if (
             argument.name in names
@@ -55,10 +58,13 @@ def as_named(output: Any, like: Tensor) -> Named:
 
 
 def applied(function: Callable[..., Any], params: Named, derived: Named, seed: int) -> Named:
-    """Batched if vmap can run it, or else one sample at a time: on tensors, or failing that on arrays."""
+    """Applies a function to each sample: batched if vmap can run it, or else one at a time, on
+    tensors or failing that on arrays.
+    """
     if not callable(function):
         raise TypeError(f"Pass a function of one sample by name, not {type(function).__name__}")
-    like, wanted = next(iter(params.values())), _arguments(function, params, derived)
+    like = next(iter(params.values()))
+    wanted = _arguments(function, params, derived)
     rows = wanted or {LONE: like}
 
     def on_tensors(sample: Named) -> Named:
@@ -74,7 +80,8 @@ def applied(function: Callable[..., Any], params: Named, derived: Named, seed: i
     with seeded(seed), torch.no_grad():
         with Cast(like.dtype, like.device):
             try:
-                first, again = attempt(), attempt()
+                first = attempt()
+                again = attempt()
             except Exception as error:
                 failure = error
             else:

@@ -28,13 +28,17 @@ class Scalars:
                 label = f"{name}[{', '.join(map(str, index))}]" if index else name
                 label = f"{label} of {name}" if index and label in named else label
                 self.places[label] = name, place
-                self.varying += [label] * varies[place]
+                if varies[place]:
+                    self.varying.append(label)
 
     def chosen(self, names: Sequence[str] | str | None) -> list[str]:
-        """By parameter or by label. A constant element is left out unless its own label is given."""
+        """The labels for these parameters or elements. A constant element is left out unless its
+        own label is given.
+        """
         if names is None:
             return self.varying or list(self.places)
-        found, varying = [], set(self.varying)
+        found = []
+        varying = set(self.varying)
         for name in [names] if isinstance(names, str) else names:
             own = [label for label, place in self.places.items() if name in (label, place[0])]
             if not own:
@@ -125,7 +129,7 @@ class Summary(dict[str, dict[str, float]]):
 
 
 def _digits(row: dict[str, float], column: str) -> int:
-    """Enough to tell a narrow posterior's quantiles apart."""
+    """How many significant digits tell a narrow posterior's quantiles apart."""
     if column in ("sd", "mcse") or not 0 < row["sd"] < abs(row[column]) < float("inf"):
         return 2 if column == "mcse" else 3
     return min(15, 2 + len(str(int(abs(row[column]) / row["sd"]))))

@@ -7,9 +7,10 @@ from typing import Protocol
 from .._target.transport import Transport
 from .run import Run
 
-# The cap on gradient evaluations at effort 1 is this many instructions, within these bounds.
+# The gradient budget at effort 1 is this many instructions, within these bounds.
 INSTRUCTIONS = 2e11
-_FEWEST, _MOST = 5e4, 2e8
+_FEWEST = 5e4
+_MOST = 2e8
 # In one population of chains, whose bookkeeping in torch outweighs a light target.
 _VALUES = 1 << 18
 
@@ -30,14 +31,16 @@ def gradient_cost(run: Run) -> float:
 
 
 def gradient_budget(run: Run, reference: _Costed | None = None) -> float:
-    """The unit in which each phase's share is stated, for chains that run under this reference."""
+    """How many gradients a run may spend, in chains under this reference. Each phase gets a share
+    of it.
+    """
     cost = gradient_cost(run.through(reference.transport)) + reference.cost if reference else 0
-    cap = run.effort * min(_MOST, max(_FEWEST, INSTRUCTIONS / (cost or gradient_cost(run))))
-    return min(cap, run.meter.limit / 4)  # the phases together may take more than one cap
+    budget = run.effort * min(_MOST, max(_FEWEST, INSTRUCTIONS / (cost or gradient_cost(run))))
+    return min(budget, run.meter.limit / 4)  # the phases together may take more than one budget
 
 
 def population(run: Run, evaluations: int, fewest: int, most: int) -> int:
-    """How many chains of this length an eighth of the cap pays for, or else fill the device."""
+    """How many chains of this length an eighth of the gradient budget pays for, or else fill the device."""
     free = run.target.backend.at_once * min(1, run.effort)
     fewest = max(fewest, int(min(free, run.meter.limit / 16 / evaluations)))
     most = int(most * min(max(1, run.effort), 16))

@@ -20,6 +20,7 @@ class StartAgain(Exception):
 
 
 def ask_for_float64(run: Run) -> None:
+    """Starts the run again in float64, if it is in float32 and the user left that open."""
     if run.may_restart and run.target.free_dtype and run.density.dtype == torch.float32:
         raise StartAgain(run.density.denoised)
 
@@ -30,8 +31,11 @@ def _in_float64(run: Run, x: Tensor) -> Tensor | None:
 
 
 def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
-    """Chains climb noise as they would a mode, so it shows among the highest."""
-    density, may_restart = run.density, run.may_restart and run.target.may_denoise
+    """Asks for a denoised restart if the highest of these values are rounding noise. Chains climb
+    noise as they would a mode.
+    """
+    density = run.density
+    may_restart = run.may_restart and run.target.may_denoise
     if not may_restart or density.denoised or density.gradient_free:
         return
     values, rows = values.double().topk(min(len(x), 11))
@@ -68,10 +72,11 @@ def check_precision(run: Run, x: Tensor) -> float:
 
 
 def lost_to_overflow(run: Run, x: Tensor) -> float:
-    """Of points that are twice as far apart as these, the share with mass that the dtype cannot hold.
+    """The share of points, spread twice as wide as these, that have mass which the dtype cannot
+    hold.
 
-    Those that a smaller dtype loses are known. In float64, the sign is a parameter at its limits
-    that the density still feels.
+    In float32, those are found by comparing with float64. In float64, the sign is a parameter at
+    its limits that still changes the density.
     """
     # Down an endless neck, a coordinate's square underflows.
     lost = (x.abs() < math.sqrt(torch.finfo(run.density.dtype).tiny)).any(1)

@@ -41,7 +41,7 @@ def anneal_back(
 
 
 def pool_paths(run: Run, reference: Reference, ahead: Draws, back: ReversePaths, N: int) -> Draws:
-    """N draws from both sets. Each mode is solved by itself, so chains need not cross between modes."""
+    """Picks N draws from both sets of paths, by their pooled weights."""
     assert ahead.label is not None
     base = base_of(reference)
     mode = base.component_of(torch.cat([ahead.label, back.label]))
@@ -77,12 +77,14 @@ class Bennett:
 def bennett(
     forward: np.ndarray, reverse: np.ndarray, mode: np.ndarray, chain: np.ndarray, modes: int
 ) -> Bennett:
-    """From log weights, the mode of each path (forward first), and the chain behind each reverse one.
+    """Solves Bennett's equation, given the log weights, each path's mode (forward first), and the
+    chain behind each reverse path.
 
     Each mode is solved by itself, so chains need not cross between modes. Paths from one chain
     count as one batch in the error, which allows for their autocorrelation.
     """
-    both, split = np.concatenate([forward, reverse]).clip(-1e300, 1e300), len(forward)
+    both = np.concatenate([forward, reverse]).clip(-1e300, 1e300)
+    split = len(forward)
     ahead, back = (np.bincount(part, minlength=modes) for part in (mode[:split], mode[split:]))
     start = np.median(both[split:])
 
@@ -90,11 +92,13 @@ def bennett(
         ratios = np.exp((log_means[mode] - both).clip(-600, 600))
         return 1 / (ahead[mode] * ratios + back[mode] + 1e-300)
 
-    low, high = np.full(modes, -25.0), np.full(modes, 25.0)
+    low = np.full(modes, -25.0)
+    high = np.full(modes, 25.0)
     for _ in range(36):  # bisection, in the asinh of the distance from the start
         middle = (low + high) / 2
         above = np.bincount(mode, shares(start + np.sinh(middle)), modes) > 1
-        low, high = np.where(above, middle, low), np.where(above, high, middle)
+        low = np.where(above, middle, low)
+        high = np.where(above, high, middle)
     log_means = start + np.sinh(low)
     share = shares(log_means)
     slope = np.bincount(mode, share * (1 - back[mode] * share), modes)

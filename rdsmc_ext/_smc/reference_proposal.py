@@ -108,7 +108,8 @@ class ReferenceProposal:
 
     def _mean_draw(self, outcome: Outcome, log_weights: Tensor, alpha: float) -> Tensor:
         """An estimate of the denoising posterior's mean e. Both inner means estimate it."""
-        draw, identity = outcome.mean_draw.double(), self._estimator.identity
+        draw = outcome.mean_draw.double()
+        identity = self._estimator.identity
         gradient = outcome.mean_gradient.double().nan_to_num(0, 0, 0)
         if identity == "tsi":
             return draw + (gradient - draw) / alpha**2
@@ -117,7 +118,8 @@ class ReferenceProposal:
         # What the two share across particles is signal and the rest is noise: a Wiener filter.
         weights = normalised(log_weights)
         if self._run.density.gradient_free:  # the draws' noise is then known from their weights
-            noise, power = weights @ outcome.inverse_ess, weights @ draw.square()
+            noise = weights @ outcome.inverse_ess
+            power = weights @ draw.square()
             return draw * (1 - noise / power).nan_to_num(0).clamp(min=0)
         signal = (weights @ (draw * gradient)).clamp(min=0)
         both = torch.stack([draw, gradient])

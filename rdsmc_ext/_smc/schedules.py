@@ -28,13 +28,15 @@ class Level:
 
 
 def _rates(settings: RDSMC) -> tuple[float, float]:
-    """Of the VP schedule: the first, and its rise to the last."""
+    """The VP schedule's first rate, and its rise to the last."""
     first = 0.1 if settings.rate_min is None else settings.rate_min
     return first, (settings.rate_max or 20.0) - first
 
 
 def _log_growth(noise: float) -> float:
-    """Of the VE schedule's variance, from its start to this noise."""
+    """The log of the factor by which the VE schedule's variance grows, from its start to this
+    noise.
+    """
     return math.log1p((noise / _SIGMA_MIN) ** 2)
 
 

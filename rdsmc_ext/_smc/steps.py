@@ -32,6 +32,7 @@ def step_size_of(kernel: str | None, leapfrog: Size) -> Size:
 
 
 def adapted(leapfrog: Tensor, acceptance: Tensor) -> Tensor:
+    """Moves a leapfrog step toward the target acceptance rate."""
     return leapfrog * (1.5 * (acceptance - TARGET_ACCEPTANCE).nan_to_num(0)).exp()
 
 

@@ -31,7 +31,8 @@ class Entry:
 class Checkpoint:
     def __init__(self, path: Path, content: bytes | None, writes: bool) -> None:
         """`content` is the file's, if it exists. Only one rank of a group `writes`."""
-        self._path, self._writes = path, writes
+        self._path = path
+        self._writes = writes
         self._stored: dict[str, Any] = (
             {} if content is None else files.decode("checkpoint", content, path)
         )

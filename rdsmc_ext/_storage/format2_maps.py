@@ -66,7 +66,8 @@ class Format2Triangular:
     blocks: list[Format2Block]
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        x, log_det = y[:, :0], y.new_zeros(len(y))
+        x = y[:, :0]
+        log_det = y.new_zeros(len(y))
         for block, z in zip(self.blocks, self.split(y), strict=True):
             shift, offset, log_scale = self.conditional(block, x)
             mixed = z if block.mixing is None else z @ block.mixing.T
@@ -75,7 +76,8 @@ class Format2Triangular:
         return x[:, self.order.argsort()], log_det
 
     def inverse(self, x: Tensor) -> Tensor:
-        x, parts = x[:, self.order], []
+        x = x[:, self.order]
+        parts = []
         for block, own in zip(self.blocks, self.split(x), strict=True):
             shift, offset, log_scale = self.conditional(block, x)
             z = (own - shift) * (-log_scale).exp() - offset
@@ -115,10 +117,12 @@ class Format2Triangular:
         places = block.parents
         parents = (x[:, places] - self.centre[places]) * (block.present / self.spread[places])
         varying = [parents * hub[:, None, None] for hub in bounded.unbind(1)]
+        if not block.curved:
+            return Features(linear, [parents]), Features(smooth, varying), Features(smooth, [])
         return (
             Features(linear, [parents]),
-            Features(smooth, varying + [parents.square()] * block.curved),
-            Features(smooth, [parents] * block.curved),
+            Features(smooth, [*varying, parents.square()]),
+            Features(smooth, [parents]),
         )
 
     def conditional(self, block: Format2Block, x: Tensor) -> Iterator[Tensor]:

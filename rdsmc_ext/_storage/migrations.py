@@ -19,7 +19,8 @@ def _renamed(fields: dict[str, Any], old: str, new: str) -> dict[str, Any]:
 
 def _from_1(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Format 1 kept its verdict as prose alone, so its results have no checks."""
-    name, fields = node.get("class"), node.get("fields", {})
+    name = node.get("class")
+    fields = node.get("fields", {})
     if name == "Evidence":
         return {"class": "CrossChecks", "fields": _renamed(fields, "scout_shares", "scout_masses")}
     if name == "Population":
@@ -37,7 +38,8 @@ def _from_1(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
 
 def _from_2(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Format 2 had no R-hat, and its tempering chose step sizes as it went."""
-    name, fields = node.get("class"), dict(node.get("fields", {}))
+    name = node.get("class")
+    fields = dict(node.get("fields", {}))
     if name == "CrossChecks":
         if fields.pop("rising", False):  # its chains never stopped climbing
             fields["drift"] = {"float": "inf"}
@@ -56,7 +58,8 @@ def _from_2(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
 
 def _from_3(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     """Format 3 had other names for some fields, and passed older references and plans on unchanged."""
-    name, fields = node.get("class"), dict(node.get("fields", {}))
+    name = node.get("class")
+    fields = dict(node.get("fields", {}))
     if not name:
         return node
     for old, new in _RENAMED_IN_4.get(name, {}).items():

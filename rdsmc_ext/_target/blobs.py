@@ -34,7 +34,9 @@ def _numbers(value: Any) -> np.ndarray:
 
 
 def aligned(seen: Seen, x: torch.Tensor, values: torch.Tensor) -> dict[str, torch.Tensor]:
-    """For these points, in the shapes of the highest. One that gave something else gets NaN."""
+    """The blobs of these points, in the shapes that the highest point gave. A point that gave other
+    shapes gets NaN.
+    """
     if not seen:
         return {}
     records = [seen.get(point.tobytes(), {}) for point in x.cpu().numpy()]
@@ -49,7 +51,9 @@ def aligned(seen: Seen, x: torch.Tensor, values: torch.Tensor) -> dict[str, torc
 def joined(
     parts: Sequence[dict[str, torch.Tensor]], sizes: Sequence[int]
 ) -> dict[str, torch.Tensor]:
-    """Of several batches, in the shapes of the last that has each name."""
+    """Concatenates the blobs of several batches, in the shapes of the last batch that has each
+    name.
+    """
     shapes = {name: value.shape[1:] for part in parts for name, value in part.items()}
 
     def rows(name: str, part: dict[str, torch.Tensor], size: int) -> torch.Tensor:

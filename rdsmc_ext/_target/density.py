@@ -125,7 +125,8 @@ class Density:
             leaf = x.detach().requires_grad_(differentiate)
             with Intermediates() if analyse else contextlib.nullcontext() as seen:
                 value, valid = self._forward(leaf.clone())  # the target may change its input
-            gradient, error = None, torch.zeros_like(value) if analyse else None
+            gradient = None
+            error = torch.zeros_like(value) if analyse else None
             if value.requires_grad and seen:
                 gradient, error = seen.gradient_and_error(value, leaf)
             elif value.requires_grad and differentiate:
@@ -162,7 +163,9 @@ class Density:
             return self._call(x)
         if self.batching == "vmap":
             with _quiet_vmap():
-                mapped: Any = torch.vmap(lambda point: self._call(point)[: 1 + self.guarded])(x)
+                mapped: Any = torch.vmap(
+                    lambda point: self._call(point)[: 2 if self.guarded else 1]
+                )(x)
             return mapped[0], mapped[1] if self.guarded else None
         values, valid = zip(*(self._call(point.clone()) for point in x.unbind()), strict=True)
         return torch.stack(values), torch.stack(valid) if self.guarded else None

@@ -16,7 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def tensors_in(tree: Any) -> list[torch.Tensor]:
-    """Of an op's arguments or results. Torch's own tree functions would cost more than the op."""
+    """The tensors among an op's arguments or results. Torch's own tree functions would cost more
+    than the op.
+    """
     if isinstance(tree, torch.Tensor):
         return [tree]
     if isinstance(tree, list | tuple | dict):
@@ -78,7 +80,8 @@ class Cast(DispatchMode):
         self._uploads = {} if uploads is None else uploads
         self._earlier = dict(self._uploads)
         self._uploads.clear()
-        self._dtype, self._device = dtype, device
+        self._dtype = dtype
+        self._device = device
         self._copies: Copies = {}
         self.dtypes: set[torch.dtype] = set()
         self.devices: set[torch.device] = set()
@@ -217,10 +220,12 @@ class Guard(TorchFunctionMode):
             and _beyond_float32(args[0])
         ):
             self.used = True  # a distribution is about to round its argument to float32
-            self.out_of_range += [args[0]] * (args[0] > 1)  # the rest may be floors or sentinels
+            if args[0] > 1:  # the rest may be floors or sentinels
+                self.out_of_range.append(args[0])
             return function(args[0], **{**(kwargs or {}), "dtype": torch.float64})
         if function is torch.empty:  # which `Cast` must leave on the host, for TorchScript's sake
-            self.used, kwargs = True, dict(kwargs or {})
+            self.used = True
+            kwargs = dict(kwargs or {})
             kwargs.pop("memory_format", None)
             return torch.zeros(*args, **kwargs)
         if function in _COMPARE_DEVICES:  # before any dispatch mode can move the data
@@ -231,7 +236,8 @@ class Guard(TorchFunctionMode):
         if function == torch.Tensor.data.__get__:  # type: ignore[attr-defined]
             return args[0].detach()  # the same, in a form that vmap allows
         if function is torch.isclose and len(args) > 1:  # it compares dtypes, likewise
-            self.used, args = True, (args[0] + 0, args[1] + 0, *args[2:])
+            self.used = True
+            args = (args[0] + 0, args[1] + 0, *args[2:])
         if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
             upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
             factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)

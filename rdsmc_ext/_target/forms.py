@@ -20,6 +20,8 @@ from .density import Density, Function
 
 @dataclass(frozen=True)
 class Form:
+    """A target as a function, with what is known of it before it has been called."""
+
     function: Function
     dim: int | None = None
     coordinates: Coordinates = field(default_factory=Coordinates)
@@ -64,7 +66,7 @@ def check_callable(target: Any) -> None:
 
 
 def form_of_function(function: Any, dim: int | None) -> Form:
-    """For a Python function, a module or TorchScript."""
+    """The form of a Python function, a module or TorchScript."""
     check_callable(function)
     module = function if isinstance(function, torch.nn.Module) else None
     return Form(function, declared_dim(function) if dim is None else dim, module=module)

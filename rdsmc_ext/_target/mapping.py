@@ -54,7 +54,9 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def in_batches(function: Callable[[Named], Named], rows: Mapping[str, Tensor]) -> Named | None:
-    """None if vmap cannot run it. Torch's validity checks are passed over."""
+    """Applies the function by vmap, with torch's validity checks off. It returns None if vmap
+    cannot run it.
+    """
 
     def guarded(point: Named, zero: Tensor) -> Named:
         with Guard(None), _OwnNoise(zero):
@@ -73,7 +75,8 @@ def in_batches(function: Callable[[Named], Named], rows: Mapping[str, Tensor]) -
 
 
 def one_by_one(function: Callable[[Named], Named], rows: Mapping[str, Tensor]) -> Named:
-    count, results = len(next(iter(rows.values()))), {}
+    count = len(next(iter(rows.values())))
+    results = {}
     for row in range(count):
         found = function({name: values[row].clone() for name, values in rows.items()})
         if not row:

@@ -9,14 +9,19 @@ from collections.abc import Iterator
 
 
 class OutOfCalls(BaseException):
-    """Not an Exception, so that nothing takes it for a fault of the target."""
+    """The limit on calls is reached. It is no Exception, so that nothing takes it for a fault of
+    the target.
+    """
 
 
 class Meter(threading.local):
-    """All the forms of one density share one, in which each thread has its own count."""
+    """Counts calls. All the forms of one density share a meter, in which each thread has its own
+    count.
+    """
 
     def __init__(self, limit: float = math.inf) -> None:
-        self.calls, self.limit = 0, limit
+        self.calls = 0
+        self.limit = limit
 
     @property
     def left(self) -> float:
@@ -24,7 +29,8 @@ class Meter(threading.local):
 
     @contextlib.contextmanager
     def holding_back(self, calls: float) -> Iterator[None]:
-        limit, self.limit = self.limit, self.limit - int(calls)
+        limit = self.limit
+        self.limit = self.limit - int(calls)
         try:
             yield
         finally:

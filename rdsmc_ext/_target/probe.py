@@ -37,19 +37,21 @@ def trial_points(
 def probe(
     form: Form, dtype: torch.dtype | None, device: torch.device | None, max_calls: float = math.inf
 ) -> Density:
-    """On the CPU, since a wrong shape can send a bad index to a GPU, which ends its context."""
+    """Finds how to call the target. It does so on the CPU, since a wrong shape can send a bad index
+    to a GPU, which ends its context.
+    """
     held = [] if form.module is None else [*form.module.parameters(), *form.module.buffers()]
     device = device or next((t.device for t in held if not t.is_cpu), None)
-    meter, cpu = Meter(limit=max_calls), torch.device("cpu")
+    meter = Meter(limit=max_calls)
+    cpu = torch.device("cpu")
     with _buffers_restored(form.module), warnings.catch_warnings(action="ignore"):
         try:
             density, others = _probed(form, dtype, cpu, meter)
         except TargetError as error:
             if device in (None, cpu) or not isinstance(error.__cause__, NotImplementedError):
                 raise
-            return replace(
-                _probed(form, dtype, device, meter)[0], portable=False
-            )  # it has no CPU form
+            # It has no CPU form.
+            return replace(_probed(form, dtype, device, meter)[0], portable=False)
         if (device := device or min(others - {cpu}, key=str, default=cpu)) == cpu:
             return density
         if density.gradient_free:  # how it leaves torch depends on the device
@@ -60,7 +62,7 @@ def probe(
 def _probed(
     form: Form, dtype: torch.dtype | None, device: torch.device, meter: Meter
 ) -> tuple[Density, set[torch.device]]:
-    """And the devices of the tensors that it met."""
+    """Returns the density, and the devices of the tensors that the target read."""
     usual = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
     start = Density(
         form.function,
@@ -102,7 +104,9 @@ def in_dtype(density: Density, dtype: torch.dtype) -> Density:
 
 
 def _cautious(density: Density) -> Density:
-    """What vmap cannot run may branch in Python, and an untried branch may need either mode."""
+    """Keeps both dispatch modes on for a target that vmap cannot run. It may branch in Python, and
+    an untried branch may need either.
+    """
     return replace(density, cast=True, guarded=True) if density.batching == "loop" else density
 
 
@@ -120,7 +124,8 @@ def check_rows(density: Density, x: torch.Tensor) -> None:
 
 
 def _check_repeatable(density: Density) -> None:
-    state, x = torch.get_rng_state(), _batch(density)
+    state = torch.get_rng_state()
+    x = _batch(density)
     first = density.values(x[: None if density.batching == "native" else 1])
     if not torch.equal(torch.get_rng_state(), state):  # worth a closer look
         first = density.values(x)
@@ -133,7 +138,9 @@ def _check_repeatable(density: Density) -> None:
 
 @contextlib.contextmanager
 def _buffers_restored(module: torch.nn.Module | None) -> Iterator[None]:
-    """A module in training mode updates its running statistics before we can refuse it."""
+    """Restores a module's buffers. In training mode it updates its running statistics before we can
+    refuse it.
+    """
     training = module is not None and getattr(module, "training", False)
     saved = [(b, b.clone()) for b in module.buffers()] if module is not None and training else []
     try:
@@ -148,12 +155,16 @@ def _buffers_restored(module: torch.nn.Module | None) -> Iterator[None]:
 
 
 def _batch(density: Density) -> torch.Tensor:
-    """Never square, so that rows cannot pass for coordinates."""
+    """A few trial points. Their number is never the dimension, so that rows cannot be taken for
+    coordinates.
+    """
     return trial_points(11 if density.dim == 7 else 7, density)
 
 
 def _watch(density: Density) -> tuple[Cast, Density]:
-    """What one call meets, and the density with only the modes that it needs."""
+    """Calls the target once. It returns what that call met, and the density with only the dispatch
+    modes that it needs.
+    """
     x = _batch(density)[: None if density.batching == "native" else 1]
     with Cast(density.dtype, density.device) as spy, Guard(None) as guard:
         replace(density, cast=False, guarded=False).evaluate(
@@ -210,7 +221,8 @@ def _first_that_runs(start: Density, form: Form) -> Density:
 
 def _blame_the_point(density: Density) -> None:
     """Raises if the target runs at some points, so that it is not their shape that it objects to."""
-    points, failures = trial_points(48, density, (1.0, 0.1, 0.3, 10.0)), []
+    points = trial_points(48, density, (1.0, 0.1, 0.3, 10.0))
+    failures = []
     for point in points:
         try:
             density.evaluate(point[None] if density.batching == "native" else point, False)
@@ -231,10 +243,12 @@ def _dimension(density: Density, errors: list[Exception]) -> int | None:
     accepted: list[int] = []
     for width in [density.dim] if density.dim else widths():
         if error := _failure(replace(density, dim=width), sizes):
-            errors += [error] if not errors or isinstance(error, WrongShape) else []
+            if not errors or isinstance(error, WrongShape):
+                errors.append(error)
             continue
         accepted.append(width)
-        if len(accepted) - (accepted[0] == 1) > 1:  # width 1 often passes only by broadcasting
+        # Width 1 often passes only by broadcasting, so it does not count.
+        if sum(each != 1 for each in accepted) > 1:
             raise TargetError(
                 f"The target's dimension is ambiguous: it takes points of width {accepted[-2]}, "
                 f"{accepted[-1]} and perhaps more. Pass dim=."
@@ -249,7 +263,8 @@ def _checked(density: Density, form: Form) -> Density:
     try:
         density.values(trial_points(1, density))
     except TargetError:  # a squeeze() in it drops a batch of one
-        whole, padded = density.function, _padded(density.function, len(_batch(density)))
+        whole = density.function
+        padded = _padded(density.function, len(_batch(density)))
         density = replace(density, function=lambda x: whole(x) if len(x) > 1 else padded(x))
     try:
         check_rows(density, _batch(density))
@@ -273,7 +288,8 @@ def _with_gradient(density: Density) -> Density:
 def _vectorised(density: Density) -> Density:
     if density.batching == "loop":
         with contextlib.suppress(Exception):
-            mapped, x = replace(density, batching="vmap"), _batch(density)[:2]
+            mapped = replace(density, batching="vmap")
+            x = _batch(density)[:2]
             values = mapped.evaluate(x, True)[0]
             if torch.allclose(values, density.values(x), rtol=1e-3, atol=1e-3, equal_nan=True):
                 return mapped
@@ -281,7 +297,9 @@ def _vectorised(density: Density) -> Density:
 
 
 def _on_arrays(density: Density, form: Form) -> Density:
-    """A NumPy function of one point needs none of the modes, which would cost more than it does."""
+    """Calls a NumPy function of one point directly. It needs no dispatch mode, which would cost
+    more than it does.
+    """
     if not (density.gradient_free and density.batching == "loop" and not form.coordinates.named):
         return density
 

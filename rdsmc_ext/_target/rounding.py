@@ -35,7 +35,8 @@ class Intermediates(DispatchMode):
         gradient, *adjoints = torch.autograd.grad(
             value.sum(), [leaf, *results], allow_unused=True, retain_graph=True
         )
-        total, rows = torch.zeros_like(value.detach()), value.numel()
+        total = torch.zeros_like(value.detach())
+        rows = value.numel()
         for result, adjoint in zip(results, adjoints, strict=True):
             if adjoint is None:
                 continue
@@ -52,5 +53,5 @@ class Intermediates(DispatchMode):
 
 
 def without_noise(value: Tensor, error: Tensor) -> Tensor:
-    """Where the value is noise, the least that it may stand for."""
+    """Where a value is only rounding noise, lowers it to the least that it may stand for."""
     return torch.where(error > _NOISE, value - _MARGIN * error, value)

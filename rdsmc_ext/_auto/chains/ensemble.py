@@ -28,12 +28,15 @@ def run_chains(
     adapt: bool = False,
     confined: bool = True,
 ) -> Trace:
-    """From whitened points (K, C, d), in one launch. With `adapt`, each chain tunes its own step.
+    """Runs chains from whitened points (K, C, d), in one launch. With `adapt`, each tunes its own
+    step.
 
     A `confined` chain samples the target times its own Gaussian's share of the mixture, so it stays
-    in its mode. Those densities sum to the target, and annealing from that Gaussian ends in the same.
+    in its mode. Those densities sum to the target, and annealing from that Gaussian ends in the
+    same.
     """
-    (modes, each), confined = z.shape[:2], confined and len(z) > 1
+    (modes, each) = z.shape[:2]
+    confined = confined and len(z) > 1
     label = torch.arange(modes, device=z.device).repeat_interleave(each)[:, None]
     outcome = run.kernels.hmc(
         InnerProposal(modes * each, mixture=metrics, component=label),
@@ -48,5 +51,6 @@ def run_chains(
     if confined:  # the kernel's log h leaves out the Gaussian
         value = value + metrics.log_constants[..., None] - z.square().sum(3) / 2
         force = force if run.density.gradient_free else force - z
-    steps, acceptances = outcome.pick_step.view(modes, each), outcome.acceptances.view(modes, each)
+    steps = outcome.pick_step.view(modes, each)
+    acceptances = outcome.acceptances.view(modes, each)
     return Trace(value, z, force, steps, acceptances)

@@ -21,7 +21,7 @@ FAST_FORGETTING = 0.35  # the metric then follows the last three points, as a de
 
 @dataclass(frozen=True)
 class Chains:
-    """A row for each chain. All but `x` and `value` describe its last run of moves."""
+    """A set of chains, with a row for each. All but `x` and `value` describe its last run of moves."""
 
     x: Tensor
     value: Tensor  # the log density at x
@@ -66,7 +66,7 @@ def explore(
     forgetting: float = FAST_FORGETTING,
     beta: float = 1.0,
 ) -> Chains:
-    """So many moves on target^beta, in one launch. csrc/kernels/warmup.h has the adaptation."""
+    """Makes so many moves on target^beta, in one launch. csrc/kernels/warmup.h has the adaptation."""
     widths = (chains.width * beta**-0.5).clone(memory_format=torch.contiguous_format)
     acceptance = 0.6
     if run.density.gradient_free:  # a trajectory is then no better than one step
@@ -76,7 +76,8 @@ def explore(
     outcome = run.kernels.adaptive_hmc(
         chains.x, Moves(widths, leapfrogs, jitter=0.5), moves, beta, acceptance, forgetting
     )
-    x, value = outcome.pick.double(), outcome.pick_log_h
+    x = outcome.pick.double()
+    value = outcome.pick_log_h
     centre, spread, *_, width = outcome.moments
     run.findings.note(x, value)
     width = width * (beta * outcome.pick_step).sqrt()

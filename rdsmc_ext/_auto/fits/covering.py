@@ -13,7 +13,8 @@ Tensor = torch.Tensor
 
 def covering(x: Tensor, weights: Tensor) -> Mixture:
     """One Gaussian somewhat wider than these points, for tempering to start from."""
-    dim, weights = x.shape[1], weights / weights.sum()
+    dim = x.shape[1]
+    weights = weights / weights.sum()
     offset = (x - (mean := weights @ x)) * math.sqrt(1 + 2 / math.sqrt(dim))
     variances = (weights @ offset.square()).clamp(min=1e-300)
     if 1 / weights.square().sum() < 4 * dim:

@@ -27,7 +27,7 @@ _GROWTH = 2.5  # of a variance over the draws' own, before the chains have sprea
 class Fitted:
     gaussians: Mixture
     widest: float  # the draws' largest standard deviation in any direction, once whitened
-    misfit: float  # the mean of |z + gradient|^2 there, which is 0 for a Gaussian target
+    fisher_divergence: float  # the mean of |z + gradient|^2 there, which is 0 for a Gaussian target
 
 
 def fit_gaussians(
@@ -39,7 +39,8 @@ def fit_gaussians(
     most_axes: int,
     rivals: Sequence[Mixture] = (),
 ) -> Fitted:
-    """From draws (K, C, n, d). `width` (K, d) stands in for the spread of chains that never moved.
+    """Fits to draws (K, C, n, d). `width` (K, d) stands in for the spread of chains that never
+    moved.
 
     At equilibrium the fit is no wider than the draws, by the Cramér-Rao bound, unless a hard
     boundary hides from the gradient. So that is imposed if the chains have `settled`. The rank is
@@ -62,38 +63,44 @@ def fit_gaussians(
     axes = _axes(seen, min(most_axes, seen.shape[2] // 2))
     along = (held @ axes.mT).square().mean(2) + 1e-30
     logs, order = _geometric_mean(along, growth).log().clamp(min=-50).abs().sort(1, descending=True)
-    axes, along = axes.take_along_dim(order[..., None], 1), along.take_along_dim(order[None], 2)
+    axes = axes.take_along_dim(order[..., None], 1)
+    along = along.take_along_dim(order[None], 2)
     stretches = _geometric_mean(along, growth).sqrt().clamp(min=math.exp(-25))
     ones = x.new_ones(modes, dim)
     full = Mixture(0 * ones, ones, ones, ones[:, :1], ones[0, :1], axes, stretches)
-    misfit = _misfit(full, *held)
-    rank = _best_rank(logs.amax(0), misfit, cost, dim)
+    fisher_divergence = _fisher_divergence(full, *held)
+    rank = _best_rank(logs.amax(0), fisher_divergence, cost, dim)
 
     gaussians = _cheapest_form(0 * mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
-    misfit += float(logs[:, rank:].square().sum(1).mean())
+    fisher_divergence += float(logs[:, rank:].square().sum(1).mean())
     offsets, slopes = both.div_(torch.stack([1 / scale, scale])[:, :, None])
     for rival in rivals:
         rival = replace(rival, means=0 * mean[:, 0])
-        theirs = _misfit(rival, offsets.chunk(2, 1)[1], slopes.chunk(2, 1)[1])
-        if (cost + rival.cost) * (0.5 + theirs) < (cost + gaussians.cost) * (0.5 + misfit):
-            gaussians, misfit = rival, theirs
+        theirs = _fisher_divergence(rival, offsets.chunk(2, 1)[1], slopes.chunk(2, 1)[1])
+        if (cost + rival.cost) * (0.5 + theirs) < (cost + gaussians.cost) * (
+            0.5 + fisher_divergence
+        ):
+            gaussians = rival
+            fisher_divergence = theirs
     widest = min(widest_spread(gaussians.whitened(offsets)), _WIDEST)
     # The mean gradient is a control variate for the mean, but for a hard boundary again.
     shift = gaussians.coloured(gaussians.whitened_gradient(slope).clamp(-noise, noise))
-    return Fitted(replace(gaussians, means=(mean + shift)[:, 0]), widest, misfit)
+    return Fitted(replace(gaussians, means=(mean + shift)[:, 0]), widest, fisher_divergence)
 
 
-def _misfit(centred: Mixture, offsets: Tensor, slopes: Tensor) -> float:
+def _fisher_divergence(centred: Mixture, offsets: Tensor, slopes: Tensor) -> float:
     residuals = centred.whitened(offsets) + centred.whitened_gradient(slopes)
     return float(residuals.square().sum(2).mean())
 
 
 def widest_spread(z: Tensor) -> float:
-    """Of centred points (K, n, d), along a coordinate or their first principal component.
+    """The largest sd of centred points (K, n, d), along a coordinate or their first principal
+    component.
 
-    One half finds that by power iteration, and the other measures along it.
+    One half of the points finds that component by power iteration, and the other measures along it.
     """
-    (seen, held), variances = z.chunk(2, 1), z.square().mean(1)
+    (seen, held) = z.chunk(2, 1)
+    variances = z.square().mean(1)
     axis = variances.softmax(1)[..., None] + 0.1 * seen[:, 0, :, None]
     for _ in range(4):
         axis = torch.nn.functional.normalize(seen.mT.bmm(seen.bmm(axis)), dim=1)
@@ -101,7 +108,9 @@ def widest_spread(z: Tensor) -> float:
 
 
 def _outlier_weights(both: Tensor) -> Tensor:
-    """(K, n, 1). Whole draws are shrunk, which keeps the linear relation of a Gaussian's gradient."""
+    """(K, n, 1): weights that shrink outlying draws as a whole, which keeps a Gaussian's gradient
+    linear in x.
+    """
     few = both[:, :, :: -(-both.shape[2] // 61)]
     centre = few.median(2, keepdim=True).values
     usual = (few - centre).abs().median(2, keepdim=True).values
@@ -111,13 +120,16 @@ def _outlier_weights(both: Tensor) -> Tensor:
 
 
 def _geometric_mean(variances: Tensor, growth: float) -> Tensor:
-    """Of the variance of x and the inverse of the gradient's, and at most `growth` times the first."""
+    """The geometric mean of x's variance and the inverse of the gradient's, but at most `growth`
+    times the first.
+    """
     return torch.minimum((variances[0] / variances[1]).sqrt(), growth * variances[0])
 
 
 def _axes(both: Tensor, most: int) -> Tensor:
     """(K, R, d): eigenvectors of the geometric mean, within a subspace of at most `most` dimensions."""
-    dim, basis = both.shape[3], None
+    dim = both.shape[3]
+    basis = None
     if most < dim:  # where the draws or the gradients vary most (Halko, Martinsson and Tropp 2011)
         probes = both[:, :, :: both.shape[2] // (most // 2)][:, :, : most // 2]
         basis = torch.linalg.qr(torch.cat([*(both.mT @ (both @ probes.mT))], 2)).Q
@@ -132,7 +144,7 @@ def _axes(both: Tensor, most: int) -> Tensor:
     return (axes if basis is None else basis.bmm(axes)).mT
 
 
-def _best_rank(logs: Tensor, misfit: float, cost: float, dim: int) -> int:
+def _best_rank(logs: Tensor, fisher_divergence: float, cost: float, dim: int) -> int:
     """The number of axes that makes annealing cheapest, given their log variances in falling size.
 
     Each one left out lengthens the path, and the largest left out shortens the step.
@@ -140,15 +152,18 @@ def _best_rank(logs: Tensor, misfit: float, cost: float, dim: int) -> int:
     logs = torch.cat([logs, logs.new_zeros(1)])
     left_out = logs.square().flip(0).cumsum(0).flip(0)
     metric = (4 * dim * torch.arange(len(logs), device=logs.device)).clamp(max=dim**2)
-    return int(((cost + metric) * (0.5 + misfit + left_out) * (logs / 2).exp()).argmin())
+    return int(((cost + metric) * (0.5 + fisher_divergence + left_out) * (logs / 2).exp()).argmin())
 
 
 def _cheapest_form(means: Tensor, scale: Tensor, axes: Tensor, stretches: Tensor) -> Mixture:
-    """Diagonal, low-rank, or dense from a quarter of the full rank."""
-    (modes, rank, dim), radii = axes.shape, means.new_ones(1)
+    """Stores the covariances as diagonal, as low-rank, or from a quarter of the full rank as dense."""
+    (modes, rank, dim) = axes.shape
+    radii = means.new_ones(1)
     even = means.new_full((modes, 1), -math.log(modes))
+    if rank == 0:
+        return Mixture(means, scale, 1 / scale, even, radii)
     if 4 * rank < dim:
-        return Mixture(means, scale, 1 / scale, even, radii, *(axes, stretches) * bool(rank))
+        return Mixture(means, scale, 1 / scale, even, radii, axes, stretches)
     identity = torch.eye(dim, dtype=means.dtype, device=means.device)
     # QR gives the Cholesky factor without squaring the condition number.
     lower = torch.linalg.qr(identity + axes.mT * (stretches[:, None] - 1) @ axes, "r").R.mT

@@ -1,9 +1,9 @@
-"""Fits a triangular map for a hierarchy, from Laplace approximations given its hubs.
+"""Fits a triangular map for a hierarchy, from Laplace approximations given its hyperparameters.
 
-Each hub is moved out in both directions until the marginal density has fallen away, as in INLA
+Each hyperparameter is moved out in both directions until the marginal density has fallen away, as in INLA
 (Rue, Martino and Chopin 2009). That reaches further down a neck than any chain. The other
 coordinates are turned so that each neck lies along an axis, and their means and log scales are
-then regressed on the hubs.
+then regressed on the hyperparameters.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ..._references.mixture import Mixture
 from ..._references.transported import Composed
 from ..._references.triangular import Block, Triangular
 from ..._runtime.run import Run
-from ..._thresholds import HUB_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
+from ..._thresholds import HYPERPARAMETER_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
 from .structure import conditional_widths, links
 
 Tensor = torch.Tensor
@@ -31,12 +31,13 @@ _SWEEPS = 3
 _FLATTEST = 0.01  # a curvature, in the last frame
 _MOST_STEPS = 12  # along one ray
 _LONGEST_STEP = 1.2  # the change of any log scale in one of them
-_NECK, _IN_A_NECK = 0.05, 0.4  # variances at a ray's end, over those at the centre
+_NECK = 0.05
+_IN_A_NECK = 0.4  # variances at a ray's end, over those at the centre
 
 
 @dataclass(frozen=True)
 class _Laplace:
-    """The Gaussian mean + z frame + e width, for standard normal z and e, at fixed hubs.
+    """The Gaussian mean + z frame + e width, for standard normal z and e, at fixed hyperparameters.
 
     The frame has a row for each coordinate of the dense core. The other coordinates are leaves,
     which are independent given the core, and only they have a width.
@@ -54,25 +55,32 @@ class _Laplace:
 
     @functools.cached_property
     def log_scales(self) -> Tensor:
-        """Roughly each coordinate's, with all the others fixed or not, whichever it has."""
+        """Roughly each coordinate's log scale: marginal for the core, and conditional on the core
+        for a leaf.
+        """
         return self.frame.norm(dim=0, dtype=torch.float64).hypot(self.width).log()
 
 
 def fit_laplace(
-    run: Run, x: Tensor, width: Tensor, hubs: list[int], known: Callable[[Tensor], bool]
+    run: Run, x: Tensor, width: Tensor, hyperparameters: list[int], known: Callable[[Tensor], bool]
 ) -> tuple[Composed, float] | None:
-    """From one mode's draws, with a typical one first, and the conditional widths there.
+    """Fits the map to one mode's draws, which have a typical one first, given the conditional
+    widths there.
 
-    It also returns the least factor on any scale over the hubs' range, which is small for a neck.
-    It gives up if it climbs to points that are `known`, since another map covers those.
+    It also returns the least factor on any scale over the hyperparameters' range, which is small
+    for a neck. It gives up if it climbs to points that are `known`, since another map covers those.
     """
-    steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hubs].tolist()
-    directions = [(hub, sign * steps[k]) for k, hub in enumerate(hubs) for sign in (-1, 1)]
-    width = width.index_fill(0, x.new_tensor(hubs, dtype=torch.long), 0)
+    steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hyperparameters].tolist()
+    directions = [
+        (hyperparameter, sign * steps[k])
+        for k, hyperparameter in enumerate(hyperparameters)
+        for sign in (-1, 1)
+    ]
+    width = width.index_fill(0, x.new_tensor(hyperparameters, dtype=torch.long), 0)
     core = _core(run, x[0], width)
     if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
         return None
-    for _ in range(_SWEEPS):  # of coordinate ascent on the hubs' marginal
+    for _ in range(_SWEEPS):  # of coordinate ascent on the hyperparameters' marginal
         before = base
         for direction in directions:
             if known(base.draw(run)):
@@ -81,19 +89,23 @@ def fit_laplace(
             base = top if top.log_mass > base.log_mass + 1 else base
         if base.log_mass < before.log_mass + 4:
             break
-    if not all(rays := [_ray(run, base, *direction, HUB_RANGE) for direction in directions]):
+    if not all(
+        rays := [_ray(run, base, *direction, HYPERPARAMETER_RANGE) for direction in directions]
+    ):
         return None
     points = [base, *(point for ray in rays for point in ray)]
-    if len(core) + len(hubs) < run.dim:
-        fit, depth = _regress_on_hubs(run, points, hubs, core, None)
+    if len(core) + len(hyperparameters) < run.dim:
+        fit, depth = _regress_on_hyperparameters(run, points, hyperparameters, core, None)
         return Composed([fit]), depth
     turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
-    fit, depth = _regress_on_hubs(run, points, hubs, core, turn)
+    fit, depth = _regress_on_hyperparameters(run, points, hyperparameters, core, turn)
     return Composed([fit, linear]), depth
 
 
 def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
-    """With no hubs. In high dimension it costs far less than the draws for a dense covariance."""
+    """The Laplace approximation in all coordinates. In high dimension it costs far less than the
+    draws for a dense covariance.
+    """
     if run.density.gradient_free:
         return None
     everything = torch.arange(run.dim, device=run.device)
@@ -119,7 +131,9 @@ def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -
 
 
 def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
-    """All but the hubs, or in a large model just the few that the rest depend on."""
+    """The coordinates that get a dense covariance: all but the hyperparameters, or in a large model
+    just the few that the rest depend on.
+    """
     free = width.nonzero()[:, 0]
     if len(free) <= _ALWAYS_DENSE:
         return free
@@ -132,14 +146,18 @@ def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
 
 def _newton(run: Run, old: _Laplace) -> _Laplace | None:
     """A step toward the conditional mode. Central differences along the old frame give the curvature."""
-    size, leaf, dtype = len(old.frame), old.width > 0, run.density.dtype
+    size = len(old.frame)
+    leaf = old.width > 0
+    dtype = run.density.dtype
     # The matrices are in the run's dtype, since the gradients are no more precise than that.
-    mean, old_width = old.mean.to(dtype), old.width.to(dtype)
+    mean = old.mean.to(dtype)
+    old_width = old.width.to(dtype)
     steps = torch.cat([old.frame, old_width * run.random.normal(2, run.dim).sign().to(dtype)]) / 2
     gradients = run.kernels.value_and_grad(torch.cat([mean - steps, mean + steps, mean[None]]))[1]
     change = gradients[: len(steps)] - gradients[len(steps) : -1]
     stiffness = (change[size:].abs().mean(0) * old_width).where(leaf, 1)
-    schur, frame = (change[:size] @ old.frame.T).double(), old.frame
+    schur = (change[:size] @ old.frame.T).double()
+    frame = old.frame
     if leaf.any():
         coupling = change[:size].double() * old.width
         schur -= coupling / stiffness @ coupling.T
@@ -153,33 +171,38 @@ def _newton(run: Run, old: _Laplace) -> _Laplace | None:
         factor = torch.linalg.cholesky(vectors * values.abs().clamp(min=least) @ vectors.T)
     frame = torch.linalg.solve_triangular(factor.to(dtype), frame, upper=False)
     log_volume = old.log_volume - factor.diagonal().log().sum() - stiffness.double().log().sum() / 2
-    width, mean, gradient = old.width / stiffness.sqrt(), old.mean, gradients[-1]
+    width = old.width / stiffness.sqrt()
+    mean = old.mean
+    gradient = gradients[-1]
     lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
     for _ in range(2):  # with a line search
         trials = mean + lengths * (frame @ gradient @ frame + width.square() * gradient)
         values, slopes = run.kernels.value_and_grad(trials)
         best, row = values.max(0)
-        mean, gradient = trials[row], slopes[row]
+        mean = trials[row]
+        gradient = slopes[row]
     log_mass = float(best + log_volume)
     return _Laplace(mean, frame, width, log_volume, log_mass) if math.isfinite(log_mass) else None
 
 
-def _ray(run: Run, base: _Laplace, hub: int, step: float, fall: float) -> list[_Laplace]:
-    """Outward, until the marginal density has fallen so far below its top."""
+def _ray(run: Run, base: _Laplace, hyperparameter: int, step: float, fall: float) -> list[_Laplace]:
+    """Steps a hyperparameter outward, until the marginal density has fallen so far below its top."""
     ray: list[_Laplace] = []
-    last, top = base, base.log_mass
+    last = base
+    top = base.log_mass
     for _ in range(_MOST_STEPS):
         mean = last.mean.clone()
-        mean[hub] += step
+        mean[hyperparameter] += step
         new = _newton(run, replace(last, mean=mean))
-        if new is None or new.log_mass < top - 3 * HUB_RANGE:
+        if new is None or new.log_mass < top - 3 * HYPERPARAMETER_RANGE:
             if ray or not fall:
                 break
             step /= 3
             continue
         change = float((new.log_scales - last.log_scales).nan_to_num(0).abs().max())
         ray.append(last := new)
-        top, step = max(top, new.log_mass), step * min(1.4, _LONGEST_STEP / max(change, 1e-3))
+        top = max(top, new.log_mass)
+        step = step * min(1.4, _LONGEST_STEP / max(change, 1e-3))
         if new.log_mass < top - fall:
             break
     return ray
@@ -197,36 +220,44 @@ def _neck_axes(
     covariances = [(factor := end.frame[:, core].double() @ whiten).T @ factor for end in ends]
     narrowest = (min(covariances[k : k + 2], key=torch.trace) for k in range(0, len(ends), 2))
     spectra = sorted(map(torch.linalg.eigh, narrowest), key=lambda spectrum: float(spectrum[0][0]))
-    axes, blend = whiten[:, :0], torch.zeros_like(whiten)
+    axes = whiten[:, :0]
+    blend = torch.zeros_like(whiten)
     for k, (values, vectors) in enumerate(spectra):
         both = torch.cat([axes, vectors[:, values < _IN_A_NECK]], 1)
         if values[0] < _NECK and both.shape[1] <= len(core):
             independent = torch.linalg.qr(both, "r").R.diagonal().abs().min() > 0.02
             axes = both if independent else axes
         blend += 0.7**k * (vectors * values.clamp(min=0.1).log()) @ vectors.T
-    # The other axes nearly diagonalise what all the hubs do.
+    # The other axes nearly diagonalise what all the hyperparameters do.
     rest = torch.linalg.qr(axes, "complete").Q[:, axes.shape[1] :]
     axes = torch.cat([axes, rest @ torch.linalg.eigh(rest.T @ blend @ rest).eigenvectors], 1)
-    turn, centre = torch.eye(run.dim, dtype=whiten.dtype, device=run.device), run.zeros(run.dim)
-    turn[core[:, None], core], centre[core] = whiten @ axes, base.mean[core]
+    turn = torch.eye(run.dim, dtype=whiten.dtype, device=run.device)
+    centre = run.zeros(run.dim)
+    turn[core[:, None], core] = whiten @ axes
+    centre[core] = base.mean[core]
     return turn, Linear(centre, torch.linalg.inv(turn), turn, -turn.slogdet().logabsdet)
 
 
-def _regress_on_hubs(
-    run: Run, points: list[_Laplace], hubs: list[int], core: Tensor, turn: Tensor | None
+def _regress_on_hyperparameters(
+    run: Run, points: list[_Laplace], hyperparameters: list[int], core: Tensor, turn: Tensor | None
 ) -> tuple[Triangular, float]:
-    """Given the hubs, each turned coordinate is independent. With no `turn`, leaves follow the core."""
-    base, count = points[0], len(hubs)
+    """Fits each turned coordinate as independent given the hyperparameters.
+
+    With no `turn`, leaves follow the core.
+    """
+    base = points[0]
+    count = len(hyperparameters)
     leaves = base.width.nonzero()[:, 0]
-    order = torch.cat([core.new_tensor(hubs), core, leaves])
-    means, widths = torch.stack([p.mean for p in points]), torch.stack([p.width for p in points])
+    order = torch.cat([core.new_tensor(hyperparameters), core, leaves])
+    means = torch.stack([p.mean for p in points])
+    widths = torch.stack([p.width for p in points])
     if turn is None:
         # A leaf follows the core as it does where it is narrowest, since a neck forgives no error.
-        least, place = widths[:, leaves].min(0)
-        place = place * (least < base.width[leaves] * math.sqrt(_NECK))
+        least, narrowest = widths[:, leaves].min(0)
+        narrowest = narrowest.where(least < base.width[leaves] * math.sqrt(_NECK), 0)
         frames = torch.stack([p.frame for p in points]).double()
         slopes = torch.linalg.solve(frames[..., core], frames[..., leaves])
-        slopes = slopes.take_along_dim(place[None, None], 0)[0]
+        slopes = slopes.take_along_dim(narrowest[None, None], 0)[0]
 
     def to_new_axes(rows: Tensor) -> Tensor:
         if turn is not None:
@@ -239,9 +270,10 @@ def _regress_on_hubs(
     centres = to_new_axes(means if turn is None else means - base.mean)
     shift = ((-6 * scales.log()).softmax(0) * centres).sum(0)  # the centre where it is narrowest
 
-    low, high = means[:, hubs].aminmax(dim=0)
+    low, high = means[:, hyperparameters].aminmax(dim=0)
     fit = Triangular(order, count, run.zeros(run.dim), run.zeros(run.dim) + 1, [])
-    fit.centre[:count], fit.spread[:count] = (high + low) / 2, (high - low) / 7
+    fit.centre[:count] = (high + low) / 2
+    fit.spread[:count] = (high - low) / 7
 
     def add_block(leading: int, *tables: Tensor) -> None:
         """The shift, offset and log scale. Features that join two coordinates get no weight."""
@@ -253,7 +285,9 @@ def _regress_on_hubs(
         if len(padded[0]):
             fit.blocks.append(Block(leading, *padded))
 
-    add_block(0, base.mean[hubs, None], run.zeros(count, 1), ((high - low) / 8).log()[:, None])
+    add_block(
+        0, base.mean[hyperparameters, None], run.zeros(count, 1), ((high - low) / 8).log()[:, None]
+    )
     features = fit.features(count, means[:, order])[1]
     features = features[:, : features.shape[1] - math.comb(count, 2)]
     ridge = run.zeros(features.shape[1]) + 1e-3

@@ -19,11 +19,14 @@ _KEPT = 18.0  # nats below its peak, down to which the second grid covers a marg
 def fit_marginal(
     density: ValueAndGradient, point: Tensor, width: Tensor, groups: list[list[int]], nodes: int
 ) -> Marginal:
-    """For independent coordinates, from their densities along the axes through a point.
+    """Fits independent coordinates, from their densities along the axes through a point.
 
-    The coordinates of a group are scanned together, on grids of `nodes` points that are even in asinh.
+    The coordinates of a group are scanned together, on grids of `nodes` points that are even in
+    asinh.
     """
-    size, centre, width = len(point), point[:, None], width[:, None]
+    size = len(point)
+    centre = point[:, None]
+    width = width[:, None]
     even = torch.linspace(0, 1, nodes, dtype=point.dtype, device=point.device)
     u = (_FARTHEST * (2 * even - 1)).expand(size, -1)
     log_density = _scan(density, groups, centre, width, u)
@@ -38,7 +41,9 @@ def _scan(
     density: ValueAndGradient, groups: list[list[int]], centre: Tensor, width: Tensor, u: Tensor
 ) -> Tensor:
     """(n, nodes): the log mass at each node of the grids x = centre + width sinh(u)."""
-    grid, middle, total = centre + width * u.sinh(), u.shape[1] // 2, torch.empty_like(u)
+    grid = centre + width * u.sinh()
+    middle = u.shape[1] // 2
+    total = torch.empty_like(u)
     for group in groups:
         x = centre.T.repeat(u.shape[1], 1)
         x[:, group] = grid[group].T

@@ -1,4 +1,4 @@
-"""How the coordinates depend on each other: which are hubs, and which are linked at all."""
+"""How the coordinates depend on each other: which are hyperparameters, and which are linked at all."""
 
 from __future__ import annotations
 
@@ -6,16 +6,16 @@ import torch
 from torch.nn.functional import one_hot
 
 from ..._runtime.run import Run
-from ..._thresholds import HUB_EFFECT, MOST_HUBS
+from ..._thresholds import HYPERPARAMETER_EFFECT, MOST_HYPERPARAMETERS
 
 Tensor = torch.Tensor
 
 _NUDGE = 0.3  # in widths
 _POINTS = 4
-_WATCHED = 128  # coordinates, in which a possible hub's effect is measured
+_WATCHED = 128  # coordinates, in which a possible hyperparameter's effect is measured
 
 
-def find_hubs(run: Run, x: Tensor, width: Tensor) -> list[int]:
+def find_hyperparameters(run: Run, x: Tensor, width: Tensor) -> list[int]:
     """The coordinates that set the curvature in others, as a hierarchy's scales do.
 
     `x` is one mode's draws, with the most typical first. A scale hardly shows where it is large, so
@@ -23,12 +23,12 @@ def find_hubs(run: Run, x: Tensor, width: Tensor) -> list[int]:
     """
     spread = (x - x[0]).abs().median(0).values
     points = x[:: -(-len(x) // _POINTS)]
-    each = [_hub_effects(run, at, conditional_widths(run, at, width), spread) for at in points]
-    effects, best = torch.stack(each).amax(0).topk(min(MOST_HUBS, run.dim - 1))
-    return best[effects > HUB_EFFECT].tolist()
+    each = [_scale_effects(run, at, conditional_widths(run, at, width), spread) for at in points]
+    effects, best = torch.stack(each).amax(0).topk(min(MOST_HYPERPARAMETERS, run.dim - 1))
+    return best[effects > HYPERPARAMETER_EFFECT].tolist()
 
 
-def _hub_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tensor:
+def _scale_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tensor:
     """(d,): the summed squared changes of the others' log curvatures, as each moves by two widths.
 
     The mean second difference of the gradient along random signs is the gradient of the Hessian's
@@ -40,10 +40,11 @@ def _hub_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tens
     ].double()
     bend = (gradients[:-1].mean(0) - gradients[-1]).nan_to_num(0, 0, 0).abs()
     promise = bend * (spread.maximum(width) * width).sqrt()
-    candidates = promise.topk(min(run.dim, 2 * MOST_HUBS)).indices
+    candidates = promise.topk(min(run.dim, 2 * MOST_HYPERPARAMETERS)).indices
     others = run.random.uniform(run.dim).index_fill(0, candidates, 2).argsort()[: -len(candidates)]
     watched = torch.cat([candidates, others])[: max(32, min(_WATCHED, (1 << 17) // run.dim))]
-    nudges, moves = _NUDGE * width * one_hot(watched, run.dim), width * one_hot(candidates, run.dim)
+    nudges = _NUDGE * width * one_hot(watched, run.dim)
+    moves = width * one_hot(candidates, run.dim)
     curvatures = []
     for centres in (point + torch.cat([moves, -moves])).split(max(1, (1 << 19) // nudges.numel())):
         x = centres[:, None, None] + torch.stack([nudges, -nudges])
@@ -60,7 +61,7 @@ def _hub_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tens
     effects *= run.dim / len(watched) * (1 + 10 * own.clamp(max=4))
     # A child stays out, since the map could not follow its scale down a neck.
     sets = changes[:, : len(own)] > 0.03 * changes.amax(1, keepdim=True)
-    child = (sets & (effects[:, None] > effects.clamp(min=HUB_EFFECT))).any(0)
+    child = (sets & (effects[:, None] > effects.clamp(min=HYPERPARAMETER_EFFECT))).any(0)
     return run.zeros(run.dim).index_copy(0, candidates, effects * ~child)
 
 

@@ -24,17 +24,20 @@ class ChainDraws:
     apart: bool = True  # whether the modes overlap so little that their weights do not shape them
 
     def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """So many, sorted by chain, with each one's chain and share of the mass.
+        """Picks so many draws, sorted by chain, and returns each one's chain and share of the mass
+        too.
 
         A mode gets them by its mass, but at least a fifth of an even share.
         """
-        (modes, each, kept), rows = self.x.shape[:3], torch.arange(count, device=self.x.device)
+        (modes, each, kept) = self.x.shape[:3]
+        rows = torch.arange(count, device=self.x.device)
         ends = (0.8 * self.masses + 0.2 / modes).cumsum(0) * count
         mode = torch.searchsorted(ends, rows + 0.5).clamp(max=modes - 1)
         first = torch.searchsorted(mode, mode)
         size = torch.searchsorted(mode, mode, right=True) - first
         place = (rows - first) * (each * kept) // size
-        chain, masses = mode * each + place // kept, self.masses[mode] / size
+        chain = mode * each + place // kept
+        masses = self.masses[mode] / size
         return self.x.flatten(0, 1)[chain, kept - 1 - place % kept], chain, masses / masses.sum()
 
 

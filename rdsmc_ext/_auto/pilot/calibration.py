@@ -28,7 +28,7 @@ Anneal = Literal["never", "if it pays", "always"]  # or else the run is importan
 
 _USUAL_COUNT = 4096  # choices are made for so many particles, so that the error falls with N
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-_MOST_CAPS = 8.0  # that the final run may spend
+_MOST_BUDGETS = 8.0  # that the final run may spend
 _TRIALS = 5
 _WIDE_GAP = 8.0  # beyond which a trial has too few paths that meet to predict an error
 
@@ -37,7 +37,7 @@ _WIDE_GAP = 8.0  # beyond which a trial has too few paths that meet to predict a
 class _Option:
     annealing: Annealing
     variance: float  # of log Z
-    work: float  # in caps
+    work: float  # in gradient budgets
     gap: float  # between the median log weights of the two directions. It falls as 1 / levels
 
     @property
@@ -52,7 +52,7 @@ class _Option:
         error = (self.variance * limit.PRICE * self.work) ** 0.25
         error = min(limit.LARGEST_PLANNED_ERROR, max(limit.SMALLEST_PLANNED_ERROR, error))
         several = self.annealing.chains > 3 and self.annealing.variance > 1  # longer ones do better
-        return min(8, max(1 + several, self.variance / error**2, self.gap / 3))
+        return min(8, max(2 if several else 1, self.variance / error**2, self.gap / 3))
 
 
 def calibrate(
@@ -63,21 +63,24 @@ def calibrate(
     If the reference is the chains' `own` Gaussians, one for each mode, each trial also updates their weights.
     """
     mixed = (draws.r_hat or 1) <= limit.LARGEST_R_HAT and (draws.drift or 1) <= limit.LARGEST_DRIFT
-    caps = _MOST_CAPS if mixed else _MOST_CAPS / 32  # unmixed chains fail the verdict anyway
+    budgets = (
+        _MOST_BUDGETS if mixed else _MOST_BUDGETS / 32
+    )  # unmixed chains fail the verdict anyway
     start = replace(start, moves=for_annealing(start.moves), pooled=start.pooled and own and mixed)
-    best = last = _trial(run, replace(start, pooled=False), draws, own, caps)
+    best = last = _trial(run, replace(start, pooled=False), draws, own, budgets)
     if anneal == "always":
         best = replace(best, variance=math.inf)
     elif anneal == "never" or best.annealing.variance < 1:
         return _fit_sizes(best.annealing, draws, own)
-    gradients = min(caps * gradient_budget(run, start.reference), run.meter.left / 2)
-    most = max(1, int(gradients / (_USUAL_COUNT * (1 + start.pooled) * start.moves.leapfrogs)))
+    gradients = min(budgets * gradient_budget(run, start.reference), run.meter.left / 2)
+    directions = 2 if start.pooled else 1
+    most = max(1, int(gradients / (_USUAL_COUNT * directions * start.moves.leapfrogs)))
     levels = min(most, 48, max(6, int(1.5 * best.gap)))
     for _ in range(_TRIALS):
         if best.loss < 2 * limit.SMALLEST_PLANNED_ERROR**2:
             break
         paths = replace(start, levels=levels, masses=last.annealing.masses)
-        last = _trial(run, paths, draws, own, caps)
+        last = _trial(run, paths, draws, own, budgets)
         factor = (longer := min(most, math.ceil(levels * last.stretch))) / levels
         if trusted := factor <= 2.5 and last.gap < _WIDE_GAP:  # near enough to need no trial
             paths = replace(last.annealing, levels=longer)
@@ -95,25 +98,32 @@ def _fit_sizes(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
     come from one copy, so more draws would not make up for a copy that has too little weight."""
     if paths.levels or not own or paths.variance < 0.5:
         return paths
-    (x, _, masses), transport = draws.spread(1024), paths.reference.transport
+    (x, _, masses) = draws.spread(1024)
+    transport = paths.reference.transport
     y = x if transport is None else transport.inverse(x).nan_to_num(0).clamp(-1e6, 1e6)
     return replace(
         paths, reference=through(transport, with_fitted_shares(base_of(paths.reference), y, masses))
     )
 
 
-def _trial(run: PilotRun, paths: Annealing, draws: ChainDraws, own: bool, caps: float) -> _Option:
+def _trial(
+    run: PilotRun, paths: Annealing, draws: ChainDraws, own: bool, budgets: float
+) -> _Option:
     """Runs a few paths of this length both ways, and picks the number of chains with the least loss."""
     paths = _weigh_modes(paths, draws) if own else paths
-    reference, path, modes = paths.reference, paths.path, len(draws.masses) if own else 1
-    cap, most = gradient_budget(run, reference), few_enough(run, 512 if paths.levels else 2048, 4)
-    count = max(16 * modes, int(min(most, max(128, cap / 100 / path.evaluations))))
+    reference = paths.reference
+    path = paths.path
+    modes = len(draws.masses) if own else 1
+    budget = gradient_budget(run, reference)
+    most = few_enough(run, 512 if paths.levels else 2048, 4)
+    count = max(16 * modes, int(min(most, max(128, budget / 100 / path.evaluations))))
     by_mode = reference.label_log_weights.view(modes, -1)
     label = run.kernels.resample(by_mode.log_softmax(1).flatten(), count)  # as many for every mode
     forward = run.kernels.ais(reference.inner_proposal(label), path).log_mean
     x, chain, masses = replace(draws, masses=paths.masses).spread(count)
     if not own:
-        x, chain = x[rows := run.kernels.resample(masses.log(), count)], chain[rows]
+        x = x[rows := run.kernels.resample(masses.log(), count)]
+        chain = chain[rows]
     known = chain // draws.x.shape[1] if own and paths.levels else None
     reverse, reverse_label = anneal_back(run, reference, path, x, known)
 
@@ -132,22 +142,24 @@ def _trial(run: PilotRun, paths: Annealing, draws: ChainDraws, own: bool, caps: 
     paths = replace(paths, log_z=log_z, error=error, largest=largest)
     paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
     paths = _weigh_modes(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
-    work = _USUAL_COUNT * path.evaluations / cap
+    work = _USUAL_COUNT * path.evaluations / budget
     if paths.pooled:
         variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
         return _Option(paths, variance, 2 * work, gap)
     options = (
         _Option(replace(paths, chains=m), _variance(ratios, mass, _USUAL_COUNT * m), m * work, gap)
         for m in _CHAINS
-        if m == 1 or m * work <= caps
+        if m == 1 or m * work <= budgets
     )
     return min(options, key=lambda option: option.loss)
 
 
 def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
-    """Of log Z by forward paths alone. Mass at weights that they do not reach counts as bias."""
+    """The variance of log Z by forward paths alone. Mass at weights that they do not reach counts
+    as bias.
+    """
     weights = np.exp(log_ratios.clip(max=math.log(paths)))
-    variance = max(0, mass @ (weights * (weights < paths / 2)) - 1)
+    variance = max(0, mass @ np.where(weights < paths / 2, weights, 0) - 1)
     # A large variance comes from a tail, of which the trial has seen only the start.
     return variance * (1 + variance / 4) / paths + unreached(log_ratios, mass, paths) ** 2
 

@@ -26,7 +26,8 @@ def choose_annealing(
     marginal: Map | None,
     anneal: Anneal,
 ) -> Annealing:
-    listed, never = not own.too_many_modes, anneal == "never"
+    listed = not own.too_many_modes
+    never = anneal == "never"
     if own.too_many_modes and own.pooled:  # the default then tempers, and tunes that for itself
         anneal = "never"
     other = given or (_weigh_maps(run, marginal) if marginal else None)
@@ -39,7 +40,8 @@ def choose_annealing(
         paths = Annealing(other, moves_under(run, other, draws), draws.masses)
         paths = calibrate(run, paths, draws, False, anneal if given else "never")
         # Among too many modes, a lower variance may only mean that fewer of them were reached.
-        if given or paths.variance < max(WORKABLE_VARIANCE, best.variance * (listed and never)):
+        to_beat = max(WORKABLE_VARIANCE, best.variance) if listed and never else WORKABLE_VARIANCE
+        if given or paths.variance < to_beat:
             best = paths
         elif anneal != "never":
             best = calibrate(run, own, draws, listed, anneal)
@@ -48,7 +50,8 @@ def choose_annealing(
 
 def _weigh_maps(run: PilotRun, found: Map) -> Reference:
     """Gives each mode's map its mass, by importance sampling."""
-    even, label = found.standard_normals(), torch.arange(len(found.origins), device=run.device)
+    even = found.standard_normals()
+    label = torch.arange(len(found.origins), device=run.device)
     masses = run.kernels.ais(even.inner_proposal(label), chains=256).log_mean.softmax(0)
     return through(found.transport, base_of(even).weighted(masses, True))
 
@@ -58,6 +61,7 @@ def _mixture_along_bends(run: PilotRun, draws: ChainDraws) -> Reference | None:
     if run.dim > LARGEST_WITHOUT_GRADIENTS:
         return None
     x, _, masses = draws.spread(4096)
-    x, masses = x[order := run.random.uniform(len(x)).argsort()], masses[order]
+    x = x[order := run.random.uniform(len(x)).argsort()]
+    masses = masses[order]
     weights, means, covariances = m_step(x, cluster(run, x, masses, None)[0] * masses)
     return Mixture.of(means, covariances, weights).weighted(weights, True)

@@ -23,28 +23,32 @@ _LONGEST_RUN = 1 << 14  # moves in one launch
 
 
 def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
-    """The chains run on until they mix, or have spent the cap."""
-    (moves, z), chains = tune_moves(run, modes), len(modes.chains)
+    """Runs the chains with frozen moves, until they mix or have spent the gradient budget."""
+    (moves, z) = tune_moves(run, modes)
+    chains = len(modes.chains)
     if not run.density.gradient_free:
         moves = moves_of_length(min(float(moves.step), modes.step), modes.length)
     # These two count the leapfrog steps of one chain.
     left = gradient_budget(run, modes.gaussians) / chains
     # Chains can look mixed long before they have found a rare, steep region. So they get about a
-    # fifth of the work that annealing will take, which grows with the misfit.
+    # fifth of the work that annealing will take, which grows with the Fisher divergence.
     wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1)
-    spare = 0.03 * left * (modes.misfit > 1)  # which costs a light target next to nothing
-    wanted = max(wanted, 600 * modes.misfit / chains, spare / moves.leapfrogs)
-    wanted, used = (
-        min(left / 2, max(32, wanted * (not modes.too_many_modes)) * moves.leapfrogs),
-        moves,
-    )
+    spare = (
+        0.03 * left if modes.fisher_divergence > 1 else 0
+    )  # which costs a light target next to nothing
+    wanted = max(wanted, 600 * modes.fisher_divergence / chains, spare / moves.leapfrogs)
+    wanted = min(left / 2, max(32, 0 if modes.too_many_modes else wanted) * moves.leapfrogs)
+    used = moves
     kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
     kept = 2 * math.ceil(max(16, kept) / 2)
     while True:
         thin = max(1, round(min(min(wanted, left) / used.leapfrogs, _LONGEST_RUN) / kept))
         trace = run_chains(run, modes.gaussians, z, used, kept, thin)
-        r_hat, z, spent = split_r_hat(trace, modes.masses), trace.z[:, :, -1], kept * thin
-        left, wanted = left - spent * used.leapfrogs, spent * used.leapfrogs
+        r_hat = split_r_hat(trace, modes.masses)
+        z = trace.z[:, :, -1]
+        spent = kept * thin
+        left = left - spent * used.leapfrogs
+        wanted = spent * used.leapfrogs
         if (
             modes.too_many_modes
             or r_hat < GOOD_R_HAT
@@ -70,11 +74,12 @@ def _shortfall(r_hat: float) -> float:
 
 
 def moves_under(run: PilotRun, reference: Reference, draws: ChainDraws) -> Moves:
-    """For a reference that is not the chains' own metric."""
-    (label, z), blind = lift(run, reference, draws.spread(128)[0]), run.density.gradient_free
+    """Tunes moves for a reference that is not the chains' own metric."""
+    (label, z) = lift(run, reference, draws.spread(128)[0])
+    gradient_free = run.density.gradient_free
     proposal = reference.inner_proposal(label)
-    moves = jittered(0.5, 1 if blind else 3)
+    moves = jittered(0.5, 1 if gradient_free else 3)
     outcome = run.kernels.hmc(proposal, z, moves, 16, acceptance=best_acceptance(run))
     step = float(outcome.pick_step.quantile(0.4))
     widest = widest_spread((z - z.median(0).values).nan_to_num(0).clamp(-5, 5)[None])
-    return moves_of_length(step, 0 if blind else min(TURN * max(1, widest), 20 * step))
+    return moves_of_length(step, 0 if gradient_free else min(TURN * max(1, widest), 20 * step))

@@ -26,7 +26,9 @@ Tensor = torch.Tensor
 
 _MOVES = 20  # in one launch
 _LONGER_TRAJECTORIES = (15, 45, 135)
-_FIRST_WARM_UP = 0.04  # of the cap. The rest waits until the coordinates have been chosen
+_FIRST_WARM_UP = (
+    0.04  # of the gradient budget. The rest waits until the coordinates have been chosen
+)
 _SEARCHES = 3
 
 
@@ -48,9 +50,10 @@ def find_modes(
             break
         if (more := _add_new_modes(run, modes, chains, found)) is not None:
             fruitful = round_ + 1 if len(more) > len(modes) else fruitful
-            modes, found = more, None
+            modes = more
+            found = None
         # One round may find no new mode by chance, so the later half of all rounds must find none.
-        if round_ + 1 >= max(2 * fruitful, _SEARCHES * (more is not None)):
+        if round_ + 1 >= max(2 * fruitful, 0 if more is None else _SEARCHES):
             break
     return modes, found or fit_map(modes), smallest_peak
 
@@ -73,7 +76,8 @@ def follow_modes(run: PilotRun, earlier: Tensor, fit_map: FitMap) -> tuple[Modes
         low = _advance(run, low, leapfrogs=_LONGER_TRAJECTORIES[0])
         low = low[(low.value < floor) & (low.rise.abs() < typical_drop(run.dim))]
     if modes.too_many_modes or len(modes) > 1 or len(low):
-        fits, before = modes.gaussians, start_at(run, earlier, modes.widths.amin(0))
+        fits = modes.gaussians
+        before = start_at(run, earlier, modes.widths.amin(0))
         squares = fits.whitened(before.x).square().sum(2).min(0)
         near = squares.values < 2 * typical_drop(run.dim)
         held = torch.bincount(squares.indices[near], minlength=len(modes)) > 0
@@ -89,7 +93,8 @@ def _first_modes(run: PilotRun, chains: Chains, fit_map: FitMap) -> tuple[Modes,
     # In a hierarchy, more warm-up without its map would be slow and in vain.
     found = None if modes.settled else fit_map(modes)
     if found is None or not found.smooth:
-        modes, found = finish_warm_up(run, modes), None
+        modes = finish_warm_up(run, modes)
+        found = None
     check_precision(run, modes.x[modes.masses.argmax(0, True), :, -1][0])
     run.findings.fallback = modes.gaussians.weighted(modes.masses, True)
     return modes, found
@@ -99,7 +104,8 @@ def start_warm_up(run: PilotRun, chains: Chains, floor: float = -math.inf) -> Mo
     """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
     for leapfrogs in (*_LONGER_TRAJECTORIES, 0):
         chains = drop_low_chains(pull_in_from_tails(run, chains))
-        mode, count = group(run, chains), max(len(chains) // 3, 64)
+        mode = group(run, chains)
+        count = max(len(chains) // 3, 64)
         own = rows_of_modes(mode, max(2, count // (int(mode.max()) + 1)))
         unlisted = (mode < 0).nonzero()[: max(count, 192), 0]
         rows = torch.cat([own.flatten().unique(), unlisted])
@@ -114,7 +120,7 @@ def start_warm_up(run: PilotRun, chains: Chains, floor: float = -math.inf) -> Mo
 
 def finish_warm_up(run: PilotRun, modes: Modes, share: float = _FIRST_WARM_UP) -> Modes:
     """More warm-up. Modes that are unsettled or far from Gaussian may be the parts of one."""
-    if len(modes) > 1 and (not modes.settled or modes.misfit > run.dim):
+    if len(modes) > 1 and (not modes.settled or modes.fisher_divergence > run.dim):
         modes = try_as_one_mode(run, modes, share) or modes
     return warm_up(run, modes, share)
 
@@ -159,7 +165,8 @@ def _add_new_modes(run: PilotRun, modes: Modes, chains: Chains, found: Map | Non
     """Runs these chains, and adds any mode that they reach and the fit lacks. None if there is none."""
     if not len(chains):
         return None
-    unexplained, level = _unexplained(run, modes, found), float(modes.chains.log_mass.median())
+    unexplained = _unexplained(run, modes, found)
+    level = float(modes.chains.log_mass.median())
     chains = explore(run, chains, _MOVES)
     chains = chains[unexplained(chains) & (chains.log_mass > level - typical_drop(run.dim) / 2)]
     if len(chains):

@@ -30,7 +30,8 @@ def pull_in_from_tails(run: PilotRun, chains: Chains) -> Chains:
     log_mass = chains.log_mass
     low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
     high = chains[~low]
-    (least, most), margin = high.x.aminmax(dim=0), high.width.median(0).values
+    (least, most) = high.x.aminmax(dim=0)
+    margin = high.width.median(0).values
     x = chains.x.clamp(least - margin, most + margin)
     if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):
         return chains
@@ -108,6 +109,7 @@ def too_many(chains: Chains, mode: Tensor) -> bool:
 
 def rows_of_modes(mode: Tensor, each: int) -> Tensor:
     """(K, each): the first rows of each mode, repeated where it has too few."""
-    sizes, order = torch.bincount(mode + 1), mode.argsort(stable=True)
+    sizes = torch.bincount(mode + 1)
+    order = mode.argsort(stable=True)
     places = torch.arange(each, device=mode.device) % sizes[1:, None]
     return order[sizes.cumsum(0)[:-1, None] + places]

@@ -24,7 +24,7 @@ class Modes:
     chains: Chains  # C for each of K modes, sorted by mode
     x: Tensor  # their draws in the last window, (K, C, n, d)
     gaussians: Mixture
-    log_masses: Tensor  # (K,), too high if anything
+    log_masses: Tensor  # (K,), by an estimator that errs upward
     initial: Chains  # the best chain of each mode that there was before warm-up
     too_many_modes: bool  # there are too many modes to list, so all count as one
     floor: float  # a log mass that is known to lie elsewhere
@@ -32,7 +32,7 @@ class Modes:
     ceiling: float = math.inf  # the largest log mass that any of them may come to
     step: float = 0.5
     widest: float = 1.0  # the largest sd of the whitened draws, in any direction
-    misfit: float = math.inf  # the Fisher divergence of the Gaussians from the target
+    fisher_divergence: float = math.inf  # the Fisher divergence of the Gaussians from the target
     longest: float = math.inf  # the longest trajectory that is still accepted
     r_hat: float = math.inf  # in the last window
     windows: int = 0
@@ -40,7 +40,8 @@ class Modes:
     @classmethod
     def of(cls, run: PilotRun, chains: Chains, mode: Tensor, floor: float = -math.inf) -> Modes:
         """Before any warm-up, from chains that are sorted best first."""
-        too_many_modes, initial = too_many(chains, mode), chains[rows_of_modes(mode, 1)[:, 0]]
+        too_many_modes = too_many(chains, mode)
+        initial = chains[rows_of_modes(mode, 1)[:, 0]]
         each = chains_each(run, 1 if too_many_modes else len(initial), too_many_modes)
         if (
             too_many_modes
@@ -48,7 +49,9 @@ class Modes:
             chains = chains[:: max(1, len(chains) // each)]
             mode = mode.new_zeros(len(chains))
         rows = rows_of_modes(mode, each)
-        x, width, unknown = chains.x[rows], chains.width[rows], run.zeros(len(rows))
+        x = chains.x[rows]
+        width = chains.width[rows]
+        unknown = run.zeros(len(rows))
         metrics = Mixture.of(x.median(1).values, width.median(1).values ** 2, unknown + 1)
         chains = chains[rows.flatten()]
         return cls(chains, x[:, :, None], metrics, unknown, initial, too_many_modes, floor)
@@ -75,7 +78,7 @@ class Modes:
 
     @property
     def length(self) -> float:
-        """Of a trajectory."""
+        """The length of a trajectory."""
         return min(self.longest, TURN * max(1, self.widest))
 
     @property
@@ -104,8 +107,11 @@ class Modes:
             return self
         each = self.x.shape[1]
         own = torch.arange(chains_each(run, len(kept)), device=run.device) % each
-        rows, gaussians = kept[:, None] * each + own, self.gaussians.only(kept)
-        chains, x, masses = self.chains[rows.flatten()], self.x.flatten(0, 1), self.log_masses
+        rows = kept[:, None] * each + own
+        gaussians = self.gaussians.only(kept)
+        chains = self.chains[rows.flatten()]
+        x = self.x.flatten(0, 1)
+        masses = self.log_masses
         return replace(self, chains=chains, x=x[rows], gaussians=gaussians, log_masses=masses[kept])
 
 

@@ -24,7 +24,7 @@ from .search import mass_at_highest
 
 Tensor = torch.Tensor
 
-_WARM_UP = 0.5  # of the cap, at most
+_WARM_UP = 0.5  # of the gradient budget, at most
 _PEAKS = 16
 
 
@@ -45,7 +45,9 @@ def explore_and_fit(
     anneal: Anneal = "if it pays",
     refit: bool = False,
 ) -> PilotReport:
-    """With `pool`, the run may join both directions. In a `refit`, `init` is from an earlier result."""
+    """Runs the pilot. With `pool`, the run may join both directions. In a `refit`, `init` is from
+    an earlier result.
+    """
     anneals = anneal != "never"
     fit_map = _map_of(given) if given else functools.partial(map_that_repays, run, anneals)
     if refit and init is not None:
@@ -58,7 +60,10 @@ def explore_and_fit(
     if (
         modes := _modes_through(run, inner, first, found) if found and transport else first
     ) is None:
-        inner, modes, found, transport = run, first, None, None
+        inner = run
+        modes = first
+        found = None
+        transport = None
     modes = finish_warm_up(inner, modes, _WARM_UP)
     if not modes.too_many_modes and (more := recover_lost_modes(inner, modes)):
         modes = finish_warm_up(inner, more, _WARM_UP)
@@ -70,10 +75,8 @@ def explore_and_fit(
         through(transport, base), moves, draws.masses, pool, too_many_modes=modes.too_many_modes
     )
     annealing = choose_annealing(run, own, draws, given, None if transport else found, anneal)
-    run.findings.fallback, least = (
-        annealing.reference,
-        max(mass_at_highest(run, first), first.least_log_z),
-    )
+    run.findings.fallback = annealing.reference
+    least = max(mass_at_highest(run, first), first.least_log_z)
     draws = replace(draws, masses=annealing.masses)
     return PilotReport(annealing, draws, smallest_peak, run.findings.highest_point, least)
 
@@ -103,7 +106,8 @@ def _modes_through(run: PilotRun, inner: PilotRun, modes: Modes, found: Map) -> 
 
 def _broad_start(run: PilotRun, modes: Modes, draws: ChainDraws) -> Reference:
     """One Gaussian over too many modes to list, and one on each that stands far above the rest."""
-    x, log_mass = draws.x.flatten(0, 2), modes.initial.log_mass[:_PEAKS]
+    x = draws.x.flatten(0, 2)
+    log_mass = modes.initial.log_mass[:_PEAKS]
     start = covering(x, x.new_ones(len(x)))
     level = modes.chains.log_mass.quantile(0.75) + 3 + 2 * math.sqrt(run.dim)
     peaks = modes.initial[:_PEAKS][log_mass > level]

@@ -37,8 +37,9 @@ def search(run: PilotRun, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
     if whole is not None:
-        fits, tails = fits.joined(*whole, 0.5), tails.joined(*whole, 0.8)
-    regions = 1 + (whole is not None)
+        fits = fits.joined(*whole, 0.5)
+        tails = tails.joined(*whole, 0.8)
+    regions = 1 if whole is None else 2
     affordable = run.effort * _INSTRUCTIONS / (gradient_cost(run) + fits.cost)
     draws = min(regions * _DRAWS * max(1, run.effort), affordable, run.meter.limit / 8)
     x = [run.findings.highest_point, _best_draws(run, fits, draws, over_reference=True)]
@@ -49,17 +50,19 @@ def search(run: PilotRun, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
 
 
 def _best_draws(run: PilotRun, source: Mixture, draws: float, over_reference: bool) -> Tensor:
-    """The best from each shape of the source: by slope, and perhaps also by target / source."""
+    """The best from each component of the source: by slope, and perhaps also by target / source."""
     rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
-    each, label = max(1, int(draws / rows)), run.kernels.resample(source.label_log_weights, rows)
+    each = max(1, int(draws / rows))
+    label = run.kernels.resample(source.label_log_weights, rows)
     proposal = source.inner_proposal(label)
     outcome = run.kernels.steepest_draws(proposal, each, _SHARPENING, by_weight=over_reference)
-    x, scores = source.from_standard(label, outcome.pick), outcome.log_mean
+    x = source.from_standard(label, outcome.pick)
+    scores = outcome.log_mean
     if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
         scores = torch.stack([scores, outcome.pick_log_h, run.values(x)])
     else:
-        shapes = torch.arange(len(source.means), device=run.device)[:, None]
-        scores = scores.where(source.component_of(label) == shapes, -math.inf)
+        components = torch.arange(len(source.means), device=run.device)[:, None]
+        scores = scores.where(source.component_of(label) == components, -math.inf)
     return x[scores.topk(min(rows, 4 + each // 8, 32)).indices.unique()]
 
 
@@ -75,7 +78,8 @@ def among_modes(run: PilotRun, modes: Modes) -> Chains:
 
 def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
     """The mean and deviation of all the chains, whatever their modes weigh."""
-    x, width = modes.chains.x, modes.widths.median(0).values
+    x = modes.chains.x
+    width = modes.widths.median(0).values
     return x.mean(0), x.std(0).hypot(width)
 
 
@@ -93,7 +97,8 @@ def _whole_range(
     width = width.hypot(centre - middle).maximum(scale)
     if (boxed := run.density.coordinates.boxed) is not None:
         boxed = boxed.to(run.device)
-        middle, width = middle.where(~boxed, 0.0), width.where(~boxed, 1.7)
+        middle = middle.where(~boxed, 0.0)
+        width = width.where(~boxed, 1.7)
     return (middle, width) if (width > 3 * scale).any() else None
 
 

@@ -21,7 +21,7 @@ _REDRAWS = 32
 
 
 def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
-    """Given points get half of them, and a prior most of the rest."""
+    """Starts so many chains. Given points get half of them, and a prior most of the rest."""
     parts = []
     if init is not None:
         x = init.double()[_cycle(run, init, max(len(init), count // 2))]
@@ -77,7 +77,9 @@ def _cycle(run: PilotRun, rows: Tensor | Chains, count: int) -> Tensor:
 
 
 def _starts(run: PilotRun, count: int, wider: float) -> Tensor:
-    """Mostly around the origin; some positive, some increasing, some along the diagonal."""
+    """Draws starting points at many scales: mostly around the origin, with some positive, some
+    increasing, and some along the diagonal.
+    """
     low, high = _START_SCALES
     scale = 10 ** (low - wider + (high - low + 2 * wider) * run.random.uniform(count, 1))
     x = run.random.normal(count, run.dim)
@@ -89,9 +91,10 @@ def _starts(run: PilotRun, count: int, wider: float) -> Tensor:
 
 
 def _inside_starts(run: PilotRun, count: int, required: bool) -> Tensor:
-    points, values = [], []
+    points = []
+    values = []
     for attempt in range(_REDRAWS):
-        x = _starts(run, count, wider=2.0 * (attempt % 4 == 3))
+        x = _starts(run, count, wider=2.0 if attempt % 4 == 3 else 0.0)
         evaluation = run.kernels.evaluate(x)
         if attempt == 0:
             _check_finite(x, evaluation.infinite)
@@ -107,7 +110,9 @@ def _inside_starts(run: PilotRun, count: int, required: bool) -> Tensor:
 
 
 def _inside(values: Tensor) -> Tensor:
-    """A plateau far below the rest is a boundary, written as a huge negative number."""
+    """Which values lie inside the support. A plateau far below the rest is a boundary, written as a
+    huge negative number.
+    """
     finite = values.isfinite()
     # Those outside get values that are all unlike, so that they make no plateau.
     unlike = torch.arange(len(values), device=values.device).to(values) * 1e290 + 1e300
@@ -118,7 +123,9 @@ def _inside(values: Tensor) -> Tensor:
 
 
 def _check_finite(x: Tensor, infinite: Tensor) -> None:
-    """Far out, +inf may be overflow. Near the origin it is the target's own."""
+    """Raises for +inf near the origin, where it is the target's own. Far out it may only be
+    overflow.
+    """
     infinite = infinite & (x.abs().amax(1) < 5)
     if infinite.any():
         raise infinite_at(x[infinite][0])

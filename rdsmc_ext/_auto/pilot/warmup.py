@@ -29,24 +29,27 @@ from .starts import check_chains
 Tensor = torch.Tensor
 
 _EIGH_COST = 40  # times the cube of the axes, for one metric
-_EXACT = 0.1  # a misfit that no better metric would repay
+_EXACT = 0.1  # a Fisher divergence that no better metric would repay
 
 
 def window_size(number: int) -> float:
-    """In moves."""
+    """The number of moves in this window."""
     return 8 * 1.6**number
 
 
 def warm_up(
     run: PilotRun, modes: Modes, share: float, windows: int = 14, split: bool = True
 ) -> Modes:
-    """For two windows, and then until the chains mix or this share of the cap is spent."""
+    """Runs two windows, and then more until the chains mix or this share of the gradient budget is
+    spent.
+    """
     spent = 0.0
     while not modes.negligible:
-        confirmed = modes.settled and (modes.windows > 1 or modes.misfit < _EXACT)
+        confirmed = modes.settled and (modes.windows > 1 or modes.fisher_divergence < _EXACT)
         if confirmed or (modes.windows > 1 and (spent > share or modes.windows >= windows)):
             break
-        before, modes = run.counts.calls, _run_window(run, modes, split)
+        before = run.counts.calls
+        modes = _run_window(run, modes, split)
         spent += (run.counts.calls - before) / gradient_budget(run, modes.gaussians)
         check_chains(run, modes.chains)
         run.progress.show(modes.windows)
@@ -73,22 +76,26 @@ def try_as_one_mode(run: PilotRun, modes: Modes, share: float) -> Modes | None:
     if count + 1 >= len(modes):
         return None
     mode = (lost.cumsum(0) * lost).repeat_interleave(modes.x.shape[1])
-    chains, mode = one.chains + modes.chains[mode > 0], mode[mode > 0]
+    chains = one.chains + modes.chains[mode > 0]
+    mode = mode[mode > 0]
     mode = torch.cat([mode.new_zeros(len(one.chains)), mode])
     return Modes.of(run, chains, mode).after(one.after(modes))
 
 
 def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
     """Adapts the step to the present metric. It also returns the chains' new whitened positions."""
-    blind, z = run.density.gradient_free, modes.gaussians.whitened(modes.x[:, :, -1])
-    short = jittered(modes.step, 1 if blind else 3)
+    gradient_free = run.density.gradient_free
+    z = modes.gaussians.whitened(modes.x[:, :, -1])
+    short = jittered(modes.step, 1 if gradient_free else 3)
     trace = run_chains(run, modes.gaussians, z, short, 1, 10, True, not modes.climbing)
-    moves = moves_of_length(float(trace.step.quantile(0.4)), 0 if blind else modes.length)
+    moves = moves_of_length(float(trace.step.quantile(0.4)), 0 if gradient_free else modes.length)
     return moves, trace.z[:, :, -1]
 
 
 def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
-    metrics, (moves, z), (count, each) = modes.gaussians, tune_moves(run, modes), modes.x.shape[:2]
+    metrics = modes.gaussians
+    (moves, z) = tune_moves(run, modes)
+    (count, each) = modes.x.shape[:2]
     # An early metric is far from the last, so long trajectories in it would be wasted.
     moves = replace(moves, leapfrogs=min(moves.leapfrogs, 16 * 2**modes.windows))
     size = window_size(modes.windows) * (8 if run.density.gradient_free else 1)
@@ -99,26 +106,35 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     wanted = max(min(size, 16), min(2 * size, 4.2 * axes / each))
     kept = 2 * math.ceil(max(4, min(wanted, few_enough(run, 1 << 30, 32) / count / each)) / 2)
     # Chains on their way to a mode must be free to leave their Gaussian.
-    thin, confined = max(1, round(size / kept)), not modes.climbing
+    thin = max(1, round(size / kept))
+    confined = not modes.climbing
     trace = run_chains(run, metrics, z, moves, kept, thin, True, confined)
-    step, longest = float(trace.step.quantile(0.4)), 2 * modes.longest
+    step = float(trace.step.quantile(0.4))
+    longest = 2 * modes.longest
     if step < moves.step / 3 and moves.leapfrogs > 3:
         # It is their length that gets trajectories rejected, as at a hard boundary.
-        step, longest = float(moves.step), 1.5 * step * moves.leapfrogs
+        longest = 1.5 * step * moves.leapfrogs
+        step = float(moves.step)
 
     x = metrics.coloured(trace.z.flatten(1, 2).double()).view(count * each, kept, -1)
     gradient = metrics.gradient_from_white(trace.force.flatten(1, 2).double()).view(x.shape)
-    value, centre, height = trace.value.flatten(0, 1), x.mean(1), run.values(x[:, -1])
-    spread, rise = (x - centre[:, None]).abs_().mean(1), height - modes.chains.value
+    value = trace.value.flatten(0, 1)
+    centre = x.mean(1)
+    height = run.values(x[:, -1])
+    spread = (x - centre[:, None]).abs_().mean(1)
+    rise = height - modes.chains.value
     chains = Chains(x[:, -1], height, rise, modes.chains.width, centre, spread)
-    rows, r_hat = _restart_stragglers(trace), split_r_hat(trace, modes.masses)
+    rows = _restart_stragglers(trace)
+    r_hat = split_r_hat(trace, modes.masses)
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
     if split and not modes.too_many_modes:
         rows = _regroup(run, chains, rows)
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
-        r_hat, (value, gradient) = math.inf, run.kernels.value_and_grad(x.flatten(0, 1))
-        value, gradient = value.view(x.shape[:2]), gradient.double().view(x.shape)
+        r_hat = math.inf
+        (value, gradient) = run.kernels.value_and_grad(x.flatten(0, 1))
+        value = value.view(x.shape[:2])
+        gradient = gradient.double().view(x.shape)
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
     modes = _refit_metrics(run, replace(modes, r_hat=r_hat), gradient[rows], axes)
     return _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
@@ -129,16 +145,20 @@ def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> 
 
     In the second window it must also beat a Laplace approximation.
     """
-    (count, each, kept, dim), rivals = modes.x.shape, []
-    axes = 2 if modes.misfit < _EXACT and count == 1 else axes
+    (count, each, kept, dim) = modes.x.shape
+    rivals = []
+    axes = 2 if modes.fisher_divergence < _EXACT and count == 1 else axes
     if count == len(modes.log_masses) == 1 and min(axes, each * kept // 4) < dim:
         rivals = [modes.gaussians]
-        if modes.windows == 1 and modes.misfit > dim / 4 and dim <= LARGEST_DENSE:
+        if modes.windows == 1 and modes.fisher_divergence > dim / 4 and dim <= LARGEST_DENSE:
             curvature = laplace_gaussian(run, modes.x[0].mean((0, 1)), modes.widths[0])
             rivals += [curvature] if curvature else []
-    settled, cost = modes.r_hat < SETTLED_R_HAT, gradient_cost(run) / count
+    settled = modes.r_hat < SETTLED_R_HAT
+    cost = gradient_cost(run) / count
     fit = fit_gaussians(modes.x, gradient, modes.widths, settled, cost, axes, rivals)
-    return replace(modes, gaussians=fit.gaussians, widest=fit.widest, misfit=fit.misfit)
+    return replace(
+        modes, gaussians=fit.gaussians, widest=fit.widest, fisher_divergence=fit.fisher_divergence
+    )
 
 
 def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
@@ -147,7 +167,8 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     Reciprocal importance sampling (Gelfand and Dey 1994) errs upward. The median weight of draws from
     the Gaussian is at most twice Z, by Markov's inequality, and nearly always less than Z.
     """
-    fits, late = modes.gaussians, slice(value.shape[2] // 2, None)
+    fits = modes.gaussians
+    late = slice(value.shape[2] // 2, None)
     constants = fits.log_constants - fits.log_weights
     z = fits.whitened(modes.x[:, :, late].flatten(1, 2))
     log_masses = -log_mean(constants - z.square().sum(2) / 2 - value[:, :, late].flatten(1))
@@ -157,7 +178,8 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     rises = modes.chains.rise.view(len(modes), -1).median(1).values
     projected = log_masses + 4 * rises.clamp(min=0)
     bound, best = torch.stack([medians, projected]).amax(1).tolist()
-    fits, least = fits.weighted(log_masses.softmax(0), False), max(modes.least_log_z, bound)
+    fits = fits.weighted(log_masses.softmax(0), False)
+    least = max(modes.least_log_z, bound)
     modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, ceiling=best)
     negligible = projected < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS)
     return modes.only(run, (~negligible).nonzero()[:, 0])
@@ -165,9 +187,11 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
 
 def _regroup(run: PilotRun, chains: Chains, rows: Tensor) -> Tensor:
     """New rows (K, C), after the valley test has sorted these chains into modes again."""
-    each, rows = rows.shape[1], rows.flatten()
+    each = rows.shape[1]
+    rows = rows.flatten()
     rows = rows[chains.value[rows].argsort(descending=True, stable=True)]
-    mode, order = group(run, chains[rows], rows // each), run.random.uniform(len(rows)).argsort()
+    mode = group(run, chains[rows], rows // each)
+    order = run.random.uniform(len(rows)).argsort()
     return rows[order][rows_of_modes(mode[order], chains_each(run, int(mode.max()) + 1))]
 
 
@@ -177,7 +201,9 @@ def _restart_stragglers(trace: Trace) -> Tensor:
     A straggler lies far below the other chains of its mode, or needs many more steps than they do to
     reach the centre. It restarts from one of them.
     """
-    level, step, z = trace.value[:, :, -1], trace.step, trace.z[:, :, -1]
+    level = trace.value[:, :, -1]
+    step = trace.step
+    z = trace.z[:, :, -1]
     distance = (z - z.median(1, keepdim=True).values).abs().amax(2)
     usual_level, usual_distance = (v.median(1, keepdim=True).values for v in (level, distance))
     sound = level > level.quantile(0.75, 1, keepdim=True) - typical_drop(z.shape[2])

@@ -18,7 +18,7 @@ _STEPS = 4
 _MANY_VALUES = 1 << 21
 _EFFECTIVE_CHAINS = 12  # for each particle at each of several steps
 _LARGEST_VARIANCE = 3.0  # of one chain's weight. Beyond, the estimates vary too much to steer by
-_SPARE = 0.02  # of the cap, for several steps where one would do
+_SPARE = 0.02  # of the gradient budget, for several steps where one would do
 
 
 def tune_rdsmc(run: Run, settings: RDSMC, annealing: Annealing, count: int) -> Tuned:
@@ -38,7 +38,8 @@ def tune_rdsmc(run: Run, settings: RDSMC, annealing: Annealing, count: int) -> T
     if settings.T == 1:  # with as much work as the pilot's paths, if those were longer
         chains = math.ceil(annealing.chains * annealing.path.evaluations / path.evaluations)
     if settings.estimator == "rejection":
-        settings, chains = settings._filled(log_bound=annealing.largest + 1), max(2, min(chains, 8))
+        settings = settings._filled(log_bound=annealing.largest + 1)
+        chains = max(2, min(chains, 8))
     settings = settings._filled(M=min(chains, 256, settings.max_tries or chains))
     settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
     reverse = functools.partial(anneal_back, run, annealing.reference, path)
@@ -51,7 +52,8 @@ def _with_moves(run: Run, settings: RDSMC, annealing: Annealing) -> RDSMC:
     settings = settings._filled(estimator="ais" if asked or annealing.levels else "is")
     if not settings._makes_moves:
         return settings
-    moves, kernel = annealing.moves, "mala" if run.density.gradient_free else "hmc"
+    moves = annealing.moves
+    kernel = "mala" if run.density.gradient_free else "hmc"
     settings = settings._with_kernel(kernel, moves.leapfrogs)
     step_size = step_size_of(settings.kernel, float(moves.step))
     return settings._filled(n=annealing.levels or 4, moves=1, step_size=step_size, adapt=False)

@@ -90,12 +90,15 @@ class TrialRun:
 
     @property
     def stages_needed(self) -> float:
-        """For a variance of 1 / N in log Z. It falls as one over their number, however moves mix."""
+        """How many stages give log Z a variance of 1 / N. That falls as one over their number,
+        however the moves mix.
+        """
         return len(self.schedule.knots) * len(self.draws.x) * self.draws.error**2
 
     def evenly(self, count: int) -> FrozenSchedule:
-        """With temperatures that are evenly far apart in that length."""
-        marks, knots = np.linspace(0, self.barriers[-1], count + 1)[1:-1], self.schedule.knots
+        """A schedule of so many temperatures, which are evenly far apart along the path's length."""
+        marks = np.linspace(0, self.barriers[-1], count + 1)[1:-1]
+        knots = self.schedule.knots
         shifted = np.log(np.array([0, *knots]) + knots[0])  # they often rise geometrically
         betas = np.exp(np.interp(marks, self.barriers, shifted)) - knots[0]
         return replace(self.schedule, betas=[*betas.tolist(), 1.0])

@@ -22,8 +22,8 @@ from ..pilot.annealing import Annealing
 from .interface import Tuned
 from .temperatures import TrialRun, trial_run
 
-_LONGEST_STAGE = 0.1  # in the path's length, where the cap allows
-_CAPS = 4  # it runs only on hard targets, so it may spend this many times the cap
+_LONGEST_STAGE = 0.1  # in the path's length, where the gradient budget allows
+_BUDGETS = 4  # it runs only on hard targets, so it may spend this many times the gradient budget
 _DEFENSIVE = 0.125  # the old start's share of the new one, for modes that the trial run lost
 
 
@@ -46,7 +46,9 @@ def tune_tempering(
 
 
 def with_moves(run: Run, settings: TemperedSMC | AIS, annealing: Annealing) -> TemperedSMC | AIS:
-    """Among many modes, particles get more moves, to cross between them while they still can."""
+    """Fills in the moves. Among many modes, particles get more, to cross between them while they
+    still can.
+    """
     leapfrogs = 5 if annealing.too_many_modes else max(3, annealing.moves.leapfrogs)
     settings = settings._with_kernel("mala" if run.density.gradient_free else "hmc", leapfrogs)
     moves = (4 if annealing.too_many_modes else 1) * (1 if settings.kernel == "hmc" else 5)
@@ -57,16 +59,18 @@ def with_moves(run: Run, settings: TemperedSMC | AIS, annealing: Annealing) -> T
 
 
 def _leaning_start(run: Run, reference: Reference, draws: Draws) -> Reference:
-    """Chains tell where many modes are, but not what they weigh. Particles stop crossing between
-    them early, so a start that already leans as the target does leaves less to change."""
-    base, count = base_of(reference), len(draws.x)
+    """Fits the start to a trial run's particles, which know what the modes weigh.
+
+    Particles stop crossing between modes early, so a start that already leans as the target does
+    leaves less to change.
+    """
+    base = base_of(reference)
+    count = len(draws.x)
     if len(base.means) > 1:  # single peaks hold much of the mass, and have their own components
         return reference
     z = run.random.normal(count, run.dim) * (1 + 2 / math.sqrt(run.dim)) ** -0.5
-    y, transport = (
-        base.from_standard(allocate(run, base, count), z),
-        reference.transport or Composed([]),
-    )
+    y = base.from_standard(allocate(run, base, count), z)
+    transport = reference.transport or Composed([])
     ends = transport.inverse(draws.x).nan_to_num(0, 0, 0)
     old = run.zeros(count) + _DEFENSIVE / count
     weights = torch.cat([old, (1 - _DEFENSIVE) * normalised(draws.log_weights)])
@@ -75,8 +79,9 @@ def _leaning_start(run: Run, reference: Reference, draws: Draws) -> Reference:
 
 def _stage_ess(run: Run, settings: TemperedSMC | AIS, trial: TrialRun) -> float:
     assert settings.moves and settings.leapfrogs
-    length, margin = trial.barriers[-1], 2 if isinstance(settings, AIS) else 1
+    length = trial.barriers[-1]
+    margin = 2 if isinstance(settings, AIS) else 1
     wanted = max(margin * trial.stages_needed, length / _LONGEST_STAGE)
-    cap = _CAPS * gradient_budget(run, settings.reference)
-    affordable = max(length / 0.5, cap / (4096 * (1 + settings.moves * settings.leapfrogs)))
+    budget = _BUDGETS * gradient_budget(run, settings.reference)
+    affordable = max(length / 0.5, budget / (4096 * (1 + settings.moves * settings.leapfrogs)))
     return min(1 - 1e-9, math.exp(-((length / max(1, min(wanted, affordable))) ** 2)))

@@ -31,10 +31,11 @@ def _positions(
         if axis in indexed:
             start = indices[..., indexed.index(axis)].reshape(spread)
             inside = start.clamp(0, length - sizes[axis])
-            flat, fits = flat + stride * inside, fits & (inside == start)
+            flat = flat + stride * inside
+            fits = fits & (inside == start)
         if axis in operand_batch:
-            place = batch_axes[index_batch[operand_batch.index(axis)]]
-            flat = flat + stride * _along(torch.arange(length, device=flat.device), place, rank)
+            constrain = batch_axes[index_batch[operand_batch.index(axis)]]
+            flat = flat + stride * _along(torch.arange(length, device=flat.device), constrain, rank)
         elif axis in kept:
             offsets = torch.arange(sizes[axis], device=flat.device)
             flat = flat + stride * _along(offsets, window_axes[kept.index(axis)], rank)
@@ -74,7 +75,8 @@ def scatter(
     flat, fits = _positions(x.shape, indices, sizes, dimension_numbers)
     # What is out of bounds goes to one more element, which is then dropped.
     flat = (flat if mode.name == "CLIP" else flat.where(fits, x.numel())).reshape(-1)
-    padded, updates = torch.cat([x.reshape(-1), x.new_zeros(1)]), updates.reshape(-1)
+    padded = torch.cat([x.reshape(-1), x.new_zeros(1)])
+    updates = updates.reshape(-1)
     if how == "set":
         padded = padded.scatter(0, flat, updates)
     elif how in ("add", "sub"):
@@ -103,7 +105,7 @@ def dynamic_update_slice(x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
 
 
 def pad(x: Tensor, value: Tensor, *, padding_config: Sequence[tuple[int, int, int]]) -> Tensor:
-    """Before, after and between the elements. A negative amount cuts."""
+    """Pads before, after and between the elements. A negative amount cuts."""
     for axis, (before, after, between) in enumerate(padding_config):
         if before or after or between:
             length = x.shape[axis]

@@ -23,7 +23,9 @@ _MEANINGLESS = "so log Z is no evidence, and Bayes factors from it mean nothing.
 
 
 class Translated(Model):
-    """A library's functions, in torch. It maps the free coordinates to the values, and rounds so."""
+    """A library's model, with its functions translated to torch. The library's own transforms
+    apply.
+    """
 
     foreign_transforms = True
     notes: list[str]
@@ -149,13 +151,15 @@ class Translated(Model):
 
 
 def _on_a_bound(free: Tensor) -> Tensor:
-    """The draws that rounded onto one and so are infinite, or that the sampler clipped to one value."""
+    """Finds the draws that rounded onto a bound and so are infinite, or that were clipped to one
+    value.
+    """
     ends = free == torch.stack(free.nan_to_num(0).aminmax(dim=0))[:, None]
     return (free.isinf() | (ends & (ends.sum(1, True) > 1)).any(0)).any(1)
 
 
 def traced(what: str, build: Callable[[Any], Any]) -> Any:
-    """From JAX in float64, or if the model mixes dtypes there, in float32."""
+    """Runs `build` with JAX in float64, or in float32 if the model mixes dtypes in float64."""
     errors = []
     for double in (True, False):
         with precise(double) as jax, torch.no_grad():

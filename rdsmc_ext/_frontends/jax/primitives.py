@@ -29,7 +29,7 @@ def dtype_of(dtype: Any) -> torch.dtype:
 
 
 def _plain(function: Rule) -> Rule:
-    """Its parameters, such as the accuracy, change nothing."""
+    """A rule that ignores the primitive's parameters, such as its accuracy."""
     return lambda *operands, **_: function(*operands)
 
 
@@ -91,10 +91,13 @@ def _iota(*, dtype: Any, shape: Sequence[int], dimension: int, **_: Any) -> Tens
 
 
 def _dot(a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: Any) -> Tensor:
-    """As a matrix product of (batch, own, summed) and (batch, summed, own)."""
+    """Computes a general dot product as one of matrices, (batch, own, summed) by (batch, summed,
+    own).
+    """
     if a.dtype != b.dtype:
         a, b = (x.to(torch.promote_types(a.dtype, b.dtype)) for x in (a, b))
-    sides, shapes = [], []
+    sides = []
+    shapes = []
     for x, summed, batch in zip((a, b), *dimension_numbers, strict=True):
         own = [axis for axis in range(x.dim()) if axis not in summed and axis not in batch]
         shapes.append([[x.shape[axis] for axis in axes] for axes in (batch, own, summed)])
@@ -126,7 +129,8 @@ def _triangular_solve(
     unit_diagonal: bool,
     **_: Any,
 ) -> Tensor:
-    a, upper = a.mT if transpose_a else a, lower == transpose_a
+    a = a.mT if transpose_a else a
+    upper = lower == transpose_a
     return torch.linalg.solve_triangular(
         a, b, upper=upper, left=left_side, unitriangular=unit_diagonal
     )
@@ -146,7 +150,8 @@ def _eigh(a: Tensor, *, lower: bool, **_: Any) -> Sequence[Tensor]:
 def _convolve(
     x: Tensor, kernel: Tensor, *, dimension_numbers: Any, padding: Any, lhs_dilation: Any, **p: Any
 ) -> Tensor:
-    x, kernel = x.permute(dimension_numbers.lhs_spec), kernel.permute(dimension_numbers.rhs_spec)
+    x = x.permute(dimension_numbers.lhs_spec)
+    kernel = kernel.permute(dimension_numbers.rhs_spec)
     gaps = [(0, 0, 0)] * 2 + [(*ends, k - 1) for ends, k in zip(padding, lhs_dilation, strict=True)]
     x = indexing.pad(x, x.new_zeros(()), padding_config=gaps)
     convolve = (F.conv1d, F.conv2d, F.conv3d)[x.dim() - 3]

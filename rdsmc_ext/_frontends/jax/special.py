@@ -14,7 +14,8 @@ _CONVERGED = 1e-7
 
 def _fraction(numerators: Tensor, denominators: Tensor) -> Tensor:
     """b0 + a1 / (b1 + a2 / (b2 + ...)) along the last axis, or NaN if its last quarter matters."""
-    tops, bottoms = numerators.unbind(-1), denominators.expand_as(numerators).unbind(-1)
+    tops = numerators.unbind(-1)
+    bottoms = denominators.expand_as(numerators).unbind(-1)
     ends = []
     for depth in (_TERMS, 3 * _TERMS // 4):
         value = bottoms[depth - 1]
@@ -25,13 +26,14 @@ def _fraction(numerators: Tensor, denominators: Tensor) -> Tensor:
 
 
 def incomplete_gamma(a: Tensor, x: Tensor, upper: bool) -> Tensor:
-    """Regularised. By its series below a + 1, and by Legendre's continued fraction above."""
+    """The regularised function, by its series below a + 1 and by Legendre's continued fraction
+    above.
+    """
     a, x = torch.broadcast_tensors(a, x)
-    k, low = torch.arange(_TERMS, dtype=x.dtype, device=x.device), x < a + 1
-    near, far = (
-        x.where(low, a).clamp(min=torch.finfo(x.dtype).tiny),
-        x.where(~low, a + 1).clamp(max=1e30),
-    )
+    k = torch.arange(_TERMS, dtype=x.dtype, device=x.device)
+    low = x < a + 1
+    near = x.where(low, a).clamp(min=torch.finfo(x.dtype).tiny)
+    far = x.where(~low, a + 1).clamp(max=1e30)
     terms = (near.log()[..., None] - (a[..., None] + k + 1).log()).cumsum(-1).exp()
     series = (1 + terms.sum(-1)).where(terms[..., -1] <= _CONVERGED * terms.sum(-1), math.nan)
     below = (a * near.log() - near - (a + 1).lgamma()).exp() * series
@@ -41,7 +43,9 @@ def incomplete_gamma(a: Tensor, x: Tensor, upper: bool) -> Tensor:
 
 
 def incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    """Regularised, by its continued fraction on the side of the mean where that converges."""
+    """The regularised function, by its continued fraction on the side of the mean where that
+    converges.
+    """
     a, b, x = torch.broadcast_tensors(a, b, x)
     flip = x > (a + 1) / (a + b + 2)
     a, b, x = (
@@ -50,7 +54,9 @@ def incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
         (1 - x).where(flip, x).clamp(min=torch.finfo(x.dtype).tiny),
     )
     k = torch.arange(_TERMS, dtype=x.dtype, device=x.device)
-    m, p, q = (k / 2).floor(), a[..., None], b[..., None]
+    m = (k / 2).floor()
+    p = a[..., None]
+    q = b[..., None]
     tops = (m * (q - m)).where(k % 2 == 0, -(p + m) * (p + q + m)) / (p + (k - 1).relu()) / (p + k)
     front = a * x.log() + b * (-x).log1p() + (a + b).lgamma() - (a + 1).lgamma() - b.lgamma()
     value = front.exp() / _fraction(tops * x[..., None], torch.ones_like(k))
@@ -59,9 +65,11 @@ def incomplete_beta(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
 
 def scaled_bessel(x: Tensor, order: int) -> Tensor:
     """exp(-|x|) I(x), by the midpoint rule on its integral, and far out by its asymptotic series."""
-    size, angles = x.abs(), (torch.arange(24, dtype=x.dtype, device=x.device) + 0.5) * math.pi / 24
+    size = x.abs()
+    angles = (torch.arange(24, dtype=x.dtype, device=x.device) + 0.5) * math.pi / 24
     near = ((size[..., None] * (angles.cos() - 1)).exp() * (order * angles).cos()).mean(-1)
-    far, series = size.clamp(min=40), torch.ones_like(x)
+    far = size.clamp(min=40)
+    series = torch.ones_like(x)
     for k in range(9, 0, -1):
         series = 1 + series * ((2 * k - 1) ** 2 - 4 * order**2) / (8 * k * far)
     value = near.where(size < 40, series / (2 * math.pi * far).sqrt())
@@ -89,10 +97,12 @@ def inverse_erf(y: Tensor) -> Tensor:
 def lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The packed factors, the pivots and the permutation, by elimination with row swaps."""
     own = torch.arange(a.shape[-2], device=a.device)
-    order, pivots = own.to(a.dtype).expand(a.shape[:-1])[..., None], []
+    order = own.to(a.dtype).expand(a.shape[:-1])[..., None]
+    pivots = []
     for k in range(min(a.shape[-2:])):
         pivots.append(a[..., k].detach().abs().where(own >= k, -1).max(-1).indices)
-        hot, here = (own == pivots[-1][..., None])[..., None], (own == k)[:, None]
+        hot = (own == pivots[-1][..., None])[..., None]
+        here = (own == k)[:, None]
         a, order = (
             m.where(hot, 0).sum(-2, True).where(here, m[..., k : k + 1, :].where(hot, m))
             for m in (a, order)

@@ -30,7 +30,7 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custo
 
 @contextlib.contextmanager
 def precise(wanted: bool = True) -> Iterator[Any]:
-    """JAX, in float64 for this block and this thread alone."""
+    """Yields JAX, with float64 switched on or off for this block and this thread alone."""
     jax = optional("jax", "jax")
     with jax.enable_x64(wanted):
         yield jax
@@ -44,7 +44,9 @@ def as_tensor(value: Any) -> Tensor:
 
 
 def translated(function: Callable[..., Any], example: Any) -> Callable[[Any], Any]:
-    """Of one argument: a float array or a dict of them, whose shapes are `example`."""
+    """Translates a JAX function of one argument to torch. That argument is a float array or a dict
+    of them, whose shapes are `example`.
+    """
     jax = optional("jax", "jax")
     like = (
         np.zeros(example)
@@ -52,7 +54,8 @@ def translated(function: Callable[..., Any], example: Any) -> Callable[[Any], An
         else {k: np.zeros(v) for k, v in example.items()}
     )
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-    run, names = _closed(closed), None if isinstance(example, tuple) else sorted(example)
+    run = _closed(closed)
+    names = None if isinstance(example, tuple) else sorted(example)
     keys = sorted(shapes) if isinstance(shapes, dict) else None
 
     def call(point: Any) -> Any:
@@ -63,20 +66,21 @@ def translated(function: Callable[..., Any], example: Any) -> Callable[[Any], An
 
 
 def _closed(closed: Any) -> Function:
-    """Without its dead code, such as the random keys that a model passes along and never uses."""
+    """Traces to a jaxpr without dead code, such as the random keys that a model never uses."""
     prune = optional("jax.interpreters.partial_eval", "jax").dce_jaxpr
     jaxpr = prune(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
-    return _Program(jaxpr, closed.consts)
+    return _Interpreter(jaxpr, closed.consts)
 
 
-class _Program:
-    """Calls are inlined, so that constants fold through them."""
+class _Interpreter:
+    """Runs a jaxpr in torch. Calls are inlined, so that constants fold through them."""
 
     def __init__(self, jaxpr: Any, consts: Sequence[Any]) -> None:
         self._slots: list[Any] = [None] * len(jaxpr.invars)  # a constant, or None
         steps: list[tuple[Any, list[int], list[int]]] = []
         self._outputs = self._inline(jaxpr, consts, list(range(len(jaxpr.invars))), steps)
-        wanted, slots = {*self._outputs, *(k for step in steps for k in step[1])}, self._slots
+        wanted = {*self._outputs, *(k for step in steps for k in step[1])}
+        slots = self._slots
         slots[:] = [
             as_tensor(v) if v is not None and k in wanted else None for k, v in enumerate(slots)
         ]
@@ -101,13 +105,13 @@ class _Program:
             zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._new, consts), *inputs], strict=True)
         )
 
-        def place(atom: Any) -> int:
+        def constrain(atom: Any) -> int:
             if hasattr(atom, "val"):
                 return self._new(np.asarray(atom.val, atom.aval.dtype))
             return places[atom]
 
         for equation in jaxpr.eqns:
-            reads = [place(atom) for atom in equation.invars]
+            reads = [constrain(atom) for atom in equation.invars]
             if equation.primitive.name in _CALLS:
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 writes = self._inline(
@@ -117,7 +121,7 @@ class _Program:
                 writes = [self._new() for _ in equation.outvars]
                 steps.append((equation, reads, writes))
             places.update(zip(equation.outvars, writes, strict=True))
-        return [place(atom) for atom in jaxpr.outvars]
+        return [constrain(atom) for atom in jaxpr.outvars]
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         slots = [*inputs, *self._slots[len(inputs) :]]
@@ -135,7 +139,8 @@ def _apply(
 
 
 def _rule(equation: Any) -> Callable[..., Any]:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if not equation.outvars:  # such as a debug print
         return lambda *_: ()
     if name in RULES:
@@ -155,12 +160,15 @@ def _rule(equation: Any) -> Callable[..., Any]:
 def _scan(
     *, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int, **_: Any
 ) -> Function:
-    """A Python loop, which the compiler rolls up again."""
-    body, outputs = _closed(jaxpr), jaxpr.out_avals[num_carry:]
+    """Runs a scan as a Python loop, which the compiler rolls up again."""
+    body = _closed(jaxpr)
+    outputs = jaxpr.out_avals[num_carry:]
 
     def run(*operands: Tensor) -> list[Tensor]:
-        consts, carry = operands[:num_consts], operands[num_consts : num_consts + num_carry]
-        rows, results = [x.unbind() for x in operands[num_consts + num_carry :]], []
+        consts = operands[:num_consts]
+        carry = operands[num_consts : num_consts + num_carry]
+        rows = [x.unbind() for x in operands[num_consts + num_carry :]]
+        results = []
         for step in range(length)[:: -1 if reverse else 1]:
             found = body(*consts, *carry, *(x[step] for x in rows))
             carry = found[:num_carry]  # type: ignore[assignment]
@@ -175,7 +183,8 @@ def _scan(
 def _while(
     *, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int, **_: Any
 ) -> Function:
-    goes_on, body = _closed(cond_jaxpr), _closed(body_jaxpr)
+    goes_on = _closed(cond_jaxpr)
+    body = _closed(body_jaxpr)
 
     def run(*operands: Tensor) -> Sequence[Tensor]:
         carry: Sequence[Tensor] = operands[cond_nconsts + body_nconsts :]
@@ -207,10 +216,14 @@ _CONTROL: dict[str, Callable[..., Function]] = {"scan": _scan, "while": _while, 
 
 
 def _with_custom_derivative(equation: Any) -> Function:
-    """The value by its own jaxpr, and the backward pass by the one that JAX makes of the rule."""
-    params, real = equation.params, [np.dtype(v.aval.dtype).kind in "fc" for v in equation.invars]
+    """Computes the value by its own jaxpr, and the backward pass by the one that JAX makes of the
+    rule.
+    """
+    params = equation.params
+    real = [np.dtype(v.aval.dtype).kind in "fc" for v in equation.invars]
     if equation.primitive.name == "custom_linear_solve":
-        first, sizes = sum(params["const_lengths"][:2]), params["const_lengths"]
+        first = sum(params["const_lengths"][:2])
+        sizes = params["const_lengths"]
         solve = _closed(params["jaxprs"].solve)
         forward: Function = lambda *x: solve(*x[first : first + sizes.solve], *x[sum(sizes) :])  # noqa: E731
     else:
@@ -250,7 +263,8 @@ def _with_custom_derivative(equation: Any) -> Function:
 
 
 def _backward(equation: Any, real: list[bool], smooth: list[bool]) -> Function:
-    jax, core = optional("jax", "jax"), optional("jax.extend.core", "jax")
+    jax = optional("jax", "jax")
+    core = optional("jax.extend.core", "jax")
     operands = [core.Var(v.aval) for v in equation.invars]
     results = [core.Var(v.aval) for v in equation.outvars]
     alone = equation.replace(invars=operands, outvars=results)

@@ -25,7 +25,8 @@ from ..transforms import Circle, bounds_of, strictly_inside, tensor_like
 Tensor = torch.Tensor
 
 # How far out z still tells points apart: near 1 in the cube, and near 0.
-_NEAR_ONE, _NEAR_ZERO = 7.5, 36.0
+_NEAR_ONE = 7.5
+_NEAR_ZERO = 36.0
 
 
 def _log_normal(z: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def _cube(z: Tensor) -> Tensor:
 
 
 class _Part:
-    """Some parameters, of this `shape`, from `size` coordinates."""
+    """Maps `size` standard normal coordinates to some of the parameters, which have this `shape`."""
 
     shape: tuple[int, ...]
     size: int
@@ -45,7 +46,7 @@ class _Part:
     wraps = False  # whether its range is a circle
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Their flat values, and the prior's log density of z."""
+        """Returns the parameters' flat values, and the prior's log density of z."""
         return self.values(z).reshape(len(z), -1), _log_normal(z)
 
     def values(self, z: Tensor) -> Tensor:
@@ -54,7 +55,9 @@ class _Part:
 
 class _Transformed(_Part):
     def __init__(self, transform: Callable[..., Any], size: int, vectorized: bool) -> None:
-        self._transform, self.size, self._batched = transform, size, False
+        self._transform = transform
+        self.size = size
+        self._batched = False
         cube = np.random.default_rng(0).uniform(0.1, 0.9, (size + 1, size))
         together = None
         with contextlib.suppress(Exception):
@@ -91,40 +94,47 @@ class _Transformed(_Part):
 
 
 class _Quantiles(_Part):
-    """Of a SciPy distribution, with both tails at full precision."""
+    """A SciPy prior, through its quantile function, with both tails at full precision."""
 
     highest = _NEAR_ZERO
 
     def __init__(self, variable: Variable) -> None:
-        self._variable, self.shape = variable, variable.shape
+        self._variable = variable
+        self.shape = variable.shape
         self.size = math.prod(self.shape)
 
     def values(self, z: Tensor) -> Tensor:
-        v, z = self._variable, z.reshape(len(z), *self.shape)
-        tail, upper = _cube(-z.abs()).numpy(), (z > 0).numpy()
+        v = self._variable
+        z = z.reshape(len(z), *self.shape)
+        tail = _cube(-z.abs()).numpy()
+        upper = (z > 0).numpy()
         if self.shape:
             standard = np.where(upper, v.isf(tail), v.ppf(tail))
         else:  # some quantile functions are slow
             standard = np.empty_like(tail)
-            standard[upper], standard[~upper] = v.isf(tail[upper]), v.ppf(tail[~upper])
+            standard[upper] = v.isf(tail[upper])
+            standard[~upper] = v.ppf(tail[~upper])
         ends = (v.loc + v.scale * x for x in (standard, v.low, v.high))
         return strictly_inside(*(torch.tensor(x, dtype=z.dtype, device="cpu") for x in ends))
 
 
 class _Torch(_Part):
-    """Each by its quantiles, or failing those by its density in standardised, free coordinates."""
+    """Torch priors, each through its quantile function. One that has none is sampled in
+    standardised free coordinates, and weighted by its density.
+    """
 
     def __init__(self, prior: Mapping[str, Any]) -> None:
         self.priors = Priors(prior)
         layout = Layout(self.priors)
-        self.size, drawn = layout.dim, layout.draw(1024, 0)
+        self.size = layout.dim
+        drawn = layout.draw(1024, 0)
         centre, scale = centre_and_scale(layout.as_samples(drawn))
         self._centre = split(centre, self.priors.shapes)
         self._scale = split(scale, self.priors.shapes)
         self._by_quantiles: set[str] = set()
 
         def try_quantiles(name: str, d: Any) -> Tensor:
-            value = self.priors.site(name, d).chart.place(self._centre[name])[0]
+            value = self.priors.site(name, d).constrainer.constrain(self._centre[name])[0]
             if not (d.event_shape or isinstance(prior[name], distributions.Normal)):
                 with contextlib.suppress(NotImplementedError):
                     d.icdf(torch.full_like(value, 0.5))
@@ -139,21 +149,22 @@ class _Torch(_Part):
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
         with Cast(z.dtype, z.device):
-            placed = mapped(self._place, split(z, self.priors.shapes))
-        return placed["values"], placed["log_density"]
+            constrained = mapped(self._constrain, split(z, self.priors.shapes))
+        return constrained["values"], constrained["log_density"]
 
-    def _place(self, point: Named) -> Named:
+    def _constrain(self, point: Named) -> Named:
         terms = []
 
         def visit(name: str, d: Any) -> Tensor:
-            z, site = point[name], self.priors.site(name, d)
+            z = point[name]
+            site = self.priors.site(name, d)
             if name in self._by_quantiles:
                 terms.append(_log_normal(z.reshape(1, -1))[0])
                 ends = (tensor_like(end, z) for end in bounds_of(support_of(d)))
                 return strictly_inside(d.icdf(_cube(z).clamp(min=2**-53)), *ends)
             free = self._centre[name] + self._scale[name] * z
             terms.append(site.law.log_prob(free).sum() + self._scale[name].log().sum())
-            return site.chart.place(free)[0]
+            return site.constrainer.constrain(free)[0]
 
         with Guard(None) as guard:
             values = torch.cat([value.flatten() for value in self.priors.run(visit).values()])
@@ -162,19 +173,20 @@ class _Torch(_Part):
 
 
 class _Angle(_Part):
-    """Evenly around the circle, weighted by the prior's density."""
+    """An angle, which is spread evenly around the circle and weighted by the prior's density."""
 
     wraps = True
 
-    def __init__(self, distribution: distributions.Distribution, chart: Circle) -> None:
-        self._distribution, self._chart = distribution, chart
+    def __init__(self, distribution: distributions.Distribution, constrainer: Circle) -> None:
+        self._distribution = distribution
+        self._constrainer = constrainer
         self.shape = (*distribution.batch_shape, *distribution.event_shape)
         self.size = math.prod(self.shape)
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
         with Cast(z.dtype, z.device):
-            period = tensor_like(2 * math.pi * self._chart.scale, z).expand(self.shape)
-            values = self._chart.centre + period * (_cube(z).view(len(z), *self.shape) - 0.5)
+            period = tensor_like(2 * math.pi * self._constrainer.scale, z).expand(self.shape)
+            values = self._constrainer.centre + period * (_cube(z).view(len(z), *self.shape) - 0.5)
             weights = self._distribution.log_prob(values).reshape(len(z), -1).sum(1)
         return values.reshape(len(z), -1), _log_normal(z) + weights + period.log().sum()
 
@@ -190,8 +202,8 @@ def _part(name: str, given: Any) -> _Part:
         return part
     whole = _Torch({name: given})
     distribution = as_torch(name, given)
-    chart = whole.priors.site(name, distribution).chart
-    return _Angle(distribution, chart) if isinstance(chart, Circle) else whole
+    constrainer = whole.priors.site(name, distribution).constrainer
+    return _Angle(distribution, constrainer) if isinstance(constrainer, Circle) else whole
 
 
 class Cube(Coordinates):
@@ -268,7 +280,7 @@ class Cube(Coordinates):
         ]
         return sorted({column for index in found if (column := columns[index]) is not None})
 
-    def place(self, z: Tensor) -> tuple[Tensor, Tensor]:
+    def values_and_log_prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The parameters (B, d), and the prior's log density of z."""
         pieces = z.cpu().double().split([part.size for part in self._parts], 1)
         values, terms = zip(
@@ -284,7 +296,7 @@ class Cube(Coordinates):
 
     def as_samples(self, x: Tensor) -> Tensor:
         with _disable_current_modes():
-            return self.place(x)[0]
+            return self.values_and_log_prior(x)[0]
 
     def unconstrain(self, values: Any, like: Any = None) -> Tensor:
         raise ValueError("A from_numpy target starts from its prior, so leave out init.")

@@ -23,7 +23,8 @@ from ..._messages import TargetError, check_count, describe, show
 from ..._target.blobs import Record, named
 
 # Points in a task. A pool's size has no say in it, since a batch's size can change last bits.
-_POINTS, _VECTORIZED_POINTS = 8, 128
+_POINTS = 8
+_VECTORIZED_POINTS = 128
 _RESUME = "With checkpoint=, the same call resumes from the last finished batch."
 
 
@@ -40,7 +41,7 @@ def _number(output: Any) -> float:
 
 
 def _parted(output: Any) -> tuple[Any, tuple[Any, ...]]:
-    """The first of a tuple is the value, and the rest are blobs."""
+    """Splits what a likelihood returned into its value and its blobs."""
     return (output[0], output[1:]) if isinstance(output, tuple) else (output, ())
 
 
@@ -53,8 +54,9 @@ def _row(extra: Any, row: int, count: int) -> Any:
 def _values(function: Callable[..., Any], vectorized: bool, points: np.ndarray) -> Any:
     if vectorized:
         try:
-            (output, extras), count = _parted(function(points.copy())), len(points)
-            rows = range(count * bool(extras))
+            (output, extras) = _parted(function(points.copy()))
+            count = len(points)
+            rows = range(count if extras else 0)
             blobs = {row: named([_row(extra, row, count) for extra in extras]) for row in rows}
             return np.array(output, dtype=np.float64).reshape(count), blobs
         except Exception as error:
@@ -67,7 +69,8 @@ def _values(function: Callable[..., Any], vectorized: bool, points: np.ndarray) 
                 "must map an array (B, d) to (B,).",
                 traceback.format_exc(),
             )
-    values, blobs = np.empty(len(points)), {}
+    values = np.empty(len(points))
+    blobs = {}
     for row, point in enumerate(points.copy()):
         try:
             output, extras = _parted(function(point))
@@ -120,7 +123,8 @@ class Caller:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, dict[int, Record]]:
         """The values, and the blobs by row."""
         parts = [points[begin : begin + self._size] for begin in range(0, len(points), self._size)]
-        values, blobs = [np.empty(0)], dict[int, Record]()
+        values = [np.empty(0)]
+        blobs = dict[int, Record]()
         for result in map(self._task, parts) if self._pool is None else self._in_pool(parts):
             if isinstance(result, _Failure):
                 raise TargetError(result.message) from RuntimeError(f"\n{result.trace}")
@@ -141,13 +145,12 @@ class Caller:
             if isinstance(self._pool, multiprocessing.pool.Pool):
                 return _watched(self._pool, self._task, parts)
             results = list(self._pool.map(self._task, parts))
-            return [
-                r.result() if hasattr(r, "result") else r for r in results
-            ]  # Dask's are futures
+            # Dask's are futures.
+            return [r.result() if hasattr(r, "result") else r for r in results]
         except Exception as error:
             raise TargetError(
                 f"The pool failed with {describe(error)}. A worker may have died, or the function may "
-                f"not pickle, which a number of processes as pool= does not need. {_RESUME}"
+                f"not pickle, which a number of processes as pool= seldom needs. {_RESUME}"
             ) from error
 
     def _in_own_pool(self, parts: list[np.ndarray]) -> list[Any]:
@@ -176,7 +179,9 @@ def _executor(workers: int, task: Callable[..., Any]) -> Any:
 
 
 def _watched(pool: Any, task: Callable[..., Any], parts: list[np.ndarray]) -> list[Any]:
-    """A `multiprocessing.Pool` replaces a dead worker, and then waits for its task for ever."""
+    """Maps in a `multiprocessing.Pool`, and raises if a worker dies. The pool itself would replace
+    that worker, and then wait for its task for ever.
+    """
     workers = set(pool._pool)
     pending = pool.map_async(task, parts)
     while not pending.ready():

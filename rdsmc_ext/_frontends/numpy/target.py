@@ -21,13 +21,15 @@ class NumpyTarget(FrontEnd):
     """The log posterior of z, under which the prior is a standard normal."""
 
     def __init__(self, caller: Caller, cube: Cube) -> None:
-        self.caller, self.cube, self.dim = caller, cube, cube.dim
+        self.caller = caller
+        self.cube = cube
+        self.dim = cube.dim
 
     def form(self) -> Form:
         caller = copy.copy(self.caller)  # so that each call has its own processes
 
         def function(z: torch.Tensor) -> torch.Tensor:
-            points, value = self.cube.place(z)
+            points, value = self.cube.values_and_log_prior(z)
             inside = points.isfinite().all(1) & value.isfinite()
             density.meter.calls -= int((~inside).sum())
             likelihoods, blobs = caller(points[inside].numpy())

@@ -25,7 +25,7 @@ _LARGEST_DENSE = 64
 
 
 def draws_wanted(size: int) -> int:
-    """For a parameter of so many coordinates."""
+    """How many draws the check takes, for a parameter of so many coordinates."""
     return max(320, min(5120, (1 << 19) // size))
 
 
@@ -35,7 +35,8 @@ def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor
     Each row may have other parameters of the density, as long as it keeps them from call to call.
     """
     own = log_prob(draws)
-    shape, x = draws.shape[1:], draws.reshape(len(draws), own[0].numel(), -1).transpose(0, 1)
+    shape = draws.shape[1:]
+    x = draws.reshape(len(draws), own[0].numel(), -1).transpose(0, 1)
     own = own.reshape(len(draws), -1).T
     if (lost := float((~own.isfinite()).double().mean(1).max())) > 0.005:
         raise TargetError(
@@ -43,7 +44,8 @@ def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor
             "outside the support that it states, or nearer to a bound than float64 can tell. Mend the "
             "distribution, or sample a transform of the parameter, such as its logarithm."
         )
-    (seen, x), own = x.tensor_split([len(draws) // 5], 1), own[:, len(draws) // 5 :]
+    (seen, x) = x.tensor_split([len(draws) // 5], 1)
+    own = own[:, len(draws) // 5 :]
     centre, factor = _fitted(seen)
     size = x.shape[2]
     squares = torch.randn(*x.shape[:2], _DEGREES, dtype=x.dtype, device=x.device).square()
@@ -67,7 +69,8 @@ def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor
         tests = [torch.ones_like(share), z.tanh(), z.tanh().square()]
         return (share * torch.cat(tests, 2)).nan_to_num(0)
 
-    ours, theirs = terms(z, own, -1), terms(other, at_other, 1)
+    ours = terms(z, own, -1)
+    theirs = terms(other, at_other, 1)
     gap = theirs.mean(1) - ours.mean(1)
     variance = (theirs.var(1) + ours.var(1)) / x.shape[1]
     # A small error in every element adds up, so their mean is tested too.

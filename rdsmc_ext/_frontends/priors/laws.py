@@ -18,13 +18,13 @@ from torch import distributions as D
 from torch.distributions import Distribution, constraints
 
 from ..transforms import (
-    Chart,
+    Constrainer,
     PositiveDefinite,
     Pushed,
     Shape,
     Simplex,
     bounds_of,
-    chart_of,
+    constrainer_for,
     elementary,
     sum_last,
 )
@@ -34,11 +34,13 @@ Tensor = torch.Tensor
 
 @dataclass(frozen=True)
 class Law:
+    """The distribution of a parameter's free coordinates."""
+
     log_prob: Callable[[Tensor], Tensor]  # with the distribution's batch shape
     draw: Callable[[Shape], Tensor]  # from a sample shape
 
     def moved(self, shift: Any, scale: Any = 1.0) -> Law:
-        """Of shift + scale u."""
+        """The law of shift + scale u."""
         log_scale = scale.abs().log() if isinstance(scale, Tensor) else math.log(abs(scale))
         return Law(
             lambda u: self.log_prob((u - shift) / scale) - log_scale,
@@ -53,19 +55,23 @@ class Law:
 class Site:
     """One parameter: the map from its free coordinates, and their law."""
 
-    chart: Chart
+    constrainer: Constrainer
     law: Law
 
 
-def plain(distribution: Distribution, chart: Chart) -> Site:
-    """By the density of the value, which is exact unless it piles up at a bound."""
+def plain(distribution: Distribution, constrainer: Constrainer) -> Site:
+    """A site whose law is the density of the value times the Jacobian. That is exact unless the
+    prior piles up at a bound.
+    """
 
     def log_prob(u: Tensor) -> Tensor:
-        value, log_jacobian = chart.place(u)
-        axes = len(distribution.event_shape) - chart.event_dim
+        value, log_jacobian = constrainer.constrain(u)
+        axes = len(distribution.event_shape) - constrainer.event_dim
         return distribution.log_prob(value) + sum_last(log_jacobian, axes)
 
-    return Site(chart, Law(log_prob, lambda shape: chart.lift(distribution.sample(shape))))
+    return Site(
+        constrainer, Law(log_prob, lambda shape: constrainer.lift(distribution.sample(shape)))
+    )
 
 
 def _log_gamma(a: Tensor) -> Law:
@@ -89,21 +95,26 @@ def _logit_beta(a: Tensor, b: Tensor) -> Law:
 
 
 def _dirichlet(d: Any) -> Law:
-    """The broken sticks are independent betas."""
+    """Under a Dirichlet, the fractions of the broken stick are independent betas."""
     rest = d.concentration.flip(-1).cumsum(-1).flip(-1)[..., 1:]
     return _logit_beta(d.concentration[..., :-1], rest).moved(Simplex.offsets(rest)).joint(1)
 
 
 def _lkj(d: Any) -> Law:
-    """So are the partial correlations (Lewandowski, Kurowicka and Joe 2009), and tanh is a sigmoid."""
+    """Under LKJ, the partial correlations are independent betas (Lewandowski, Kurowicka and Joe
+    2009). Their tanh is a rescaled sigmoid.
+    """
     column = torch.tril_indices(d.dim, d.dim, -1, device=d.concentration.device)[1]
     shape = d.concentration[..., None] + (d.dim - 2 - column) / 2
     return _logit_beta(shape, shape).moved(0, 0.5).joint(1)
 
 
 def wishart(df: Tensor, scale_tril: Tensor) -> Law:
-    """By Bartlett's decomposition: the scale's factor times one of chi and normal variables."""
-    size, scale_logs = scale_tril.shape[-1], scale_tril.diagonal(0, -2, -1).log()
+    """The law of a Wishart's Cholesky factor. By Bartlett's decomposition, that is the scale's
+    factor times a triangle of chi and normal variables.
+    """
+    size = scale_tril.shape[-1]
+    scale_logs = scale_tril.diagonal(0, -2, -1).log()
     rows = torch.arange(size, device=df.device)
     chi = _log_gamma((df[..., None] - rows) / 2).moved(math.log(2) / 2, 0.5)
 
@@ -138,12 +149,12 @@ _FAMILIES: dict[Any, Callable[[Any], Law]] = {
     D.LKJCholesky: _lkj,
     D.Wishart: lambda d: wishart(d.df, d.scale_tril),
 }
-# Each of these is the chart of its own codomain.
-_CHARTS = (D.ExpTransform, D.SigmoidTransform, D.StickBreakingTransform)
+# Each of these is the constrainer of its own codomain.
+_CONSTRAINING = (D.ExpTransform, D.SigmoidTransform, D.StickBreakingTransform)
 
 
 def _is(distribution: Any, family: Any) -> bool:
-    """A subclass with a density of its own is another family."""
+    """Whether it is of this family. A subclass with a density of its own is not."""
     return isinstance(distribution, family) and type(distribution).log_prob is family.log_prob
 
 
@@ -156,29 +167,31 @@ def support_of(distribution: Distribution) -> Any:
 
 
 def site_of(distribution: Any) -> Site:
-    """On the distribution's true support, which for a transformed one may not be what it states."""
+    """The site on a distribution's true support, which for a transformed one may not be what it
+    states.
+    """
     if isinstance(own := getattr(distribution, "_site", None), Site):
         return own
     if _is(distribution, D.Independent):
         base = site_of(distribution.base_dist)
-        return Site(base.chart, base.law.joint(distribution.reinterpreted_batch_ndims))
+        return Site(base.constrainer, base.law.joint(distribution.reinterpreted_batch_ndims))
     for family, law in _FAMILIES.items():
         if _is(distribution, family):
-            return Site(chart_of(distribution.support), law(distribution))
+            return Site(constrainer_for(distribution.support), law(distribution))
     if _is(distribution, D.MixtureSameFamily):
         return _mixture(distribution)
     if _is(distribution, D.TransformedDistribution) and (site := _transformed(distribution)):
         return site
-    return plain(distribution, chart_of(support_of(distribution)))
+    return plain(distribution, constrainer_for(support_of(distribution)))
 
 
 def _mixture(d: Any) -> Site:
     parts = site_of(d.component_distribution)
     if any(isinstance(bound, Tensor) for bound in bounds_of(d.support)) or (
-        isinstance(parts.chart, Pushed) and not parts.chart.event_dim
-    ):  # each component has a chart of its own
-        return plain(d, Chart())
-    axis = -1 - len(parts.chart.free_shape(tuple(d.event_shape)))
+        isinstance(parts.constrainer, Pushed) and not parts.constrainer.event_dim
+    ):  # each component has a constrainer of its own
+        return plain(d, Constrainer())
+    axis = -1 - len(parts.constrainer.free_shape(tuple(d.event_shape)))
 
     def log_prob(u: Tensor) -> Tensor:
         terms = parts.law.log_prob(u.unsqueeze(axis))
@@ -189,28 +202,36 @@ def _mixture(d: Any) -> Site:
         which = d.mixture_distribution.expand(d.batch_shape).sample(shape)
         return each.take_along_dim(which.reshape(*which.shape, *[1] * -axis), axis).squeeze(axis)
 
-    return Site(parts.chart, Law(log_prob, draw))
+    return Site(parts.constrainer, Law(log_prob, draw))
 
 
 def _transformed(d: Any) -> Site | None:
-    """It keeps the free coordinates of its base, and so their law."""
-    base, (*first, last) = d.base_dist, d.transforms or [None]
+    """A transformed distribution keeps the free coordinates of its base, and so their law."""
+    base = d.base_dist
+    (*first, last) = d.transforms or [None]
     if last is None or not all(transform.bijective for transform in d.transforms):
         return None
     axes = len(d.event_shape) - len(base.event_shape)
     if elementary(base.support) is constraints.real:
-        charted = type(last) in _CHARTS and type(elementary(d.support)) is type(last.codomain)
-        if not (charted and all(type(t) is D.AffineTransform for t in first)):
+        constraining = type(last) in _CONSTRAINING and type(elementary(d.support)) is type(
+            last.codomain
+        )
+        if not (constraining and all(type(t) is D.AffineTransform for t in first)):
             return None
         inner = D.TransformedDistribution(base, first, validate_args=False) if first else base
         law = Law(inner.log_prob, inner.sample).joint(len(d.event_shape) - len(inner.event_shape))
-        return Site(chart_of(last.codomain), law)
-    site, transform = site_of(base), D.ComposeTransform(d.transforms)
+        return Site(constrainer_for(last.codomain), law)
+    site = site_of(base)
+    transform = D.ComposeTransform(d.transforms)
     if _is(base, D.LKJCholesky):  # whose own sampler is slightly off from three rows on
-        return Site(Pushed(site.chart, transform), site.law.joint(axes))
-    if site.chart.event_dim or isinstance(site.chart, Pushed) or transform.codomain.event_dim:
+        return Site(Pushed(site.constrainer, transform), site.law.joint(axes))
+    if (
+        site.constrainer.event_dim
+        or isinstance(site.constrainer, Pushed)
+        or transform.codomain.event_dim
+    ):
         return None
-    return Site(Pushed(site.chart, transform, bounds_of(base.support)), site.law.joint(axes))
+    return Site(Pushed(site.constrainer, transform, bounds_of(base.support)), site.law.joint(axes))
 
 
 def is_circular(distribution: Distribution, draws: Tensor) -> bool:

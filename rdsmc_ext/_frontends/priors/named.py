@@ -26,7 +26,9 @@ _TRIALS = 32  # joint draws, at each of which every function must give a valid d
 
 
 class Priors(PriorProgram):
-    """Each is a distribution, a fixed value, or a function of other names."""
+    """The model of `prior=`. Each prior is a distribution, a fixed value, or a function of other
+    names.
+    """
 
     def __init__(self, prior: Any, log_likelihood: Callable[..., Any] | None = None) -> None:
         if not (isinstance(prior, Mapping) and prior and all(isinstance(k, str) for k in prior)):
@@ -34,7 +36,8 @@ class Priors(PriorProgram):
                 f'prior must map names to distributions, like {{"mu": Normal(0, 1)}}, not {prior!r}'
             )
         super().__init__()
-        self.log_likelihood, self._names = log_likelihood, list(prior)
+        self.log_likelihood = log_likelihood
+        self._names = list(prior)
         self._parents = {k: _parents(k, v, prior) for k, v in prior.items() if is_function(v)}
         self.fixed: Named = {
             name: _fixed(name, part) for name, part in prior.items() if is_fixed(part)
@@ -55,7 +58,7 @@ class Priors(PriorProgram):
         self.study()
         self.shapes = {name: self.shapes[name] for name in self._parts}
         with seeded(0), Cast(torch.float64, torch.device("cpu")):
-            for _ in range(_TRIALS * bool(self._parents)):
+            for _ in range(_TRIALS if self._parents else 0):
                 self.draw_one()
 
     def run(self, visit: Visit, drawing: bool = False) -> Named:
@@ -93,7 +96,7 @@ class Priors(PriorProgram):
         def visit(name: str, distribution: Distribution) -> Tensor:
             site = self.site(name, distribution)
             terms.append(site.law.log_prob(free[name]).sum())
-            return site.chart.place(free[name])[0]
+            return site.constrainer.constrain(free[name])[0]
 
         values = self.run(visit)
         result = 0.0 if self.log_likelihood is None else self.log_likelihood(**values)
@@ -121,7 +124,9 @@ def is_fixed(given: Any) -> bool:
 
 
 def _fixed(name: str, given: Any) -> Tensor:
-    """An integer becomes a float, since torch would round a distribution's other arguments to it."""
+    """Makes a float tensor of a fixed value. Torch would round a distribution's other arguments to
+    an integer one.
+    """
     value = torch.as_tensor(given, dtype=torch.float64, device="cpu").detach()
     if value.isnan().any():
         raise ValueError(f"prior fixes {name!r} at NaN")
@@ -129,7 +134,7 @@ def _fixed(name: str, given: Any) -> Tensor:
 
 
 def _parents(name: str, function: Callable[..., Any], prior: Mapping[str, Any]) -> list[str]:
-    """The names among its arguments. `**values` stands for all that come before it."""
+    """The names that a prior's function takes. `**values` stands for all that come before it."""
     found = []
     for argument in inspect.signature(function).parameters.values():
         if argument.kind is argument.VAR_KEYWORD:
@@ -150,7 +155,9 @@ def _distribution(name: str, given: Any) -> Distribution:
 
 
 def _check_range(name: str, distribution: Any) -> None:
-    """Torch stores Python numbers in float32, where 1e50 is infinite and 1e-50 is zero."""
+    """Raises if an argument was lost. Torch stores Python numbers in float32, where 1e50 is
+    infinite and 1e-50 is zero.
+    """
     held = vars(distribution)
     lost = any(t.dtype == torch.float32 and t.isposinf().any() for t in tensors_in(held))
     lost |= any(

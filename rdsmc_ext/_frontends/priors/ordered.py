@@ -36,21 +36,26 @@ class Ordered(Distribution):
                 f"Ordered takes a continuous distribution of one number, not {distribution!r}"
             )
         super().__init__(torch.Size(), torch.Size([size]), validate_args=False)
-        each, self._log_orders = site_of(base), math.lgamma(size + 1)
-        chart = Increasing(each.chart)
+        each = site_of(base)
+        self._log_orders = math.lgamma(size + 1)
+        constrainer = Increasing(each.constrainer)
 
         def log_prob(u: Tensor) -> Tensor:
             return (
-                each.law.log_prob(chart.spread(u)).sum(-1) + u[..., 1:].sum(-1) + self._log_orders
+                each.law.log_prob(constrainer.spread(u)).sum(-1)
+                + u[..., 1:].sum(-1)
+                + self._log_orders
             )
 
         def draw(shape: tuple[int, ...]) -> Tensor:
-            return chart.gaps(chart.sorted(each.law.draw((*shape, size)).reshape(*shape, size)))
+            return constrainer.gaps(
+                constrainer.sorted(each.law.draw((*shape, size)).reshape(*shape, size))
+            )
 
-        self._site = Site(chart, Law(log_prob, draw))
+        self._site = Site(constrainer, Law(log_prob, draw))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self._site.chart.place(self._site.law.draw(tuple(sample_shape)))[0]
+        return self._site.constrainer.constrain(self._site.law.draw(tuple(sample_shape)))[0]
 
     def log_prob(self, value: Tensor) -> Tensor:
         inside = self._base.log_prob(value).sum(-1) + self._log_orders

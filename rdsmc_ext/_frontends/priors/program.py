@@ -1,6 +1,6 @@
 """A prior as a program that asks for each parameter in turn, given its distribution.
 
-So a parameter's chart and law may depend on the values before it. Running the program with one
+So a parameter's constrainer and law may depend on the values before it. Running the program with one
 visitor gives the density, with another the values, and with a third a draw.
 """
 
@@ -20,7 +20,7 @@ from ..._messages import TargetError, describe
 from ..._target.dispatch import Cast, Guard
 from ..._target.mapping import Named, in_batches, seeded
 from ..interface import Model
-from ..transforms import Chart, Circle, Pushed, Shape, Sinh, chart_of
+from ..transforms import Circle, Constrainer, Pushed, Shape, Sinh, constrainer_for
 from .check import check_density, draws_wanted
 from .laws import Site, is_circular, plain, site_of, support_of
 
@@ -47,7 +47,7 @@ class PriorProgram(Model):
         `visit` is not asked for is drawn at random."""
 
     def stated_support(self, name: str, distribution: Any) -> Any:
-        """A support whose chart is used unless the prior piles up inside it. None if there is none."""
+        """A support whose constrainer is used unless the prior piles up inside it. None if there is none."""
         return support_of(distribution)
 
     def site(self, name: str, distribution: Any) -> Site:
@@ -67,10 +67,8 @@ class PriorProgram(Model):
                 raise ValueError("it is empty")
             with Guard(None):
                 self._sites[name] = self._choice(name, distribution, draws_wanted(math.prod(shape)))
-                site, alone = (
-                    self.site(name, distribution),
-                    self.site(name, _elements(distribution)),
-                )
+                site = self.site(name, distribution)
+                alone = self.site(name, _elements(distribution))
                 draws = drawn(site, distribution, draws_wanted(math.prod(shape)))
                 check_density(name, alone.law.log_prob, draws)
         except TargetError:
@@ -82,13 +80,17 @@ class PriorProgram(Model):
             ) from None
         except ValueError as error:
             raise TargetError(f"The prior of {name!r} cannot be used: {error}") from None
-        self.shapes[name], self.supports[name] = tuple(draws.shape[1:]), support_of(distribution)
+        self.shapes[name] = tuple(draws.shape[1:])
+        self.supports[name] = support_of(distribution)
         centre = draws.nanmedian(0).values
-        return site.chart.place(centre if type(site.chart) is Chart else centre.clamp(-5, 5))[0]
+        return site.constrainer.constrain(
+            centre if type(site.constrainer) is Constrainer else centre.clamp(-5, 5)
+        )[0]
 
     def _choice(self, name: str, distribution: Any, count: int) -> Callable[[Any], Site]:
-        exact, stated = site_of(distribution), self.stated_support(name, distribution)
-        if type(exact.chart) is Chart:
+        exact = site_of(distribution)
+        stated = self.stated_support(name, distribution)
+        if type(exact.constrainer) is Constrainer:
             draws = distribution.sample((count,))
             if is_circular(distribution, draws[:8]):
                 return lambda d: plain(d, Circle())
@@ -99,23 +101,25 @@ class PriorProgram(Model):
                     return lambda d: plain(d, Sinh(_elements(d).loc, least.maximum(1e-30 * near)))
         own = stated is support_of(distribution) or type(stated) is type(support_of(distribution))
         if stated is None or (
-            own and not (isinstance(exact.chart, Pushed) and not exact.chart.event_dim)
+            own and not (isinstance(exact.constrainer, Pushed) and not exact.constrainer.event_dim)
         ):
             return site_of
         u = exact.law.draw((count,))
-        back = exact.chart.free(exact.chart.place(u)[0] * (1 + torch.finfo(torch.float32).eps))
+        back = exact.constrainer.free(
+            exact.constrainer.constrain(u)[0] * (1 + torch.finfo(torch.float32).eps)
+        )
         if (~((back - u).abs() < 0.05)).double().mean() > _PILED:
             return site_of
-        return lambda d: plain(d, chart_of(self.stated_support(name, d)))
+        return lambda d: plain(d, constrainer_for(self.stated_support(name, d)))
 
     def values(self, free: Named) -> Named:
-        return self.run(lambda name, d: self.site(name, d).chart.place(free[name])[0])
+        return self.run(lambda name, d: self.site(name, d).constrainer.constrain(free[name])[0])
 
     def free(self, values: Named) -> Named:
         found = {}
 
         def visit(name: str, distribution: Any) -> Tensor:
-            found[name] = self.site(name, distribution).chart.free(values[name])
+            found[name] = self.site(name, distribution).constrainer.free(values[name])
             return values[name]
 
         self.run(visit)
@@ -127,7 +131,7 @@ class PriorProgram(Model):
         def visit(name: str, distribution: Any) -> Tensor:
             site = self.site(name, distribution)
             found[name] = site.law.draw(()).reshape(self.shapes[name])
-            return site.chart.place(found[name])[0]
+            return site.constrainer.constrain(found[name])[0]
 
         self.run(visit, drawing=True)
         return found
@@ -156,12 +160,18 @@ def _elements(distribution: Any) -> Any:
 
 
 def drawn(site: Site, distribution: Distribution, count: int) -> Tensor:
-    """By the distribution's own sampler, unless that rounds some draws onto a bound."""
-    if type(site.chart) is Chart or hasattr(distribution, "_site") or site.chart.event_dim == 2:
+    """Draws free coordinates by the distribution's own sampler, unless that rounds some onto a
+    bound.
+    """
+    if (
+        type(site.constrainer) is Constrainer
+        or hasattr(distribution, "_site")
+        or site.constrainer.event_dim == 2
+    ):
         return site.law.draw((count,))
     values = distribution.sample((count,))
-    u = site.chart.lift(values)
-    rounded = ~((site.chart.free(values * (1 + 1e-15)) - site.chart.free(values)).abs() < 0.01) | (
-        u.abs() > 600
-    )
+    u = site.constrainer.lift(values)
+    rounded = ~(
+        (site.constrainer.free(values * (1 + 1e-15)) - site.constrainer.free(values)).abs() < 0.01
+    ) | (u.abs() > 600)
     return site.law.draw((count,)) if rounded.any() else u

@@ -14,7 +14,7 @@ import torch
 from torch import distributions as D
 from torch.distributions import Distribution, constraints
 
-from ..transforms import Circle, PositiveDefinite, chart_of
+from ..transforms import Circle, PositiveDefinite, constrainer_for
 from .laws import Site, plain, wishart
 from .table import tabulated
 
@@ -24,7 +24,7 @@ Array = np.ndarray
 
 @dataclass(frozen=True)
 class Variable:
-    """loc + scale X. All else describes X, which a shift has not rounded."""
+    """The random variable loc + scale X. The other members describe X, which no shift has rounded."""
 
     logpdf: Callable[[Array], Array]
     ppf: Callable[[Array], Array]
@@ -53,7 +53,7 @@ def is_scipy(given: Any) -> bool:
 
 
 def _quietly(function: Callable[..., Any], *shapes: Any) -> Callable[[Array], Array]:
-    """Far out, some of SciPy's functions warn and some raise. Those points get NaN."""
+    """Wraps a SciPy function to give NaN where it would warn or raise, as some do far out."""
 
     def call(x: Array) -> Array:
         try:
@@ -68,7 +68,7 @@ def _quietly(function: Callable[..., Any], *shapes: Any) -> Callable[[Array], Ar
 
 
 def variable_of(name: str, given: Any) -> Variable | None:
-    """None for anything but one of SciPy's distributions of one variable."""
+    """Reads one of SciPy's distributions of one variable. Anything else gives None."""
     classes = _classes(given)
     if classes & {"rv_discrete_frozen", "DiscreteDistribution"}:
         raise ValueError(
@@ -101,7 +101,8 @@ def _tensor(values: Any) -> Tensor:
 def as_torch(name: str, given: Any) -> Distribution:
     if isinstance(given, Distribution):
         return given
-    kind, family = type(given).__name__, getattr(getattr(given, "dist", None), "name", None)
+    kind = type(given).__name__
+    family = getattr(getattr(given, "dist", None), "name", None)
     if kind == "multivariate_normal_frozen":
         return D.MultivariateNormal(_tensor(given.mean), _tensor(given.cov))
     if kind == "dirichlet_frozen":
@@ -132,7 +133,7 @@ def as_torch(name: str, given: Any) -> Distribution:
         site = Site(Circle(loc, scale), plain(angle, Circle()).law)
         return _OnSite(site, constraints.real, variable.shape)
     law = tabulated(
-        name, variable, chart_of(support := _support(name, variable.low, variable.high))
+        name, variable, constrainer_for(support := _support(name, variable.low, variable.high))
     )
     if support is constraints.real:
         law = law.moved(loc, scale)
@@ -140,7 +141,7 @@ def as_torch(name: str, given: Any) -> Distribution:
         law = law.moved(scale.log())
     bounds = (variable.loc + variable.scale * end for end in (variable.low, variable.high))
     support = _support(name, *bounds)
-    found = _OnSite(Site(chart_of(support), law), support, variable.shape)
+    found = _OnSite(Site(constrainer_for(support), law), support, variable.shape)
     found.loc = loc + scale * _tensor(variable.median)
     return found
 
@@ -151,7 +152,8 @@ def _support(name: str, low: Array, high: Array) -> constraints.Constraint:
         raise ValueError(
             f"The prior of {name!r} bounds only some of its elements. Split it in two."
         )
-    (below, above), ends = finite[:, 0], (_tensor(low), _tensor(high))
+    (below, above) = finite[:, 0]
+    ends = (_tensor(low), _tensor(high))
     if below:
         return constraints.interval(*ends) if above else constraints.greater_than(ends[0])
     return constraints.less_than(ends[1]) if above else constraints.real
@@ -165,16 +167,17 @@ class _OnSite(Distribution):
 
     def __init__(self, site: Site, support: Any, batch_shape: Any, event_shape: Any = ()) -> None:
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape), validate_args=False)
-        self._site, self._support = site, support
+        self._site = site
+        self._support = support
 
     @property
     def support(self) -> constraints.Constraint:
         return self._support
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self._site.chart.place(self._site.law.draw(tuple(sample_shape)))[0]
+        return self._site.constrainer.constrain(self._site.law.draw(tuple(sample_shape)))[0]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        u = self._site.chart.free(value)
-        inside = self._site.law.log_prob(u) - self._site.chart.place(u)[1]
+        u = self._site.constrainer.free(value)
+        inside = self._site.law.log_prob(u) - self._site.constrainer.constrain(u)[1]
         return inside.nan_to_num(-math.inf, -math.inf, -math.inf)

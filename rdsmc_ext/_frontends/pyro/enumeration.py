@@ -33,7 +33,9 @@ def _is_one(scale: Any) -> bool:
 
 
 def eliminated(factors: dict[str, Factor], discrete: list[str]) -> list[Factor]:
-    """A variable's scale multiplies the log of its sum, so that a row with scale 2 counts twice."""
+    """Sums the discrete variables out. A variable's scale multiplies the log of its sum, so that a
+    row with scale 2 counts twice.
+    """
     left = list(factors.values())
     for name in sorted(reversed(discrete), key=lambda name: -len(factors[name].plates)):
         own = factors[name]

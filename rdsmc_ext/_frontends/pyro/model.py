@@ -18,7 +18,7 @@ from ..._target.mapping import Named, seeded
 from ..layout import ModelTarget
 from ..priors.laws import Site, plain, support_of
 from ..priors.program import PriorProgram, Visit
-from ..transforms import Chart, chart_of, sum_last
+from ..transforms import Constrainer, constrainer_for, sum_last
 from .enumeration import Factor, eliminated
 from .sites import Taint, batch_axes, kind_of, param_of, parts_of, unmasked
 
@@ -32,7 +32,8 @@ class _PyroModel(PriorProgram):
 
     def __init__(self, run: Callable[[], Any]) -> None:
         super().__init__()
-        self._run, self._poutine = run, optional("pyro", "pyro").poutine
+        self._run = run
+        self._poutine = optional("pyro", "pyro").poutine
         with seeded(0), Guard(None):
             try:
                 first, second = (self._trace(None) for _ in range(2))
@@ -105,7 +106,8 @@ class _PyroModel(PriorProgram):
 
     def _visited(self, visit: Visit, drawing: bool = False, summing: bool = False) -> Sites:
         def choose(site: dict[str, Any]) -> Any:
-            kind, (fn, axes, _) = kind_of(site), parts_of(site)
+            kind = kind_of(site)
+            (fn, axes, _) = parts_of(site)
             if kind == "continuous":
                 return visit(site["name"], D.Independent(fn, axes) if axes else fn)
             if kind == "fixed":
@@ -126,7 +128,7 @@ class _PyroModel(PriorProgram):
 
     def site(self, name: str, distribution: Any) -> Site:
         if name in self._walled:
-            return plain(distribution, Chart())
+            return plain(distribution, Constrainer())
         return super().site(name, distribution)
 
     def _factors(self, sites: Sites, laws: dict[str, tuple[Site, Tensor]]) -> dict[str, Factor]:
@@ -140,23 +142,26 @@ class _PyroModel(PriorProgram):
         for name, site in sites.items():
             if (kind := kind_of(site)) in ("derived", "missing"):
                 continue
-            scale, (_, axes, mask) = site["scale"], parts_of(site)
+            scale = site["scale"]
+            (_, axes, mask) = parts_of(site)
             if name in laws and name not in self._walled:
                 own, free = laws[name]
                 term = own.law.log_prob(free)
                 if mask is False or isinstance(scale, Tensor) or scale != 1:
-                    log_jacobian = own.chart.place(free)[1]
+                    log_jacobian = own.constrainer.constrain(free)[1]
                     log_jacobian = sum_last(
-                        log_jacobian, site["fn"].event_dim - own.chart.event_dim
+                        log_jacobian, site["fn"].event_dim - own.constrainer.event_dim
                     )
                     prior = 0 if mask is False else (term - log_jacobian) * scale
-                    term, scale = prior + log_jacobian, 1.0
+                    term = prior + log_jacobian
+                    scale = 1.0
             else:
                 flat = kind == "continuous" and mask is False
                 mask = mask if kind in ("observed", "fixed") or flat else True
                 term = sum_last(self._log_prob(site, mask), axes)
             plates = frozenset((f.name, f.dim) for f in site["cond_indep_stack"] if f.vectorized)
-            ids, kept = site["infer"].get("_dim_to_id", {}), {axis for _, axis in plates}
+            ids = site["infer"].get("_dim_to_id", {})
+            kept = {axis for _, axis in plates}
             variables = {
                 a: discrete[i] for a, i in ids.items() if term.dim() >= -a and term.shape[a] > 1
             }
@@ -168,14 +173,17 @@ class _PyroModel(PriorProgram):
                         "cannot be summed out. Declare them with pyro.plate."
                     )
                 if isinstance(scale, Tensor) and scale.dim():
-                    term, scale = term * scale, 1.0
+                    term = term * scale
+                    scale = 1.0
                 term = term.sum(rest, True)
-            factors[name] = Factor(term, scale, plates, variables, (name,) * (kind == "observed"))
+            observed = (name,) if kind == "observed" else ()
+            factors[name] = Factor(term, scale, plates, variables, observed)
         return factors
 
     def _log_prob(self, site: dict[str, Any], mask: Any) -> Tensor:
         """A value outside the support has no density in its own row and branch, and spoils no other."""
-        (fn, axes, _), value = parts_of(site), site["value"]
+        (fn, axes, _) = parts_of(site)
+        value = site["value"]
         if mask is False:
             return torch.zeros(fn.batch_shape, device=value.device)
         if isinstance(mask, Tensor) and site["is_observed"] and value.numel():
@@ -206,7 +214,7 @@ class _PyroModel(PriorProgram):
 
         def visit(name: str, distribution: Any) -> Tensor:
             laws[name] = self.site(name, distribution), free[name]
-            return laws[name][0].chart.place(free[name])[0]
+            return laws[name][0].constrainer.constrain(free[name])[0]
 
         return torch.stack([factor.scaled.sum() for factor in self._summed(visit, laws)]).sum()
 
@@ -218,7 +226,8 @@ class _PyroModel(PriorProgram):
         found = {}
         for factor in self._summed(lambda name, _: values[name], {}):
             if names := [name for name in factor.observed if name in self._data]:
-                term, site = factor.scaled, self._data[names[0]]
+                term = factor.scaled
+                site = self._data[names[0]]
                 term = term.reshape(term.shape[-batch_axes(site) :] if batch_axes(site) else ())
                 found["+".join(names)] = unmasked(site, term) if len(names) == 1 else term
         return found
@@ -230,7 +239,8 @@ class _PyroModel(PriorProgram):
             return {}
         found = {}
         for name, first in self._data.items():
-            fn, shape = sites[name]["fn"], first["value"].shape
+            fn = sites[name]["fn"]
+            shape = first["value"].shape
             batch = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
             with contextlib.suppress(NotImplementedError):
                 found[name] = unmasked(first, fn.expand(batch).sample())
@@ -284,9 +294,11 @@ class _PyroModel(PriorProgram):
             k for k in self._shown if spread[k]["value"].shape == sites[k]["value"].shape
         }
         for name in self._named("continuous"):
-            chart = chart_of(support_of(parts_of(spread[name])[0]))
+            constrainer = constrainer_for(support_of(parts_of(spread[name])[0]))
             value = sites[name]["value"]
-            image = chart.place(value.new_zeros(chart.free_shape(tuple(value.shape))))[0]
+            image = constrainer.constrain(
+                value.new_zeros(constrainer.free_shape(tuple(value.shape)))
+            )[0]
             if image.shape != value.shape:
                 self._walled.add(name)
 

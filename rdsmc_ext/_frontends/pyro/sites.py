@@ -11,14 +11,16 @@ from ..._messages import TargetError
 from ..._target.dispatch import DispatchMode, tensors_in
 from ..params import Param
 from ..priors.laws import support_of
-from ..transforms import chart_of
+from ..transforms import constrainer_for
 
 Tensor = torch.Tensor
 
 
 def parts_of(site: dict[str, Any]) -> tuple[Any, int, Any]:
     """The bare distribution, how many of its batch axes belong to the event, and the mask over it."""
-    fn, axes, mask = site["fn"], 0, True if site["mask"] is None else site["mask"]
+    fn = site["fn"]
+    axes = 0
+    mask = True if site["mask"] is None else site["mask"]
     while True:
         if type(fn).__name__ == "MaskedDistribution":
             mask = False if mask is False or fn._mask is False else mask & fn._mask
@@ -43,7 +45,8 @@ def kind_of(site: dict[str, Any]) -> str:
 
 def unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
     """The rows of an observed site that count."""
-    (_, axes, mask), shape = parts_of(site), site["value"].shape
+    (_, axes, mask) = parts_of(site)
+    shape = site["value"].shape
     if axes or not isinstance(mask, Tensor):
         return values
     mask = mask.expand(shape[: len(shape) - site["fn"].event_dim])
@@ -58,15 +61,17 @@ def batch_axes(site: dict[str, Any]) -> int:
 
 
 def param_of(site: dict[str, Any], other: dict[str, Any], walled: bool) -> Param:
-    """A support that is seen to move is left to the density, as a hard boundary."""
+    """A site as a `Param`. A support that is seen to move is left to the density, as a hard
+    boundary.
+    """
     shape = tuple(site["value"].shape)
     supports = [support_of(parts_of(s)[0]) for s in (site, other)]
     try:
         param = Param(shape, supports[0])
     except ValueError as error:
         raise TargetError(f"The site {site['name']!r} cannot be sampled: {error}") from None
-    free = site["value"].new_ones(chart_of(supports[0]).free_shape(shape))
-    fixed = torch.equal(*(chart_of(support).place(free)[0] for support in supports))
+    free = site["value"].new_ones(constrainer_for(supports[0]).free_shape(shape))
+    fixed = torch.equal(*(constrainer_for(support).constrain(free)[0] for support in supports))
     return param if fixed and not walled else Param(shape)
 
 
@@ -75,7 +80,8 @@ class Taint(DispatchMode):
 
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        self._reached, self.leaked = {source.untyped_storage()._cdata: source}, False
+        self._reached = {source.untyped_storage()._cdata: source}
+        self.leaked = False
 
     def reaches(self, tree: Any) -> bool:
         return any(t.untyped_storage()._cdata in self._reached for t in tensors_in(tree))

@@ -25,7 +25,8 @@ def _basis(s: Tensor) -> Tensor:
 
 
 def fit_additive(x: Tensor, weights: Tensor) -> Marginal | None:
-    dim, size = x.shape[1], 1 + len(_BENDS)
+    dim = x.shape[1]
+    size = 1 + len(_BENDS)
     centre, scale = mean_and_sd(x, weights)
     if dim == 1 or 1 / weights.square().sum() < 4 * dim * size or not (scale > 0).all():
         return None

@@ -16,7 +16,8 @@ _GAIN = 0.02  # in nats for each held-out point, for a larger mixture to be pref
 
 def cluster(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tuple[Tensor, float]:
     """Memberships (K, B), and their score. `earlier` ones compete too. The points are in random order."""
-    dim, seen = x.shape[1], weights * ~held_out(x)
+    dim = x.shape[1]
+    seen = weights * ~held_out(x)
     count = float(seen.sum() ** 2 / seen.square().sum())
     most = int(max(1, min(MOST_MODES, count / (4 + 4 * dim))))
     distances = _seed_distances(run, x, seen, most)
@@ -26,7 +27,8 @@ def cluster(run: Run, x: Tensor, weights: Tensor, earlier: Tensor | None) -> tup
         start = torch.eye(size, dtype=x.dtype, device=x.device)[:, distances[:size].argmin(0)]
         memberships, trial = run_em(x, weights, start, _ITERATIONS)
         if trial > score + _GAIN:
-            best, score = memberships, trial
+            best = memberships
+            score = trial
         elif trial < score - 2 * _GAIN:  # it overfits, as larger ones would
             break
     if earlier is not None and len(earlier) > 1:
@@ -42,7 +44,9 @@ def held_out(x: Tensor) -> Tensor:
 
 
 def run_em(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tuple[Tensor, float]:
-    """After so many steps of EM, with the mean log density of the held-out points."""
+    """Runs so many steps of EM. It returns the memberships, and the mean log density of the
+    held-out points.
+    """
     held = held_out(x)
     for _ in range(steps):
         memberships, log_density = _e_step(x, *m_step(x, memberships * (weights * ~held)))
@@ -52,8 +56,10 @@ def run_em(x: Tensor, weights: Tensor, memberships: Tensor, steps: int) -> tuple
 
 def _seed_distances(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
     """(count, B): squared distances to the seeds of k-means++ (Arthur and Vassilvitskii 2007)."""
-    uniforms, log_weights = run.random.uniform(count, 1), weights.log() / 2
-    rows, nearest = [], torch.ones_like(weights)
+    uniforms = run.random.uniform(count, 1)
+    log_weights = weights.log() / 2
+    rows = []
+    nearest = torch.ones_like(weights)
     for uniform in uniforms:
         seed = x[invert(log_weights + 2 * nearest.clamp(min=1e-150).log(), uniform)]
         rows.append((x - seed).square() @ x.new_ones(x.shape[1]))
@@ -63,10 +69,13 @@ def _seed_distances(run: Run, x: Tensor, weights: Tensor, count: int) -> Tensor:
 
 def m_step(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Masses, means and covariances. A component with few points takes its shape from the others."""
-    own, dim = own[own.sum(1) > 1e-12 * own.sum()], x.shape[1]
+    own = own[own.sum(1) > 1e-12 * own.sum()]
+    dim = x.shape[1]
     masses = own.sum(1)
-    share, masses = own / masses[:, None], masses / masses.sum()
-    means, counts = share @ x, 1 / share.square().sum(1)[:, None, None]
+    share = own / masses[:, None]
+    masses = masses / masses.sum()
+    means = share @ x
+    counts = 1 / share.square().sum(1)[:, None, None]
     offset = x.T.contiguous() - means[..., None]
     covariances = (offset * share[:, None]) @ offset.mT
     pooled = (masses[:, None, None] * covariances).sum(0)

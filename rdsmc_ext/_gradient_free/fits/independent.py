@@ -13,25 +13,32 @@ Tensor = torch.Tensor
 
 _STEPS = 24
 # A negentropy is about these factors times the squares of two moments (Hyvärinen 1998).
-_ODD, _EVEN = 36 / (8 * math.sqrt(3) - 9), 24 / (16 * math.sqrt(3) - 27)
+_ODD = 36 / (8 * math.sqrt(3) - 9)
+_EVEN = 24 / (16 * math.sqrt(3) - 27)
 
 
 def fit_independent(x: Tensor, weights: Tensor) -> Linear | None:
-    """By FastICA (Hyvärinen 1999). None if its axes are hardly less Gaussian than the given ones."""
-    dim, count = x.shape[1], float(1 / weights.square().sum())
+    """Finds independent axes by FastICA (Hyvärinen 1999). It returns None if they are hardly less
+    Gaussian than the given ones.
+    """
+    dim = x.shape[1]
+    count = float(1 / weights.square().sum())
     centre, scale = mean_and_sd(x, weights)
     if dim == 1 or count < 12 * dim or not (scale > 0).all():
         return None
     standard = (x - centre) / scale
     variances, axes = torch.linalg.eigh((standard.T * weights) @ standard)
     whiten = axes * variances.clamp(min=1e-12).rsqrt() @ axes.T
-    white, weights = (standard @ whiten).clamp(-8, 8).float(), weights.clamp(min=1e-15).float()
-    turn, negentropies = torch.eye(dim).to(white), []
+    white = (standard @ whiten).clamp(-8, 8).float()
+    weights = weights.clamp(min=1e-15).float()
+    turn = torch.eye(dim).to(white)
+    negentropies = []
     for _ in range(_STEPS):
         u = (white @ turn).clamp(-8, 8)
         square = u.square()
         bell = (square / -2).exp()
-        odd, even = weights @ (u * bell), weights @ bell - math.sqrt(0.5)
+        odd = weights @ (u * bell)
+        even = weights @ bell - math.sqrt(0.5)
         negentropies.append(_ODD * odd @ odd + _EVEN * even @ even)
         # The slope of the negentropy's integrand, and its mean derivative.
         slope = bell * (_ODD * odd * (1 - square) - _EVEN * even * u)

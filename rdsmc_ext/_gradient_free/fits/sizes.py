@@ -13,11 +13,9 @@ Tensor = torch.Tensor
 
 
 def with_fitted_shares(mixture: Mixture, x: Tensor, weights: Tensor) -> Mixture:
-    """With the shares of its sizes fitted to these points by EM. Each size keeps some."""
-    masses, sizes = (
-        mixture.log_weights.logsumexp(1, keepdim=True).log_softmax(0),
-        len(mixture.radii),
-    )
+    """Fits the shares of a mixture's sizes to these points by EM. Each size keeps some."""
+    masses = mixture.log_weights.logsumexp(1, keepdim=True).log_softmax(0)
+    sizes = len(mixture.radii)
     terms = replace(mixture, log_weights=masses.expand(-1, sizes)).log_terms(x)
     densities = lifted_from_underflow(terms, 1).view(len(x), -1, sizes).logsumexp(1).softmax(1)
     shares = torch.ones_like(mixture.radii) / sizes
