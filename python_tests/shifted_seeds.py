@@ -10,18 +10,19 @@ import torch
 
 from rdsmc_ext._kernels.streams import Streams
 
+UNSHIFTED_ADVANCE = Streams.advance
+
 
 def install():
     shift = int(os.environ.get("RDSMC_TEST_SHIFT", 0))
     if not shift:
         return
-    advance = Streams.advance
     default_rng = np.random.default_rng
     manual_seed = torch.manual_seed
 
     def shifted_rng(seed=None):
         return default_rng([seed, shift] if isinstance(seed, int) else seed)
 
-    Streams.advance = lambda self: advance(self) + (shift << 20)
+    Streams.advance = lambda self: UNSHIFTED_ADVANCE(self) + (shift << 20)
     np.random.default_rng = shifted_rng
     torch.manual_seed = lambda seed: manual_seed(seed + (shift << 20))

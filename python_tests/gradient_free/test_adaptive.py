@@ -13,7 +13,7 @@ import rdsmc_ext
 from benchmarks.gradient_free import published
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext import ImportanceSampling, from_numpy, sample
-from rdsmc_ext._gradient_free import adaptive, basins
+from rdsmc_ext._gradient_free import adaptive, basins, walk
 from rdsmc_ext._gradient_free.archive import Archive
 from rdsmc_ext._gradient_free.fits.additive import fit_additive
 from rdsmc_ext._gradient_free.fits.from_points import _candidate_maps
@@ -157,7 +157,7 @@ def test_a_named_method_keeps_its_forward_estimate(walking):
 
 @pytest.mark.slow
 def test_moves_resume_from_a_checkpoint(walking, tmp_path, monkeypatch):
-    whole, advance = sample(walking, 512, seed=0), adaptive.chains.advance
+    whole, advance = sample(walking, 512, seed=0), adaptive.advance_walk
 
     def interrupted(run, walk, start):
         if walk.rounds == 2:
@@ -165,7 +165,7 @@ def test_moves_resume_from_a_checkpoint(walking, tmp_path, monkeypatch):
         return advance(run, walk, start)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(adaptive.chains, "advance", interrupted)
+        patch.setattr(adaptive, "advance_walk", interrupted)
         sample(walking, 512, seed=0, checkpoint=tmp_path / "run")
     resumed = sample(walking, 512, checkpoint=tmp_path / "run")
     assert (resumed.log_z, resumed.calls) == (whole.log_z, whole.calls)
@@ -187,8 +187,8 @@ def test_moves_keep_to_a_limit_and_go_on_under_a_higher_one(walking, tmp_path, m
 @pytest.mark.filterwarnings("ignore:Unreliable")
 def test_chains_that_a_limit_cut_short_go_on_under_a_higher_one(walking, tmp_path, monkeypatch):
     monkeypatch.setattr(adaptive, "_BATCHES_TO_WALK", 10)
-    monkeypatch.setattr(adaptive.chains, "GOOD_R_HAT", 0)  # so that they run to their longest
-    monkeypatch.setattr(adaptive.chains, "_MOST_LAST_MOVES", 8)
+    monkeypatch.setattr(walk, "GOOD_R_HAT", 0)  # so that they run to their longest
+    monkeypatch.setattr(walk, "_MOST_LAST_MOVES", 8)
     options = {"seed": 0, "checkpoint": tmp_path / "run"}
     first = sample(walking, 512, max_calls=50_000, **options)
     assert first.pooled

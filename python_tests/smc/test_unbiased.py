@@ -35,7 +35,7 @@ CASES = {  # the target's scales, the method, N, and how many runs
             T=24, M=1, estimator="is", identity="msi", clip=math.inf, rate_max=0.5, variant="is"
         ),
         32,
-        80,
+        400,
     ),
 }
 

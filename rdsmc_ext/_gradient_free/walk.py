@@ -91,7 +91,7 @@ def _move(run: Run, walk: Walk, start: Reference, kept: int, thin: int, adapt: b
     jumps = run.zeros()
     count = len(x)
     states = []
-    (y, log_det) = transport.pull_back(x)
+    y, log_det = transport.pull_back(x)
 
     def log_ratio(x: Tensor, values: Tensor, terms: Tensor, log_det: Tensor) -> Tensor:
         tempered = values if walk.beta == 1 else start.log_prob(x).lerp(values, walk.beta)

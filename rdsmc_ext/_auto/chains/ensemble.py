@@ -35,7 +35,7 @@ def run_chains(
     in its mode. Those densities sum to the target, and annealing from that Gaussian ends in the
     same.
     """
-    (modes, each) = z.shape[:2]
+    modes, each = z.shape[:2]
     confined = confined and len(z) > 1
     label = torch.arange(modes, device=z.device).repeat_interleave(each)[:, None]
     outcome = run.kernels.hmc(

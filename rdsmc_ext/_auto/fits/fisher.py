@@ -99,7 +99,7 @@ def widest_spread(z: Tensor) -> float:
 
     One half of the points finds that component by power iteration, and the other measures along it.
     """
-    (seen, held) = z.chunk(2, 1)
+    seen, held = z.chunk(2, 1)
     variances = z.square().mean(1)
     axis = variances.softmax(1)[..., None] + 0.1 * seen[:, 0, :, None]
     for _ in range(4):
@@ -157,7 +157,7 @@ def _best_rank(logs: Tensor, fisher_divergence: float, cost: float, dim: int) ->
 
 def _cheapest_form(means: Tensor, scale: Tensor, axes: Tensor, stretches: Tensor) -> Mixture:
     """Stores the covariances as diagonal, as low-rank, or from a quarter of the full rank as dense."""
-    (modes, rank, dim) = axes.shape
+    modes, rank, dim = axes.shape
     radii = means.new_ones(1)
     even = means.new_full((modes, 1), -math.log(modes))
     if rank == 0:

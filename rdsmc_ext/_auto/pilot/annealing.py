@@ -29,7 +29,7 @@ class ChainDraws:
 
         A mode gets them by its mass, but at least a fifth of an even share.
         """
-        (modes, each, kept) = self.x.shape[:3]
+        modes, each, kept = self.x.shape[:3]
         rows = torch.arange(count, device=self.x.device)
         ends = (0.8 * self.masses + 0.2 / modes).cumsum(0) * count
         mode = torch.searchsorted(ends, rows + 0.5).clamp(max=modes - 1)

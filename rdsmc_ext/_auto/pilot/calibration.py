@@ -98,7 +98,7 @@ def _fit_sizes(paths: Annealing, draws: ChainDraws, own: bool) -> Annealing:
     come from one copy, so more draws would not make up for a copy that has too little weight."""
     if paths.levels or not own or paths.variance < 0.5:
         return paths
-    (x, _, masses) = draws.spread(1024)
+    x, _, masses = draws.spread(1024)
     transport = paths.reference.transport
     y = x if transport is None else transport.inverse(x).nan_to_num(0).clamp(-1e6, 1e6)
     return replace(

@@ -24,7 +24,7 @@ _LONGEST_RUN = 1 << 14  # moves in one launch
 
 def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
     """Runs the chains with frozen moves, until they mix or have spent the gradient budget."""
-    (moves, z) = tune_moves(run, modes)
+    moves, z = tune_moves(run, modes)
     chains = len(modes.chains)
     if not run.density.gradient_free:
         moves = moves_of_length(min(float(moves.step), modes.step), modes.length)
@@ -75,7 +75,7 @@ def _shortfall(r_hat: float) -> float:
 
 def moves_under(run: PilotRun, reference: Reference, draws: ChainDraws) -> Moves:
     """Tunes moves for a reference that is not the chains' own metric."""
-    (label, z) = lift(run, reference, draws.spread(128)[0])
+    label, z = lift(run, reference, draws.spread(128)[0])
     gradient_free = run.density.gradient_free
     proposal = reference.inner_proposal(label)
     moves = jittered(0.5, 1 if gradient_free else 3)

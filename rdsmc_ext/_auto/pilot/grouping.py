@@ -30,7 +30,7 @@ def pull_in_from_tails(run: PilotRun, chains: Chains) -> Chains:
     log_mass = chains.log_mass
     low = log_mass < log_mass.max() - typical_drop(run.dim) / 3
     high = chains[~low]
-    (least, most) = high.x.aminmax(dim=0)
+    least, most = high.x.aminmax(dim=0)
     margin = high.width.median(0).values
     x = chains.x.clamp(least - margin, most + margin)
     if not len(rows := (low & (x != chains.x).any(1)).nonzero()[:, 0]):

@@ -94,8 +94,8 @@ def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
 
 def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     metrics = modes.gaussians
-    (moves, z) = tune_moves(run, modes)
-    (count, each) = modes.x.shape[:2]
+    moves, z = tune_moves(run, modes)
+    count, each = modes.x.shape[:2]
     # An early metric is far from the last, so long trajectories in it would be wasted.
     moves = replace(moves, leapfrogs=min(moves.leapfrogs, 16 * 2**modes.windows))
     size = window_size(modes.windows) * (8 if run.density.gradient_free else 1)
@@ -132,7 +132,7 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
         r_hat = math.inf
-        (value, gradient) = run.kernels.value_and_grad(x.flatten(0, 1))
+        value, gradient = run.kernels.value_and_grad(x.flatten(0, 1))
         value = value.view(x.shape[:2])
         gradient = gradient.double().view(x.shape)
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
@@ -145,7 +145,7 @@ def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> 
 
     In the second window it must also beat a Laplace approximation.
     """
-    (count, each, kept, dim) = modes.x.shape
+    count, each, kept, dim = modes.x.shape
     rivals = []
     axes = 2 if modes.fisher_divergence < _EXACT and count == 1 else axes
     if count == len(modes.log_masses) == 1 and min(axes, each * kept // 4) < dim:

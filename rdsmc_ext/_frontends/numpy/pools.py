@@ -54,7 +54,7 @@ def _row(extra: Any, row: int, count: int) -> Any:
 def _values(function: Callable[..., Any], vectorized: bool, points: np.ndarray) -> Any:
     if vectorized:
         try:
-            (output, extras) = _parted(function(points.copy()))
+            output, extras = _parted(function(points.copy()))
             count = len(points)
             rows = range(count if extras else 0)
             blobs = {row: named([_row(extra, row, count) for extra in extras]) for row in rows}

@@ -44,7 +44,7 @@ def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor
             "outside the support that it states, or nearer to a bound than float64 can tell. Mend the "
             "distribution, or sample a transform of the parameter, such as its logarithm."
         )
-    (seen, x) = x.tensor_split([len(draws) // 5], 1)
+    seen, x = x.tensor_split([len(draws) // 5], 1)
     own = own[:, len(draws) // 5 :]
     centre, factor = _fitted(seen)
     size = x.shape[2]

@@ -152,7 +152,7 @@ def _support(name: str, low: Array, high: Array) -> constraints.Constraint:
         raise ValueError(
             f"The prior of {name!r} bounds only some of its elements. Split it in two."
         )
-    (below, above) = finite[:, 0]
+    below, above = finite[:, 0]
     ends = (_tensor(low), _tensor(high))
     if below:
         return constraints.interval(*ends) if above else constraints.greater_than(ends[0])

@@ -107,7 +107,7 @@ class _PyroModel(PriorProgram):
     def _visited(self, visit: Visit, drawing: bool = False, summing: bool = False) -> Sites:
         def choose(site: dict[str, Any]) -> Any:
             kind = kind_of(site)
-            (fn, axes, _) = parts_of(site)
+            fn, axes, _ = parts_of(site)
             if kind == "continuous":
                 return visit(site["name"], D.Independent(fn, axes) if axes else fn)
             if kind == "fixed":
@@ -143,7 +143,7 @@ class _PyroModel(PriorProgram):
             if (kind := kind_of(site)) in ("derived", "missing"):
                 continue
             scale = site["scale"]
-            (_, axes, mask) = parts_of(site)
+            _, axes, mask = parts_of(site)
             if name in laws and name not in self._walled:
                 own, free = laws[name]
                 term = own.law.log_prob(free)
@@ -182,7 +182,7 @@ class _PyroModel(PriorProgram):
 
     def _log_prob(self, site: dict[str, Any], mask: Any) -> Tensor:
         """A value outside the support has no density in its own row and branch, and spoils no other."""
-        (fn, axes, _) = parts_of(site)
+        fn, axes, _ = parts_of(site)
         value = site["value"]
         if mask is False:
             return torch.zeros(fn.batch_shape, device=value.device)

@@ -45,7 +45,7 @@ def kind_of(site: dict[str, Any]) -> str:
 
 def unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
     """The rows of an observed site that count."""
-    (_, axes, mask) = parts_of(site)
+    _, axes, mask = parts_of(site)
     shape = site["value"].shape
     if axes or not isinstance(mask, Tensor):
         return values

@@ -31,7 +31,7 @@ def fit_polynomial(x: Tensor, weights: Tensor) -> Polynomial | None:
     for_mean = _Regression(powers, weights, linear=True)
     for_scale = _Regression(hinges, weights, linear=False)
     means = x.new_zeros(1 + 3 * dim, dim)
-    (log_scales, offsets) = x.new_zeros(2, 1 + 2 * dim, dim)
+    log_scales, offsets = x.new_zeros(2, 1 + 2 * dim, dim)
 
     def fit_scale(j: int, residual: Tensor) -> Tensor:
         size = (residual.abs() + 1e-3 * residual.abs().median() + 1e-12).log()
