@@ -14,6 +14,7 @@ from ._kernels.bound import Bound
 from ._kernels.ranks import Ranks
 from ._kernels.streams import fresh_seed
 from ._references.given import converted, given_points
+from ._references.partition import Partition
 from ._references.transported import centres
 from ._results.result import Result
 from ._runtime.hooks import Hooks
@@ -95,7 +96,10 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     like = torch.empty(0, dtype=torch.float64, device=density.device)
     x = coordinates.unconstrain(draws, like) if coordinates.named else draws["x"].to(like)
     if earlier:  # a mode with too little mass for a draw may have more now
-        x = torch.cat([x, centres(earlier.reference)])
+        reference = earlier.reference
+        in_pieces = isinstance(reference, Partition)
+        x = torch.cat([x, reference.centres if in_pieces else centres(reference)])
+        earlier = None if in_pieces else earlier
     x = x[density.values(x.to(density.dtype)).isfinite()]
     return replace(request, init=x, earlier=earlier) if len(x) >= 8 else request
 

@@ -17,6 +17,15 @@ NEGLIGIBLE_MASS = 14.0  # below the whole: one part in a million, which no error
 LARGEST_WITHOUT_GRADIENTS = 40  # dimensions. A fit to values alone takes d^2 of them at each stage
 MOST_BY_VALUES_ALONE = 200  # dimensions of from_numpy. Its first batch alone then fills 0.8 GB
 
+# The ledger
+
+MOST_PIECES = 12  # that are solved apart. Further modes share launches, whatever their shape
+NEARLY_GAUSSIAN = 1.0  # a Fisher divergence, below which a mode needs no moves or map of its own
+UNEXPLORED_WIDTH = (
+    10.0  # the log of how much wider a mode may be than chains have seen, on one axis
+)
+FEW_VISITS = 2  # modes that no more chains reached are evidence of others (Good 1953)
+
 # Chains. R-hat^2 - 1 is about the autocorrelation time over half a chain's length.
 
 SETTLED_R_HAT = 1.25  # a window then has a few hundred effective draws, enough for a metric
@@ -28,7 +37,6 @@ GOOD_R_HAT = 1.05  # the chains run on until here, which leaves room under LARGE
 MAP_OVERHEAD = (
     0.15  # of the gradient budget. Fitting and compiling a map takes as long as that much annealing
 )
-MOST_MAPS = 12  # one for each mode. Every evaluation computes them all
 WEAK_LINK = 2e-3  # a partial correlation. A thousand such links together cost 0.002 nats
 HYPERPARAMETER_EFFECT = (
     0.02  # summed squared changes of log curvature over two widths. A lone funnel has 8
@@ -68,6 +76,9 @@ LARGEST_DRIFT = 1.3  # halfway from equilibrium to a flat direction
 LEAST_OVERLAP = 0.1  # of the two directions. Below, a few paths decide the estimate
 UNREACHED_MASS = 0.05  # of the reverse paths. Losing it would lower log Z by as much
 LARGEST_PEAK_EXCESS = 1.0  # of one peak's log mass over log Z, which is noise up to here
+LARGEST_LEFT_OUT = 0.01  # of Z, in basins that were neither solved nor shown to be negligible
+LARGEST_RARE_SHARE = 0.01  # of Z, in modes with few visits. About as much again may be unseen
+LEAST_JUDGED_SHARE = 1e-4  # of Z. A lighter piece could be a hundred times off, and do no harm
 MASS_BEYOND = 0.01  # in one image of one slab, and so a small part of all that the samples missed
 LARGEST_GAP = 0.2  # between two estimates of log Z. Less may be the smaller run's own bias
 GAP_IN_ERRORS = 4.0  # standard errors, which chance exceeds in one run of 16,000

@@ -12,7 +12,8 @@ import torch
 
 import rdsmc_ext
 from rdsmc_ext._auto.findings import PilotRun
-from rdsmc_ext._auto.pilot.exploration import find_modes, finish_warm_up
+from rdsmc_ext._auto.pilot.exploration import find_modes
+from rdsmc_ext._auto.pilot.families import finish_warm_up
 from rdsmc_ext._binding import bind
 from rdsmc_ext._compiler.toolchain import build_library
 from rdsmc_ext._kernels.problem import Problem
@@ -61,7 +62,7 @@ def trajectories(options: argparse.Namespace) -> None:
     def row(name: str, case: Any) -> list[Any]:
         target = rdsmc_ext.compile_target(case.target, case.dim)
         run = PilotRun(Run(bind(target), 0, may_restart=False))
-        modes = finish_warm_up(run, find_modes(run, None, lambda _: None)[0], 0.1)
+        modes = finish_warm_up(run, find_modes(run, None, lambda *_: None)[0].heaviest.modes, 0.1)
         metric, moves = modes.gaussians, modes.moves
         x = modes.x[0, torch.arange(_CHAINS) % modes.x.shape[1], -1]
         length = math.ceil(2e6 / run.target.backend.cost / moves.leapfrogs)

@@ -16,15 +16,14 @@ from rdsmc_ext._auto.chains.ensemble import run_chains
 from rdsmc_ext._auto.chains.explorers import explore, start_at
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.fits.fisher import fit_gaussians
-from rdsmc_ext._auto.pilot import maps, pilot
-from rdsmc_ext._auto.pilot.exploration import find_modes, recover_lost_modes
+from rdsmc_ext._auto.pilot import pilot
+from rdsmc_ext._auto.pilot.exploration import find_modes
 from rdsmc_ext._auto.pilot.grouping import pull_in_from_tails
 from rdsmc_ext._auto.pilot.maps import Map
 from rdsmc_ext._auto.pilot.warmup import warm_up
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
 from rdsmc_ext._references import mixture
-from rdsmc_ext._references.linear import Linear
 from rdsmc_ext._runtime import budget
 from rdsmc_ext._runtime.run import Run
 from rdsmc_ext._smc.steps import jittered
@@ -49,7 +48,7 @@ def test_one_launch_brings_chains_in_from_far_out_and_finds_their_scales():
 
 def test_frozen_chains_draw_from_the_target(any_device):
     """The log of a Gamma(2), under a metric that is off in both place and scale."""
-    run = Run(bind(lambda x: (2 * x - x.exp()).sum(1), 3, device=any_device), 0)
+    run = PilotRun(Run(bind(lambda x: (2 * x - x.exp()).sum(1), 3, device=any_device), 0))
     metric = mixture.Mixture.of(*(run.zeros(1, 3) + v for v in (1, 2)), run.zeros(1) + 1)
     trace = run_chains(run, metric, run.random.normal(1, 96, 3) / 4, jittered(0.6, 3), 24, 2)
     x = metric.coloured(trace.z[:, :, 4:].flatten(1, 2).double()).view(96, -1).cpu()
@@ -113,15 +112,6 @@ def test_a_chain_is_pulled_in_from_a_heavy_tail_but_not_over_a_valley():
     moved = pull_in_from_tails(run, start_at(run, x, run.zeros(1) + 1)).x
     assert moved[8].abs().max() < 3
     assert torch.equal(moved[9], x[9])
-
-
-def test_a_mode_that_warm_up_lost_is_gone_back_for():
-    run = run_on(Mixture(means=((-40.0, 0.0), (40.0, 0.0))), backend="auto")
-    run.effort = 0.05
-    modes = find_modes(run, None, lambda _: None)[0]
-    assert (len(modes), recover_lost_modes(run, modes)) == (2, None)
-    again = recover_lost_modes(run, modes.only(run, torch.tensor([0])))
-    assert again.gaussians.means[:, 0].sort().values.tolist() == pytest.approx([-40, 40], abs=0.1)
 
 
 @pytest.mark.slow
@@ -194,22 +184,6 @@ def test_necks_that_lie_along_no_axis():
     assert_log_z(result, float(terms.logsumexp(0)) + math.log(19 / 399))
     row = result.summary()["x[0]"]
     assert_within(row["mean"], float(terms.softmax(0) @ logs), row["mcse"])
-
-
-@pytest.mark.parametrize(("apart", "kept"), [(4, 1), (40, 2)])
-def test_a_second_map_is_kept_only_if_it_takes_nothing_from_the_first(monkeypatch, apart, kept):
-    """Each keeps the points nearest to it, and no check would see what the first had lost."""
-
-    def shifted(by):
-        eye = torch.eye(2, dtype=torch.float64)
-        return Map(Linear(by * eye[0], eye, eye, eye[0, 1]), 0 * eye[:1], [0])
-
-    run = run_on(Mixture(means=((0.0, 0.0), (40.0, 0.0)), weights=(0.5, 0.5)), backend="auto")
-    run.effort = 0.05
-    modes = find_modes(run, None, lambda _: None)[0]
-    monkeypatch.setattr(maps, "_fit_map", lambda *_: shifted(apart))
-    other = int(modes.gaussians.means[:, 0].argmax())
-    assert len(maps._one_for_each_mode(run, modes, shifted(0), [other]).origins) == kept
 
 
 def test_independent_heavy_tails_get_the_map_that_chains_cannot_do_without():

@@ -63,7 +63,7 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("make", "hubs"),
+    ("make", "hyperparameters"),
     [
         (CASES["groups"], [1]),
         (lambda: hard_targets.latent_series(64), [0, 1]),
@@ -71,7 +71,7 @@ def test_it_is_stored_with_the_result_and_runs_again(solved, tmp_path):
     ],
     ids=["groups", "series", "walk"],
 )
-def test_the_hubs_are_the_scales_and_not_the_means(make, hyperparameters):
+def test_the_hyperparameters_are_the_scales_and_not_the_means(make, hyperparameters):
     case = make()
     run = Run(bind(case.target, case.dim, backend="eager"), 0)
     x = 0.3 * run.random.normal(16, case.dim)

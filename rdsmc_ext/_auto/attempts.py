@@ -21,7 +21,7 @@ from .._smc.bridge import pool_paths
 from .._smc.draws import Draws
 from .._target.meter import OutOfCalls
 from .batches import repeat_to_tolerance
-from .cross_checks import cross_check
+from .cross_checks import of_the_search, with_another_estimate
 from .findings import Findings, PilotRun
 from .pilot.pilot import explore_and_fit
 from .plan import ChooseMethod, Plan, make_plan, with_bound
@@ -73,13 +73,10 @@ def piloted(
     so_far.plan = plan
     if request.settings and request.settings.reference:  # a checkpoint holds no flow's code
         plan = replace(plan, method=replace(plan.method, reference=request.settings.reference))
-    batch = functools.partial(plan.draw, request.N)
-    return _refine_and_judge(run, request, plan, batch(run), batch)
-
-
-def plan_refit(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
-    """Follows an earlier result's modes, with no search. It may raise `NotCovered`."""
-    return make_plan(PilotRun(run, so_far.findings), request, choose, refit=True)
+    forward_only = replace(plan, cross_checks=plan.cross_checks.for_batches(1))
+    batch = functools.partial(forward_only.draw, request.N)
+    draws = batch(run) if request.tolerance else plan.draw(request.N, run)
+    return _refine_and_judge(run, request, plan, draws, batch)
 
 
 def plan_in_full(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
@@ -121,7 +118,7 @@ def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
         try:
             with run.meter.holding_back(request.N + CALLS_TO_JUDGE):
                 report = explore_and_fit(pilot, request.init, None, True)
-                checks = cross_check(pilot, report, None, request.N)
+                checks = with_another_estimate(pilot, report, of_the_search(pilot, report))
         except TargetError:
             checks = CrossChecks(pilot_failed=True)
         except OutOfCalls:
@@ -190,9 +187,11 @@ def _refine_and_judge(
         ask_for_float64(run)
     with run.meter.holding_back(0 if run.density.costly else request.N + CALLS_TO_JUDGE):
         draws, batches, lasted = repeat_to_tolerance(
-            run, draws, batch, tolerance, lambda k, log_z: (checks.unreached(log_z, k), rounding)
+            run,
+            draws,
+            batch,
+            tolerance,
+            lambda k, log_z: (checks.for_batches(k).unreached(log_z), rounding),
         )
     finished = checks.finished and lasted
-    return judged(
-        draws, replace(checks, pooled=None, paths=checks.paths * batches, finished=finished)
-    )
+    return judged(draws, replace(checks.for_batches(batches), finished=finished))

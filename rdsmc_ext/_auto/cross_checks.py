@@ -4,45 +4,74 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._diagnostics.cross_checks import CrossChecks
 from .._runtime.budget import population
 from .._settings import TemperedSMC
 from .._smc.draws import ReversePaths
+from .._thresholds import LEAST_JUDGED_SHARE
 from .findings import PilotRun
-from .pilot.pilot import PilotReport
+from .pilot.pilot import PilotReport, Solved
 from .tuning.interface import Tuned
 from .tuning.temperatures import trial_run
 from .tuning.tempering import with_moves
 
 
-def cross_check(run: PilotRun, pilot: PilotReport, tuned: Tuned | None, N: int) -> CrossChecks:
-    """For a run of the `tuned` method, or else for one that owes nothing to the pilot."""
-    annealing = pilot.annealing
-    draws = pilot.draws
-    checks = CrossChecks(
-        r_hat=draws.r_hat,
-        drift=draws.drift,
+def of_the_search(run: PilotRun, pilot: PilotReport) -> CrossChecks:
+    """What the pilot says of any run, whatever its method."""
+    judged = [piece.draws for piece in pilot.pieces if piece.share > LEAST_JUDGED_SHARE]
+    r_hats = [draws.r_hat for draws in judged if draws.r_hat is not None]
+    drifts = [draws.drift for draws in judged if draws.drift is not None]
+    return CrossChecks(
+        r_hat=float(np.max(r_hats)) if r_hats else None,
+        drift=float(np.max(drifts)) if drifts else None,
         least_log_z=pilot.least_log_z,
         scale=run.findings.scale,
         smallest_peak=pilot.smallest_peak,
-        refit=pilot.smallest_peak is None,
+        rare_share=pilot.rare_share,
+        log_left_out=pilot.log_left_out,
+        partition=pilot.partition,
+        visits=[count for piece in pilot.pieces for count in piece.visits],
     )
-    if annealing.too_many_modes:  # the chains say nothing of what the modes weigh
-        other = trial_run(run, with_moves(run, TemperedSMC(), annealing)).draws
-        return replace(checks, other_log_z=other.log_z, other_se=other.error, too_many_modes=True)
-    if tuned is None:
-        return replace(checks, other_log_z=annealing.log_z, other_se=annealing.error)
 
+
+def with_another_estimate(run: PilotRun, pilot: PilotReport, checks: CrossChecks) -> CrossChecks:
+    """For a run that has no reverse paths, since it owes nothing to the pilot or has too many modes."""
+    annealing = pilot.pieces[0].annealing
+    if not annealing.too_many_modes:
+        return replace(checks, other_log_z=pilot.log_z, other_se=pilot.error)
+    # The chains say nothing of what the modes weigh.
+    other = trial_run(run, with_moves(run, TemperedSMC(), annealing)).draws
+    return replace(
+        checks,
+        other_log_z=other.log_z,
+        other_se=other.error,
+        too_many_modes=True,
+        partition=None,
+    )
+
+
+def with_reverse_paths(
+    run: PilotRun, piece: Solved, tuned: Tuned, N: int, checks: CrossChecks
+) -> CrossChecks:
+    """Anneals back from the chains' draws, along the paths that the tuned method will take."""
+    draws = piece.draws
     modes = len(draws.masses)
-    if annealing.pooled and 32 * modes <= N:  # every mode needs paths both ways
+    pool = piece.annealing.pooled and 32 * modes <= N  # every mode needs paths both ways
+    if pool:
         x, chain, masses = draws.spread(N)
         log_weights, label = tuned.reverse(x, chain // draws.x.shape[1])
-        paths = ReversePaths(x.to(run.density.dtype), log_weights, label, chain)
-        checks = replace(checks, pooled=paths)
     else:
-        few = population(run, 4 * annealing.path.evaluations, 128, 1024)
+        few = population(run, 4 * piece.annealing.path.evaluations, 128, 1024)
         x, _, masses = draws.spread(max(few, 8 * modes))
         log_weights, _ = tuned.reverse(x)
+    if run.log_share is not None:
+        log_weights = log_weights + run.log_share(x)
+    if pool:
+        checks = replace(
+            checks, pooled=ReversePaths(x.to(run.density.dtype), log_weights, label, chain)
+        )
     return replace(
         checks, reverse_log_weights=log_weights, reverse_masses=masses, paths=N * tuned.paths
     )

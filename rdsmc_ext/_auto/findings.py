@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -41,6 +43,13 @@ class PilotRun(Run):
     def __init__(self, run: Run, findings: Findings | None = None) -> None:
         vars(self).update(vars(run))
         self.findings = findings or Findings.none(run)
+        # For one piece among several: the log of its share of the density at each point.
+        self.log_share: Callable[[Tensor], Tensor] | None = None
+
+    def sharing(self, log_share: Callable[[Tensor], Tensor] | None) -> Self:
+        other = copy.copy(self)
+        other.log_share = log_share
+        return other
 
     def values(self, x: Tensor) -> Tensor:
         values = super().values(x)
@@ -53,4 +62,6 @@ class PilotRun(Run):
             return self
         other = super().through(transport)
         other.findings = replace(Findings.none(self), scale=self.findings.scale)
+        if (log_share := self.log_share) is not None:
+            other.log_share = lambda y: log_share(transport.forward(y)[0])
         return other

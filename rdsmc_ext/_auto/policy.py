@@ -22,7 +22,6 @@ from .._storage.checkpoint import Checkpoint
 from .._target.meter import OutOfCalls
 from .._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS
 from . import attempts
-from .pilot.exploration import NotCovered
 from .request import Request
 
 _FEW_CALLS = 400_000  # a limit under which the pilot and the diffusion would hardly fit
@@ -31,7 +30,6 @@ _BEYOND_REPAIR = {"rounding", "overflow", "range", "drift", "beyond"}
 
 
 class Setback(enum.Enum):
-    NOT_COVERED = enum.auto()  # an earlier result's fit is no start for this target
     UNRELIABLE = enum.auto()  # a check failed
     BEYOND_REPAIR = enum.auto()  # one failed that more effort would not mend
     OUT_OF_CALLS = enum.auto()
@@ -68,11 +66,7 @@ def attempts_for(run: Run, request: Request) -> list[Attempt]:
             name, functools.partial(attempts.piloted, name, plan, choose), mends, reserve
         )
 
-    listed = []
-    if request.earlier is not None:
-        listed.append(piloted("refit", attempts.plan_refit, []))
-    poor_refit = [Setback.NOT_COVERED, Setback.UNRELIABLE, Setback.BEYOND_REPAIR]
-    listed.append(piloted("full", attempts.plan_in_full, poor_refit))
+    listed = [piloted("full", attempts.plan_in_full, [])]
     if settings is None:
         mends = [Setback.UNRELIABLE] if math.isinf(limit) else []
         listed.append(piloted("more effort", attempts.plan_with_more_effort, mends))
@@ -112,9 +106,6 @@ def _try_in_turn(run: Run, request: Request) -> Result:
             with run.meter.holding_back(attempt.held_back):
                 result = attempt.run(run, request, so_far)
             setback, reason = _setback_of(run, request, result, so_far)
-        except NotCovered:
-            setback = Setback.NOT_COVERED
-            reason = attempts.NOT_COVERED
         except OutOfCalls:
             setback = Setback.OUT_OF_CALLS
             reason = f"{type(request.settings or RDSMC()).__name__} ran into max_calls"

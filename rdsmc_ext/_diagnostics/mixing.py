@@ -43,6 +43,17 @@ def split_r_hat(trace: Trace, masses: Tensor) -> float:
 
     Each mode has few chains and so a noisy figure. They are averaged, by the modes' masses.
     """
+    ratio, count = _variance_ratios(trace)
+    return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
+
+
+def r_hat_of_each_mode(trace: Trace) -> Tensor:
+    ratio, count = _variance_ratios(trace)
+    return ((count - 1) / count * (1 + ratio.amax(1))).sqrt()
+
+
+def _variance_ratios(trace: Trace) -> tuple[Tensor, int]:
+    """(K, d + 1): the variance between half chains over that within them. Also their length."""
     clip = torch.where(trace.held, math.inf, _CLIP).to(trace.z)[..., None, None, None]
     halves = _halves(trace).clamp_(-clip, clip).flatten(1, 2)
     means = halves.mean(2, keepdim=True)
@@ -51,8 +62,7 @@ def split_r_hat(trace: Trace, masses: Tensor) -> float:
     # A coordinate with no variance at all is stuck, but the level of a flat density is not.
     ratio[:, -1].masked_fill_(between[:, -1] == 0, 0)
     ratio = ratio.nan_to_num(math.inf).clamp(max=1e6).double()
-    count = halves.shape[2]
-    return math.sqrt((count - 1) / count * (1 + float((masses @ ratio).max())))
+    return ratio, halves.shape[2]
 
 
 def drift(trace: Trace) -> float:

@@ -27,6 +27,9 @@ _FAILURES = {
     "{threshold:g}. So log Z may be off, or the target improper.",
     "peak": "Around the highest point seen lies a log mass that is {figure:.1f} above log Z, so the "
     "run lost a mode.",
+    "ledger": "Chains reached basins that were not solved, and that may hold {figure:.2g} times Z.",
+    "unseen": "{figure:.0%} of the mass lies in modes that only one or two chains reached, so others may "
+    "not have been found.",
     "range": "Samples lie beyond {threshold:g}, so the target may be improper.",
     "unreached": "{figure:.0%} of the mass that chains found is hardly reached by the sampler, so log Z "
     "may be too low, or the target improper.",

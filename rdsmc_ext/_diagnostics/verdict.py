@@ -22,7 +22,7 @@ from .._target.meter import OutOfCalls
 from .._weights import ess, normalised, tail_index
 from . import prose
 from .cross_checks import CrossChecks
-from .overlap import overlap
+from .mode_list import list_modes
 from .tails import mass_beyond
 
 Tensor = torch.Tensor
@@ -68,7 +68,7 @@ def judge(
             raise
         others = replace(others, finished=False)
     # Weights that are too large to be drawn leave no trace in the spread of the others.
-    missed = 0.0 if others.two_way else others.unreached(draws.log_z)
+    missed = others.unreached(draws.log_z)
     log_z = draws.log_z
     error = math.hypot(draws.error, rounding, missed)
     if isinstance(method, RDSMC) and method.variant == "proposal":
@@ -99,6 +99,7 @@ def judge(
     notes += coordinates.notes
     if failures:
         notes.insert(0, f"Unreliable result. {' '.join(failures)} {advice}")
+    modes, mode_labels = list_modes(others, x, log_weights, draws.ancestors, error)
     result = Result(
         samples=coordinates.as_samples(x),
         log_weights=log_weights.log_softmax(0),
@@ -117,6 +118,8 @@ def judge(
         not_run={name: reason for name, reason in not_run.items() if name not in names},
         pooled=others.two_way,
         derived=derived,
+        modes=modes,
+        mode_labels=mode_labels,
     )
     if (model := model_of(run.density)) is not None and draws.values is not None:
         source = Source(model, run.density, typical[::16], draws.values[rows[::16]])
@@ -126,7 +129,9 @@ def judge(
 
 def _reasons(others: CrossChecks) -> dict[str, str]:
     """Why each check would be missing from this run's list."""
-    reasons = dict.fromkeys(("overlap", "unreached", "rhat", "peak", "search"), "no chains ran")
+    reasons = dict.fromkeys(
+        ("overlap", "unreached", "rhat", "peak", "search", "ledger", "unseen"), "no chains ran"
+    )
     if others.r_hat is not None or others.drift is not None:
         reasons |= dict.fromkeys(("overlap", "unreached"), "the run starts from no reference")
         reasons["rhat"] = "the modes are too many for chains to mix"
@@ -203,9 +208,15 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
         yield at_most("drift", others.drift, limit.LARGEST_DRIFT)
     if others.least_log_z is not None:
         yield at_most("peak", others.least_log_z - log_z, limit.LARGEST_PEAK_EXCESS)
-    if (reverse := others.reverse) is not None:
-        yield at_least("overlap", overlap(reverse[0] - log_z, reverse[1]), limit.LEAST_OVERLAP)
-        if not others.two_way:
+    if others.log_left_out is not None:
+        yield at_most(
+            "ledger", math.exp(min(others.log_left_out - log_z, 700)), limit.LARGEST_LEFT_OUT
+        )
+    if others.rare_share is not None:
+        yield at_most("unseen", others.rare_share, limit.LARGEST_RARE_SHARE)
+    if (met := others.overlap(log_z)) is not None:
+        yield at_least("overlap", met, limit.LEAST_OVERLAP)
+        if others.has_forward_estimate:
             yield at_most("unreached", others.unreached(log_z), limit.UNREACHED_MASS)
     if others.other_log_z is None:
         return

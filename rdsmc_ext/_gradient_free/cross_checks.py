@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from .._diagnostics.cross_checks import CrossChecks, smallest_found
+from .._references.partition import Partition
 from .._smc.draws import Draws
 from .._thresholds import PRECISE_ESTIMATE
 from .._weights import normalised
@@ -20,7 +21,9 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
     tends to be low.
     """
     archive = state.archive
-    checks = CrossChecks(finished=finished, refit=state.refit)
+    checks = CrossChecks(
+        finished=finished, refit=state.refit, partition=Partition([state.proposal], [0.0])
+    )
     if not len(archive.x):
         return checks
     if not state.refit:

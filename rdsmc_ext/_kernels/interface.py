@@ -45,8 +45,8 @@ class Kernels:
         self.counts = Counts(target.density.dim, target.density.device)
         self._ranks = ranks
         self._after_launch = after_launch
-        # The last transport and the target bound through it, since to bind compiles a kernel.
-        self._transported: list[tuple[Transport, Bound]] = []
+        # By each transport's id, the target bound through it, since to bind compiles a kernel.
+        self._transported: dict[int, tuple[Transport, Bound]] = {}
 
     def ais(
         self,
@@ -144,11 +144,11 @@ class Kernels:
         """The kernels of the target in the coordinates of a transport. They share these counts."""
         if transport is None:
             return self
-        if not self._transported or self._transported[0][0] is not transport:
-            self._transported[:] = [(transport, self.target.through(transport))]
+        if id(transport) not in self._transported:
+            self._transported[id(transport)] = (transport, self.target.through(transport))
         other = copy.copy(self)
-        other.target = self._transported[0][1]
-        other._transported = []
+        other.target = self._transported[id(transport)][1]
+        other._transported = {}
         return other
 
     def with_streams(self, random: Streams) -> Kernels:

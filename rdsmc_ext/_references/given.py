@@ -14,13 +14,27 @@ from .._settings import Method
 from .flow import Flow
 from .interface import Reference
 from .mixture import Mixture
+from .partition import Partition
 from .transported import Transported
 
 
 def converted(method: Method, target: Bound) -> Method:
     init = None if method.init is None else given_points(method.init, target)
-    reference = None if method.reference is None else _mixture(method.reference, target.density.dim)
-    return replace(method, init=init, reference=reference and reference.to(target.density.device))
+    reference = method.reference
+    if isinstance(reference, Partition):  # the pieces are fitted again, from where they lay
+        _check_dim(reference.dim, target.density.dim)
+        centres = reference.to(target.density.device).centres.to(target.density.dtype)
+        return replace(
+            method, init=centres if init is None else torch.cat([init, centres]), reference=None
+        )
+    if reference is not None:
+        reference = _mixture(reference, target.density.dim).to(target.density.device)
+    return replace(method, init=init, reference=reference)
+
+
+def _check_dim(given: int, dim: int) -> None:
+    if given != dim:
+        raise ValueError(f"the reference has dimension {given}, but the target has {dim}")
 
 
 def given_points(init: Any, target: Bound) -> torch.Tensor:
@@ -62,6 +76,5 @@ def _mixture(reference: Any, dim: int) -> Reference:
         full = [means.shape[1]] if spread.dim() > reference.mean.dim() else []
         parts = means, spread.reshape(*means.shape, *full), weights.clamp(min=1e-30)
         reference = Mixture.of(*(part.detach().double() for part in parts))
-    if reference.dim != dim:
-        raise ValueError(f"the reference has dimension {reference.dim}, but the target has {dim}")
+    _check_dim(reference.dim, dim)
     return reference

@@ -36,6 +36,40 @@ class Mixture(Gaussians):
     def transport(self) -> None:
         return None
 
+    @classmethod
+    def stacked(cls, parts: list[Mixture]) -> Mixture:
+        """All the components of these, in one size and of equal weight."""
+        means = torch.cat([part.means for part in parts])
+        even = means.new_full((len(means), 1), -math.log(len(means)))
+        if any(part.dense for part in parts):
+            colour = torch.cat([part._dense_colour() for part in parts])
+            identity = torch.eye(means.shape[1]).to(means)
+            whiten = torch.linalg.solve_triangular(colour, identity, upper=False)
+            return cls(means, colour, whiten, even, means.new_ones(1))
+        colour = torch.cat([part.colour for part in parts])
+        diagonal = cls(means, colour, 1 / colour, even, means.new_ones(1))
+        rank = max(0 if part.axes is None else part.axes.shape[1] for part in parts)
+        if not rank:
+            return diagonal
+        axes = means.new_zeros(len(means), rank, means.shape[1])
+        stretches = means.new_ones(len(means), rank)
+        first = 0
+        for part in parts:
+            if part.axes is not None and part.stretches is not None:
+                count, own_rank = part.stretches.shape
+                axes[first : first + count, :own_rank] = part.axes
+                stretches[first : first + count, :own_rank] = part.stretches
+            first += len(part.means)
+        return replace(diagonal, axes=axes, stretches=stretches)
+
+    def _dense_colour(self) -> Tensor:
+        if self.dense:
+            return self.colour
+        identity = torch.eye(self.dim).to(self.means)
+        # QR gives the Cholesky factor without squaring the condition number.
+        lower = torch.linalg.qr(replace(self, means=0 * self.means).coloured(identity), "r").R.mT
+        return lower * lower.diagonal(dim1=1, dim2=2).sign()[:, None]
+
     def weighted(self, masses: Tensor, tails: bool) -> Mixture:
         """The mixture with these masses (K,). With `tails`, each component also comes in wider
         sizes.

@@ -18,11 +18,13 @@ from .._storage.trees import storable
 from .._weights import systematic
 from .checks import Check
 from .export import Source, datatree
+from .modes import Mode
 from .samples import LONE, applied
 from .summary import Scalars, Summary, statistics
 
 Tensor = torch.Tensor
 _ROWS_SHOWN = 10
+_MODES_SHOWN = 6
 NOT_SEARCHED = "a refit starts from the earlier modes, and does not search for new narrow peaks"
 
 
@@ -53,6 +55,9 @@ class Result:
             unbiased for Z. Only the default method pools.
         discarded: For each earlier attempt of this call, what it ran and why it was given up.
         derived: As `params`, for a model's deterministic sites and a NumPy likelihood's blobs.
+        modes: A row for each mode, from the heaviest down, with its `share` of Z, that share's error
+            `share_se`, and the number of `chains` that reached it.
+        mode_labels: (N,), each sample's row in `modes`.
     """
 
     samples: Tensor
@@ -73,6 +78,8 @@ class Result:
     pooled: bool = False
     discarded: list[str] = field(default_factory=list)
     derived: dict[str, Tensor] = field(default_factory=dict)
+    modes: list[Mode] = field(default_factory=list)
+    mode_labels: Tensor | None = None
     _source: ClassVar[Source | None] = None  # no field, since it is never stored
 
     @property
@@ -207,6 +214,11 @@ class Result:
         labels = scalars.chosen(None)
         hidden = len(labels) - _ROWS_SHOWN
         notes = [f"... and {hidden} more in summary()"] if hidden > 0 else []
+        if len(self.modes) > 1:
+            heaviest = self.modes[:_MODES_SHOWN]
+            shares = ", ".join(f"{mode.share:.3g} ± {mode.share_se:.1g}" for mode in heaviest)
+            more = ", ..." if len(self.modes) > _MODES_SHOWN else ""
+            notes.append(f"{len(self.modes)} modes, with the shares {shares}{more}")
         notes += [f"Discarded: {attempt}" for attempt in self.discarded]
         if self.not_run.get("search") == NOT_SEARCHED:
             notes.append(f"Not searched: {NOT_SEARCHED}.")

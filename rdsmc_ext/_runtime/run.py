@@ -113,9 +113,9 @@ class Run:
         other._checkpoint = None
         return other
 
-    def repetition(self, number: int) -> Self:
+    def repetition(self, key: int | str) -> Self:
         """The run with other random numbers, and with no checkpoint, bar or callback."""
-        digest = hashlib.sha256(f"{self.random.seed} {number}".encode()).digest()
+        digest = hashlib.sha256(f"{self.random.seed} {key}".encode()).digest()
         other = self.without_checkpoint()
         other.kernels = self.kernels.with_streams(Streams(int.from_bytes(digest[:8]), self.device))
         other.progress = Progress()

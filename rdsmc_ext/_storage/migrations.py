@@ -128,8 +128,6 @@ def _fill_in_plan(fields: dict[str, Any]) -> None:
         fields["schedule"] = {"class": "AdaptiveSchedule", "fields": {}}
     if method["fields"].get("proposal") in ("reversed", "centred"):
         fields["attempt"] = "paper"
-    elif fields["cross_checks"]["fields"].get("refit"):
-        fields["attempt"] = "refit"
     elif fields.get("discarded") and not fields.get("peak"):
         fields["attempt"] = "more effort"
     else:

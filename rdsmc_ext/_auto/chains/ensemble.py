@@ -10,8 +10,12 @@ from ..._diagnostics.mixing import Trace
 from ..._kernels.gaussians import Gaussians
 from ..._kernels.inner import InnerProposal, Moves
 from ..._runtime.run import Run
+from ..findings import PilotRun
 
 Tensor = torch.Tensor
+
+
+_WHOLE_SHARE = -0.01  # the log of a share that is as good as all
 
 
 def best_acceptance(run: Run) -> float:
@@ -19,7 +23,7 @@ def best_acceptance(run: Run) -> float:
 
 
 def run_chains(
-    run: Run,
+    run: PilotRun,
     metrics: Gaussians,
     z: Tensor,
     moves: Moves,
@@ -35,6 +39,78 @@ def run_chains(
     in its mode. Those densities sum to the target, and annealing from that Gaussian ends in the
     same.
     """
+    trace = _launch(run, metrics, z, moves, kept, thin, adapt, confined)
+    if run.log_share is None:
+        return trace
+    log_shares = _log_shares(run, metrics, trace.z)
+    if log_shares.min() > _WHOLE_SHARE:
+        return trace
+    if adapt:
+        return _without_strays(trace, log_shares)
+    return _within_the_share(run, metrics, z, moves, kept, thin)
+
+
+def _log_shares(run: PilotRun, metrics: Gaussians, z: Tensor) -> Tensor:
+    assert run.log_share is not None
+    x = metrics.coloured(z.flatten(1, -2).double())
+    return run.log_share(x.flatten(0, 1)).view(z.shape[:-1])
+
+
+def _without_strays(trace: Trace, log_shares: Tensor) -> Trace:
+    """Replaces the chains that spent longer in other pieces than most did, by copies of the rest.
+
+    So a few chains cannot lead a piece into another, but all of them together still can.
+    """
+    away = (1 - log_shares.exp()).mean(2)
+    sound = away <= away.median(1, keepdim=True).values + 0.5 / log_shares.shape[2]
+    own = torch.arange(away.shape[1], device=away.device)
+    donors = (~sound).argsort(dim=1, stable=True).gather(1, own % sound.sum(1, keepdim=True))
+    modes = torch.arange(len(away), device=away.device)[:, None]
+    return Trace(*(part[modes, own.where(sound, donors)] for part in vars(trace).values()))
+
+
+def _within_the_share(
+    run: PilotRun, metrics: Gaussians, z: Tensor, moves: Moves, kept: int, thin: int
+) -> Trace:
+    """Samples the density times the piece's share, exactly.
+
+    A run of moves is reversible for the density itself, so it serves as the proposal of one more
+    Metropolis test, on the share.
+    """
+    state = _launch(run, metrics, z, replace(moves, step=0.0, leapfrogs=1), 1, 1, False, True)
+    log_share = _log_shares(run, metrics, state.z)
+    states = []
+    for _ in range(kept):
+        trial = _launch(run, metrics, state.z[:, :, 0], moves, 1, thin, False, True)
+        theirs = _log_shares(run, metrics, trial.z)
+        accept = run.random.uniform(*theirs.shape).log() + log_share <= theirs
+        log_share = theirs.where(accept, log_share)
+        state = replace(
+            trial,
+            value=trial.value.where(accept, state.value),
+            z=trial.z.where(accept[..., None], state.z),
+            force=trial.force.where(accept[..., None], state.force),
+        )
+        states.append(state)
+    return Trace(
+        value=torch.cat([state.value for state in states], 2),
+        z=torch.cat([state.z for state in states], 2),
+        force=torch.cat([state.force for state in states], 2),
+        step=state.step,
+        acceptance=torch.stack([state.acceptance for state in states]).mean(0),
+    )
+
+
+def _launch(
+    run: Run,
+    metrics: Gaussians,
+    z: Tensor,
+    moves: Moves,
+    kept: int,
+    thin: int,
+    adapt: bool,
+    confined: bool,
+) -> Trace:
     modes, each = z.shape[:2]
     confined = confined and len(z) > 1
     label = torch.arange(modes, device=z.device).repeat_interleave(each)[:, None]

@@ -35,6 +35,10 @@ class Chains:
         """A rough measure of the mass around each chain."""
         return self.value + self.width.log().sum(1)
 
+    @classmethod
+    def together(cls, parts: list[Chains]) -> Chains:
+        return sum(parts[1:], parts[0])
+
     def __len__(self) -> int:
         return len(self.x)
 

@@ -27,7 +27,11 @@ _GROWTH = 2.5  # of a variance over the draws' own, before the chains have sprea
 class Fitted:
     gaussians: Mixture
     widest: float  # the draws' largest standard deviation in any direction, once whitened
-    fisher_divergence: float  # the mean of |z + gradient|^2 there, which is 0 for a Gaussian target
+    divergences: Tensor  # (K,): the mean of |z + gradient|^2 there, which is 0 for a Gaussian
+
+    @property
+    def fisher_divergence(self) -> float:
+        return float(self.divergences.mean())
 
 
 def fit_gaussians(
@@ -68,29 +72,29 @@ def fit_gaussians(
     stretches = _geometric_mean(along, growth).sqrt().clamp(min=math.exp(-25))
     ones = x.new_ones(modes, dim)
     full = Mixture(0 * ones, ones, ones, ones[:, :1], ones[0, :1], axes, stretches)
-    fisher_divergence = _fisher_divergence(full, *held)
-    rank = _best_rank(logs.amax(0), fisher_divergence, cost, dim)
+    divergences = _fisher_divergences(full, *held)
+    rank = _best_rank(logs.amax(0), float(divergences.mean()), cost, dim)
 
     gaussians = _cheapest_form(0 * mean[:, 0], scale, axes[:, :rank], stretches[:, :rank])
-    fisher_divergence += float(logs[:, rank:].square().sum(1).mean())
+    divergences = divergences + logs[:, rank:].square().sum(1)
     offsets, slopes = both.div_(torch.stack([1 / scale, scale])[:, :, None])
     for rival in rivals:
         rival = replace(rival, means=0 * mean[:, 0])
-        theirs = _fisher_divergence(rival, offsets.chunk(2, 1)[1], slopes.chunk(2, 1)[1])
-        if (cost + rival.cost) * (0.5 + theirs) < (cost + gaussians.cost) * (
-            0.5 + fisher_divergence
+        theirs = _fisher_divergences(rival, offsets.chunk(2, 1)[1], slopes.chunk(2, 1)[1])
+        if (cost + rival.cost) * (0.5 + theirs.mean()) < (cost + gaussians.cost) * (
+            0.5 + divergences.mean()
         ):
             gaussians = rival
-            fisher_divergence = theirs
+            divergences = theirs
     widest = min(widest_spread(gaussians.whitened(offsets)), _WIDEST)
     # The mean gradient is a control variate for the mean, but for a hard boundary again.
     shift = gaussians.coloured(gaussians.whitened_gradient(slope).clamp(-noise, noise))
-    return Fitted(replace(gaussians, means=(mean + shift)[:, 0]), widest, fisher_divergence)
+    return Fitted(replace(gaussians, means=(mean + shift)[:, 0]), widest, divergences)
 
 
-def _fisher_divergence(centred: Mixture, offsets: Tensor, slopes: Tensor) -> float:
+def _fisher_divergences(centred: Mixture, offsets: Tensor, slopes: Tensor) -> Tensor:
     residuals = centred.whitened(offsets) + centred.whitened_gradient(slopes)
-    return float(residuals.square().sum(2).mean())
+    return residuals.square().sum(2).mean(1)
 
 
 def widest_spread(z: Tensor) -> float:

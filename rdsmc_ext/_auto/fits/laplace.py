@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -49,10 +48,6 @@ class _Laplace:
     log_volume: Tensor
     log_mass: float = -math.inf
 
-    def draw(self, run: Run) -> Tensor:
-        z, e = run.random.normal(2, 1, run.dim)
-        return self.mean + z[:, : len(self.frame)].to(self.frame) @ self.frame + e * self.width
-
     @functools.cached_property
     def log_scales(self) -> Tensor:
         """Roughly each coordinate's log scale: marginal for the core, and conditional on the core
@@ -62,13 +57,13 @@ class _Laplace:
 
 
 def fit_laplace(
-    run: Run, x: Tensor, width: Tensor, hyperparameters: list[int], known: Callable[[Tensor], bool]
+    run: Run, x: Tensor, width: Tensor, hyperparameters: list[int]
 ) -> tuple[Composed, float] | None:
     """Fits the map to one mode's draws, which have a typical one first, given the conditional
     widths there.
 
     It also returns the least factor on any scale over the hyperparameters' range, which is small
-    for a neck. It gives up if it climbs to points that are `known`, since another map covers those.
+    for a neck.
     """
     steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hyperparameters].tolist()
     directions = [
@@ -83,8 +78,6 @@ def fit_laplace(
     for _ in range(_SWEEPS):  # of coordinate ascent on the hyperparameters' marginal
         before = base
         for direction in directions:
-            if known(base.draw(run)):
-                return None
             top = max([base, *_ray(run, base, *direction, 0)], key=lambda point: point.log_mass)
             base = top if top.log_mass > base.log_mass + 1 else base
         if base.log_mass < before.log_mass + 4:

@@ -23,6 +23,15 @@ class ChainDraws:
     drift: float | None  # which is measured there instead
     apart: bool = True  # whether the modes overlap so little that their weights do not shape them
 
+    @classmethod
+    def joined(cls, parts: list[ChainDraws], shares: list[float]) -> ChainDraws:
+        """The modes of several pieces, which have these shares of the mass."""
+        chains = min(part.x.shape[1] for part in parts)
+        kept = min(part.x.shape[2] for part in parts)
+        x = torch.cat([part.x[:, :chains, -kept:] for part in parts])
+        masses = torch.cat([part.masses * share for part, share in zip(parts, shares, strict=True)])
+        return cls(x, masses, max(part.r_hat or math.inf for part in parts), None)
+
     def spread(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Picks so many draws, sorted by chain, and returns each one's chain and share of the mass
         too.

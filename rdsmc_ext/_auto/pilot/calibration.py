@@ -119,13 +119,17 @@ def _trial(
     count = max(16 * modes, int(min(most, max(128, budget / 100 / path.evaluations))))
     by_mode = reference.label_log_weights.view(modes, -1)
     label = run.kernels.resample(by_mode.log_softmax(1).flatten(), count)  # as many for every mode
-    forward = run.kernels.ais(reference.inner_proposal(label), path).log_mean
+    outcome = run.kernels.ais(reference.inner_proposal(label), path)
+    forward = outcome.log_mean
     x, chain, masses = replace(draws, masses=paths.masses).spread(count)
     if not own:
         x = x[rows := run.kernels.resample(masses.log(), count)]
         chain = chain[rows]
     known = chain // draws.x.shape[1] if own and paths.levels else None
     reverse, reverse_label = anneal_back(run, reference, path, x, known)
+    if run.log_share is not None:
+        forward = forward + run.log_share(reference.from_standard(label, outcome.pick))
+        reverse = reverse + run.log_share(x)
 
     mode = torch.cat([label, reverse_label]) // by_mode.shape[1]
     vectors = forward, reverse, by_mode.logsumexp(1), mode, chain

@@ -37,8 +37,7 @@ def choose_annealing(
     if never and listed and not other and best.variance > WORKABLE_VARIANCE:
         other = _mixture_along_bends(run, draws)
     if other is not None:
-        paths = Annealing(other, moves_under(run, other, draws), draws.masses)
-        paths = calibrate(run, paths, draws, False, anneal if given else "never")
+        paths = anneal_from(run, other, draws, anneal if given else "never")
         # Among too many modes, a lower variance may only mean that fewer of them were reached.
         to_beat = max(WORKABLE_VARIANCE, best.variance) if listed and never else WORKABLE_VARIANCE
         if given or paths.variance < to_beat:
@@ -46,6 +45,14 @@ def choose_annealing(
         elif anneal != "never":
             best = calibrate(run, own, draws, listed, anneal)
     return replace(best, too_many_modes=own.too_many_modes and best.variance > WORKABLE_VARIANCE)
+
+
+def anneal_from(
+    run: PilotRun, reference: Reference, draws: ChainDraws, anneal: Anneal
+) -> Annealing:
+    """Tunes the paths from a reference that is not the chains' own."""
+    paths = Annealing(reference, moves_under(run, reference, draws), draws.masses)
+    return calibrate(run, paths, draws, False, anneal)
 
 
 def _weigh_maps(run: PilotRun, found: Map) -> Reference:

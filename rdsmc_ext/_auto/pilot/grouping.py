@@ -15,8 +15,11 @@ Tensor = torch.Tensor
 _FRACTIONS = (0.5, 0.1, 0.23, 0.36, 0.64, 0.77, 0.9)  # of the way between two chains
 
 
-def drop_low_chains(chains: Chains) -> Chains:
-    """The chains that are as high as the best or rising fast enough to get there, best first."""
+def leaders(chains: Chains) -> Chains:
+    """The chains that are as high as the best or rising fast enough to get there, best first.
+
+    This only says which are solved first. The others wait their turn in the ledger.
+    """
     log_mass, order = chains.log_mass.sort(descending=True, stable=True)
     projected = log_mass + 4 * chains.rise[order].clamp(min=0)
     return chains[order[projected >= log_mass[0] - typical_drop(chains.x.shape[1])]]
@@ -45,13 +48,24 @@ def pull_in_from_tails(run: PilotRun, chains: Chains) -> Chains:
     return (chains + moved)[places]
 
 
+def _equilibrium_rise(dim: int) -> float:
+    """The most that a chain's log density rises by chance."""
+    return 4 + 3 * math.sqrt(dim)
+
+
+def is_climbing(chains: Chains) -> Tensor:
+    return chains.rise > _equilibrium_rise(chains.x.shape[1])
+
+
 def climbing(rises: Tensor, dim: int) -> bool:
     """Whether the chains (K, C) of any mode rose by more than they would at equilibrium."""
-    return bool(rises.median(1).values.max() > 4 + 3 * math.sqrt(dim))
+    return bool(rises.median(1).values.max() > _equilibrium_rise(dim))
 
 
-def group(run: PilotRun, chains: Chains, before: Tensor | None = None) -> Tensor:
-    """Each chain's mode, or -1 once there are MOST_MODES. The first chain that has no mode yet starts
+def group(
+    run: PilotRun, chains: Chains, before: Tensor | None = None, most: int = MOST_MODES
+) -> Tensor:
+    """Each chain's mode, or -1 once there are `most`. The first chain that has no mode yet starts
     a new one, with all the chains that no valley separates from it.
 
     A chain is represented by its mean, since in high dimension the density rises between two draws
@@ -69,7 +83,7 @@ def group(run: PilotRun, chains: Chains, before: Tensor | None = None) -> Tensor
     # All that the test needs of a chain, in one row.
     rows = torch.cat([point, chains.centre, chains.spread, torch.stack(scalars, 1)], 1)
     mode = torch.full_like(left, -1)
-    for number in range(MOST_MODES):
+    for number in range(most):
         joins = _connected(run, rows[left])
         mode[left] = torch.where(joins, number, -1)
         if not len(left := left[~joins]):
@@ -100,10 +114,14 @@ def _connected(run: PilotRun, rows: Tensor) -> Tensor:
     return joins | linked
 
 
-def too_many(chains: Chains, mode: Tensor) -> bool:
+def too_many(chains: Chains, mode: Tensor, least_log_z: float) -> bool:
     """Whether the chains that found no place in the list of modes may stand for real mass."""
     log_mass = chains.log_mass
-    masses = (log_mass - log_mass.max() + typical_drop(chains.x.shape[1]) / 2).clamp(max=0).exp()
+    dim = chains.x.shape[1]
+    # A Gaussian's log mass is about 1.4 a dimension above the rough measure of one of its chains.
+    if log_mass.max() + 1.4 * dim < least_log_z - typical_drop(dim) / 2:
+        return False
+    masses = (log_mass - log_mass.max() + typical_drop(dim) / 2).clamp(max=0).exp()
     return bool(masses @ (mode < 0).double() > UNLISTED_SHARE * masses.sum())
 
 

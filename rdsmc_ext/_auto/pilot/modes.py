@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import torch
 
+from ..._diagnostics.mode_list import connected_sets
 from ..._kernels.inner import Moves
 from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, population
-from ..._thresholds import NEGLIGIBLE_MASS, SETTLED_R_HAT
+from ..._thresholds import SETTLED_R_HAT, UNEXPLORED_WIDTH
 from ..chains.explorers import Chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
-from .grouping import climbing, rows_of_modes, too_many
+from .grouping import climbing, rows_of_modes
 
 Tensor = torch.Tensor
+
+
+_TOUCHING = 0.003  # the share of one mode's draws that another's Gaussian takes
 
 
 @dataclass(frozen=True)
@@ -25,36 +30,39 @@ class Modes:
     x: Tensor  # their draws in the last window, (K, C, n, d)
     gaussians: Mixture
     log_masses: Tensor  # (K,), by an estimator that errs upward
-    initial: Chains  # the best chain of each mode that there was before warm-up
+    divergences: Tensor  # (K,): the Fisher divergence of each Gaussian from its mode
+    r_hats: Tensor  # (K,), in the last window
+    set_aside: Chains  # one from each basin that was here once. The ledger sees that none is lost
     too_many_modes: bool  # there are too many modes to list, so all count as one
-    floor: float  # a log mass that is known to lie elsewhere
     least_log_z: float = -math.inf  # a lower bound, which holds whatever becomes of these modes
-    ceiling: float = math.inf  # the largest log mass that any of them may come to
     step: float = 0.5
     widest: float = 1.0  # the largest sd of the whitened draws, in any direction
-    fisher_divergence: float = math.inf  # the Fisher divergence of the Gaussians from the target
     longest: float = math.inf  # the longest trajectory that is still accepted
-    r_hat: float = math.inf  # in the last window
+    r_hat: float = math.inf  # of all the modes together, by their masses
     windows: int = 0
 
     @classmethod
-    def of(cls, run: PilotRun, chains: Chains, mode: Tensor, floor: float = -math.inf) -> Modes:
-        """Before any warm-up, from chains that are sorted best first."""
-        too_many_modes = too_many(chains, mode)
-        initial = chains[rows_of_modes(mode, 1)[:, 0]]
-        each = chains_each(run, 1 if too_many_modes else len(initial), too_many_modes)
-        if (
-            too_many_modes
-        ):  # from all levels, since the best few are no fair picture of so many modes
+    def of(cls, run: PilotRun, chains: Chains, mode: Tensor, too_many_modes: bool = False) -> Modes:
+        """The state before any warm-up, from chains that are sorted best first."""
+        best = chains[rows_of_modes(mode, 1)[:, 0]]
+        each = chains_each(run, 1 if too_many_modes else len(best), too_many_modes)
+        if too_many_modes:  # take all levels, since the best few are no fair picture of so many
             chains = chains[:: max(1, len(chains) // each)]
             mode = mode.new_zeros(len(chains))
         rows = rows_of_modes(mode, each)
         x = chains.x[rows]
-        width = chains.width[rows]
-        unknown = run.zeros(len(rows))
-        metrics = Mixture.of(x.median(1).values, width.median(1).values ** 2, unknown + 1)
-        chains = chains[rows.flatten()]
-        return cls(chains, x[:, :, None], metrics, unknown, initial, too_many_modes, floor)
+        variances = chains.width[rows].median(1).values ** 2
+        zeros = run.zeros(len(rows))
+        return cls(
+            chains=chains[rows.flatten()],
+            x=x[:, :, None],
+            gaussians=Mixture.of(x.median(1).values, variances, zeros + 1),
+            log_masses=zeros,
+            divergences=zeros + math.inf,
+            r_hats=zeros + math.inf,
+            set_aside=best,
+            too_many_modes=too_many_modes,
+        )
 
     def __len__(self) -> int:
         return len(self.x)
@@ -65,8 +73,26 @@ class Modes:
         return self.windows >= 4 if self.too_many_modes else self.r_hat < SETTLED_R_HAT
 
     @property
-    def negligible(self) -> bool:
-        return self.ceiling < self.floor - NEGLIGIBLE_MASS
+    def fisher_divergence(self) -> float:
+        return float(self.divergences.mean())
+
+    @property
+    def upper_bounds(self) -> Tensor:
+        """(K,): on each mode's log mass.
+
+        The estimate errs upward once the chains have spread over their mode. Until they mix, each unit
+        of Fisher divergence may be a direction that they have yet to spread along.
+        """
+        rises = self.chains.rise.view(len(self), -1).median(1).values.clamp(min=0)
+        unexplored = self.divergences.nan_to_num(math.inf).clamp(max=self.x.shape[3])
+        doubt = (4 * rises + UNEXPLORED_WIDTH * unexplored).where(~(self.r_hats < SETTLED_R_HAT), 0)
+        return self.log_masses + doubt
+
+    @functools.cached_property
+    def clusters(self) -> Tensor:
+        """(K,): the same number for modes that touch, as the parts of a curved one do."""
+        shares = self.gaussians.log_terms(self.x[:, :, ::4].flatten(0, 2)).softmax(1)
+        return connected_sets(shares.unflatten(0, (len(self), -1)).mean(1) > _TOUCHING)
 
     @property
     def climbing(self) -> bool:
@@ -99,20 +125,33 @@ class Modes:
     def after(self, earlier: Modes) -> Modes:
         """With all that an earlier warm-up has seen."""
         least = max(self.least_log_z, earlier.least_log_z)
-        return replace(self, initial=self.initial + earlier.initial, least_log_z=least)
+        return replace(self, set_aside=self.set_aside + earlier.set_aside, least_log_z=least)
 
     def only(self, run: PilotRun, kept: Tensor) -> Modes:
-        """These modes, with copies of their chains in place of the others'."""
-        if len(kept) == len(self):
+        """The modes that this mask keeps, with copies of their chains in place of the others'."""
+        if kept.all():
             return self
         each = self.x.shape[1]
-        own = torch.arange(chains_each(run, len(kept)), device=run.device) % each
-        rows = kept[:, None] * each + own
-        gaussians = self.gaussians.only(kept)
-        chains = self.chains[rows.flatten()]
-        x = self.x.flatten(0, 1)
-        masses = self.log_masses
-        return replace(self, chains=chains, x=x[rows], gaussians=gaussians, log_masses=masses[kept])
+        modes = kept.nonzero()[:, 0]
+        own = torch.arange(chains_each(run, len(modes)), device=run.device) % each
+        rows = modes[:, None] * each + own
+        return replace(
+            self,
+            chains=self.chains[rows.flatten()],
+            x=self.x.flatten(0, 1)[rows],
+            gaussians=self.gaussians.only(modes),
+            log_masses=self.log_masses[modes],
+            divergences=self.divergences[modes],
+            r_hats=self.r_hats[modes],
+        )
+
+    def apart_from_the_rest(self, run: PilotRun, kept: Tensor) -> Modes:
+        """As `only`, but with warm-up to do again, since the moves were tuned for all the modes."""
+        if kept.all():
+            return self
+        alone = self.only(run, kept)
+        best = alone.chains[:: alone.x.shape[1]]
+        return replace(alone, set_aside=best, longest=math.inf, r_hat=math.inf, windows=1)
 
 
 def chains_each(run: PilotRun, modes: int, too_many_modes: bool = False) -> int:

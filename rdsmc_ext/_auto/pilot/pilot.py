@@ -1,4 +1,4 @@
-"""The pilot from start to end. It returns a reference, frozen moves, and what the checks need."""
+"""The pilot from start to end. For each piece it returns a reference and frozen moves."""
 
 from __future__ import annotations
 
@@ -9,30 +9,47 @@ from dataclasses import dataclass, replace
 import torch
 
 from ..._references.interface import Reference
+from ..._references.partition import Partition
 from ..._references.transported import base_of, through
-from ..chains.explorers import explore, start_at
+from ..chains.explorers import Chains, explore
 from ..findings import PilotRun
 from ..fits.covering import covering
+from ..fits.envelopes import envelope
 from .annealing import Annealing, ChainDraws
 from .calibration import Anneal
-from .candidates import choose_annealing
+from .candidates import anneal_from, choose_annealing
 from .drawing import draw
-from .exploration import find_modes, finish_warm_up, follow_modes, recover_lost_modes, start_warm_up
+from .exploration import find_modes
 from .maps import FitMap, Map, map_that_repays
 from .modes import Modes
+from .pieces import Piece
 from .search import mass_at_highest
 
 Tensor = torch.Tensor
 
-_WARM_UP = 0.5  # of the gradient budget, at most
 _PEAKS = 16
 
 
 @dataclass(frozen=True)
-class PilotReport:
+class Solved:
+    """What the pilot made of one piece."""
+
     annealing: Annealing  # all that a method sees
     draws: ChainDraws
-    smallest_peak: float | None  # that the search would have found. A refit makes none
+    visits: list[int]  # for each component of the reference, the chains that reached it
+    effort: float  # that the piece gets
+    share: float = 1.0  # of Z
+
+
+@dataclass(frozen=True)
+class PilotReport:
+    pieces: list[Solved]
+    partition: Partition
+    log_z: float  # by the trials
+    error: float
+    smallest_peak: float  # that the search would have found
+    rare_share: float  # of Z, in modes that few chains reached
+    log_left_out: float  # an upper bound on the mass of the basins that are in no piece
     peak: Tensor  # the highest point seen
     least_log_z: float  # from the mass around that point, or in any mode that was met
 
@@ -43,80 +60,103 @@ def explore_and_fit(
     given: Reference | None,
     pool: bool,
     anneal: Anneal = "if it pays",
-    refit: bool = False,
 ) -> PilotReport:
-    """Runs the pilot. With `pool`, the run may join both directions. In a `refit`, `init` is from
-    an earlier result.
-    """
-    anneals = anneal != "never"
-    fit_map = _map_of(given) if given else functools.partial(map_that_repays, run, anneals)
-    if refit and init is not None:
-        first, found, smallest_peak = *follow_modes(run, init, fit_map), None
-    else:
-        first, found, smallest_peak = find_modes(run, init, fit_map)
+    """Runs the pilot. With `pool`, the run may join both directions of annealing."""
+    fit_map = (
+        _map_of(given) if given else functools.partial(map_that_repays, run, anneal != "never")
+    )
+    ledger, smallest_peak = find_modes(run, init, fit_map)
     run.begin("fitting")
-    transport = found.transport if found and found.smooth else None
-    inner = run.through(transport)
-    if (
-        modes := _modes_through(run, inner, first, found) if found and transport else first
-    ) is None:
-        inner = run
-        modes = first
-        found = None
-        transport = None
-    modes = finish_warm_up(inner, modes, _WARM_UP)
-    if not modes.too_many_modes and (more := recover_lost_modes(inner, modes)):
-        modes = finish_warm_up(inner, more, _WARM_UP)
+    ledger.close()
+
+    several = len(ledger.pieces) > 1
+    partition = _partition(run, ledger.pieces)
+    rough = torch.stack([piece.modes.log_masses.logsumexp(0) for piece in ledger.pieces]).softmax(0)
+    pieces = []
+    for k, (piece, visits) in enumerate(zip(ledger.pieces, ledger.visits(), strict=True)):
+        own = run.with_effort(run.effort * max(float(rough[k]), 1 / len(rough)))
+        if not several:
+            pieces.append(_solve(own, piece, visits, given, pool, anneal))
+            continue
+        own = own.sharing(functools.partial(partition.log_share, k))
+        # Beside a given reference, the trials only weigh the pieces.
+        pieces.append(_solve(own, piece, visits, None, pool, "never" if given else anneal))
+    log_masses = run.zeros(0).new_tensor([piece.annealing.log_z for piece in pieces])
+    shares = log_masses.nan_to_num(-1e300).softmax(0).tolist()
+    pieces = [replace(piece, share=share) for piece, share in zip(pieces, shares, strict=True)]
+    error = math.hypot(*(piece.share * piece.annealing.error for piece in pieces))
+    if several and given:
+        draws = ChainDraws.joined([each.draws for each in pieces], [each.share for each in pieces])
+        annealing = anneal_from(run, given, draws, anneal)
+        pieces = [Solved(annealing, draws, [n for each in pieces for n in each.visits], run.effort)]
+    run.findings.fallback = max(pieces, key=lambda each: each.share).annealing.reference
+    return PilotReport(
+        pieces=pieces,
+        partition=partition,
+        log_z=float(log_masses.logsumexp(0)),
+        error=error,
+        smallest_peak=smallest_peak,
+        rare_share=ledger.rare_share(),
+        log_left_out=ledger.log_left_out,
+        least_log_z=max(mass_at_highest(run, ledger.heaviest.plain), ledger.least_log_z),
+        peak=run.findings.highest_point,
+    )
+
+
+def _solve(
+    run: PilotRun,
+    piece: Piece,
+    visits: Tensor,
+    given: Reference | None,
+    pool: bool,
+    anneal: Anneal,
+) -> Solved:
+    """Draws from a piece by MCMC, and chooses its reference and its annealing path."""
+    modes = piece.modes
+    inner = run.through(piece.transport)
     draws, moves = draw(inner, modes)
     base = _broad_start(inner, modes, draws) if modes.too_many_modes else modes.gaussians
-    if transport is not None:
-        draws = replace(draws, x=transport.forward(draws.x.flatten(0, 2))[0].view(draws.x.shape))
-    own = Annealing(
-        through(transport, base), moves, draws.masses, pool, too_many_modes=modes.too_many_modes
-    )
-    annealing = choose_annealing(run, own, draws, given, None if transport else found, anneal)
-    run.findings.fallback = annealing.reference
-    least = max(mass_at_highest(run, first), first.least_log_z)
+    draws = replace(draws, x=piece.to_target(draws.x.flatten(0, 2)).view(draws.x.shape))
+    reference = through(piece.transport, base)
+    own = Annealing(reference, moves, draws.masses, pool, too_many_modes=modes.too_many_modes)
+    marginal = None if piece.transport else piece.map
+    annealing = choose_annealing(run, own, draws, given, marginal, anneal)
     draws = replace(draws, masses=annealing.masses)
-    return PilotReport(annealing, draws, smallest_peak, run.findings.highest_point, least)
+    components = len(base_of(piece.fit).means)
+    counts = visits.tolist() if components == len(visits) else [int(visits.max())] * components
+    return Solved(annealing, draws, counts, run.effort)
+
+
+def _partition(run: PilotRun, pieces: list[Piece]) -> Partition:
+    if len(pieces) == 1:
+        return Partition([pieces[0].fit], [0.0])
+    envelopes = [envelope(run, piece.fit, *piece.draws()) for piece in pieces]
+    return Partition([fit for fit, _ in envelopes], [log_scale for _, log_scale in envelopes])
 
 
 def _map_of(given: Reference) -> FitMap:
     """Chains need a hierarchy's map as much as the run does, so they use that of a given reference."""
     transport = given.transport
     if transport is None or not transport.scale_coordinates():
-        return lambda _: None
+        return lambda *_: None
     found = Map(transport, base_of(given).means, transport.scale_coordinates())
-    return lambda _: found
-
-
-def _modes_through(run: PilotRun, inner: PilotRun, modes: Modes, found: Map) -> Modes | None:
-    """Finds the modes again in the map's coordinates. The earlier chains and the highest point seen
-    come too, in case it lost one. None if the map leads nowhere that the density is finite.
-    """
-    before = found.transport.inverse(
-        torch.cat([modes.chains.x, modes.initial.x, run.findings.highest_point])
-    )
-    y = torch.cat([found.near_origins(inner, 32), before.nan_to_num(0).clamp(-1e3, 1e3)])
-    if not len(chains := start_at(inner, y, inner.zeros(1) + 2)):
-        return None
-    chains = explore(inner, explore(inner, chains, 20), 20)
-    return finish_warm_up(inner, start_warm_up(inner, chains))
+    return lambda _, others_known: None if others_known else found
 
 
 def _broad_start(run: PilotRun, modes: Modes, draws: ChainDraws) -> Reference:
     """One Gaussian over too many modes to list, and one on each that stands far above the rest."""
     x = draws.x.flatten(0, 2)
-    log_mass = modes.initial.log_mass[:_PEAKS]
+    log_mass = modes.set_aside.log_mass[:_PEAKS]
     start = covering(x, x.new_ones(len(x)))
     level = modes.chains.log_mass.quantile(0.75) + 3 + 2 * math.sqrt(run.dim)
-    peaks = modes.initial[:_PEAKS][log_mass > level]
+    peaks = modes.set_aside[:_PEAKS][log_mass > level]
     return start.joined(peaks.centre, 2 * peaks.width, 0.25) if len(peaks) else start
 
 
 def highest_value(run: PilotRun) -> float:
     """A bound on the log density, by cooling chains onto its peaks."""
-    chains = find_modes(run, None, lambda _: None)[0].chains
+    ledger, _ = find_modes(run, None, lambda *_: None)
+    chains = Chains.together([piece.modes.chains for piece in ledger.pieces])
     for beta in (4, 32, 256, 1024):
         chains = explore(run, chains, 8, beta=beta)
     return float(run.findings.highest_value) + 0.05 + run.dim / 512

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -24,15 +25,23 @@ _COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slop
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
 
 
-def search(run: PilotRun, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
+class Known(NamedTuple):
+    """The modes that have been found so far."""
+
+    fits: Mixture
+    centre: Tensor  # these two are the mean and sd of all their chains, whatever the modes weigh
+    scale: Tensor
+    width: Tensor  # of a typical one
+
+
+def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains, float]:
     """Chains where the Gaussians fit worst, and the share that a peak needs to be found.
 
     Draws come from the Gaussians, from the prior or the declared box, and from the tails of all
     the mass found. A narrow peak changes the gradient over a far wider region than the value, so draws
     are ranked by both. `ends` is where the first chains ended, whatever their height.
     """
-    centre, scale = _extent(modes)
-    fits = modes.gaussians.weighted(modes.masses, True)
+    fits, centre, scale, width = known
     whole = _whole_range(run, centre, scale, ends)
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
@@ -45,7 +54,7 @@ def search(run: PilotRun, modes: Modes, ends: Tensor) -> tuple[Chains, float]:
     x = [run.findings.highest_point, _best_draws(run, fits, draws, over_reference=True)]
     if not run.density.gradient_free:
         x.append(_best_draws(run, tails, draws / regions * (regions - 0.75), over_reference=False))
-    chains = start_at(run, torch.cat(x), modes.widths.median(0).values / 4)
+    chains = start_at(run, torch.cat(x), width / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 
 
@@ -66,21 +75,13 @@ def _best_draws(run: PilotRun, source: Mixture, draws: float, over_reference: bo
     return x[scores.topk(min(rows, 4 + each // 8, 32)).indices.unique()]
 
 
-def among_modes(run: PilotRun, modes: Modes) -> Chains:
+def among_modes(run: PilotRun, known: Known) -> Chains:
     """Where there are several modes, more may lie at their scale, which the first chains only sampled."""
-    centre, scale = _extent(modes)
+    _, centre, scale, width = known
     count = few_enough(run, population(run, 400, 32, max(1024, min(8192, 32768 // run.dim))))
-    width = modes.widths.median(0).values
     scale = scale.maximum(width * (scale / width).square().mean().sqrt())
     x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
     return start_at(run, x, scale.min() / 4)
-
-
-def _extent(modes: Modes) -> tuple[Tensor, Tensor]:
-    """The mean and deviation of all the chains, whatever their modes weigh."""
-    x = modes.chains.x
-    width = modes.widths.median(0).values
-    return x.mean(0), x.std(0).hypot(width)
 
 
 def _whole_range(

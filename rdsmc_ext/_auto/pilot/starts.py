@@ -44,7 +44,7 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
     if len(x := _inside_starts(run, count, required=not parts)):
         x = x[_cycle(run, x, count)]
         parts.append(start_at(run, x, _length(x)))
-    chains = sum(parts[1:], parts[0])
+    chains = Chains.together(parts)
     check_for_noise(run, chains.x, chains.value)
     return chains
 

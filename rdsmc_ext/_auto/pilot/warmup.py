@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import torch
 
-from ..._diagnostics.mixing import Trace, split_r_hat
+from ..._diagnostics.mixing import Trace, r_hat_of_each_mode, split_r_hat
 from ..._kernels.inner import Moves
 from ..._runtime.budget import few_enough, gradient_budget, gradient_cost
 from ..._smc.steps import jittered
@@ -44,7 +44,7 @@ def warm_up(
     spent.
     """
     spent = 0.0
-    while not modes.negligible:
+    while True:
         confirmed = modes.settled and (modes.windows > 1 or modes.fisher_divergence < _EXACT)
         if confirmed or (modes.windows > 1 and (spent > share or modes.windows >= windows)):
             break
@@ -57,10 +57,10 @@ def warm_up(
 
 
 def try_as_one_mode(run: PilotRun, modes: Modes, share: float) -> Modes | None:
-    """Warms all the chains up under one metric. None if they do not mix.
+    """Warms all the chains up under one metric. It returns None if they do not mix.
 
-    The valley test splits a curved ridge or a funnel into parts, and this joins them again. A mode
-    that has some mass, and that no chain visits any more, is kept as a mode of its own.
+    The valley test splits a curved ridge or a funnel into parts, and this joins them again. A real
+    mode that is lost on the way comes back through the ledger.
     """
     order = run.random.uniform(len(modes.chains)).argsort()
     one = Modes.of(run, modes.chains[order], 0 * order)
@@ -69,17 +69,7 @@ def try_as_one_mode(run: PilotRun, modes: Modes, share: float) -> Modes | None:
         one = warm_up(run, one, share, 8, split=False)
     if not one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2:
         return None
-    visits = modes.gaussians.log_terms(one.x[0, :, ::2].flatten(0, 1)).softmax(1).mean(0)
-    lost = (visits < 1e-3) & (modes.masses > 0.01 / len(modes))
-    if not (count := int(lost.sum())):
-        return one.after(modes)
-    if count + 1 >= len(modes):
-        return None
-    mode = (lost.cumsum(0) * lost).repeat_interleave(modes.x.shape[1])
-    chains = one.chains + modes.chains[mode > 0]
-    mode = mode[mode > 0]
-    mode = torch.cat([mode.new_zeros(len(one.chains)), mode])
-    return Modes.of(run, chains, mode).after(one.after(modes))
+    return one.after(modes)
 
 
 def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
@@ -126,17 +116,19 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     chains = Chains(x[:, -1], height, rise, modes.chains.width, centre, spread)
     rows = _restart_stragglers(trace)
     r_hat = split_r_hat(trace, modes.masses)
+    r_hats = r_hat_of_each_mode(trace)
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
     if split and not modes.too_many_modes:
         rows = _regroup(run, chains, rows)
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
         r_hat = math.inf
+        r_hats = run.zeros(len(rows)) + math.inf
         value, gradient = run.kernels.value_and_grad(x.flatten(0, 1))
         value = value.view(x.shape[:2])
         gradient = gradient.double().view(x.shape)
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
-    modes = _refit_metrics(run, replace(modes, r_hat=r_hat), gradient[rows], axes)
+    modes = _refit_metrics(run, replace(modes, r_hat=r_hat, r_hats=r_hats), gradient[rows], axes)
     return _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
 
 
@@ -156,13 +148,11 @@ def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> 
     settled = modes.r_hat < SETTLED_R_HAT
     cost = gradient_cost(run) / count
     fit = fit_gaussians(modes.x, gradient, modes.widths, settled, cost, axes, rivals)
-    return replace(
-        modes, gaussians=fit.gaussians, widest=fit.widest, fisher_divergence=fit.fisher_divergence
-    )
+    return replace(modes, gaussians=fit.gaussians, widest=fit.widest, divergences=fit.divergences)
 
 
 def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
-    """Estimates each mode's mass, and drops the modes that have none and are not climbing.
+    """Estimates each mode's mass, and sets aside any that seems to have none, so that it holds up no other.
 
     Reciprocal importance sampling (Gelfand and Dey 1994) errs upward. The median weight of draws from
     the Gaussian is at most twice Z, by Markov's inequality, and nearly always less than Z.
@@ -175,14 +165,14 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     z = run.random.normal(len(modes), 16, run.dim)
     drawn = run.values(fits.coloured(z).flatten(0, 1)).view(z.shape[:2])
     medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
-    rises = modes.chains.rise.view(len(modes), -1).median(1).values
-    projected = log_masses + 4 * rises.clamp(min=0)
-    bound, best = torch.stack([medians, projected]).amax(1).tolist()
+    least = max(modes.least_log_z, float(medians.max()))
     fits = fits.weighted(log_masses.softmax(0), False)
-    least = max(modes.least_log_z, bound)
-    modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least, ceiling=best)
-    negligible = projected < min(best, max(least, modes.floor) - NEGLIGIBLE_MASS)
-    return modes.only(run, (~negligible).nonzero()[:, 0])
+    modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least)
+    light = log_masses < log_masses.max().clamp(max=least - NEGLIGIBLE_MASS)
+    if modes.windows <= 2 or not light.any():
+        return modes
+    set_aside = modes.set_aside + modes.chains[:: modes.x.shape[1]][light]
+    return replace(modes.only(run, ~light), set_aside=set_aside)
 
 
 def _regroup(run: PilotRun, chains: Chains, rows: Tensor) -> Tensor:

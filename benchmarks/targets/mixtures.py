@@ -1,0 +1,188 @@
+"""Seeded generators of targets with several modes, each with its true log Z."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+from torch import distributions as D
+
+from .hard_targets import LOG_2PI, normal
+
+Generator = np.random.Generator
+Shape = Callable[[Tensor], Tensor]  # a normalised log density around the origin
+
+
+def _tensor(values: Any) -> Tensor:
+    return torch.tensor(values, dtype=torch.float32)
+
+
+def round_shape(random: Generator, dim: int) -> Shape:
+    log_scale = _tensor(random.uniform(-0.7, 0.7))
+    return lambda u: normal(u, 0, log_scale)
+
+
+def ill_conditioned(random: Generator, dim: int) -> Shape:
+    """A Gaussian along random axes, whose widths differ by a factor of 30 to 1000."""
+    widths = 10 ** (random.uniform(1.5, 3) * np.linspace(-0.5, 0.5, dim))
+    whiten = _tensor(np.linalg.qr(random.normal(size=(dim, dim)))[0] / widths)
+    return lambda u: normal(u @ whiten)
+
+
+def funnel(random: Generator, dim: int) -> Shape:
+    log_spread = _tensor(math.log(random.uniform(1.5, 3)))
+    return lambda u: normal(u[:, :1], 0, log_spread) + normal(u[:, 1:], 0, u[:, :1] / 2)
+
+
+def banana(random: Generator, dim: int) -> Shape:
+    bend = _tensor(random.uniform(0.2, 0.6))
+
+    def log_density(u: Tensor) -> Tensor:
+        bent = u[:, 1:2] - bend * (u[:, :1] ** 2 - 4)
+        return normal(u[:, :1], 0, math.log(2)) + normal(torch.cat([bent, u[:, 2:]], 1))
+
+    return log_density
+
+
+def skewed(random: Generator, dim: int) -> Shape:
+    """The logs of independent gamma variables."""
+    a = _tensor(random.uniform(1, 4, dim))
+    constant = a.lgamma().sum()
+    return lambda u: (a * u - u.clamp(max=30).exp() - u.square() * (u > 30)).sum(1) - constant
+
+
+def heavy_tailed(random: Generator, dim: int) -> Shape:
+    """A multivariate Student t with 3 to 6 degrees of freedom."""
+    df = random.uniform(3, 6)
+    constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
+    constant_, df_ = _tensor(constant), _tensor(df)
+    return lambda u: constant_ - (df_ + dim) / 2 * (u.square().sum(1) / df_).log1p()
+
+
+def bounded(random: Generator, dim: int) -> Shape:
+    """A Gaussian that walls cut off in up to three coordinates."""
+    walls = _tensor(random.uniform(0, 1.5, min(dim, 3)))
+    log_mass = torch.special.log_ndtr(walls).sum()
+    return lambda u: torch.where((u[:, :3] < walls).all(1), normal(u) - log_mass, -math.inf)
+
+
+SHAPES = {
+    "round": round_shape,
+    "ill-conditioned": ill_conditioned,
+    "funnel": funnel,
+    "banana": banana,
+    "skewed": skewed,
+    "heavy-tailed": heavy_tailed,
+    "bounded": bounded,
+}
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """A mixture of shapes, whose log Z is 0."""
+
+    names: list[str]
+    shapes: list[Shape]
+    centres: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, random: Generator, names: Sequence[str], centres: Any, weights: Any) -> Mixed:
+        shapes = [SHAPES[name](random, len(centres[0])) for name in names]
+        return cls(list(names), shapes, _tensor(np.array(centres)), _tensor(weights))
+
+    @property
+    def dim(self) -> int:
+        return self.centres.shape[1]
+
+    def terms(self, x: Tensor) -> Tensor:
+        each = [shape(x - centre) for shape, centre in zip(self.shapes, self.centres, strict=True)]
+        return torch.stack(each, 1) + self.weights.log()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.terms(x).logsumexp(1)
+
+    def weights_in(self, samples: Tensor, log_weights: Tensor) -> Tensor:
+        return log_weights.exp() @ self.terms(samples).softmax(1).double()
+
+
+def unlike_modes(random: Generator) -> Mixed:
+    """2 to 8 modes in 2 to 64 dimensions, with weights down to 2% and shapes drawn independently."""
+    count = int(random.integers(2, 9))
+    dim = round(2 * 32 ** random.uniform())
+    weights = 0.02 + (1 - 0.02 * count) * random.dirichlet(np.ones(count))
+    centres = random.normal(0, max(5, 40 / math.sqrt(dim)), (count, dim))
+    return Mixed.of(random, random.choice(list(SHAPES), count).tolist(), centres, weights)
+
+
+def beside_a_gaussian(random: Generator, name: str) -> Mixed:
+    """One shape and a round Gaussian, on opposite sides of the origin."""
+    centre = np.full(int(random.integers(20, 51)), random.uniform(5, 8))
+    share = random.uniform(0.3, 0.7)
+    return Mixed.of(random, ["round", name], [-centre, centre], [share, 1 - share])
+
+
+@dataclass(frozen=True)
+class Model:
+    likelihood: Callable[..., Tensor]
+    prior: dict[str, Any]
+    log_z: float
+
+
+def _hierarchy(y: np.ndarray, errors: np.ndarray, mean_scale: float) -> Model:
+    """Centred group effects. Given their spread, all else integrates out."""
+    log_tau = np.linspace(-25, 12, 7401)
+    variances = errors**2 + np.exp(2 * log_tau)[:, None]
+    precision = (1 / variances).sum(1) + mean_scale**-2
+    squares = (y**2 / variances).sum(1) - (y / variances).sum(1) ** 2 / precision
+    log_det = np.log(variances).sum(1) + np.log(precision * mean_scale**2)
+    terms = stats.halfcauchy.logpdf(np.exp(log_tau), 0, 5) + log_tau
+    terms -= (squares + log_det + len(y) * LOG_2PI) / 2
+    prior = {
+        "mu": D.Normal(0.0, mean_scale),
+        "tau": D.HalfCauchy(5.0),
+        "theta": lambda mu, tau: D.Normal(mu, tau).expand([len(y)]),
+    }
+    seen, scales = _tensor(y), _tensor(errors)
+    log_z = float(special.logsumexp(terms)) + math.log(0.005)
+    return Model(lambda mu, tau, theta: D.Normal(theta, scales).log_prob(seen), prior, log_z)
+
+
+def prior_against_data(random: Generator) -> Model:
+    """The groups lie far from where the prior has their mean. Either it moves, or their spread grows."""
+    y = random.uniform(14.7, 15.3) + random.normal(size=40)
+    return _hierarchy(y, np.ones(40), 1.0)
+
+
+def centred_schools(random: Generator) -> Model:
+    """Data like Rubin's eight schools, which allow the effects no spread at all."""
+    errors = random.uniform(9, 18, 8)
+    return _hierarchy(8 + errors * random.normal(size=8), errors, 5.0)
+
+
+def normal_mixture(random: Generator, components: int, rows: int) -> Model:
+    """Every labelling of the clusters is a mode. One of them is weighed by Laplace's method."""
+    centres = np.cumsum(random.uniform(4, 6, components))
+    centres -= centres.mean()
+    y = torch.tensor(random.choice(centres, rows) + random.normal(size=rows))
+
+    def likelihood(mu: Tensor, log_scale: Tensor) -> Tensor:
+        each = D.Normal(mu, log_scale.exp()).log_prob(y[:, None].to(mu))
+        return each.logsumexp(1) - math.log(components)
+
+    def joint(x: Tensor) -> Tensor:
+        return likelihood(x[:-1], x[-1]).sum() + normal(x[:-1], 0, math.log(10)) + normal(x[-1:])
+
+    top = torch.tensor([*centres, 0.0])
+    for _ in range(6):
+        curvature = -torch.autograd.functional.hessian(joint, top)
+        top = top + torch.linalg.solve(curvature, torch.autograd.functional.jacobian(joint, top))
+    one = float(joint(top) - (curvature / (2 * math.pi)).logdet() / 2)
+    prior = {"mu": D.Normal(torch.zeros(components), 10.0), "log_scale": D.Normal(0.0, 1.0)}
+    return Model(likelihood, prior, one + math.lgamma(components + 1))

@@ -1,0 +1,96 @@
+"""The first warm-up of a family: modes that share their launches, step and trajectory length."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+
+from ..._references.mixture import Mixture
+from ..._runtime.budget import gradient_budget
+from ..._runtime.precision import check_for_noise
+from ..chains.explorers import FAST_FORGETTING, Chains, explore
+from ..findings import PilotRun
+from .grouping import climbing, group, leaders, pull_in_from_tails, rows_of_modes, too_many
+from .modes import Modes, chains_each
+from .starts import check_chains
+from .warmup import try_as_one_mode, warm_up
+
+MOVES = 20  # in one launch
+LONGER_TRAJECTORIES = (15, 45, 135)
+_FIRST_WARM_UP = (
+    0.04  # of the gradient budget. The rest waits until the coordinates have been chosen
+)
+
+
+def start_warm_up(run: PilotRun, chains: Chains, least_log_z: float = -math.inf) -> Modes:
+    """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
+    for leapfrogs in (*LONGER_TRAJECTORIES, 0):
+        chains = leaders(pull_in_from_tails(run, chains))
+        mode = group(run, chains)
+        count = max(len(chains) // 3, 64)
+        own = rows_of_modes(mode, max(2, count // (int(mode.max()) + 1)))
+        unlisted = (mode < 0).nonzero()[: max(count, 192), 0]
+        rows = torch.cat([own.flatten().unique(), unlisted])
+        affordable = 0 < len(rows) * MOVES * leapfrogs < gradient_budget(run) / 8
+        if not (affordable and (climbing(chains.rise[own], run.dim) or len(unlisted))):
+            break
+        # A long memory lets chains that circle a ring or a shell find that they are in one mode.
+        forgetting = 0.1 if len(unlisted) else FAST_FORGETTING
+        chains = advance(run, chains[rows], leapfrogs=leapfrogs, forgetting=forgetting)
+    return warm_up(run, Modes.of(run, chains, mode, too_many(chains, mode, least_log_z)), 0)
+
+
+def finish_warm_up(run: PilotRun, modes: Modes, share: float = _FIRST_WARM_UP) -> Modes:
+    """More warm-up. Modes that are unsettled or far from Gaussian may be the parts of one."""
+    if len(modes) > 1 and (not modes.settled or modes.fisher_divergence > run.dim):
+        modes = try_as_one_mode(run, modes, share) or modes
+    return warm_up(run, modes, share)
+
+
+def advance(run: PilotRun, chains: Chains, level: float = -math.inf, **moves: Any) -> Chains:
+    """One launch, after which it checks that the chains have not climbed noise or run away."""
+    chains = explore(run, chains, MOVES, **moves)
+    check_for_noise(run, chains.x, chains.value)
+    check_chains(run, chains, level)
+    return chains
+
+
+def joined(run: PilotRun, families: list[Modes]) -> Modes:
+    """One family of the modes of several, each of which keeps its Gaussian."""
+    each = chains_each(run, sum(map(len, families)))
+    kept = min(family.x.shape[2] for family in families)
+    chains = []
+    draws = []
+    for family in families:
+        count, had = family.x.shape[:2]
+        own = torch.arange(each, device=run.device) * had // each
+        rows = (torch.arange(count, device=run.device)[:, None] * had + own).flatten()
+        chains.append(family.chains[rows])
+        draws.append(family.x[:, own, -kept:])
+    log_masses = torch.cat([family.log_masses for family in families])
+    gaussians = Mixture.stacked([family.gaussians for family in families])
+    return Modes(
+        chains=Chains.together(chains),
+        x=torch.cat(draws),
+        gaussians=gaussians.weighted(log_masses.softmax(0), False),
+        log_masses=log_masses,
+        divergences=torch.cat([family.divergences for family in families]),
+        r_hats=torch.cat([family.r_hats for family in families]),
+        set_aside=Chains.together([family.set_aside for family in families]),
+        too_many_modes=False,
+        least_log_z=max(family.least_log_z for family in families),
+        step=min(family.step for family in families),
+        widest=max(family.widest for family in families),
+        longest=min(family.longest for family in families),
+        r_hat=max(family.r_hat for family in families),
+        windows=2,
+    )
+
+
+def as_too_many(run: PilotRun, families: list[Modes]) -> Modes:
+    """All these modes as one, since they are too many to list."""
+    chains = Chains.together([family.chains for family in families])
+    modes = Modes.of(run, chains, torch.zeros_like(chains.value).long(), too_many_modes=True)
+    return finish_warm_up(run, warm_up(run, modes, 0))
