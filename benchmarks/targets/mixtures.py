@@ -166,23 +166,95 @@ def centred_schools(random: Generator) -> Model:
     return _hierarchy(8 + errors * random.normal(size=8), errors, 5.0)
 
 
-def normal_mixture(random: Generator, components: int, rows: int) -> Model:
-    """Every labelling of the clusters is a mode. One of them is weighed by Laplace's method."""
+def _log_mass_of_one_mode(joint: Callable[[Tensor], Tensor], start: Any) -> float:
+    """By importance sampling from a widened Laplace approximation, in antithetic pairs."""
+    top = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+    optimiser = torch.optim.LBFGS([top], max_iter=200, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        (value := -joint(top)).backward()
+        return value
+
+    optimiser.step(loss)
+    curvature = -torch.autograd.functional.hessian(joint, top.detach())
+    around = D.MultivariateNormal(top.detach(), precision_matrix=curvature / 1.05)
+    z = torch.tensor(np.random.default_rng(0).normal(size=(512, len(top))))
+    x = around.mean + torch.cat([z, -z]) @ around.scale_tril.T
+    log_weights = torch.vmap(joint, chunk_size=16)(x) - around.log_prob(x)
+    return float(log_weights.logsumexp(0)) - math.log(len(x))
+
+
+def _clusters(random: Generator, components: int) -> np.ndarray:
     centres = np.cumsum(random.uniform(4, 6, components))
-    centres -= centres.mean()
+    return centres - centres.mean()
+
+
+def normal_mixture(random: Generator, components: int, rows: int) -> Model:
+    """Clusters of one size and width. Each labelling of them is a mode."""
+    centres = _clusters(random, components)
     y = torch.tensor(random.choice(centres, rows) + random.normal(size=rows))
 
     def likelihood(mu: Tensor, log_scale: Tensor) -> Tensor:
-        each = D.Normal(mu, log_scale.exp()).log_prob(y[:, None].to(mu))
+        each = D.Normal(mu, log_scale.exp(), validate_args=False).log_prob(y[:, None].to(mu))
         return each.logsumexp(1) - math.log(components)
 
     def joint(x: Tensor) -> Tensor:
         return likelihood(x[:-1], x[-1]).sum() + normal(x[:-1], 0, math.log(10)) + normal(x[-1:])
 
-    top = torch.tensor([*centres, 0.0])
-    for _ in range(6):
-        curvature = -torch.autograd.functional.hessian(joint, top)
-        top = top + torch.linalg.solve(curvature, torch.autograd.functional.jacobian(joint, top))
-    one = float(joint(top) - (curvature / (2 * math.pi)).logdet() / 2)
     prior = {"mu": D.Normal(torch.zeros(components), 10.0), "log_scale": D.Normal(0.0, 1.0)}
+    one = _log_mass_of_one_mode(joint, [*centres, 0.0])
     return Model(likelihood, prior, one + math.lgamma(components + 1))
+
+
+def weighted_mixture(random: Generator, components: int, rows: int) -> Model:
+    """As `normal_mixture`, but each cluster has its own width, and its weight on a simplex."""
+    centres = _clusters(random, components)
+    scales = random.uniform(0.5, 1, components)
+    shares = random.dirichlet(np.full(components, 10))
+    label = random.choice(components, rows, p=shares)
+    y = torch.tensor(random.normal(centres[label], scales[label]))
+
+    def likelihood(mu: Tensor, scale: Tensor, weight: Tensor) -> Tensor:
+        each = D.Normal(mu, scale, validate_args=False).log_prob(y[:, None].to(mu))
+        return (each + weight.log()).logsumexp(1)
+
+    def joint(x: Tensor) -> Tensor:
+        mu, log_scale, logits = x.split(components)
+        log_weight = torch.nn.functional.pad(logits, (0, 1)).log_softmax(0)
+        log_prior = normal(mu, 0, math.log(10)) + normal(log_scale) + math.lgamma(components)
+        log_jacobian = log_weight.sum()
+        return likelihood(mu, log_scale.exp(), log_weight.exp()).sum() + log_prior + log_jacobian
+
+    zeros = torch.zeros(components)
+    prior = {
+        "mu": D.Normal(zeros, 10.0),
+        "scale": D.LogNormal(zeros, 1.0),
+        "weight": D.Dirichlet(zeros + 1),
+    }
+    start = [*centres, *np.log(scales), *np.log(shares[:-1] / shares[-1])]
+    one = _log_mass_of_one_mode(joint, start)
+    return Model(likelihood, prior, one + math.lgamma(components + 1))
+
+
+def small_network(random: Generator, units: int = 3, rows: int = 2000) -> Model:
+    """A layer of tanh units. They can change places, and each can change its sign."""
+    inputs = torch.tensor(random.normal(size=(rows, units)))
+    first = 1.5 * np.linalg.qr(random.normal(size=(units, units)))[0]
+    second = random.uniform(1, 2, units)
+    y = (inputs @ torch.tensor(first)).tanh() @ torch.tensor(second)
+    y += torch.tensor(random.normal(0, 0.3, rows))
+
+    def likelihood(inner: Tensor, outer: Tensor) -> Tensor:
+        mean = (inputs.to(inner) @ inner).tanh() @ outer
+        return D.Normal(mean, 0.3, validate_args=False).log_prob(y.to(mean))
+
+    def joint(x: Tensor) -> Tensor:
+        return likelihood(x[:-units].view(units, units), x[-units:]).sum() + normal(x)
+
+    prior = {
+        "inner": D.Normal(torch.zeros(units, units), 1.0),
+        "outer": D.Normal(torch.zeros(units), 1.0),
+    }
+    one = _log_mass_of_one_mode(joint, [*first.flatten(), *second])
+    return Model(likelihood, prior, one + math.lgamma(units + 1) + units * math.log(2))

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 
 from .._references.interface import Reference
+from .._references.symmetry import Symmetry
 from .._runtime.run import Run
 from .._target.transport import Transport
 
@@ -25,6 +26,8 @@ class Findings:
     highest_value: Tensor  # (1,)
     scale: float = 1.0  # the size of the points that the user vouches for, by init or a prior
     fallback: Reference | None = None  # the best reference so far, in case the calls run out
+    least_log_z: float = -math.inf  # a lower bound, from the modes that were met
+    symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
 
     @classmethod
     def none(cls, run: Run) -> Findings:
@@ -61,7 +64,9 @@ class PilotRun(Run):
         if transport is None:
             return self
         other = super().through(transport)
-        other.findings = replace(Findings.none(self), scale=self.findings.scale)
+        other.findings = replace(
+            Findings.none(self), scale=self.findings.scale, least_log_z=self.findings.least_log_z
+        )
         if (log_share := self.log_share) is not None:
             other.log_share = lambda y: log_share(transport.forward(y)[0])
         return other

@@ -51,6 +51,12 @@ def draw_pieces(run: Run, plans: list[PiecePlan], checks: CrossChecks, N: int) -
     log_weights = torch.cat([part.log_weights + math.log(total / len(part.x)) for part in parts])
     x = torch.cat([part.x.double() for part in parts])
     families = torch.cat([part.ancestors * len(parts) + k for k, part in enumerate(parts)])
+    if (
+        symmetry := checks.partition.symmetry
+    ):  # each sample stands for all the cells, and goes to one
+        elements = (run.random.uniform(total) * symmetry.order).long()
+        x = symmetry.images(run.density.coordinates, x, elements)
+        log_weights = log_weights + math.log(symmetry.order)
     if total > N:
         rows, log_weights = pick_by_weight(run, log_weights, N)
         x = x[rows]
@@ -78,5 +84,8 @@ def _draw_piece(
 ) -> Draws:
     """Draws whose weights hold only this piece's share of the mass."""
     draws = draw_samples(run, plan.method, plan.schedule, plan.N)
-    draws = replace(draws, log_weights=draws.log_weights + partition.log_share(k, draws.x))
+    draws = replace(
+        draws,
+        log_weights=draws.log_weights + partition.log_share(run.density.coordinates, k, draws.x),
+    )
     return draws if back is None else pool_paths(run, plan.method.reference, draws, back, plan.N)

@@ -77,7 +77,7 @@ def make_plan(
     method = choose(too_many_modes)
     run.begin("tuning")
     checks = of_the_search(run, pilot)
-    if len(pilot.pieces) > 1:
+    if len(pilot.pieces) > 1 or pilot.partition.symmetry:
         return _plan_pieces(run, pilot, method, checks, request.N)
     (piece,) = pilot.pieces
     tuned = TUNERS[type(method)](run, method, piece.annealing, request.N)
@@ -98,7 +98,7 @@ def _plan_pieces(
     plans = []
     own_checks = []
     for k, (piece, size) in enumerate(zip(pilot.pieces, sizes, strict=True)):
-        log_share = functools.partial(pilot.partition.log_share, k)
+        log_share = functools.partial(pilot.partition.log_share, run.density.coordinates, k)
         own_run = run.with_effort(piece.effort).sharing(log_share)
         tuned = TUNERS[type(method)](own_run, settings, piece.annealing, size)
         plans.append(PiecePlan(tuned.settings, tuned.schedule, size))

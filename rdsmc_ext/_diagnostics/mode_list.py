@@ -7,6 +7,7 @@ import math
 import torch
 
 from .._results.modes import Mode
+from .._target.coordinates import Coordinates
 from .._weights import normalised
 from .cross_checks import CrossChecks
 
@@ -17,9 +18,29 @@ _AT_ONCE = 1 << 14
 
 
 def list_modes(
+    coordinates: Coordinates,
+    others: CrossChecks,
+    x: Tensor,
+    log_weights: Tensor,
+    ancestors: Tensor,
+    error: float,
+) -> tuple[list[Mode], Tensor]:
+    """The modes from the heaviest down, and each sample's row."""
+    symmetry = others.partition.symmetry if others.partition else None
+    if symmetry is None:
+        return _in_one_cell(others, x, log_weights, ancestors, error)
+    cells = symmetry.cells(coordinates, x)
+    x = symmetry.images(coordinates, x, cells)
+    modes, labels = _in_one_cell(others, x, log_weights, ancestors, error)
+    copies = symmetry.order
+    each = (Mode(mode.share / copies, mode.share_se / copies, mode.chains) for mode in modes)
+    return [mode for mode in each for _ in range(copies)], labels * copies + cells
+
+
+def _in_one_cell(
     others: CrossChecks, x: Tensor, log_weights: Tensor, ancestors: Tensor, error: float
 ) -> tuple[list[Mode], Tensor]:
-    """The modes from the heaviest down, and each sample's row. Components that touch are one mode."""
+    """Components that touch are one mode."""
     partition = others.partition
     components = 1 if partition is None else len(partition.centres)
     if partition is None or components == 1:

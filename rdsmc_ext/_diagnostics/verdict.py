@@ -99,7 +99,7 @@ def judge(
     notes += coordinates.notes
     if failures:
         notes.insert(0, f"Unreliable result. {' '.join(failures)} {advice}")
-    modes, mode_labels = list_modes(others, x, log_weights, draws.ancestors, error)
+    modes, mode_labels = list_modes(coordinates, others, x, log_weights, draws.ancestors, error)
     result = Result(
         samples=coordinates.as_samples(x),
         log_weights=log_weights.log_softmax(0),

@@ -7,12 +7,15 @@ follow the power heuristic of Veach and Guibas (1995), and so go to the piece th
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 
 from .._storage.trees import digest, moved, storable
+from .._target.coordinates import Coordinates
 from .interface import Reference
+from .symmetry import Symmetry
 from .transported import base_of, centres
 
 Tensor = torch.Tensor
@@ -25,9 +28,12 @@ _POWER = 2.0
 class Partition:
     fits: list[Reference]  # one for each piece, with a component for each of its modes
     log_scales: list[float]  # times these, the fits lie above the target at most of their draws
+    symmetry: Symmetry | None = None  # the pieces then share only its first cell
 
     def __repr__(self) -> str:
-        return f"<{len(self.fits)} pieces, each with a reference of its own>"
+        pieces = "1 piece" if len(self.fits) == 1 else f"{len(self.fits)} pieces"
+        copies = f", in {self.symmetry.order} symmetric copies" if self.symmetry else ""
+        return f"<{pieces} of the target{copies}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Partition) and digest(self) == digest(other)
@@ -40,16 +46,23 @@ class Partition:
         return self.fits[0].dim
 
     @property
+    def copies(self) -> int:
+        return self.symmetry.order if self.symmetry else 1
+
+    @property
     def centres(self) -> Tensor:
         return torch.cat([centres(fit) for fit in self.fits])
 
     def to(self, device: torch.device) -> Partition:
         return moved(self, device)
 
-    def log_share(self, piece: int, x: Tensor) -> Tensor:
+    def log_share(self, coordinates: Coordinates, piece: int, x: Tensor) -> Tensor:
         """At each point. The shares of all the pieces sum to 1."""
         heights = torch.stack([terms.logsumexp(1) for terms in self._log_terms(x)], 1)
-        return (_POWER * heights).log_softmax(1)[:, piece]
+        log_shares = (_POWER * heights).log_softmax(1)[:, piece]
+        if self.symmetry is None:
+            return log_shares
+        return log_shares.where(self.symmetry.cells(coordinates, x) == 0, -math.inf)
 
     def memberships(self, x: Tensor) -> Tensor:
         """(B, components of all the pieces): the chance that a point came from each."""

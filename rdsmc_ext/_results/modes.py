@@ -15,7 +15,8 @@ class Mode:
     Attributes:
         share: Its share of Z.
         share_se: The standard error of that share.
-        chains: How many of the search's chains reached it, or None if no chains searched.
+        chains: How many of the search's chains reached it, or None if no chains searched. Symmetric
+            modes each give the count for all of them together.
     """
 
     share: float

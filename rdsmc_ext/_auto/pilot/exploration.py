@@ -13,6 +13,7 @@ from ..findings import PilotRun
 from .families import MOVES, advance
 from .ledger import Ledger
 from .maps import FitMap
+from .pieces import among_the_draws
 from .search import Known, among_modes, search_for_peaks
 from .starts import first_chains
 
@@ -23,37 +24,44 @@ _MOST_ROUNDS = 2 * MOST_MODES
 _MOST_BUDGETS = 8  # of gradients, for the rounds that only look for rare modes again
 
 
-def find_modes(run: PilotRun, init: Tensor | None, fit_map: FitMap) -> tuple[Ledger, float]:
-    """Returns the ledger, and the smallest peak that the search would have found."""
+def find_modes(
+    run: PilotRun, init: Tensor | None, fit_map: FitMap, may_fold: bool = True
+) -> tuple[Ledger, float]:
+    """Returns the ledger, and the smallest peak that the search would have found.
+
+    With `may_fold`, the ledger may keep to one cell of a symmetry.
+    """
     run.begin("exploring")
-    ledger = Ledger(run, fit_map)
+    ledger = Ledger(run, fit_map, may_fold)
     first = _fresh_chains(run, init)
     ledger.admit(first, as_visits=True)
 
-    search = functools.partial(search_for_peaks, run, _known(ledger), first.x)
-    chains, smallest_peak = search()
-    before = list(ledger.pieces)
-    ledger.admit(ledger.unexplained(ledger.advance(chains)), as_visits=True)
-    search_paid = ledger.pieces != before
-
-    fruitful = 1 if search_paid else 0  # the rounds up to the last that found a new mode
+    fruitful = 0  # the rounds up to the last that found a new mode
+    searched = 0  # modes that were known at the last search for peaks
+    paid: Known | None = None  # what was known at the last such search that found a mode
     most_calls = run.counts.calls + _MOST_BUDGETS * gradient_budget(run)
     for round_ in range(_MOST_ROUNDS):
-        # One round may find no new mode by chance, so the later half of all rounds must find none.
-        least_rounds = max(2 * fruitful, _SEARCHES) if fruitful else 1
-        growing = ledger.listed_modes > 1 and round_ < least_rounds
-        rare = ledger.rare_share() > LARGEST_RARE_SHARE and run.counts.calls < most_calls
-        if not (growing or rare):
-            break
         listed = ledger.listed_modes
-        if listed > 1:
+        pieces = list(ledger.pieces)
+        affordable = run.counts.calls < most_calls
+        # Each search looks around the modes that are known, so new ones call for another.
+        if not searched or (listed > searched and affordable):
+            known = _known(ledger)
+            chains, smallest_peak = search_for_peaks(run, known, first.x)
+            ledger.admit(ledger.unexplained(ledger.advance(chains)), as_visits=True)
+            paid = known if ledger.pieces != pieces else paid
+            searched = listed
+        if ledger.listed_modes > 1:
             ledger.admit(ledger.advance(among_modes(run, _known(ledger))), as_visits=True)
-        if rare:
+        if rare := affordable and ledger.rare_share() > LARGEST_RARE_SHARE:
             ledger.admit(_fresh_chains(run, init), as_visits=True)
-        if rare and search_paid:
-            ledger.admit(ledger.advance(search()[0]), as_visits=True)
+        if rare and paid:  # the same search again, to see how often it finds what it found
+            ledger.admit(ledger.advance(search_for_peaks(run, paid, first.x)[0]), as_visits=True)
         if ledger.listed_modes > listed:
             fruitful = round_ + 1
+        # One round may find no new mode by chance, so the later half of all rounds must find none.
+        if not rare and round_ + 1 >= (max(2 * fruitful, _SEARCHES) if fruitful else 1):
+            break
     return ledger, smallest_peak
 
 
@@ -74,4 +82,5 @@ def _known(ledger: Ledger) -> Known:
         fits = fits.joined(means, scales, len(draws) / (len(draws) + len(main)))
     x = torch.cat([modes.chains.x for modes in (main, *others)])
     width = torch.cat([modes.widths for modes in (main, *others)]).median(0).values
-    return Known(fits, x.mean(0), x.std(0).hypot(width), width)
+    holds = functools.partial(among_the_draws, list(ledger.pieces))
+    return Known(fits, x.mean(0), x.std(0).hypot(width), width, holds)

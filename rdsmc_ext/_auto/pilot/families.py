@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,20 +15,31 @@ from ..chains.explorers import FAST_FORGETTING, Chains, explore
 from ..findings import PilotRun
 from .grouping import climbing, group, leaders, pull_in_from_tails, rows_of_modes, too_many
 from .modes import Modes, chains_each
+from .orbits import folded
 from .starts import check_chains
 from .warmup import try_as_one_mode, warm_up
 
+Tensor = torch.Tensor
+
 MOVES = 20  # in one launch
 LONGER_TRAJECTORIES = (15, 45, 135)
-_FIRST_WARM_UP = (
-    0.04  # of the gradient budget. The rest waits until the coordinates have been chosen
-)
+# This is a share of the gradient budget. The rest waits until the coordinates have been chosen.
+_FIRST_WARM_UP = 0.04
 
 
-def start_warm_up(run: PilotRun, chains: Chains, least_log_z: float = -math.inf) -> Modes:
-    """Fewer chains go on with longer trajectories, until none is climbing. Then warm-up begins."""
+def climb(
+    run: PilotRun, chains: Chains, look: Callable[[Chains], None] | None = None
+) -> tuple[Chains, Tensor]:
+    """Ever fewer chains go on with ever longer trajectories, until none is climbing.
+
+    It returns those chains, best first, and each one's mode. `look` sees them before each launch, and
+    may find a symmetry.
+    """
     for leapfrogs in (*LONGER_TRAJECTORIES, 0):
         chains = leaders(pull_in_from_tails(run, chains))
+        if look:
+            look(chains)
+            chains = folded(run, chains)
         mode = group(run, chains)
         count = max(len(chains) // 3, 64)
         own = rows_of_modes(mode, max(2, count // (int(mode.max()) + 1)))
@@ -39,12 +51,18 @@ def start_warm_up(run: PilotRun, chains: Chains, least_log_z: float = -math.inf)
         # A long memory lets chains that circle a ring or a shell find that they are in one mode.
         forgetting = 0.1 if len(unlisted) else FAST_FORGETTING
         chains = advance(run, chains[rows], leapfrogs=leapfrogs, forgetting=forgetting)
-    return warm_up(run, Modes.of(run, chains, mode, too_many(chains, mode, least_log_z)), 0)
+    return chains, mode
+
+
+def start_warm_up(run: PilotRun, chains: Chains, mode: Tensor) -> Modes:
+    crowded = too_many(chains, mode, run.findings.least_log_z)
+    return warm_up(run, Modes.of(run, chains, mode, crowded), 0)
 
 
 def finish_warm_up(run: PilotRun, modes: Modes, share: float = _FIRST_WARM_UP) -> Modes:
     """More warm-up. Modes that are unsettled or far from Gaussian may be the parts of one."""
-    if len(modes) > 1 and (not modes.settled or modes.fisher_divergence > run.dim):
+    rough = not modes.settled or modes.fisher_divergence > run.dim
+    if len(modes) > 1 and rough and not modes.seem_light(run).all():
         modes = try_as_one_mode(run, modes, share) or modes
     return warm_up(run, modes, share)
 
@@ -54,7 +72,7 @@ def advance(run: PilotRun, chains: Chains, level: float = -math.inf, **moves: An
     chains = explore(run, chains, MOVES, **moves)
     check_for_noise(run, chains.x, chains.value)
     check_chains(run, chains, level)
-    return chains
+    return folded(run, chains)
 
 
 def joined(run: PilotRun, families: list[Modes]) -> Modes:

@@ -15,9 +15,17 @@ from dataclasses import replace
 
 import torch
 
+from ..._references.symmetry import Symmetry
 from ..._runtime.budget import gradient_budget
 from ..._runtime.precision import check_precision
-from ..._thresholds import FEW_VISITS, LARGEST_LEFT_OUT, MOST_MODES, MOST_PIECES, NEGLIGIBLE_MASS
+from ..._thresholds import (
+    FEW_VISITS,
+    LARGEST_LEFT_OUT,
+    LARGEST_RARE_SHARE,
+    MOST_MODES,
+    MOST_PIECES,
+    NEGLIGIBLE_MASS,
+)
 from ..chains.explorers import SHORT_TRAJECTORY, Chains, start_at
 from ..findings import PilotRun
 from .families import (
@@ -25,6 +33,7 @@ from .families import (
     MOVES,
     advance,
     as_too_many,
+    climb,
     finish_warm_up,
     joined,
     start_warm_up,
@@ -32,7 +41,8 @@ from .families import (
 from .grouping import group, is_climbing, leaders
 from .maps import FitMap
 from .modes import Modes
-from .pieces import Piece, heaviest_piece
+from .orbits import find_symmetry, folded, folded_points, may_be_symmetric
+from .pieces import Piece, among_the_draws, heaviest_piece
 
 Tensor = torch.Tensor
 
@@ -40,19 +50,33 @@ _MOST_ROUNDS = 3 * MOST_PIECES  # for one set of chains
 _MOST_BUDGETS = 8  # of gradients, likewise
 _LAST_WARM_UP = 0.5  # of the gradient budget, at most
 _DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
+_SYMMETRY_TRIES = 6
+_SMALL_GROUP = 5  # whose modes are simply all listed
 _WORTH_SOLVING = 32  # chains at rest, for which a warm-up costs less than to follow them further
 
 
 class Ledger:
-    def __init__(self, run: PilotRun, fit_map: FitMap) -> None:
+    def __init__(self, run: PilotRun, fit_map: FitMap, may_fold: bool = True) -> None:
         self._run = run
         self._fit_map = fit_map
+        self._symmetry_tries = _SYMMETRY_TRIES if may_fold else 0
+        run.findings.symmetry = None
         self.pieces: list[Piece] = []
-        self.least_log_z = -math.inf
+        run.findings.least_log_z = -math.inf
         self._negligible: list[Piece] = []  # they go on explaining chains
+        self._strays: list[Chains] = []  # from warm-ups that left the first cell
         self._left_out = [run.zeros(1) - math.inf]  # the log bounds of all that is in no piece
         # For each chain that counts as a visit, a landmark of its mode and the log density there.
         self._visits = [(run.zeros(0, run.dim), run.zeros(0))]
+
+    @property
+    def symmetry(self) -> Symmetry | None:
+        """If there is one, the account is of its first cell."""
+        return self._run.findings.symmetry
+
+    @property
+    def least_log_z(self) -> float:
+        return self._run.findings.least_log_z
 
     @property
     def heaviest(self) -> Piece:
@@ -60,28 +84,35 @@ class Ledger:
 
     @property
     def listed_modes(self) -> int:
-        return sum(1 if piece.unlisted else len(piece.modes) for piece in self.pieces)
+        """Those that seem to matter."""
+        heavy = [int((~piece.modes.seem_light(self._run)).sum()) for piece in self.pieces]
+        return sum(
+            min(1, n) if piece.unlisted else n for piece, n in zip(self.pieces, heavy, strict=True)
+        )
 
     @property
     def log_left_out(self) -> float:
-        return float(torch.cat(self._left_out).logsumexp(0))
+        copies = self.symmetry.order if self.symmetry else 1
+        return float(torch.cat(self._left_out).logsumexp(0)) + math.log(copies)
 
     def admit(self, chains: Chains, as_visits: bool) -> None:
         """Accounts for these chains. With `as_visits`, they are independent tries to find a mode."""
         run = self._run
         most_calls = run.counts.calls + _MOST_BUDGETS * gradient_budget(run)
-        chains = self._follow(chains, as_visits)
+        chains = self._follow(folded(run, chains), as_visits)
         for _ in range(_MOST_ROUNDS):
             if not len(chains) or run.counts.calls > most_calls:
                 break
             chains = self._follow(self._solve_leaders(chains, as_visits), as_visits)
+            while self._strays:
+                chains += self.unexplained(self._strays.pop())
         self._left_out.append(_entropy_bounds(chains))
 
-    def unexplained(self, chains: Chains, as_visits: bool = False) -> Chains:
+    def unexplained(self, chains: Chains, as_visits: bool = False, patient: bool = False) -> Chains:
         for piece in (*self.pieces, *self._negligible):
             if not len(chains):
                 break
-            mode = piece.explained(self._run, chains)
+            mode = piece.explained(self._run, chains, patient)
             if as_visits and piece in self.pieces:
                 x, values = piece.landmarks
                 self._visits.append((x[mode[mode >= 0]], values[mode[mode >= 0]]))
@@ -103,17 +134,19 @@ class Ledger:
             if modes.too_many_modes:
                 continue
             seen = finished.as_target_chains(run, modes.set_aside)
+            if self.symmetry:  # a mode that reaches into other cells has more parts in the first
+                seen += finished.as_target_chains(run, modes.chains)
             if round_ == 0:
                 seen += start_at(run, run.findings.highest_point, piece.plain.widths.amin(0) / 4)
             if round_ < _MOST_ROUNDS:
                 self.admit(seen, as_visits=False)
             else:
-                self._left_out.append(_entropy_bounds(self.unexplained(seen)))
+                self._left_out.append(_entropy_bounds(self.unexplained(folded(run, seen))))
 
     def visits(self) -> list[Tensor]:
         """For each piece, how many chains reached each of its modes."""
         x, values = (torch.cat(part) for part in zip(*self._visits, strict=True))
-        if len(self.pieces) == 1 and self.listed_modes == 1 and not self._negligible:
+        if len(self.pieces) == 1 and len(self.pieces[0].modes) == 1 and not self._negligible:
             return [torch.full((len(self.pieces[0].modes),), len(x), device=x.device)]
         table, repeats = torch.cat([x, values[:, None]], 1).unique(dim=0, return_counts=True)
         counts = []
@@ -128,12 +161,15 @@ class Ledger:
 
         By Good and Turing's argument, about as much lies in modes that none did.
         """
+        few = FEW_VISITS
+        if self.symmetry:  # each visit would have shown a larger group, at even odds or better
+            few = len(self.symmetry.generators) + round(-math.log2(LARGEST_RARE_SHARE))
         rare = []
         for piece, visits in zip(self.pieces, self.visits(), strict=True):
             if len(visits) > 1:  # modes that touch are one goal for a chain
                 clusters = piece.modes.clusters
                 visits = torch.zeros_like(visits).index_add(0, clusters, visits)[clusters]
-            rare.append(visits <= FEW_VISITS)
+            rare.append(visits <= few)
         masses = torch.cat([piece.modes.log_masses for piece in self.pieces]).softmax(0)
         return float(masses[torch.cat(rare)].sum())
 
@@ -146,7 +182,7 @@ class Ledger:
         if not self.pieces:
             return chains
         allowance = gradient_budget(self._run) / 8
-        chains = self.unexplained(chains, as_visits)
+        chains = self._waiting(chains, as_visits)
         for leapfrogs in (SHORT_TRAJECTORY, *LONGER_TRAJECTORIES):
             at_rest = int((~is_climbing(chains)).sum())
             affordable = int(allowance / (MOVES * leapfrogs))
@@ -162,23 +198,33 @@ class Ledger:
             growth = (bounds - before).clamp(min=0) + math.sqrt(self._run.dim)
             negligible = bounds + _DOUBLINGS * growth < self.least_log_z - NEGLIGIBLE_MASS
             self._left_out.append(bounds[negligible])
-            chains = self.unexplained(chains[~negligible], as_visits)
+            chains = self._waiting(chains[~negligible], as_visits)
+        climbing = is_climbing(chains)
+        chains = chains[~climbing] + self.unexplained(chains[climbing], as_visits)
         high = _entropy_bounds(chains) > self.least_log_z - NEGLIGIBLE_MASS
         return chains[high | ~is_climbing(chains)]
+
+    def _waiting(self, chains: Chains, as_visits: bool) -> Chains:
+        """The unexplained chains. Where there is any sign of a second mode, all that climb are kept."""
+        chains = self.unexplained(chains, as_visits, patient=True)
+        if self.listed_modes == 1 and is_climbing(chains).all():
+            return self.unexplained(chains, as_visits)
+        return chains
 
     def _solve_leaders(self, chains: Chains, as_visits: bool) -> Chains:
         """Solves the basins of the highest chains. It returns the chains that may still wait."""
         run = self._run
         chains = chains[chains.log_mass.argsort(descending=True, stable=True)]
-        unlisted = any(piece.modes.too_many_modes for piece in self.pieces)
-        modes = (
-            None if unlisted else start_warm_up(self._kept_from_others(), chains, self.least_log_z)
-        )
-        if modes is None or (modes.too_many_modes and self.pieces):
+        leading, mode = climb(run, chains, self._look_for_symmetry)
+        chains = folded(run, chains)
+        if any(piece.modes.too_many_modes for piece in self.pieces):
+            return self._start_again(chains, as_visits)
+        modes = start_warm_up(self._kept_from_others(), leading, mode)
+        if modes.too_many_modes and self.pieces:
             return self._start_again(chains, as_visits)
         new = self._new_modes(modes)
         slid = new is None or (not self._add(new) and len(new) == 1)
-        waiting = self.unexplained(chains, as_visits)
+        waiting = self._waiting(chains, as_visits)
         if any(piece.modes.too_many_modes for piece in self.pieces):
             return chains[:0]
         if slid and len(modes) < MOST_MODES:  # each leader's basin is known or negligible
@@ -187,15 +233,39 @@ class Ledger:
             return waiting
         # Warm-up has lost sight of all of them. So the best is solved with no other basin beside it.
         own = group(run, chains, most=1) == 0
-        if new := self._new_modes(start_warm_up(self._kept_from_others(), chains[own])):
+        alone = start_warm_up(self._kept_from_others(), *climb(run, chains[own]))
+        if new := self._new_modes(alone):
             self._add(new)
         self.unexplained(chains[own], as_visits)
         return chains[~own]
 
+    def _look_for_symmetry(self, chains: Chains) -> None:
+        """Looks for one between the known modes and these chains, which are sorted best first."""
+        run = self._run
+        if not self._symmetry_tries:
+            return
+        compared = self.heaviest.plain.chains[:1] + chains if self.pieces else chains
+        compared = compared[compared.log_mass.argsort(descending=True, stable=True)]
+        if not may_be_symmetric(run, compared):
+            return
+        self._symmetry_tries -= 1
+        if (found := find_symmetry(run, compared)) is None or found.order <= _SMALL_GROUP:
+            return
+        run.findings.symmetry = found
+        landmarks, rows = torch.cat([x for x, _ in self._visits]).unique(dim=0, return_inverse=True)
+        if len(rows):
+            x, values = folded_points(run, landmarks)
+            self._visits = [(x[rows], values[rows])]
+        known = [piece.plain.chains for piece in self.pieces]
+        self.pieces = []
+        self._negligible = []
+        if known:
+            self.admit(Chains.together(known), as_visits=False)
+
     def _start_again(self, chains: Chains, as_visits: bool) -> Chains:
         """Where modes are too many to list, one piece stands for all, unless a few outweigh the rest."""
         known = Chains.together([piece.plain.chains for piece in self.pieces])
-        modes = start_warm_up(self._run, known + chains)
+        modes = start_warm_up(self._run, *climb(self._run, known + chains))
         self.pieces = []
         self._add(modes)
         if modes.too_many_modes:
@@ -208,7 +278,8 @@ class Ledger:
         self._raise_floor(modes)
         if modes.too_many_modes:
             return modes
-        waiting = _are_among(modes.chains, self.unexplained(modes.chains))
+        chains = folded(self._run, modes.chains)
+        waiting = _are_among(chains, self.unexplained(chains))
         new = waiting.view(len(modes), -1).double().mean(1) > 0.5
         if not new.any():
             return None
@@ -227,6 +298,13 @@ class Ledger:
             piece = heaviest_piece(run, modes, lambda *_: None, True, room)
             if self._is_known(piece):
                 return False
+        outside = self._outside_the_cell(piece)
+        if outside.any():  # warm-up has led these out of the first cell, so their images take over
+            strays = piece.as_target_chains(run, piece.modes.only(piece.run, outside).chains)
+            self._strays.append(folded(run, strays))
+            if outside.all():
+                return False
+            piece = piece.with_modes(piece.modes.only(piece.run, ~outside))
         self.pieces.append(piece)
         self._raise_floor(piece.modes)
         self._join_families()
@@ -235,14 +313,22 @@ class Ledger:
         run.findings.fallback = heaviest.gaussians.weighted(heaviest.masses, True)
         return True
 
+    def _outside_the_cell(self, piece: Piece) -> Tensor:
+        """For each of its modes, whether no draw lies in the symmetry's first cell."""
+        if self.symmetry is None or piece.unlisted:
+            return piece.modes.log_masses > math.inf
+        cells = self.symmetry.cells(self._run.density.coordinates, piece.draws()[0])
+        return (cells.view(len(piece.modes), -1) > 0).all(1)
+
     def _kept_from_others(self, own: Piece | None = None) -> PilotRun:
         """A run whose chains have no share where the draws of the other pieces lie."""
         others = [piece for piece in self.pieces if piece is not own]
 
         def log_share(x: Tensor) -> Tensor:
-            values = self._run.values(x)
-            taken = torch.stack([piece.modes_at(x, values) >= 0 for piece in others]).any(0)
-            return torch.zeros_like(values).masked_fill(taken, -math.inf)
+            x, values = folded_points(self._run, x)
+            return torch.zeros_like(values).masked_fill(
+                among_the_draws(others, x, values), -math.inf
+            )
 
         return self._run.sharing(log_share if others else None)
 
@@ -268,12 +354,12 @@ class Ledger:
         self.pieces = [*others, Piece.in_place(run, family, open_to_others=True)]
 
     def _is_known(self, piece: Piece) -> bool:
-        chains = piece.as_target_chains(self._run, piece.modes.chains)
+        chains = folded(self._run, piece.as_target_chains(self._run, piece.modes.chains))
         return len(self.unexplained(chains)) < len(chains) / (4 * len(piece.modes))
 
     def _raise_floor(self, modes: Modes) -> None:
         """Takes in a lower bound on log Z, beside which some listed modes may now be negligible."""
-        self.least_log_z = max(self.least_log_z, modes.least_log_z)
+        self._run.findings.least_log_z = max(self.least_log_z, modes.least_log_z)
         for piece in list(self.pieces):
             kept = self._without_negligible(piece)
             index = self.pieces.index(piece)
@@ -281,7 +367,7 @@ class Ledger:
 
     def _without_negligible(self, piece: Piece) -> Piece | None:
         bounds = piece.modes.upper_bounds
-        negligible = bounds < self.least_log_z - NEGLIGIBLE_MASS
+        negligible = piece.modes.negligible(self._run)
         if piece.unlisted or not negligible.any():
             return piece
         if negligible.all() and not any(other is not piece for other in self.pieces):

@@ -12,7 +12,7 @@ from ..._diagnostics.mode_list import connected_sets
 from ..._kernels.inner import Moves
 from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, population
-from ..._thresholds import SETTLED_R_HAT, UNEXPLORED_WIDTH
+from ..._thresholds import LEAST_JUDGED_SHARE, NEGLIGIBLE_MASS, SETTLED_R_HAT, UNEXPLORED_WIDTH
 from ..chains.explorers import Chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
@@ -21,6 +21,8 @@ from .grouping import climbing, rows_of_modes
 Tensor = torch.Tensor
 
 
+# While chains diffuse along an axis, each window adds about a quarter to the log of their spread.
+_WINDOWS_TO_SPREAD = 20
 _TOUCHING = 0.003  # the share of one mode's draws that another's Gaussian takes
 
 
@@ -34,6 +36,7 @@ class Modes:
     r_hats: Tensor  # (K,), in the last window
     set_aside: Chains  # one from each basin that was here once. The ledger sees that none is lost
     too_many_modes: bool  # there are too many modes to list, so all count as one
+    earlier: tuple[Tensor, ...] = ()  # `log_masses` in the last windows, with the same modes
     least_log_z: float = -math.inf  # a lower bound, which holds whatever becomes of these modes
     step: float = 0.5
     widest: float = 1.0  # the largest sd of the whitened draws, in any direction
@@ -81,12 +84,24 @@ class Modes:
         """(K,): on each mode's log mass.
 
         The estimate errs upward once the chains have spread over their mode. Until they mix, each unit
-        of Fisher divergence may be a direction that they have yet to spread along.
+        of Fisher divergence may be a direction that they have yet to spread along. Such directions
+        also make the estimate grow from window to window.
         """
         rises = self.chains.rise.view(len(self), -1).median(1).values.clamp(min=0)
-        unexplored = self.divergences.nan_to_num(math.inf).clamp(max=self.x.shape[3])
-        doubt = (4 * rises + UNEXPLORED_WIDTH * unexplored).where(~(self.r_hats < SETTLED_R_HAT), 0)
-        return self.log_masses + doubt
+        directions = self.divergences.nan_to_num(math.inf).clamp(max=self.x.shape[3])
+        unexplored = UNEXPLORED_WIDTH * directions
+        if len(self.earlier) > 1:
+            growth = (self.log_masses - self.earlier[-2]).nan_to_num(math.inf).clamp(min=0) / 2
+            unexplored = unexplored.minimum(_WINDOWS_TO_SPREAD * (growth + 0.2))
+        return self.log_masses + (4 * rises + unexplored).where(~(self.r_hats < SETTLED_R_HAT), 0)
+
+    def negligible(self, run: PilotRun) -> Tensor:
+        """(K,): whether even its upper bound is nothing beside what Z is known to be."""
+        return self.upper_bounds < run.findings.least_log_z - NEGLIGIBLE_MASS
+
+    def seem_light(self, run: PilotRun) -> Tensor:
+        """(K,): by the estimates alone. This only says where work is best spent."""
+        return self.log_masses < run.findings.least_log_z + math.log(LEAST_JUDGED_SHARE)
 
     @functools.cached_property
     def clusters(self) -> Tensor:
@@ -141,6 +156,7 @@ class Modes:
             x=self.x.flatten(0, 1)[rows],
             gaussians=self.gaussians.only(modes),
             log_masses=self.log_masses[modes],
+            earlier=tuple(masses[modes] for masses in self.earlier),
             divergences=self.divergences[modes],
             r_hats=self.r_hats[modes],
         )

@@ -19,7 +19,7 @@ from ..._thresholds import NEARLY_GAUSSIAN, UNEXPLAINED, VALLEY_DEPTH, typical_d
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
 from ..fits.covering import covering
-from .families import MOVES, finish_warm_up, start_warm_up
+from .families import MOVES, climb, finish_warm_up, start_warm_up
 from .grouping import is_climbing
 from .maps import FitMap, Map
 from .modes import Modes
@@ -28,6 +28,7 @@ Tensor = torch.Tensor
 
 _FRACTIONS = (0.02, 0.1, 0.23, 0.36, 0.5, 0.64, 0.77, 0.9)  # of the way from a chain to a draw
 _TAIL = 0.05  # of a mode's mass, which a Cauchy around it is given
+_FAR = 1e6  # in a map's coordinates
 _DRAWS = 256  # of each mode, among which the nearest to a chain is sought
 
 
@@ -41,8 +42,10 @@ class _Cover(NamedTuple):
     @classmethod
     def of(cls, fit: Reference, x: Tensor, values: Tensor, margin: float) -> _Cover:
         log_prob = fit.log_prob(x)
-        ratio = (values - log_prob).nan_to_num(-1e300).quantile(0.99)
-        return cls(fit, float(ratio) + margin, float(log_prob.nan_to_num(-1e300).quantile(0.01)))
+        # A few draws may have strayed into another mode, and must not stretch the range over it.
+        ratio = (values - log_prob).nan_to_num(-1e300).quantile(0.95)
+        least = log_prob.nan_to_num(-1e300).quantile(0.05)
+        return cls(fit, float(ratio) + margin, float(least) - margin)
 
     def tests(self, x: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Whether the fit accounts for each point's density, and whether it lies among the draws too."""
@@ -75,7 +78,7 @@ class Piece:
         if not len(chains := start_at(inner, y, inner.zeros(1) + 2)):
             return None
         chains = explore(inner, explore(inner, chains, MOVES), MOVES)
-        modes = finish_warm_up(inner, start_warm_up(inner, chains))
+        modes = finish_warm_up(inner, start_warm_up(inner, *climb(inner, chains)))
         # Chains may have left for modes that the map was not made for.
         squares = torch.cdist(modes.gaussians.means, found.origins).amin(1).square()
         if not modes.too_many_modes and (near := squares < typical_drop(run.dim)).any():
@@ -117,12 +120,13 @@ class Piece:
             return chains
         return start_at(run, self.to_target(chains.x), self.plain.widths.amin(0) / 4)
 
-    def explained(self, run: PilotRun, chains: Chains) -> Tensor:
+    def explained(self, run: PilotRun, chains: Chains, patient: bool) -> Tensor:
         """For each chain, the mode that it belongs to, or -1.
 
         A chain belongs if it looks like one of the draws. Or else no valley may lie between it and the
         nearest draw. One that has stopped climbing must then also be no higher than the fit
-        predicts, or it would stand for mass that the draws have missed.
+        predicts, or it would stand for mass that the draws have missed. If we can be
+        `patient`, one that is still climbing belongs nowhere yet.
         """
         y, values = self._own_points(chains.x, chains.value)
         covered, belongs = self._cover.tests(y, values)
@@ -133,8 +137,10 @@ class Piece:
         if self.modes.too_many_modes:
             return (belongs | covered).long() - 1
         mode = self.modes.gaussians.log_terms(y).nan_to_num(-math.inf).argmax(1)
-        transient = covered | is_climbing(chains) | self._in_a_tail(y, values, mode)
-        doubtful = ~belongs if self.transport else ~belongs & transient
+        transient = covered | self._in_a_tail(y, values, mode)
+        transient = transient & ~is_climbing(chains) if patient else transient | is_climbing(chains)
+        at_rest = ~is_climbing(chains)
+        doubtful = ~belongs & (transient | at_rest if self.transport else transient)
         if len(rows := doubtful.nonzero()[:, 0]):
             belongs[rows] = self._connected(run, chains[rows], y[rows], mode[rows], transient[rows])
         return mode.where(belongs, -1)
@@ -176,7 +182,9 @@ class Piece:
         if self.transport is None:
             return x, values
         y, log_det = self.transport.pull_back(x)
-        return y.nan_to_num(1e6).clamp(-1e6, 1e6), (values + log_det).nan_to_num(math.inf)
+        # Where the map overflows, it accounts for no density.
+        values = (values + log_det).nan_to_num(math.inf).where((y.abs() < _FAR).all(1), math.inf)
+        return y.nan_to_num(_FAR).clamp(-_FAR, _FAR), values
 
     @functools.cached_property
     def _draws(self) -> tuple[Tensor, Tensor]:
@@ -219,7 +227,9 @@ class Piece:
         self, run: PilotRun, chains: Chains, y: Tensor, mode: Tensor, transient: Tensor
     ) -> Tensor:
         nearest = self._nearest(y, mode, self._draws[0].unflatten(0, (len(self.modes), -1)))
-        clear = _no_valley(self.run, y, nearest)
+        clear = _no_valley(self.run, y, nearest) & (
+            (y.abs() < _FAR).all(1) | (self.transport is None)
+        )
         if self.transport is None:
             return clear
         # A chain may be held in a neck that the map opens. In the map's coordinates it then leaves.
@@ -273,6 +283,8 @@ def heaviest_piece(
     if found and found.smooth and (piece := Piece.through(run, _heaviest(run, modes), found)):
         return piece
     modes = finish_warm_up(run, modes)
+    if modes.seem_light(run).all():
+        return Piece.in_place(run, modes)
     found = fit_map(modes, others_known)
     gaussian = modes.divergences < NEARLY_GAUSSIAN
     if modes.too_many_modes or (found and found.serves_all):
@@ -305,3 +317,8 @@ def _setting_aside(run: PilotRun, modes: Modes, kept: Tensor) -> Modes:
         return modes
     set_aside = modes.set_aside + modes.chains[:: modes.x.shape[1]]
     return finish_warm_up(run, replace(modes.apart_from_the_rest(run, kept), set_aside=set_aside))
+
+
+def among_the_draws(pieces: list[Piece], x: Tensor, values: Tensor) -> Tensor:
+    """Whether each point, at which the log density has that value, looks like a draw of any piece."""
+    return torch.stack([piece.modes_at(x, values) >= 0 for piece in pieces]).any(0)

@@ -11,6 +11,7 @@ import torch
 from ..._references.interface import Reference
 from ..._references.partition import Partition
 from ..._references.transported import base_of, through
+from ..._thresholds import LEAST_JUDGED_SHARE
 from ..chains.explorers import Chains, explore
 from ..findings import PilotRun
 from ..fits.covering import covering
@@ -20,6 +21,7 @@ from .calibration import Anneal
 from .candidates import anneal_from, choose_annealing
 from .drawing import draw
 from .exploration import find_modes
+from .ledger import Ledger
 from .maps import FitMap, Map, map_that_repays
 from .modes import Modes
 from .pieces import Piece
@@ -28,6 +30,7 @@ from .search import mass_at_highest
 Tensor = torch.Tensor
 
 _PEAKS = 16
+_LIGHT_EFFORT = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -65,22 +68,17 @@ def explore_and_fit(
     fit_map = (
         _map_of(given) if given else functools.partial(map_that_repays, run, anneal != "never")
     )
-    ledger, smallest_peak = find_modes(run, init, fit_map)
+    ledger, smallest_peak = find_modes(run, init, fit_map, may_fold=given is None)
     run.begin("fitting")
     ledger.close()
 
-    several = len(ledger.pieces) > 1
-    partition = _partition(run, ledger.pieces)
-    rough = torch.stack([piece.modes.log_masses.logsumexp(0) for piece in ledger.pieces]).softmax(0)
-    pieces = []
-    for k, (piece, visits) in enumerate(zip(ledger.pieces, ledger.visits(), strict=True)):
-        own = run.with_effort(run.effort * max(float(rough[k]), 1 / len(rough)))
-        if not several:
-            pieces.append(_solve(own, piece, visits, given, pool, anneal))
-            continue
-        own = own.sharing(functools.partial(partition.log_share, k))
+    several = len(ledger.pieces) > 1 or ledger.symmetry is not None
+    partition = replace(_partition(run, ledger.pieces), symmetry=ledger.symmetry)
+    if several:
         # Beside a given reference, the trials only weigh the pieces.
-        pieces.append(_solve(own, piece, visits, None, pool, "never" if given else anneal))
+        pieces = _solve_each(run, ledger, partition, pool, "never" if given else anneal)
+    else:
+        pieces = [_solve(run, ledger.pieces[0], ledger.visits()[0], given, pool, anneal)]
     log_masses = run.zeros(0).new_tensor([piece.annealing.log_z for piece in pieces])
     shares = log_masses.nan_to_num(-1e300).softmax(0).tolist()
     pieces = [replace(piece, share=share) for piece, share in zip(pieces, shares, strict=True)]
@@ -93,7 +91,7 @@ def explore_and_fit(
     return PilotReport(
         pieces=pieces,
         partition=partition,
-        log_z=float(log_masses.logsumexp(0)),
+        log_z=float(log_masses.logsumexp(0)) + math.log(partition.copies),
         error=error,
         smallest_peak=smallest_peak,
         rare_share=ledger.rare_share(),
@@ -101,6 +99,27 @@ def explore_and_fit(
         least_log_z=max(mass_at_highest(run, ledger.heaviest.plain), ledger.least_log_z),
         peak=run.findings.highest_point,
     )
+
+
+def _solve_each(
+    run: PilotRun, ledger: Ledger, partition: Partition, pool: bool, anneal: Anneal
+) -> list[Solved]:
+    """Shares the effort among the pieces. One that seems light gets more if its trial says otherwise."""
+    log_masses = torch.stack([piece.modes.log_masses.logsumexp(0) for piece in ledger.pieces])
+    shares = log_masses.softmax(0).tolist()
+    even = 1 / sum(share > LEAST_JUDGED_SHARE for share in shares)
+    lightest = ledger.least_log_z + math.log(LEAST_JUDGED_SHARE)
+    solved = []
+    for k, (piece, visits) in enumerate(zip(ledger.pieces, ledger.visits(), strict=True)):
+        own = run.sharing(functools.partial(partition.log_share, run.density.coordinates, k))
+        if light := shares[k] <= LEAST_JUDGED_SHARE:
+            cheaply = own.with_effort(run.effort * _LIGHT_EFFORT)
+            found = _solve(cheaply, piece, visits, None, pool, "never")
+        if not (light and found.annealing.log_z < lightest):
+            in_full = own.with_effort(run.effort * max(shares[k], even))
+            found = _solve(in_full, piece, visits, None, pool, anneal)
+        solved.append(found)
+    return solved
 
 
 def _solve(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -32,6 +33,9 @@ class Known(NamedTuple):
     centre: Tensor  # these two are the mean and sd of all their chains, whatever the modes weigh
     scale: Tensor
     width: Tensor  # of a typical one
+    holds: Callable[
+        [Tensor, Tensor], Tensor
+    ]  # whether points with these values lie among their draws
 
 
 def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains, float]:
@@ -41,8 +45,10 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
     the mass found. A narrow peak changes the gradient over a far wider region than the value, so draws
     are ranked by both. `ends` is where the first chains ended, whatever their height.
     """
-    fits, centre, scale, width = known
+    fits, centre, scale, width, _ = known
     whole = _whole_range(run, centre, scale, ends)
+    if whole is None and len(fits.means) > 1:  # more modes may lie as far apart as these
+        whole = (centre[None], 1.5 * _spacing(known)[None])
     sizes = scale.new_tensor(_TAILS)[:, None]
     tails = Mixture.of(centre.expand(len(sizes), -1), (scale * sizes) ** 2, torch.ones_like(sizes))
     if whole is not None:
@@ -51,14 +57,18 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
     regions = 1 if whole is None else 2
     affordable = run.effort * _INSTRUCTIONS / (gradient_cost(run) + fits.cost)
     draws = min(regions * _DRAWS * max(1, run.effort), affordable, run.meter.limit / 8)
-    x = [run.findings.highest_point, _best_draws(run, fits, draws, over_reference=True)]
+    x = [run.findings.highest_point, _best_draws(run, known, fits, draws, over_reference=True)]
     if not run.density.gradient_free:
-        x.append(_best_draws(run, tails, draws / regions * (regions - 0.75), over_reference=False))
+        x.append(
+            _best_draws(run, known, tails, draws / regions * (regions - 0.75), over_reference=False)
+        )
     chains = start_at(run, torch.cat(x), width / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 
 
-def _best_draws(run: PilotRun, source: Mixture, draws: float, over_reference: bool) -> Tensor:
+def _best_draws(
+    run: PilotRun, known: Known, source: Mixture, draws: float, over_reference: bool
+) -> Tensor:
     """The best from each component of the source: by slope, and perhaps also by target / source."""
     rows = int(max(8, min(draws, few_enough(run, _ROWS, 2))))
     each = max(1, int(draws / rows))
@@ -67,19 +77,26 @@ def _best_draws(run: PilotRun, source: Mixture, draws: float, over_reference: bo
     outcome = run.kernels.steepest_draws(proposal, each, _SHARPENING, by_weight=over_reference)
     x = source.from_standard(label, outcome.pick)
     scores = outcome.log_mean
+    values = run.values(x)
     if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
-        scores = torch.stack([scores, outcome.pick_log_h, run.values(x)])
+        scores = torch.stack([scores, outcome.pick_log_h, values])
     else:
         components = torch.arange(len(source.means), device=run.device)[:, None]
         scores = scores.where(source.component_of(label) == components, -math.inf)
+    scores = scores.masked_fill(known.holds(x, values), -math.inf)
     return x[scores.topk(min(rows, 4 + each // 8, 32)).indices.unique()]
+
+
+def _spacing(known: Known) -> Tensor:
+    """The spread of the modes, which a coordinate gets even if they happen to agree in it."""
+    return known.scale.maximum(known.width * (known.scale / known.width).square().mean().sqrt())
 
 
 def among_modes(run: PilotRun, known: Known) -> Chains:
     """Where there are several modes, more may lie at their scale, which the first chains only sampled."""
-    _, centre, scale, width = known
+    centre = known.centre
+    scale = _spacing(known)
     count = few_enough(run, population(run, 400, 32, max(1024, min(8192, 32768 // run.dim))))
-    scale = scale.maximum(width * (scale / width).square().mean().sqrt())
     x = centre + scale * 0.7 * 8 ** run.random.uniform(count, 1) * run.random.normal(count, run.dim)
     return start_at(run, x, scale.min() / 4)
 

@@ -40,12 +40,15 @@ def window_size(number: int) -> float:
 def warm_up(
     run: PilotRun, modes: Modes, share: float, windows: int = 14, split: bool = True
 ) -> Modes:
-    """Runs two windows, and then more until the chains mix or this share of the gradient budget is
-    spent.
+    """Runs two windows, and then more until the chains mix, their modes prove negligible, or this
+    share of the gradient budget is spent.
     """
     spent = 0.0
     while True:
         confirmed = modes.settled and (modes.windows > 1 or modes.fisher_divergence < _EXACT)
+        if modes.seem_light(run).all():  # each of them needs a bound, whatever it weighs
+            done = (modes.r_hats < SETTLED_R_HAT) | modes.negligible(run)
+            confirmed = modes.windows > 1 and bool(done.all())
         if confirmed or (modes.windows > 1 and (spent > share or modes.windows >= windows)):
             break
         before = run.counts.calls
@@ -117,9 +120,12 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     rows = _restart_stragglers(trace)
     r_hat = split_r_hat(trace, modes.masses)
     r_hats = r_hat_of_each_mode(trace)
+    split &= not modes.seem_light(run).all()  # their parts would each have to be weighed
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
+    earlier = (*modes.earlier[-1:], modes.log_masses) if modes.windows > 1 else ()
     if split and not modes.too_many_modes:
         rows = _regroup(run, chains, rows)
+        earlier = earlier if len(rows) == count == 1 else ()
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
         r_hat = math.inf
@@ -128,7 +134,8 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
         value = value.view(x.shape[:2])
         gradient = gradient.double().view(x.shape)
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
-    modes = _refit_metrics(run, replace(modes, r_hat=r_hat, r_hats=r_hats), gradient[rows], axes)
+    modes = replace(modes, r_hat=r_hat, r_hats=r_hats, earlier=earlier)
+    modes = _refit_metrics(run, modes, gradient[rows], axes)
     return _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
 
 

@@ -1,0 +1,251 @@
+"""Finds the symmetries that take one mode to others, as relabelling does in a mixture.
+
+If two tops hold the same numbers, in another order and with other signs, that suggests a symmetry. It
+is accepted only if it leaves the density unchanged, in float64, at points all over the space.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..._frontends.layout import model_of
+from ..._references.symmetry import Symmetry, View
+from ..._thresholds import typical_drop
+from ..chains.explorers import Chains
+from ..findings import PilotRun
+
+Tensor = torch.Tensor
+
+_TOPS = 10  # that are compared with the first
+_LARGEST_DIM = 256  # each step of Newton's method takes as many gradients
+_NEWTON_STEPS = 10
+_NUDGE = 0.25  # widths
+_LARGEST_GROUP = 50_000  # it is held element by element
+_APART = 12.0  # widths, in some coordinate, between chains that are taken for different modes
+_ALIKE = 8.0  # widths, in every one, between their sorted sizes
+_SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its place
+_TESTS = 24  # points
+_TOLERANCE = 1e-4  # of the log density
+
+
+def may_be_symmetric(run: PilotRun, chains: Chains) -> bool:
+    """Whether the first of these chains and another hold like numbers, in other places."""
+    if run.density.gradient_free or run.dim > _LARGEST_DIM or len(chains) < 2:
+        return False
+    return any(len(_like_the_first(run, view, _high(chains))) for view in _views(run))
+
+
+def find_symmetry(run: PilotRun, chains: Chains) -> Symmetry | None:
+    """From chains that are sorted best first. It is None unless the group is larger than the known one."""
+    known = best = run.findings.symmetry
+    for view in _views(run):
+        found = _symmetry_in(run, view, _high(chains), known)
+        if found and (best is None or found.order > best.order):
+            best = found
+    return None if best is known else best
+
+
+def _high(chains: Chains) -> Chains:
+    return chains[chains.value > chains.value[0] - typical_drop(chains.x.shape[1])][:256]
+
+
+def _views(run: PilotRun) -> list[View]:
+    if known := run.findings.symmetry:
+        return [known.view]
+    # A simplex has more values than coordinates, and only its values are permuted.
+    if (model := model_of(run.density)) and model.shapes != model.value_shapes:
+        return [View(), View({name: list(shape) for name, shape in model.value_shapes.items()})]
+    return [View()]
+
+
+def _width_in(run: PilotRun, view: View, chains: Chains) -> Tensor:
+    """The first chain's."""
+    around = chains.centre[0] + torch.cat([chains.width[0].diag(), run.zeros(1, run.dim)])
+    around = view.of(run.density.coordinates, around)
+    return (around[:-1] - around[-1]).norm(dim=0).clamp(min=1e-100)
+
+
+def _like_the_first(run: PilotRun, view: View, chains: Chains) -> Tensor:
+    """The rows of some chains that could be in images of the first one's mode."""
+    scale = _width_in(run, view, chains)
+    v = view.of(run.density.coordinates, chains.centre)
+    sizes, order = v[0].abs().sort()
+    alike = ((v.abs().sort(1).values - sizes).abs() < _ALIKE * scale[order]).all(1)
+    apart = ((v - v[0]).abs() > _APART * scale).any(1)
+    return (alike & apart).nonzero()[:_TOPS, 0]
+
+
+def _symmetry_in(
+    run: PilotRun, view: View, chains: Chains, known: Symmetry | None
+) -> Symmetry | None:
+    coordinates = run.density.coordinates
+    if not len(others := _like_the_first(run, view, chains)):
+        return None
+
+    tops = _at_their_tops(run, chains[torch.cat([others.new_zeros(1), others])])
+    tops = tops[tops.value.argsort(descending=True, stable=True)]
+    scale = _width_in(run, view, tops)
+    anchor, *rest = view.of(coordinates, tops.x)
+    identity = torch.arange(len(anchor), device=run.device)[None]
+    group = known or Symmetry(view, identity, torch.ones_like(anchor)[None], [], anchor, scale)
+    matchings = [_matching(top, anchor, same * scale) for top in rest for same in _SAME]
+    group = _extended(run, group, matchings, chains)
+    group = _extended(run, group, _swaps(group), chains)
+    # Elements that were never tested alone must hold too, all over the orbit.
+    return group if group.order > 1 and _holds(run, group, group, chains) else None
+
+
+def _at_their_tops(run: PilotRun, chains: Chains) -> Chains:
+    """By Newton's method on differences of the gradient, which also gives each top's widths."""
+    x = chains.centre
+    width = chains.width
+    rows = torch.arange(len(x), device=run.device)
+    lengths = x.new_tensor([1, 0.3, 0.1, 0.01, 0])[:, None]
+    for _ in range(_NEWTON_STEPS):
+        points = torch.cat([x[:, None], x[:, None] + _NUDGE * width.diag_embed()], 1).flatten(0, 1)
+        slopes = run.kernels.value_and_grad(points)[1].double().nan_to_num(0, 0, 0)
+        slopes = slopes.view(len(x), -1, run.dim) * width[:, None]
+        curvature = (slopes[:, :1] - slopes[:, 1:]) / _NUDGE
+        sizes, axes = torch.linalg.eigh((curvature + curvature.mT) / 2)
+        step = (slopes[:, :1] @ axes / sizes.abs().clamp(min=1e-6)[:, None]) @ axes.mT
+        trials = x[:, None] + lengths * step * width[:, None]
+        values = run.values(trials.flatten(0, 1)).view(len(x), -1)
+        # Near the top, rounding hides the gain, so the longest step that loses nothing is taken.
+        floor = values[:, -1:] - 0.01 - 1e-6 * values[:, -1:].abs()
+        taken = (values >= floor).long().argmax(1)
+        x = trials[rows, taken]
+        width = width * curvature.diagonal(0, 1, 2).abs().rsqrt().clamp(0.1, 3)
+        if step.norm(dim=2).quantile(0.7) < _SAME[0] / 4:
+            break
+    return replace(chains, x=x, centre=x, value=values[rows, taken], width=width)
+
+
+def _matching(start: Tensor, end: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
+    """The order and signs that take one top nearest to another, and move as little as they can."""
+    order = torch.arange(len(start), device=start.device)
+    moved = order[(start - end).abs() > room]
+    moved = moved[(start[moved] + end[moved]).abs() > room[moved]]
+    by_value = (start[moved].sort().values - end[moved].sort().values).abs()
+    if (by_value <= room[moved][end[moved].argsort()]).all():  # no sign has to change
+        order[moved[end[moved].argsort()]] = moved[start[moved].argsort()]
+    else:
+        order[moved[end[moved].abs().argsort()]] = moved[start[moved].abs().argsort()]
+    flipped = (start[order] - end).abs() > (start[order] + end).abs() + room
+    return order, torch.ones_like(start).masked_fill(flipped, -1)
+
+
+def _extended(
+    run: PilotRun, group: Symmetry, candidates: Iterable[tuple[Tensor, Tensor]], chains: Chains
+) -> Symmetry:
+    """The group with each of these orders and signs that holds, as long as it stays small enough."""
+    for order, signs in candidates:
+        if ((group.orders == order) & (group.signs == signs)).all(1).any():
+            continue
+        if _holds(run, replace(group, orders=order[None], signs=signs[None]), group, chains):
+            group = _generated(group, order, signs) or group
+    return group
+
+
+def _swaps(group: Symmetry) -> Iterator[tuple[Tensor, Tensor]]:
+    """Exchanges of two labels, which a few random relabellings often fail to generate.
+
+    The values that the group mixes are taken to be in the order of their labels.
+    """
+    firsts = group.orders.amin(0)
+    orbits = [(firsts == first).nonzero()[:, 0] for first in firsts.unique()]
+    for size in {len(orbit) for orbit in orbits} - {1}:
+        places = torch.stack([orbit for orbit in orbits if len(orbit) == size])
+        for label in range(size - 1):
+            order = group.orders[0].clone()
+            order[places[:, label : label + 2]] = places[:, label : label + 2].flip(1)
+            yield order, group.signs[0]
+
+
+def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> bool:
+    """Whether random elements of `tested` keep the density, near the chains and their images."""
+    coordinates = run.density.coordinates
+    rows = torch.arange(_TESTS, device=run.device)
+    spread = (10.0 ** (rows % 3))[:, None] * chains.width[0]
+    x = chains.x[rows % len(chains)] + spread * run.random.normal(_TESTS, run.dim)
+    x = group.images(coordinates, x, (run.random.uniform(_TESTS) * group.order).long())
+    elements = (run.random.uniform(_TESTS) * tested.order).long()
+    both = torch.cat([x, tested.images(coordinates, x, elements)])
+    if not both[:_TESTS:3].isfinite().all():
+        return False
+    if (values := run.density.values_in_float64(both.nan_to_num(0, 0, 0))) is None:
+        return False
+    here, there = values.nan_to_num(-math.inf, -math.inf, -math.inf).chunk(2)
+    if tested.view.shapes is not None:  # on the coordinates it need not keep volumes
+        nudges = 1e-6 * torch.eye(run.dim).to(x)
+        points = (x[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
+        moved = tested.images(coordinates, points, elements.repeat_interleave(2 * run.dim))
+        up, down = moved.view(_TESTS, 2, run.dim, -1).unbind(1)
+        there = there + ((up - down) / 2e-6).nan_to_num(0, 0, 0).slogdet().logabsdet
+    agree = ((here - there).abs() <= _TOLERANCE + 1e-10 * here.abs()) | (here == there)
+    # Far out, values round onto their bounds, and the way back from them is lost.
+    negligible = here.maximum(there) < here.max() - 1e3
+    exact = tested.view.shapes is None
+    return bool(
+        (agree if exact else agree | negligible).all() and here.isfinite().sum() > _TESTS / 4
+    )
+
+
+def _generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry | None:
+    """The group with one more generator, or None if that is too large."""
+
+    def packed(orders: Tensor, signs: Tensor) -> np.ndarray:
+        return ((orders + 1) * signs).long().cpu().numpy()
+
+    old = packed(group.orders, group.signs)
+    new = packed(order, signs)
+    # Dimino's algorithm: the new group is a union of cosets of the old.
+    generators = [new, *old[group.generators]]
+    seen = {element.tobytes() for element in old}
+    cosets = [old]
+    for coset in cosets:
+        for generator in generators:
+            first = np.sign(coset[0]) * generator[np.abs(coset[0]) - 1]
+            if first.tobytes() not in seen:
+                cosets.append(np.sign(old) * first[np.abs(old) - 1])
+                seen.update(element.tobytes() for element in cosets[-1])
+                if len(seen) > _LARGEST_GROUP:
+                    return None
+    elements = torch.from_numpy(np.concatenate(cosets)).to(order.device)
+    # The second coset begins with the new generator.
+    rows = [*group.generators, len(old)]
+    return replace(
+        group, orders=elements.abs() - 1, signs=elements.sign().double(), generators=rows
+    )
+
+
+def folded(run: PilotRun, chains: Chains) -> Chains:
+    """The chains' images in the first cell, if the run has found a symmetry."""
+    if (symmetry := run.findings.symmetry) is None or not len(chains):
+        return chains
+    coordinates = run.density.coordinates
+    cells = symmetry.cells(coordinates, chains.x)
+    if not cells.any():
+        return chains
+    x, centre = (symmetry.images(coordinates, v, cells) for v in (chains.x, chains.centre))
+    if symmetry.view.shapes is None:
+        width, spread = (v.gather(1, symmetry.orders[cells]) for v in (chains.width, chains.spread))
+        return Chains(x, chains.value, chains.rise, width, centre, spread)
+    # On named values, a coordinate's image is no coordinate. Chains soon adapt their widths again.
+    values = run.values(x.nan_to_num(0, 0, 0))
+    moved = (cells > 0) & values.isfinite() & (x + centre).isfinite().all(1)
+    images = replace(chains, x=x, value=values, centre=centre)
+    return (chains + images)[torch.arange(len(x), device=run.device) + len(x) * moved]
+
+
+def folded_points(run: PilotRun, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The points' images in the first cell, and the log density there."""
+    if symmetry := run.findings.symmetry:
+        coordinates = run.density.coordinates
+        images = symmetry.images(coordinates, x, symmetry.cells(coordinates, x))
+        x = images.where(images.isfinite().all(1, keepdim=True), x)
+    return x, run.values(x)
