@@ -21,9 +21,8 @@ MOST_BY_VALUES_ALONE = 200  # dimensions of from_numpy. Its first batch alone th
 
 MOST_PIECES = 12  # that are solved apart. Further modes share launches, whatever their shape
 NEARLY_GAUSSIAN = 1.0  # a Fisher divergence, below which a mode needs no moves or map of its own
-UNEXPLORED_WIDTH = (
-    10.0  # the log of how much wider a mode may be than chains have seen, on one axis
-)
+ROUGHLY_GAUSSIAN = 20.0  # a Fisher divergence that a few levels of annealing make up for
+UNEXPLORED_WIDTH = 10.0  # the log of how much wider than chains have seen an axis may be
 FEW_VISITS = 2  # modes that no more chains reached are evidence of others (Good 1953)
 
 # Chains. R-hat^2 - 1 is about the autocorrelation time over half a chain's length.

@@ -52,6 +52,8 @@ _LAST_WARM_UP = 0.5  # of the gradient budget, at most
 _DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
 _SYMMETRY_TRIES = 6
 _SMALL_GROUP = 5  # whose modes are simply all listed
+_MOST_CELLS = 16  # that one mode may span
+_FRUITFUL = 0.1  # of the waiting chains, which one more run must settle to be worth its while
 _WORTH_SOLVING = 32  # chains at rest, for which a warm-up costs less than to follow them further
 
 
@@ -183,12 +185,21 @@ class Ledger:
             return chains
         allowance = gradient_budget(self._run) / 8
         chains = self._waiting(chains, as_visits)
-        for leapfrogs in (SHORT_TRAJECTORY, *LONGER_TRAJECTORIES):
+        lengths = (SHORT_TRAJECTORY, *LONGER_TRAJECTORIES)
+        waited = len(chains)
+        for round_ in range(_MOST_ROUNDS):
+            leapfrogs = lengths[min(round_, len(lengths) - 1)]
             at_rest = int((~is_climbing(chains)).sum())
             affordable = int(allowance / (MOVES * leapfrogs))
-            first = leapfrogs == SHORT_TRAJECTORY
-            if not len(chains) or (not first and at_rest > min(affordable, _WORTH_SOLVING)):
+            first = round_ == 0
+            # Chains come in from the far end of a curved ridge a few at a time.
+            fruitful = len(chains) < (1 - _FRUITFUL) * waited
+            few = at_rest <= _WORTH_SOLVING and round_ < len(lengths)
+            if not len(chains) or not (first or ((few or fruitful) and at_rest <= affordable)):
                 break
+            waited = len(chains)
+            if round_ >= len(lengths):
+                allowance -= MOVES * leapfrogs * min(len(chains), affordable)
             if not first and len(chains) > affordable:  # the lowest of the climbing ones stop here
                 priority = _entropy_bounds(chains).where(is_climbing(chains), math.inf)
                 chains = chains[priority.topk(max(1, affordable)).indices]
@@ -251,7 +262,12 @@ class Ledger:
         self._symmetry_tries -= 1
         if (found := find_symmetry(run, compared)) is None or found.order <= _SMALL_GROUP:
             return
-        run.findings.symmetry = found
+        self._change_symmetry(found)
+
+    def _change_symmetry(self, symmetry: Symmetry | None) -> None:
+        """Opens the account again, for another cell."""
+        run = self._run
+        run.findings.symmetry = symmetry
         landmarks, rows = torch.cat([x for x, _ in self._visits]).unique(dim=0, return_inverse=True)
         if len(rows):
             x, values = folded_points(run, landmarks)
@@ -298,6 +314,9 @@ class Ledger:
             piece = heaviest_piece(run, modes, lambda *_: None, True, room)
             if self._is_known(piece):
                 return False
+        if self._spans_many_cells(piece):  # then few of its draws would count
+            self._symmetry_tries = 0
+            self._change_symmetry(None)
         outside = self._outside_the_cell(piece)
         if outside.any():  # warm-up has led these out of the first cell, so their images take over
             strays = piece.as_target_chains(run, piece.modes.only(piece.run, outside).chains)
@@ -312,6 +331,13 @@ class Ledger:
         check_precision(run, heaviest.x[heaviest.masses.argmax(0, True), :, -1][0])
         run.findings.fallback = heaviest.gaussians.weighted(heaviest.masses, True)
         return True
+
+    def _spans_many_cells(self, piece: Piece) -> bool:
+        if self.symmetry is None or piece.modes.seem_light(self._run).all():
+            return False
+        cells = self.symmetry.cells(self._run.density.coordinates, piece.draws()[0])
+        cells = cells.view(len(piece.modes), -1)[piece.modes.log_masses.argmax()]
+        return bool(cells.bincount().max() < len(cells) / _MOST_CELLS)
 
     def _outside_the_cell(self, piece: Piece) -> Tensor:
         """For each of its modes, whether no draw lies in the symmetry's first cell."""

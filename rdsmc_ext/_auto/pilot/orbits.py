@@ -29,6 +29,7 @@ _LARGEST_GROUP = 50_000  # it is held element by element
 _APART = 12.0  # widths, in some coordinate, between chains that are taken for different modes
 _ALIKE = 8.0  # widths, in every one, between their sorted sizes
 _SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its place
+_LEVEL = 0.1  # nats between tops that could be images of each other
 _TESTS = 24  # points
 _TOLERANCE = 1e-4  # of the log density
 
@@ -94,6 +95,14 @@ def _symmetry_in(
     identity = torch.arange(len(anchor), device=run.device)[None]
     group = known or Symmetry(view, identity, torch.ones_like(anchor)[None], [], anchor, scale)
     matchings = [_matching(top, anchor, same * scale) for top in rest for same in _SAME]
+    gaps = [
+        ((top[order] * signs - anchor) / scale).abs().max()
+        for top, (order, signs) in zip(rest, matchings[:: len(_SAME)], strict=True)
+    ]
+    # On a ring or a ridge, every point is as high as the next, and few are images of each other.
+    level = tops.value[1:] > tops.value[0] - _LEVEL
+    if not level.any() or (torch.stack(gaps)[level] > _SAME[-1]).double().mean() > 0.5:
+        return None
     group = _extended(run, group, matchings, chains)
     group = _extended(run, group, _swaps(group), chains)
     # Elements that were never tested alone must hold too, all over the orbit.

@@ -15,7 +15,13 @@ import torch
 from ..._references.interface import Reference
 from ..._references.transported import through
 from ..._target.transport import Transport
-from ..._thresholds import NEARLY_GAUSSIAN, UNEXPLAINED, VALLEY_DEPTH, typical_drop
+from ..._thresholds import (
+    NEARLY_GAUSSIAN,
+    ROUGHLY_GAUSSIAN,
+    UNEXPLAINED,
+    VALLEY_DEPTH,
+    typical_drop,
+)
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
 from ..fits.covering import covering
@@ -286,7 +292,8 @@ def heaviest_piece(
     if modes.seem_light(run).all():
         return Piece.in_place(run, modes)
     found = fit_map(modes, others_known)
-    gaussian = modes.divergences < NEARLY_GAUSSIAN
+    # Where modes are many, those that are only roughly Gaussian gain more by sharing launches.
+    gaussian = modes.divergences < (NEARLY_GAUSSIAN if len(modes) <= room else ROUGHLY_GAUSSIAN)
     if modes.too_many_modes or (found and found.serves_all):
         if found and found.smooth and (piece := Piece.through(run, modes, found)):
             return piece
@@ -304,7 +311,7 @@ def heaviest_piece(
     if not kept.all():
         modes = finish_warm_up(run, modes.apart_from_the_rest(run, kept))
     marginal = found if found and not found.smooth and len(modes) == 1 else None
-    alike = marginal is None and bool((modes.divergences < NEARLY_GAUSSIAN).all())
+    alike = marginal is None and bool(all_gaussian[heaviest])
     return Piece.in_place(run, modes, marginal, open_to_others=alike)
 
 
