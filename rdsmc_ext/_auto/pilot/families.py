@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -62,8 +63,10 @@ def start_warm_up(run: PilotRun, chains: Chains, mode: Tensor) -> Modes:
 def finish_warm_up(run: PilotRun, modes: Modes, share: float = _FIRST_WARM_UP) -> Modes:
     """More warm-up. Modes that are unsettled or far from Gaussian may be the parts of one."""
     rough = not modes.settled or modes.fisher_divergence > run.dim
-    if len(modes) > 1 and rough and not modes.seem_light(run).all():
-        modes = try_as_one_mode(run, modes, share) or modes
+    heavy = ~modes.seem_light(run)
+    if rough and heavy.sum() > 1 and not modes.distinct:
+        one = try_as_one_mode(run, modes.only(run, heavy), share)
+        modes = replace(modes, distinct=True) if one is None else one.after(modes)
     return warm_up(run, modes, share)
 
 

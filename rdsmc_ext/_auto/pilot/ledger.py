@@ -25,6 +25,7 @@ from ..._thresholds import (
     MOST_MODES,
     MOST_PIECES,
     NEGLIGIBLE_MASS,
+    SETTLED_R_HAT,
 )
 from ..chains.explorers import SHORT_TRAJECTORY, Chains, start_at
 from ..findings import PilotRun
@@ -43,6 +44,7 @@ from .maps import FitMap
 from .modes import Modes
 from .orbits import find_symmetry, folded, folded_points, may_be_symmetric
 from .pieces import Piece, among_the_draws, heaviest_piece
+from .warmup import run_window
 
 Tensor = torch.Tensor
 
@@ -50,6 +52,7 @@ _MOST_ROUNDS = 3 * MOST_PIECES  # for one set of chains
 _MOST_BUDGETS = 8  # of gradients, likewise
 _LAST_WARM_UP = 0.5  # of the gradient budget, at most
 _DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
+_PROBATION = 6  # windows of warm-up
 _SYMMETRY_TRIES = 6
 _SMALL_GROUP = 5  # whose modes are simply all listed
 _MOST_CELLS = 16  # that one mode may span
@@ -67,6 +70,7 @@ class Ledger:
         run.findings.least_log_z = -math.inf
         self._negligible: list[Piece] = []  # they go on explaining chains
         self._strays: list[Chains] = []  # from warm-ups that left the first cell
+        self._hasty: list[Chains] = []  # that were explained while they still climbed
         self._left_out = [run.zeros(1) - math.inf]  # the log bounds of all that is in no piece
         # For each chain that counts as a visit, a landmark of its mode and the log density there.
         self._visits = [(run.zeros(0, run.dim), run.zeros(0))]
@@ -108,6 +112,8 @@ class Ledger:
             chains = self._follow(self._solve_leaders(chains, as_visits), as_visits)
             while self._strays:
                 chains += self.unexplained(self._strays.pop())
+            while self._hasty and self.listed_modes > 1:
+                chains += self._follow(folded(run, self._hasty.pop()), as_visits=True)
         self._left_out.append(_entropy_bounds(chains))
 
     def unexplained(self, chains: Chains, as_visits: bool = False, patient: bool = False) -> Chains:
@@ -148,13 +154,16 @@ class Ledger:
     def visits(self) -> list[Tensor]:
         """For each piece, how many chains reached each of its modes."""
         x, values = (torch.cat(part) for part in zip(*self._visits, strict=True))
+        hasty = sum(map(len, self._hasty))
         if len(self.pieces) == 1 and len(self.pieces[0].modes) == 1 and not self._negligible:
-            return [torch.full((len(self.pieces[0].modes),), len(x), device=x.device)]
+            return [torch.full((1,), len(x) + hasty, device=x.device)]
         table, repeats = torch.cat([x, values[:, None]], 1).unique(dim=0, return_counts=True)
         counts = []
         for piece in self.pieces:
             mode = piece.modes_at(table[:, :-1], table[:, -1])
             own = repeats.new_zeros(len(piece.modes) + 1).index_add(0, mode + 1, repeats)[1:]
+            if piece is self.heaviest:
+                own[piece.modes.log_masses.argmax()] += hasty
             counts.append(own.sum().expand(len(own)) if piece.unlisted else own)
         return counts
 
@@ -216,11 +225,19 @@ class Ledger:
         return chains[high | ~is_climbing(chains)]
 
     def _waiting(self, chains: Chains, as_visits: bool) -> Chains:
-        """The unexplained chains. Where there is any sign of a second mode, all that climb are kept."""
+        """The unexplained chains. One that still climbs may yet turn to another mode.
+
+        While no second mode is known, such a chain is let go if no valley parts it from the first. It
+        is taken up again if a second one is found.
+        """
         chains = self.unexplained(chains, as_visits, patient=True)
-        if self.listed_modes == 1 and is_climbing(chains).all():
-            return self.unexplained(chains, as_visits)
-        return chains
+        if self.listed_modes > 1:
+            return chains
+        climbing = chains[is_climbing(chains)]
+        waiting = self.unexplained(climbing)
+        if as_visits:
+            self._hasty.append(climbing[~_are_among(climbing, waiting)])
+        return chains[~is_climbing(chains)] + waiting
 
     def _solve_leaders(self, chains: Chains, as_visits: bool) -> Chains:
         """Solves the basins of the highest chains. It returns the chains that may still wait."""
@@ -233,7 +250,7 @@ class Ledger:
         modes = start_warm_up(self._kept_from_others(), leading, mode)
         if modes.too_many_modes and self.pieces:
             return self._start_again(chains, as_visits)
-        new = self._new_modes(modes)
+        new = self._after_probation(modes)
         slid = new is None or (not self._add(new) and len(new) == 1)
         waiting = self._waiting(chains, as_visits)
         if any(piece.modes.too_many_modes for piece in self.pieces):
@@ -245,7 +262,7 @@ class Ledger:
         # Warm-up has lost sight of all of them. So the best is solved with no other basin beside it.
         own = group(run, chains, most=1) == 0
         alone = start_warm_up(self._kept_from_others(), *climb(run, chains[own]))
-        if new := self._new_modes(alone):
+        if new := self._after_probation(alone):
             self._add(new)
         self.unexplained(chains[own], as_visits)
         return chains[~own]
@@ -289,6 +306,19 @@ class Ledger:
         self.admit(known, as_visits=False)
         return chains
 
+    def _after_probation(self, modes: Modes) -> Modes | None:
+        """Those that stay new through some more warm-up.
+
+        Most chains that seem to be elsewhere are only slow to leave a steep part of a known mode. A
+        metric of their own soon brings them in, for far less than it costs to solve their basin.
+        """
+        new = self._new_modes(modes)
+        while self.pieces and new and new.windows < _PROBATION and not new.too_many_modes:
+            if (new.r_hats < SETTLED_R_HAT).all():
+                break
+            new = self._new_modes(run_window(self._kept_from_others(), new, keep_modes=True))
+        return new
+
     def _new_modes(self, modes: Modes) -> Modes | None:
         """Those that are neither known already nor negligible."""
         self._raise_floor(modes)
@@ -303,34 +333,51 @@ class Ledger:
         return None if piece is None else piece.modes
 
     def _add(self, modes: Modes) -> bool:
-        """Makes a piece of the heaviest of these modes. It is False if that turns out to be known."""
+        """Makes pieces of these modes, from the heaviest down. It is False if that one is known."""
+        added = False
+        rest: Modes | None = modes
+        while rest:
+            piece, warm = self._new_piece(rest)
+            if piece is None:
+                break
+            self._enter(piece)
+            added = True
+            rest = self._new_modes(warm) if len(warm) > 1 and not piece.unlisted else None
+            if rest and len(rest) == len(warm):
+                break
+        return added
+
+    def _new_piece(self, modes: Modes) -> tuple[Piece | None, Modes]:
         run = self._kept_from_others()
         room = MOST_PIECES - len(self.pieces)
-        piece = heaviest_piece(run, modes, self._fit_map, bool(self.pieces), room)
+        piece, warm = heaviest_piece(run, modes, self._fit_map, bool(self.pieces), room)
         if self.pieces and self._is_known(piece):
             if piece.transport is None:  # its chains slid into a known mode
-                return False
+                return None, warm
             # The map led away from its own mode.
-            piece = heaviest_piece(run, modes, lambda *_: None, True, room)
+            piece, warm = heaviest_piece(run, warm, lambda *_: None, True, room)
             if self._is_known(piece):
-                return False
+                return None, warm
         if self._spans_many_cells(piece):  # then few of its draws would count
             self._symmetry_tries = 0
             self._change_symmetry(None)
         outside = self._outside_the_cell(piece)
-        if outside.any():  # warm-up has led these out of the first cell, so their images take over
-            strays = piece.as_target_chains(run, piece.modes.only(piece.run, outside).chains)
-            self._strays.append(folded(run, strays))
-            if outside.all():
-                return False
-            piece = piece.with_modes(piece.modes.only(piece.run, ~outside))
+        if not outside.any():
+            return piece, warm
+        # Warm-up has led these out of the first cell, so their images take over.
+        strays = piece.as_target_chains(run, piece.modes.only(piece.run, outside).chains)
+        self._strays.append(folded(run, strays))
+        if outside.all():
+            return None, warm
+        return piece.with_modes(piece.modes.only(piece.run, ~outside)), warm
+
+    def _enter(self, piece: Piece) -> None:
         self.pieces.append(piece)
         self._raise_floor(piece.modes)
         self._join_families()
         heaviest = self.heaviest.plain
-        check_precision(run, heaviest.x[heaviest.masses.argmax(0, True), :, -1][0])
-        run.findings.fallback = heaviest.gaussians.weighted(heaviest.masses, True)
-        return True
+        check_precision(self._run, heaviest.x[heaviest.masses.argmax(0, True), :, -1][0])
+        self._run.findings.fallback = heaviest.gaussians.weighted(heaviest.masses, True)
 
     def _spans_many_cells(self, piece: Piece) -> bool:
         if self.symmetry is None or piece.modes.seem_light(self._run).all():

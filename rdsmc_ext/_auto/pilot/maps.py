@@ -80,8 +80,8 @@ def map_that_repays(run: PilotRun, anneal: bool, modes: Modes, others_known: boo
         return None
     if found.smooth:
         return found if _divergence_through(run, found, modes.x[k]) < divergence else None
-    visited = modes.gaussians.log_terms(found.draws(run)).argmax(1).unique()
-    return replace(found, serves_all=len(visited) > max(1, len(modes) // 2))
+    covered = int(found.covers(modes.x[:, 0, -1]).sum())
+    return replace(found, serves_all=covered > max(1, len(modes) // 2))
 
 
 def _fit_map(run: PilotRun, modes: Modes, k: int, several: bool) -> Map | None:

@@ -43,6 +43,7 @@ class Modes:
     longest: float = math.inf  # the longest trajectory that is still accepted
     r_hat: float = math.inf  # of all the modes together, by their masses
     windows: int = 0
+    distinct: bool = False  # under one metric, the chains of these modes did not mix
 
     @classmethod
     def of(cls, run: PilotRun, chains: Chains, mode: Tensor, too_many_modes: bool = False) -> Modes:
@@ -101,7 +102,8 @@ class Modes:
 
     def seem_light(self, run: PilotRun) -> Tensor:
         """(K,): by the estimates alone. This only says where work is best spent."""
-        return self.log_masses < run.findings.least_log_z + math.log(LEAST_JUDGED_SHARE)
+        least = max(run.findings.least_log_z, min(self.least_log_z, float(self.log_masses.max())))
+        return (self.log_masses < least + math.log(LEAST_JUDGED_SHARE)) & (self.windows > 0)
 
     @functools.cached_property
     def clusters(self) -> Tensor:

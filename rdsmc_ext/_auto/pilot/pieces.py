@@ -79,7 +79,7 @@ class Piece:
     def through(cls, run: PilotRun, plain: Modes, found: Map) -> Piece | None:
         """Warms up again in a smooth map's coordinates. None if it leads nowhere with a density."""
         inner = run.through(found.transport)
-        before = found.transport.inverse(plain.chains.x).nan_to_num(0).clamp(-1e3, 1e3)
+        before = found.transport.inverse(plain.chains.x[found.covers(plain.chains.x)])
         y = torch.cat([found.near_origins(inner, 32), before])
         if not len(chains := start_at(inner, y, inner.zeros(1) + 2)):
             return None
@@ -279,19 +279,24 @@ def _no_valley(run: PilotRun, start: Tensor, end: Tensor) -> Tensor:
 
 def heaviest_piece(
     run: PilotRun, modes: Modes, fit_map: FitMap, others_known: bool, room: int
-) -> Piece:
+) -> tuple[Piece, Modes]:
     """Makes a piece of the heaviest of these modes, and of those that can share its launches.
 
-    There is `room` for so many more pieces.
+    There is `room` for so many more pieces. It also returns all the modes, as far as they were warmed up.
     """
     # In a hierarchy, more warm-up without its map would be slow and in vain.
     found = None if modes.settled else fit_map(modes, others_known)
     if found and found.smooth and (piece := Piece.through(run, _heaviest(run, modes), found)):
-        return piece
-    modes = finish_warm_up(run, modes)
-    if modes.seem_light(run).all():
-        return Piece.in_place(run, modes)
-    found = fit_map(modes, others_known)
+        return piece, modes
+    warm = finish_warm_up(run, modes)
+    if warm.seem_light(run).all():
+        return Piece.in_place(run, warm), warm
+    if warm.x is not modes.x or modes.settled:
+        found = fit_map(warm, others_known)
+    return _piece_of(run, warm, found, room), warm
+
+
+def _piece_of(run: PilotRun, modes: Modes, found: Map | None, room: int) -> Piece:
     # Where modes are many, those that are only roughly Gaussian gain more by sharing launches.
     gaussian = modes.divergences < (NEARLY_GAUSSIAN if len(modes) <= room else ROUGHLY_GAUSSIAN)
     if modes.too_many_modes or (found and found.serves_all):

@@ -38,7 +38,7 @@ def window_size(number: int) -> float:
 
 
 def warm_up(
-    run: PilotRun, modes: Modes, share: float, windows: int = 14, split: bool = True
+    run: PilotRun, modes: Modes, share: float, windows: int = 14, keep_modes: bool = False
 ) -> Modes:
     """Runs two windows, and then more until the chains mix, their modes prove negligible, or this
     share of the gradient budget is spent.
@@ -52,9 +52,8 @@ def warm_up(
         if confirmed or (modes.windows > 1 and (spent > share or modes.windows >= windows)):
             break
         before = run.counts.calls
-        modes = _run_window(run, modes, split)
+        modes = run_window(run, modes, keep_modes)
         spent += (run.counts.calls - before) / gradient_budget(run, modes.gaussians)
-        check_chains(run, modes.chains)
         run.progress.show(modes.windows)
     return modes
 
@@ -67,12 +66,12 @@ def try_as_one_mode(run: PilotRun, modes: Modes, share: float) -> Modes | None:
     """
     order = run.random.uniform(len(modes.chains)).argsort()
     one = Modes.of(run, modes.chains[order], 0 * order)
-    one = warm_up(run, one, share, 4, split=False)
+    one = warm_up(run, one, share, 4, keep_modes=True)
     if one.r_hat < 1.5 * SPLIT_R_HAT:
-        one = warm_up(run, one, share, 8, split=False)
+        one = warm_up(run, one, share, 8, keep_modes=True)
     if not one.r_hat < (SETTLED_R_HAT + SPLIT_R_HAT) / 2:
         return None
-    return one.after(modes)
+    return one
 
 
 def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
@@ -85,7 +84,8 @@ def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
     return moves, trace.z[:, :, -1]
 
 
-def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
+def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
+    """With `keep_modes`, none is split or set aside."""
     metrics = modes.gaussians
     moves, z = tune_moves(run, modes)
     count, each = modes.x.shape[:2]
@@ -120,7 +120,8 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     rows = _restart_stragglers(trace)
     r_hat = split_r_hat(trace, modes.masses)
     r_hats = r_hat_of_each_mode(trace)
-    split &= not modes.seem_light(run).all()  # their parts would each have to be weighed
+    # The parts of light modes would each have to be weighed.
+    split = not (keep_modes or modes.seem_light(run).all())
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
     earlier = (*modes.earlier[-1:], modes.log_masses) if modes.windows > 1 else ()
     if split and not modes.too_many_modes:
@@ -128,6 +129,7 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
         earlier = earlier if len(rows) == count == 1 else ()
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
+        modes = replace(modes, distinct=False)
         r_hat = math.inf
         r_hats = run.zeros(len(rows)) + math.inf
         value, gradient = run.kernels.value_and_grad(x.flatten(0, 1))
@@ -136,7 +138,9 @@ def _run_window(run: PilotRun, modes: Modes, split: bool) -> Modes:
     modes = replace(modes, chains=chains[rows.flatten()], x=x[rows], step=step, longest=longest)
     modes = replace(modes, r_hat=r_hat, r_hats=r_hats, earlier=earlier)
     modes = _refit_metrics(run, modes, gradient[rows], axes)
-    return _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
+    modes = _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
+    check_chains(run, modes.chains)
+    return modes if keep_modes else _without_the_light(run, modes)
 
 
 def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> Modes:
@@ -159,7 +163,7 @@ def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> 
 
 
 def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
-    """Estimates each mode's mass, and sets aside any that seems to have none, so that it holds up no other.
+    """Estimates each mode's mass.
 
     Reciprocal importance sampling (Gelfand and Dey 1994) errs upward. The median weight of draws from
     the Gaussian is at most twice Z, by Markov's inequality, and nearly always less than Z.
@@ -174,8 +178,13 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
     least = max(modes.least_log_z, float(medians.max()))
     fits = fits.weighted(log_masses.softmax(0), False)
-    modes = replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least)
-    light = log_masses < log_masses.max().clamp(max=least - NEGLIGIBLE_MASS)
+    return replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least)
+
+
+def _without_the_light(run: PilotRun, modes: Modes) -> Modes:
+    """Sets aside any mode that seems to have no mass, so that it holds up no other."""
+    log_masses = modes.log_masses
+    light = log_masses < log_masses.max().clamp(max=modes.least_log_z - NEGLIGIBLE_MASS)
     if modes.windows <= 2 or not light.any():
         return modes
     set_aside = modes.set_aside + modes.chains[:: modes.x.shape[1]][light]
