@@ -56,10 +56,19 @@ class Partition:
     def to(self, device: torch.device) -> Partition:
         return moved(self, device)
 
+    def only(self, pieces: list[int]) -> Partition:
+        fits = [self.fits[k] for k in pieces]
+        return Partition(fits, [self.log_scales[k] for k in pieces], self.symmetry)
+
+    def log_heights(self, x: Tensor) -> Tensor:
+        """(B, pieces): each one's scaled fit."""
+        return torch.stack([terms.logsumexp(1) for terms in self._log_terms(x)], 1)
+
     def log_share(self, coordinates: Coordinates, piece: int, x: Tensor) -> Tensor:
         """At each point. The shares of all the pieces sum to 1."""
-        heights = torch.stack([terms.logsumexp(1) for terms in self._log_terms(x)], 1)
-        log_shares = (_POWER * heights).log_softmax(1)[:, piece]
+        log_shares = x.new_zeros(len(x), dtype=torch.float64)
+        if len(self.fits) > 1:
+            log_shares = (_POWER * self.log_heights(x)).log_softmax(1)[:, piece]
         if self.symmetry is None:
             return log_shares
         return log_shares.where(self.symmetry.cells(coordinates, x) == 0, -math.inf)

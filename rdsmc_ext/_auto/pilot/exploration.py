@@ -13,6 +13,7 @@ from ..findings import PilotRun
 from .families import MOVES, advance
 from .ledger import Ledger
 from .maps import FitMap
+from .orbits import SymmetryOfNoUse
 from .pieces import among_the_draws
 from .search import Known, among_modes, search_for_peaks
 from .starts import first_chains
@@ -27,12 +28,18 @@ _MOST_BUDGETS = 8  # of gradients, for the rounds that only look for rare modes 
 def find_modes(
     run: PilotRun, init: Tensor | None, fit_map: FitMap, may_fold: bool = True
 ) -> tuple[Ledger, float]:
-    """Returns the ledger, and the smallest peak that the search would have found.
+    """Returns the closed ledger, and the smallest peak that the search would have found.
 
     With `may_fold`, the ledger may keep to one cell of a symmetry.
     """
+    try:
+        return _search(run, init, Ledger(run, fit_map, may_fold))
+    except SymmetryOfNoUse:
+        return _search(run, init, Ledger(run, fit_map, may_fold=False))
+
+
+def _search(run: PilotRun, init: Tensor | None, ledger: Ledger) -> tuple[Ledger, float]:
     run.begin("exploring")
-    ledger = Ledger(run, fit_map, may_fold)
     first = _fresh_chains(run, init)
     ledger.admit(first, as_visits=True)
 
@@ -62,6 +69,8 @@ def find_modes(
         # One round may find no new mode by chance, so the later half of all rounds must find none.
         if not rare and round_ + 1 >= (max(2 * fruitful, _SEARCHES) if fruitful else 1):
             break
+    run.begin("fitting")
+    ledger.close()
     return ledger, smallest_peak
 
 

@@ -42,7 +42,7 @@ from .families import (
 from .grouping import group, is_climbing, leaders
 from .maps import FitMap
 from .modes import Modes
-from .orbits import find_symmetry, folded, folded_points, may_be_symmetric
+from .orbits import SymmetryOfNoUse, find_symmetry, folded, folded_points, may_be_symmetric
 from .pieces import Piece, among_the_draws, heaviest_piece
 from .warmup import run_window
 
@@ -277,12 +277,18 @@ class Ledger:
         if not may_be_symmetric(run, compared):
             return
         self._symmetry_tries -= 1
-        if (found := find_symmetry(run, compared)) is None or found.order <= _SMALL_GROUP:
+        try:
+            found = find_symmetry(run, compared)
+        except SymmetryOfNoUse:
+            if self.symmetry:
+                raise
+            self._symmetry_tries = 0
             return
-        self._change_symmetry(found)
+        if found and found.order > _SMALL_GROUP:
+            self._keep_to_one_cell(found)
 
-    def _change_symmetry(self, symmetry: Symmetry | None) -> None:
-        """Opens the account again, for another cell."""
+    def _keep_to_one_cell(self, symmetry: Symmetry) -> None:
+        """Opens the account again, with the images of all that it held."""
         run = self._run
         run.findings.symmetry = symmetry
         landmarks, rows = torch.cat([x for x, _ in self._visits]).unique(dim=0, return_inverse=True)
@@ -358,9 +364,8 @@ class Ledger:
             piece, warm = heaviest_piece(run, warm, lambda *_: None, True, room)
             if self._is_known(piece):
                 return None, warm
-        if self._spans_many_cells(piece):  # then few of its draws would count
-            self._symmetry_tries = 0
-            self._change_symmetry(None)
+        if self.symmetry and (piece.unlisted or self._spans_many_cells(piece)):
+            raise SymmetryOfNoUse
         outside = self._outside_the_cell(piece)
         if not outside.any():
             return piece, warm
@@ -388,8 +393,8 @@ class Ledger:
 
     def _outside_the_cell(self, piece: Piece) -> Tensor:
         """For each of its modes, whether no draw lies in the symmetry's first cell."""
-        if self.symmetry is None or piece.unlisted:
-            return piece.modes.log_masses > math.inf
+        if self.symmetry is None:
+            return torch.zeros_like(piece.modes.log_masses, dtype=torch.bool)
         cells = self.symmetry.cells(self._run.density.coordinates, piece.draws()[0])
         return (cells.view(len(piece.modes), -1) > 0).all(1)
 
@@ -417,6 +422,8 @@ class Ledger:
             if bounds[MOST_MODES:].logsumexp(0) > self.least_log_z + math.log(
                 LARGEST_LEFT_OUT / 10
             ):
+                if self.symmetry:
+                    raise SymmetryOfNoUse
                 everything = [family, *(piece.plain for piece in others)]
                 self.pieces = [Piece.in_place(run, as_too_many(run, everything))]
                 return

@@ -34,6 +34,10 @@ _TESTS = 24  # points
 _TOLERANCE = 1e-4  # of the log density
 
 
+class SymmetryOfNoUse(Exception):
+    """Its group is too large to hold, one mode spans many of its cells, or each has too many modes."""
+
+
 def may_be_symmetric(run: PilotRun, chains: Chains) -> bool:
     """Whether the first of these chains and another hold like numbers, in other places."""
     if run.density.gradient_free or run.dim > _LARGEST_DIM or len(chains) < 2:
@@ -151,12 +155,12 @@ def _matching(start: Tensor, end: Tensor, room: Tensor) -> tuple[Tensor, Tensor]
 def _extended(
     run: PilotRun, group: Symmetry, candidates: Iterable[tuple[Tensor, Tensor]], chains: Chains
 ) -> Symmetry:
-    """The group with each of these orders and signs that holds, as long as it stays small enough."""
+    """The group with each of these orders and signs that holds."""
     for order, signs in candidates:
         if ((group.orders == order) & (group.signs == signs)).all(1).any():
             continue
         if _holds(run, replace(group, orders=order[None], signs=signs[None]), group, chains):
-            group = _generated(group, order, signs) or group
+            group = _generated(group, order, signs)
     return group
 
 
@@ -204,8 +208,8 @@ def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> 
     )
 
 
-def _generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry | None:
-    """The group with one more generator, or None if that is too large."""
+def _generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry:
+    """The group with one more generator."""
 
     def packed(orders: Tensor, signs: Tensor) -> np.ndarray:
         return ((orders + 1) * signs).long().cpu().numpy()
@@ -223,7 +227,7 @@ def _generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry | None
                 cosets.append(np.sign(old) * first[np.abs(old) - 1])
                 seen.update(element.tobytes() for element in cosets[-1])
                 if len(seen) > _LARGEST_GROUP:
-                    return None
+                    raise SymmetryOfNoUse
     elements = torch.from_numpy(np.concatenate(cosets)).to(order.device)
     # The second coset begins with the new generator.
     rows = [*group.generators, len(old)]

@@ -15,7 +15,7 @@ from ..._thresholds import LEAST_JUDGED_SHARE
 from ..chains.explorers import Chains, explore
 from ..findings import PilotRun
 from ..fits.covering import covering
-from ..fits.envelopes import envelope
+from ..fits.envelopes import envelope, quick_log_shares
 from .annealing import Annealing, ChainDraws
 from .calibration import Anneal
 from .candidates import anneal_from, choose_annealing
@@ -69,8 +69,6 @@ def explore_and_fit(
         _map_of(given) if given else functools.partial(map_that_repays, run, anneal != "never")
     )
     ledger, smallest_peak = find_modes(run, init, fit_map, may_fold=given is None)
-    run.begin("fitting")
-    ledger.close()
 
     several = len(ledger.pieces) > 1 or ledger.symmetry is not None
     partition = replace(_partition(run, ledger.pieces), symmetry=ledger.symmetry)
@@ -109,9 +107,10 @@ def _solve_each(
     shares = log_masses.softmax(0).tolist()
     even = 1 / sum(share > LEAST_JUDGED_SHARE for share in shares)
     lightest = ledger.least_log_z + math.log(LEAST_JUDGED_SHARE)
+    log_shares = quick_log_shares(run, partition, [piece.draws()[0] for piece in ledger.pieces])
     solved = []
     for k, (piece, visits) in enumerate(zip(ledger.pieces, ledger.visits(), strict=True)):
-        own = run.sharing(functools.partial(partition.log_share, run.density.coordinates, k))
+        own = run.sharing(log_shares[k])
         if light := shares[k] <= LEAST_JUDGED_SHARE:
             cheaply = own.with_effort(run.effort * _LIGHT_EFFORT)
             found = _solve(cheaply, piece, visits, None, pool, "never")
