@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -112,13 +112,30 @@ class Mixed:
         return log_weights.exp() @ self.terms(samples).softmax(1).double()
 
 
-def unlike_modes(random: Generator) -> Mixed:
+def unlike_modes(random: Generator, within_reach: bool = True) -> Mixed:
     """2 to 8 modes in 2 to 64 dimensions, with weights down to 2% and shapes drawn independently."""
     count = int(random.integers(2, 9))
     dim = round(2 * 32 ** random.uniform())
     weights = 0.02 + (1 - 0.02 * count) * random.dirichlet(np.ones(count))
     centres = random.normal(0, max(5, 40 / math.sqrt(dim)), (count, dim))
-    return Mixed.of(random, random.choice(list(SHAPES), count).tolist(), centres, weights)
+    mixed = Mixed.of(random, random.choice(list(SHAPES), count).tolist(), centres, weights)
+    return _within_reach(random, mixed) if within_reach else mixed
+
+
+def _within_reach(random: Generator, mixed: Mixed) -> Mixed:
+    """Draws modes in toward the origin, until each is the densest at some of the points around it.
+
+    Otherwise a heavy tail buries the light-tailed modes, and leaves no slope that leads to them.
+    """
+    starts = _tensor(
+        random.normal(size=(1024, mixed.dim)) * 10 ** random.uniform(-1, 1.5, (1024, 1))
+    )
+    for _ in range(200):
+        owners = mixed.terms(starts).argmax(1).bincount(minlength=len(mixed.names))
+        if not (buried := owners < 8).any():
+            break
+        mixed = replace(mixed, centres=mixed.centres * (1 - 0.02 * buried[:, None]))
+    return mixed
 
 
 def beside_a_gaussian(random: Generator, name: str) -> Mixed:
