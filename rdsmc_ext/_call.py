@@ -97,9 +97,9 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     x = coordinates.unconstrain(draws, like) if coordinates.named else draws["x"].to(like)
     if earlier:  # a mode with too little mass for a draw may have more now
         reference = earlier.reference
-        in_pieces = isinstance(reference, Partition)
-        x = torch.cat([x, reference.centres if in_pieces else centres(reference)])
-        earlier = None if in_pieces else earlier
+        x = torch.cat(
+            [x, reference.centres if isinstance(reference, Partition) else centres(reference)]
+        )
     x = x[density.values(x.to(density.dtype)).isfinite()]
     return replace(request, init=x, earlier=earlier) if len(x) >= 8 else request
 

@@ -12,15 +12,15 @@ from .._diagnostics.cross_checks import CrossChecks
 from .._diagnostics.verdict import CALLS_TO_JUDGE, judge
 from .._gradient_free.sampler import sample_adaptively
 from .._messages import TargetError
+from .._references.partition import Partition
 from .._results.result import Result
 from .._runtime.budget import gradient_budget
 from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
 from .._settings import RDSMC, ImportanceSampling
-from .._smc.bridge import pool_paths
 from .._smc.draws import Draws
 from .._target.meter import OutOfCalls
-from .batches import repeat_to_tolerance
+from .batches import Batch, repeat_to_tolerance
 from .cross_checks import of_the_search, with_another_estimate
 from .findings import Findings, PilotRun
 from .pilot.pilot import explore_and_fit
@@ -73,13 +73,15 @@ def piloted(
     so_far.plan = plan
     if request.settings and request.settings.reference:  # a checkpoint holds no flow's code
         plan = replace(plan, method=replace(plan.method, reference=request.settings.reference))
-    forward_only = replace(plan, cross_checks=plan.cross_checks.for_batches(1))
-    batch = functools.partial(forward_only.draw, request.N)
-    draws = batch(run) if request.tolerance else plan.draw(request.N, run)
-    return _refine_and_judge(run, request, plan, draws, batch)
+    if request.tolerance and plan.cross_checks.pooled and not plan.ensembles:
+        # Without the chains, every batch would pool the same reverse paths.
+        plan = replace(plan, cross_checks=replace(plan.cross_checks, pooled=None))
+    batch = functools.partial(plan.draw_again, request.N)
+    return _refine_and_judge(run, request, plan, plan.draw(request.N, run), batch)
 
 
 def plan_in_full(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
+    so_far.findings.refit = request.earlier is not None
     return make_plan(PilotRun(run, so_far.findings), request, choose)
 
 
@@ -110,8 +112,8 @@ def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
         return Plan(method, CrossChecks(), attempt="paper")
 
     plan = run.recall("plan", new_plan)
-    batch = functools.partial(plan.draw, request.N)
-    draws = batch(run)
+    batch = functools.partial(plan.draw_again, request.N)
+    draws = plan.draw(request.N, run)
     if settings.variant != "proposal":
         effort = min(1, max(0.02, run.counts.calls / gradient_budget(run)))
         pilot = PilotRun(run.with_effort(effort), so_far.findings)
@@ -132,13 +134,15 @@ def adaptively(run: Run, request: Request, so_far: SoFar) -> Result:
     settings = request.settings or ImportanceSampling()
     assert isinstance(settings, ImportanceSampling)
     earlier = None if request.earlier is None else request.earlier.reference
+    if isinstance(earlier, Partition):  # which is no density to draw from
+        earlier = None
     if earlier is None:
         settings = replace(settings, init=request.init)
-    adaptive = sample_adaptively(run, settings, request.N, earlier, request.may_pool)
+    adaptive = sample_adaptively(run, settings, request.N, earlier, _may_bridge(request))
     plan = Plan(adaptive.settings, adaptive.cross_checks)
-    if earlier is not None and not adaptive.cross_checks.refit:
+    if earlier is not None and not adaptive.refit:
         plan = replace(plan, discarded=[NOT_COVERED])
-    return _refine_and_judge(run, request, plan, adaptive.draws, adaptive.batch)
+    return _refine_and_judge(run, request, plan, adaptive.draws, _without_chains(adaptive.batch))
 
 
 def cut_short(run: Run, request: Request, so_far: SoFar) -> Result:
@@ -150,21 +154,30 @@ def cut_short(run: Run, request: Request, so_far: SoFar) -> Result:
     def finish() -> Result:
         unkept = run.without_checkpoint()
         settings = ImportanceSampling(reference=so_far.findings.fallback, M=4)
-        adaptive = sample_adaptively(unkept, settings, request.N, None, request.may_pool)
+        adaptive = sample_adaptively(unkept, settings, request.N, None, _may_bridge(request))
         checks = replace(adaptive.cross_checks, finished=False)
         plan = Plan(adaptive.settings, checks, discarded=so_far.discarded)
-        return _refine_and_judge(unkept, request, plan, adaptive.draws, adaptive.batch)
+        return _refine_and_judge(
+            unkept, request, plan, adaptive.draws, _without_chains(adaptive.batch)
+        )
 
     return run.recall(_cut_short_key(run), finish)
+
+
+def _may_bridge(request: Request) -> bool:
+    """Moves without gradients cost too many calls to go on for every batch to a tolerance."""
+    return request.may_pool and request.tolerance is None
+
+
+def _without_chains(batch: Callable[[Run], Draws]) -> Batch:
+    return lambda run, _: (batch(run), None)
 
 
 def _cut_short_key(run: Run) -> str:
     return f"result at {run.meter.limit} calls"
 
 
-def _refine_and_judge(
-    run: Run, request: Request, plan: Plan, draws: Draws, batch: Callable[[Run], Draws]
-) -> Result:
+def _refine_and_judge(run: Run, request: Request, plan: Plan, draws: Draws, batch: Batch) -> Result:
     """With a tolerance, more batches follow, unless a check has failed that they cannot mend."""
     checks = plan.cross_checks
     tolerance = request.tolerance
@@ -175,8 +188,6 @@ def _refine_and_judge(
         return result
 
     if not (tolerance and run.has_kept("batches")):
-        if checks.pooled:  # which a tolerance rules out
-            draws = pool_paths(run, plan.method.reference, draws, checks.pooled, request.N)
         result = judged(draws, checks)
         failed = {check.name for check in result.checks if not check.passed}
         if not tolerance or failed - _MENDED_BY_BATCHES:

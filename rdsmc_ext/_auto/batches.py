@@ -20,8 +20,11 @@ from .._runtime.run import Run
 from .._smc.draws import Draws
 from .._storage.trees import storable
 from .._target.meter import OutOfCalls
+from .pilot.annealing import Ensembles
 
 Tensor = torch.Tensor
+
+Batch = Callable[[Run, Ensembles], tuple[Draws, Ensembles]]
 
 _MARGIN = 0.93  # of the tolerance, so that the last batch seldom tips the error over it
 _MOST = 100_000  # batches
@@ -35,8 +38,9 @@ class Batches:
     estimates: Tensor  # (K, 2): log Z and its error
     log_weights: Tensor  # summed over the batches
     rows: dict[str, Tensor]  # "x", "family", perhaps "value", and blobs with a prefix
+    ensembles: Ensembles = None  # where the last batch's chains stopped
 
-    def extended(self, run: Run, draws: Draws) -> Batches:
+    def extended(self, run: Run, draws: Draws, ensembles: Ensembles) -> Batches:
         total = self.log_weights.logaddexp(draws.log_weights)
         swap = run.random.uniform(len(total)).log() < draws.log_weights - total
         fresh = _rows(draws, len(self.estimates))
@@ -44,7 +48,7 @@ class Batches:
             name: fresh.get(name, old * math.nan).where(swap.view(-1, *[1] * (old.dim() - 1)), old)
             for name, old in self.rows.items()
         }
-        return Batches(torch.cat([self.estimates, _estimate(draws)]), total, rows)
+        return Batches(torch.cat([self.estimates, _estimate(draws)]), total, rows, ensembles)
 
 
 def _estimate(draws: Draws) -> Tensor:
@@ -91,7 +95,7 @@ def weights_for(
 def repeat_to_tolerance(
     run: Run,
     start: Draws,
-    batch: Callable[[Run], Draws],
+    batch: Batch,
     tolerance: float,
     other_errors: Callable[[int, float], tuple[float, float]],
 ) -> tuple[Draws, int, bool]:
@@ -108,7 +112,7 @@ def repeat_to_tolerance(
         nonlocal state
         while (done := len(state.estimates)) < count:
             other = run.repetition(done)
-            state = run.keep("batches", state.extended(other, batch(other)))
+            state = run.keep("batches", state.extended(other, *batch(other, state.ensembles)))
             run.progress.note(run.meter.calls, float(state.estimates[:, 0].mean()))
             run.progress.show(done + 1)
         return state.estimates[:count].cpu().numpy()

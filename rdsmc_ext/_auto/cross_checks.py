@@ -8,10 +8,14 @@ import numpy as np
 
 from .._diagnostics.cross_checks import CrossChecks
 from .._runtime.budget import population
-from .._settings import TemperedSMC
+from .._settings import RDSMC, Method, TemperedSMC
+from .._smc.bridge import anneal_back
 from .._smc.draws import ReversePaths
+from .._smc.reference_proposal import inner_path
 from .._thresholds import LEAST_JUDGED_SHARE
 from .findings import PilotRun
+from .pilot.annealing import Ensemble
+from .pilot.drawing import draw_more
 from .pilot.pilot import PilotReport, Solved
 from .tuning.interface import Tuned
 from .tuning.temperatures import trial_run
@@ -68,6 +72,7 @@ def with_reverse_paths(
         log_weights, _ = tuned.reverse(x)
     if run.log_share is not None:
         log_weights = log_weights + run.log_share(x)
+    checks = replace(checks, inside=piece.annealing.inside)
     if pool:
         checks = replace(
             checks, pooled=ReversePaths(x.to(run.density.dtype), log_weights, label, chain)
@@ -75,3 +80,20 @@ def with_reverse_paths(
     return replace(
         checks, reverse_log_weights=log_weights, reverse_masses=masses, paths=N * tuned.paths
     )
+
+
+def with_new_paths(
+    run: PilotRun, method: Method, ensemble: Ensemble | None, N: int, checks: CrossChecks
+) -> tuple[CrossChecks, Ensemble | None]:
+    """Runs the chains on, and anneals back from their new draws, if such paths are pooled."""
+    if ensemble is None or checks.pooled is None:
+        return checks, ensemble
+    assert isinstance(method, RDSMC)  # only the default pools
+    draws = draw_more(run, ensemble)
+    x, chain, _ = draws.spread(N)
+    path = inner_path(method, method.step_size)
+    log_weights, label = anneal_back(run, method.reference, path, x, chain // draws.x.shape[1])
+    if run.log_share is not None:
+        log_weights = log_weights + run.log_share(x)
+    pooled = ReversePaths(x.to(run.density.dtype), log_weights, label, chain)
+    return replace(checks, pooled=pooled), draws.ensemble

@@ -26,6 +26,7 @@ class Findings:
     highest_value: Tensor  # (1,)
     scale: float = 1.0  # the size of the points that the user vouches for, by init or a prior
     fallback: Reference | None = None  # the best reference so far, in case the calls run out
+    refit: bool = False  # half of the chains start at the draws of an earlier, reliable result
     least_log_z: float = -math.inf  # a lower bound, from the modes that were met
     symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
 

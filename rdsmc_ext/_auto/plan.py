@@ -11,13 +11,15 @@ import torch
 from .._diagnostics.cross_checks import CrossChecks, PieceChecks
 from .._runtime.run import Run
 from .._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
+from .._smc.bridge import pool_paths
 from .._smc.draws import Draws
 from .._smc.samplers import draw_samples
 from .._smc.tempering import Schedule
 from .._storage.trees import storable
-from .cross_checks import of_the_search, with_another_estimate, with_reverse_paths
+from .cross_checks import of_the_search, with_another_estimate, with_new_paths, with_reverse_paths
 from .findings import PilotRun
 from .piecewise import PiecePlan, draw_pieces, particles_for
+from .pilot.annealing import Ensembles
 from .pilot.calibration import Anneal
 from .pilot.pilot import PilotReport, explore_and_fit, highest_value
 from .request import Request
@@ -48,15 +50,35 @@ class Plan:
     peak: Tensor | None = None  # the highest point seen, where a later attempt may start
     attempt: str = ""  # the name of the one that made it
     discarded: list[str] = field(default_factory=list)  # why those before it were given up
-    pieces: list[PiecePlan] | None = (
-        None  # if there are several. `method` then only names their kind
-    )
+    pieces: list[PiecePlan] | None = None  # if there are several. `method` then names their kind
+    ensembles: Ensembles = None
 
     def draw(self, N: int, run: Run) -> Draws:
-        """One run. Only pieces pool their reverse paths here, since they are joined afterwards."""
+        """One run, pooled with the reverse paths if there are any to pool."""
         if self.pieces:
             return draw_pieces(run, self.pieces, self.cross_checks, N)
-        return draw_samples(run, self.method, self.schedule, N)
+        draws = draw_samples(run, self.method, self.schedule, N)
+        back = self.cross_checks.pooled
+        return draws if back is None else pool_paths(run, self.method.reference, draws, back, N)
+
+    def draw_again(self, N: int, run: Run, ensembles: Ensembles) -> tuple[Draws, Ensembles]:
+        """Another run, for which the chains go on and give new reverse paths."""
+        checks = self.cross_checks
+        if not (ensembles := ensembles or self.ensembles):
+            return self.draw(N, run), None
+        if not (self.pieces and checks.pieces and checks.partition):
+            checks, further = with_new_paths(PilotRun(run), self.method, ensembles[0], N, checks)
+            return replace(self, cross_checks=checks).draw(N, run), [further]
+        pieces = list(checks.pieces)
+        ensembles = list(ensembles)
+        for k, plan in enumerate(self.pieces):
+            log_share = functools.partial(checks.partition.log_share, run.density.coordinates, k)
+            own_run = PilotRun(run).sharing(log_share)
+            own, ensembles[k] = with_new_paths(
+                own_run, plan.method, ensembles[k], plan.N, pieces[k].checks
+            )
+            pieces[k] = replace(pieces[k], checks=own)
+        return replace(self, cross_checks=replace(checks, pieces=pieces)).draw(N, run), ensembles
 
 
 def make_plan(
@@ -85,7 +107,8 @@ def make_plan(
         checks = with_another_estimate(run, pilot, checks)
     else:
         checks = with_reverse_paths(run, piece, tuned, request.N, checks)
-    return Plan(tuned.settings, checks, tuned.schedule, pilot.peak)
+    ensembles = [piece.draws.ensemble] if checks.two_way else None
+    return Plan(tuned.settings, checks, tuned.schedule, pilot.peak, ensembles=ensembles)
 
 
 def _plan_pieces(
@@ -105,7 +128,9 @@ def _plan_pieces(
         reverse = with_reverse_paths(own_run, piece, tuned, size, CrossChecks())
         own_checks.append(PieceChecks(piece.share, piece.annealing.log_z, reverse))
     whole = replace(method, reference=pilot.partition)
-    return Plan(whole, replace(checks, pieces=own_checks), peak=pilot.peak, pieces=plans)
+    checks = replace(checks, pieces=own_checks)
+    ensembles = [piece.draws.ensemble for piece in pilot.pieces] if checks.two_way else None
+    return Plan(whole, checks, peak=pilot.peak, pieces=plans, ensembles=ensembles)
 
 
 def with_bound(run: PilotRun, settings: RDSMC) -> RDSMC:

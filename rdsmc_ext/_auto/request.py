@@ -21,5 +21,5 @@ class Request:
 
     @property
     def may_pool(self) -> bool:
-        """A named method stays unbiased, and batches to a tolerance would share reverse paths."""
-        return self.settings is None and self.tolerance is None
+        """A named method stays unbiased."""
+        return self.settings is None

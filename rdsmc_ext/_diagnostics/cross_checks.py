@@ -26,6 +26,7 @@ class CrossChecks:
     reverse_log_weights: Tensor | None = None
     reverse_masses: Tensor | None = None
     paths: int = 0  # how many the run draws forward
+    inside: float = 1.0  # the share of those that start within the support
     pooled: ReversePaths | None = None  # the same reverse paths, where the estimate takes them in
     r_hat: float | None = None
     drift: float | None = None
@@ -37,7 +38,6 @@ class CrossChecks:
     smallest_peak: float | None = None  # as a share of the prior, or of the mass found
     finished: bool = True  # the pilot came to its end before the calls did
     pilot_failed: bool = False
-    refit: bool = False  # the run began from an earlier result's proposal
     bridged: bool = False  # the draws already hold those of chains
     rare_share: float | None = None  # of Z, in modes that few chains reached
     log_left_out: float | None = None  # a bound on the mass of basins that are not in the result
@@ -60,18 +60,21 @@ class CrossChecks:
         return not self.two_way
 
     def for_batches(self, count: int) -> CrossChecks:
-        """The checks of so many batches of forward paths, which pool no reverse ones."""
         pieces = self.pieces and [
             replace(piece, checks=piece.checks.for_batches(count)) for piece in self.pieces
         ]
-        return replace(self, pooled=None, paths=self.paths * count, pieces=pieces)
+        return replace(self, paths=self.paths * count, pieces=pieces)
 
     def overlap(self, log_z: float) -> float | None:
         """The least overlap of the two directions, in any piece that matters."""
         if self.pieces:
             found = (p.checks.overlap(p.log_z) for p in self.pieces if p.share > LEAST_JUDGED_SHARE)
             return min((each for each in found if each is not None), default=None)
-        return None if self.reverse is None else overlap(self.reverse[0] - log_z, self.reverse[1])
+        if self.reverse is None:
+            return None
+        # No reverse path ends outside the support, so the forward ones that start there are not
+        # compared. What they cost is in the error bar.
+        return overlap(self.reverse[0] - log_z + math.log(self.inside), self.reverse[1])
 
     @functools.cached_property
     def reverse(self) -> np.ndarray | None:

@@ -13,7 +13,7 @@ from .._frontends.layout import model_of
 from .._messages import TargetError
 from .._results.checks import Check, at_least, at_most
 from .._results.export import Source
-from .._results.result import NOT_SEARCHED, Result
+from .._results.result import Result
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import RDSMC, Method
@@ -130,15 +130,20 @@ def judge(
 def _reasons(others: CrossChecks) -> dict[str, str]:
     """Why each check would be missing from this run's list."""
     reasons = dict.fromkeys(
-        ("overlap", "unreached", "rhat", "peak", "search", "ledger", "unseen"), "no chains ran"
+        ("overlap", "unreached", "rhat", "peak", "ledger", "unseen"), "no chains ran"
     )
     if others.r_hat is not None or others.drift is not None:
         reasons |= dict.fromkeys(("overlap", "unreached"), "the run starts from no reference")
         reasons["rhat"] = "the modes are too many for chains to mix"
     if others.too_many_modes:
         reasons |= dict.fromkeys(("overlap", "unreached"), "chains cannot weigh so many modes")
-    if others.refit:
-        reasons["search"] = NOT_SEARCHED
+    reasons["search"] = (
+        "the run began from a given reference"
+        if others.finished
+        else "the calls ran out before the search had ended"
+    )
+    if others.pilot_failed:
+        reasons["search"] = "the pilot failed"
     if others.two_way:
         reasons["unreached"] = "the estimate takes the reverse paths in"
     if others.other_log_z is not None:

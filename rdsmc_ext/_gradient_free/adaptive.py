@@ -17,7 +17,7 @@ from .._settings import ImportanceSampling
 from .._smc.draws import empty_history
 from .._target.coordinates import centre_and_scale
 from .._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
-from .._weights import ess, tail_index
+from .._weights import ess, log_mean, tail_index
 from . import basins
 from .archive import Archive
 from .stages import MOST_STAGES, next_stage
@@ -27,6 +27,7 @@ from .walk import advance_walk, begin_walk, last_states
 Tensor = torch.Tensor
 
 _COVERED = 0.05  # the efficiency from which an earlier proposal is a start
+_MISSED = 0.02  # of Z, which its draws may leave to the search's
 _MOST_MISSES = 3  # before moves take over
 _BATCHES_TO_WALK = 100  # that the calls must still pay for
 _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that was stored
@@ -45,9 +46,12 @@ def adapt(
     sizes = Sizes(count, settings.M, effective, batch)
     run.begin("sampling")
     run.counts.watching = run.density.costly  # other targets are tried far outside any prior
-    state = run.recall("adaptation", lambda: _first_state(run, settings, sizes, earlier))
+    state = run.recall("adaptation", lambda: _first_state(run, settings, sizes))
     _check_same_target(run, state)
-    if settings.reference is None and run.meter.left >= count + 4 * batch:
+    if settings.reference is None and _can_search_better(run, state):
+        earlier = state.proposal if state.beta == 1 else earlier
+        state = _first_state(run, settings, sizes)
+    elif settings.reference is None and run.meter.left >= count + 4 * batch:
         state = _unfreeze_if_early(state, sizes)
     while run.meter.left >= 1:
         _show_progress(run, state, sizes)
@@ -60,6 +64,10 @@ def adapt(
             if state.frozen and _may_stop(run, state, batch, may_walk):
                 break
             state = next_stage(run, state, sizes)
+            if earlier and len(state.rows) == 1 and not state.frozen and run.meter.left > 2 * batch:
+                state = run.keep("adaptation", _with_earlier(run, state, sizes, earlier))
+                if state.refit:
+                    continue
             if may_walk and (state := _start_chains_if_stalled(run, state, effective)).walk:
                 continue
         run.counts.watching |= state.frozen
@@ -67,6 +75,14 @@ def adapt(
         state = run.keep("adaptation", with_batch(run, state, size))
     _show_progress(run, state, sizes)
     return state
+
+
+def _can_search_better(run: Run, state: Adaptation) -> bool:
+    """Whether a resumed run has the calls for the search that a far lower limit cut down."""
+    draws = basins.first_draws(run)
+    if not (draws and state.frozen and run.meter.left > run.meter.calls):
+        return False
+    return not state.searched or state.archive.counts[0] < draws / 2
 
 
 def _unfreeze_if_early(state: Adaptation, sizes: Sizes) -> Adaptation:
@@ -81,27 +97,32 @@ def _unfreeze_if_early(state: Adaptation, sizes: Sizes) -> Adaptation:
     return replace(state, frozen=False, freezes=0, wanted=wanted)
 
 
-def _first_state(
-    run: Run, settings: ImportanceSampling, sizes: Sizes, earlier: Reference | None
-) -> Adaptation:
+def _first_state(run: Run, settings: ImportanceSampling, sizes: Sizes) -> Adaptation:
     x = run.zeros(0, run.dim)
     none = run.zeros(0)
     batch = sizes.batch
     proposal = settings.reference or _start(run, settings.init)
     archive = Archive([], [], x, none, none, none)
-    wanted = max(3 * batch, basins.DRAWS if basins.can_search(run) else 0)
+    wanted = max(3 * batch, basins.first_draws(run))
     state = Adaptation(archive, proposal, x, none, wanted, empty_history(run))
     if settings.reference is not None:
         return replace(state, beta=1.0).frozen_at(sizes.last_draws(1), for_good=True)
-    if earlier is not None and run.meter.left > 2 * batch:
-        trial = replace(state, proposal=earlier, beta=1.0, wanted=batch, refit=True)
-        trial = with_batch(run, trial, batch)
-        if ess(trial.log_weights) > 0.7 * batch:  # these draws need no repeat
-            return replace(trial, freezes=1).frozen_at(max(sizes.count, batch))
-        if ess(trial.log_weights) > _COVERED * batch:
-            return trial
     too_few_to_adapt = run.meter.left < 8 * batch
     return state.frozen_at(run.meter.left) if too_few_to_adapt else state
+
+
+def _with_earlier(run: Run, state: Adaptation, sizes: Sizes, earlier: Reference) -> Adaptation:
+    """Skips the tempering, if an earlier result's proposal covers all that the search has found."""
+    batch = sizes.batch
+    trial = replace(state, proposal=earlier, beta=1.0, wanted=batch, refit=True)
+    trial = with_batch(run, trial, batch)
+    effective = ess(trial.log_weights)
+    missed = trial.archived().log_weights(1.0).logsumexp(0) - log_mean(trial.log_weights)
+    if not (effective > _COVERED * batch and missed < _MISSED + effective.rsqrt()):
+        return state
+    if effective > 0.7 * batch and not state.climbed:  # these draws need no repeat
+        return replace(trial, freezes=1).frozen_at(max(sizes.count, batch))
+    return trial
 
 
 def _start(run: Run, init: Tensor | None) -> Mixture:

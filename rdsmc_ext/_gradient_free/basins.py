@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -22,30 +23,40 @@ from .newton import STEPS, climb, one_on_each_hill
 
 Tensor = torch.Tensor
 
+_FEWEST_DRAWS = 300
+_ROUNDS = 16  # of climbs from the draws that the known tops predict worst
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal saves over 55%
 _TESTED = 64
 _CLIMBED = 4  # of each later batch
-_FEW_HILLS = 8  # that get a full climb in any dimension
+_FEW_HILLS = 8  # that one round of climbs looks for, at the least
 _ODD = 8.0  # median deviations
 _LEAST_EXCESS = 0.05  # less may come from the error in a top's curvature
 _NUDGE = 1e-4
 _LIGHT = 10.0  # nats below the heaviest peak
 
 
-def can_search(run: Run) -> bool:
-    return run.meter.limit >= 8 * _unit(run)
+class Search(NamedTuple):
+    tops: Mixture | None  # a Gaussian on each that may hold mass
+    finished: bool  # it ended because nothing pointed to another hill, and not for lack of calls
 
 
-def _unit(run: Run) -> float:
-    """The calls of the first draws, or of ten full climbs if that is more."""
-    return max(DRAWS, 30 * run.dim**2)
+def first_draws(run: Run) -> int:
+    """How many the search starts from. It is 0 if the calls leave no room for a search."""
+    draws = int(min(DRAWS, run.meter.limit / 8))
+    return draws if draws >= _FEWEST_DRAWS and _affordable_climbs(run, run.meter.limit) > 2 else 0
 
 
-def peaks(run: Run, archive: Archive) -> Mixture | None:
-    """A Gaussian on each top that may hold mass."""
+def _affordable_climbs(run: Run, calls: float) -> int:
+    """The full climbs that half of these calls pay for."""
+    each = STEPS * (run.dim * (run.dim + 3) / 2 + 4)
+    return int(min(calls / 2 / each, 1e6))
+
+
+def peaks(run: Run, archive: Archive) -> Search:
+    """Climbs from the first draws that do not seem to lie on the highest one's hill."""
     x = archive.x[: 2 * DRAWS]
     height = archive.log_likelihood[: 2 * DRAWS]
     order = height.argsort(descending=True, stable=True)
@@ -66,24 +77,34 @@ def peaks(run: Run, archive: Archive) -> Mixture | None:
         sizes, oddest = odd.topk(min(len(x), 8))
         suspect = (to_any < 0) | (to_best < 0)
         steep = oddest[sizes > _ODD * odd.median()]
-    # The highest and the most isolated.
     rows = rows[suspect & (height > -1e20)]
+    if not (rows > 0).any():
+        return Search(None, True)
+    # The highest and the most isolated, in turn.
     each = max(16, 96 // run.dim)
-    rows = torch.cat([rows[:each], rows[alone[rows].argsort(descending=True)][:each], steep])
-    found = tops_above(run, x[:1], x[rows.unique()], 1.0) if (rows > 0).any() else None
+    isolated = rows[alone[rows].argsort(descending=True)]
+    rows = torch.cat([torch.stack([rows[:each], isolated[:each]], 1).flatten(), steep])
+    starts = x[list(dict.fromkeys(rows.tolist()))]
+    cheaper = run.dim / 4 if run.dim > _CHEAP_CLIMBS else 1
+    affordable = int(cheaper * _affordable_climbs(run, run.meter.left))
+    found = tops_above(run, x[:1], starts[: max(2, affordable)], 1.0)
     # Draws from large basins can take all those places, so look again among what the tops leave.
-    while found and 1 < len(found.means) < _FEW_HILLS and run.meter.left > 4 * _unit(run):
+    for _ in range(_ROUNDS):
+        if not found or (len(found.means) == 1 and len(starts) <= affordable):
+            return Search(found, len(starts) <= affordable)
         excess = _excess(run, archive, found, x, height)
-        sizes, worst = excess.topk(_FEW_HILLS)
+        sizes, worst = excess.topk(min(len(x), max(_FEW_HILLS, len(found.means))))
         # A missed hill only lifts draws, so those that fall short show how well Gaussians predict.
         shortfall = -float(excess.quantile(0.25))
         if not len(worst := worst[sizes > max(_LEAST_EXCESS, _ODD * shortfall)]):
+            return Search(found, True)
+        if len(found.means) + len(worst) > _affordable_climbs(run, run.meter.left):
             break
         more = tops_above(run, x[:1], torch.cat([found.means, x[worst]]), 1.0)
         if not more or len(more.means) <= len(found.means):
-            break
+            return Search(found, True)
         found = more
-    return found
+    return Search(found, False)
 
 
 def _excess(run: Run, archive: Archive, tops: Mixture, x: Tensor, height: Tensor) -> Tensor:
@@ -122,7 +143,7 @@ def tops_above(
     Where full climbs are costly, none is made if all the points are on the hill of `known` (1, d).
     """
     if run.dim > _CHEAP_CLIMBS:
-        x = one_on_each_hill(run, torch.cat([known, x]), max(_FEW_HILLS, DRAWS // run.dim**2))
+        x = one_on_each_hill(run, torch.cat([known, x]))
         if len(x) == 1:
             return None
     *_, (x, value, whiten) = itertools.islice(climb(run, x), STEPS)

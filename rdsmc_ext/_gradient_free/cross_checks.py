@@ -21,14 +21,11 @@ def from_archive(state: Adaptation, finished: bool) -> CrossChecks:
     tends to be low.
     """
     archive = state.archive
-    checks = CrossChecks(
-        finished=finished, refit=state.refit, partition=Partition([state.proposal], [0.0])
-    )
+    checks = CrossChecks(finished=finished, partition=Partition([state.proposal], [0.0]))
     if not len(archive.x):
         return checks
-    if not state.refit:
-        smallest = smallest_found(archive.counts[0] * SHOWN) if state.searched else 1.0
-        checks = replace(checks, smallest_peak=smallest)
+    if state.searched:
+        checks = replace(checks, smallest_peak=smallest_found(archive.counts[0] * SHOWN))
     log_weights = archive.log_weights(1.0)
     back = archive.values - state.log_proposed(archive.x)
     checks = replace(checks, other_log_z=float(log_weights.logsumexp(0)), other_se=PRECISE_ESTIMATE)

@@ -48,13 +48,13 @@ def climb(run: Run, x: Tensor, diagonal: bool = False) -> Iterator[tuple[Tensor,
         yield x, value, colour.inverse()
 
 
-def one_on_each_hill(run: Run, x: Tensor, most: int) -> Tensor:
+def one_on_each_hill(run: Run, x: Tensor) -> Tensor:
     """Climbs cheaply from these points, and keeps those that a valley separates from all higher ones."""
     *_, (x, value, _) = itertools.islice(climb(run, x, diagonal=True), STEPS)
     value, order = value.sort(descending=True, stable=True)
     tops = x[:0]
     x = x[order]
-    while len(x) and len(tops) < most:
+    while len(x):
         way = x[:, None].lerp(x[0], x.new_tensor([[0.2], [0.5], [0.8]]))
         apart = (
             run.kernels.evaluate(way.flatten(0, 1)).value.view(len(x), -1).amin(1)

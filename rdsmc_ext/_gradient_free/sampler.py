@@ -27,6 +27,7 @@ class AdaptiveRun:
     draws: Draws
     cross_checks: CrossChecks
     batch: Callable[[Run], Draws]  # as many draws again, from the same proposal
+    refit: bool  # whether the earlier proposal was of use
 
 
 def sample_adaptively(
@@ -48,11 +49,15 @@ def sample_adaptively(
         raise OutOfCalls
     draws = samples_of(run, state, N)
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE
-    checks = from_archive(state, finished=arrived)
+    # A user who gives the reference vouches for where the mass is.
+    searched = state.searched or settings.reference is not None
+    checks = from_archive(state, finished=arrived and searched)
     if state.walk and state.frozen:
         checks = with_chains(checks, state.walk, draws, pool)
         if pool:
             draws = pool_with_chains(run, state, draws)
     run.report(draws.x, draws.log_weights, None, temperature=1.0)
     settings = replace(settings, reference=state.proposal, M=math.ceil(len(state.x) / N))
-    return AdaptiveRun(settings, draws, checks, functools.partial(fresh_samples, state, N))
+    return AdaptiveRun(
+        settings, draws, checks, functools.partial(fresh_samples, state, N), state.refit
+    )

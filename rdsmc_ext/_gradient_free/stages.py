@@ -86,14 +86,17 @@ def _climb(run: Run, state: Adaptation, sizes: Sizes, fresh: int) -> Adaptation:
     archive = state.archive
     found = None
     beta = state.beta
-    if len(archive.x) <= 8 or run.meter.left <= 4 * basins.DRAWS + 16 * run.dim**2:
+    draws = basins.first_draws(run)
+    search_is_due = draws and not len(state.rows) and not state.searched
+    if len(archive.x) <= 8:
         return state
     log_weights = archive.log_weights(beta)
-    searches = basins.can_search(run)
-    if searches and len(archive.counts) == 1 and not state.refit:
-        state = replace(state, searched=True)
-        found = basins.peaks(run, archive)
-    elif searches and ess(log_weights) < sizes.ess / 8:  # a few draws have met a new mode
+    if search_is_due:
+        found, finished = basins.peaks(run, archive)
+        state = replace(state, searched=finished)
+    elif run.meter.left <= 4 * basins.DRAWS + 16 * run.dim**2:
+        return state
+    elif draws and ess(log_weights) < sizes.ess / 8:  # a few draws have met a new mode
         heaviest = archive.x[log_weights.topk(4).indices]
         found = basins.tops_above(run, archive.best(fresh), heaviest, max(beta, 1e-9))
     elif state.climbed and 0 < beta < 1:

@@ -53,9 +53,9 @@ class Adaptation:
     stalls: int = 0  # fits in a row that brought no gain
     blobs: dict[str, Tensor] | None = None  # of the draws
     climbed: bool = False  # the archive has draws from around some tops
-    searched: bool = False  # for basins
+    searched: bool = False  # for basins, to the end
     neck_sought: bool = False  # at the last temperature
-    refit: bool = False  # it began from an earlier result's proposal, and not from the prior
+    refit: bool = False  # an earlier result's proposal took the place of tempering
     misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed
     walk: Walk | None = None  # where moves have taken over from batches
     mixed: list[float] | None = None  # the `shares`, if earlier proposals have any

@@ -25,7 +25,6 @@ from .summary import Scalars, Summary, statistics
 Tensor = torch.Tensor
 _ROWS_SHOWN = 10
 _MODES_SHOWN = 6
-NOT_SEARCHED = "a refit starts from the earlier modes, and does not search for new narrow peaks"
 
 
 @storable("Result")
@@ -220,8 +219,8 @@ class Result:
             more = ", ..." if len(self.modes) > _MODES_SHOWN else ""
             notes.append(f"{len(self.modes)} modes, with the shares {shares}{more}")
         notes += [f"Discarded: {attempt}" for attempt in self.discarded]
-        if self.not_run.get("search") == NOT_SEARCHED:
-            notes.append(f"Not searched: {NOT_SEARCHED}.")
+        if "search" in self.not_run:
+            notes.append(f"Not searched: {self.not_run['search']}.")
         return self._summary(scalars, labels[:_ROWS_SHOWN]), notes + self.warnings
 
     def _summary(self, scalars: Scalars, labels: list[str]) -> Summary:

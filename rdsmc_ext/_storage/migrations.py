@@ -70,6 +70,8 @@ def _from_3(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         _fill_in_polynomial(fields, arrays)
     elif name == "Mixture":
         _make_colouring_triangular(fields, arrays)
+    elif name == "CrossChecks":
+        fields.pop("refit", None)
     elif name == "Schedule":
         name = "FrozenSchedule"
     elif name == "Plan":

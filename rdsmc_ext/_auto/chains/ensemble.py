@@ -18,8 +18,9 @@ Tensor = torch.Tensor
 _WHOLE_SHARE = -0.01  # the log of a share that is as good as all
 
 
-def best_acceptance(run: Run) -> float:
-    return 0.3 if run.density.gradient_free else 0.8
+def best_acceptance(run: Run, blind: bool = False) -> float:
+    """Where moves are `blind` to what rejects them, shorter steps gain little, as in a random walk."""
+    return 0.3 if run.density.gradient_free or blind else 0.8
 
 
 def run_chains(
@@ -31,6 +32,7 @@ def run_chains(
     thin: int = 1,
     adapt: bool = False,
     confined: bool = True,
+    blind: bool = False,
 ) -> Trace:
     """Runs chains from whitened points (K, C, d), in one launch. With `adapt`, each tunes its own
     step.
@@ -39,7 +41,8 @@ def run_chains(
     in its mode. Those densities sum to the target, and annealing from that Gaussian ends in the
     same.
     """
-    trace = _launch(run, metrics, z, moves, kept, thin, adapt, confined)
+    acceptance = best_acceptance(run, blind) if adapt else 0.0
+    trace = _launch(run, metrics, z, moves, kept, thin, acceptance, confined)
     if run.log_share is None:
         return trace
     log_shares = _log_shares(run, metrics, trace.z)
@@ -77,11 +80,11 @@ def _within_the_share(
     A run of moves is reversible for the density itself, so it serves as the proposal of one more
     Metropolis test, on the share.
     """
-    state = _launch(run, metrics, z, replace(moves, step=0.0, leapfrogs=1), 1, 1, False, True)
+    state = _launch(run, metrics, z, replace(moves, step=0.0, leapfrogs=1), 1, 1, 0.0, True)
     log_share = _log_shares(run, metrics, state.z)
     states = []
     for _ in range(kept):
-        trial = _launch(run, metrics, state.z[:, :, 0], moves, 1, thin, False, True)
+        trial = _launch(run, metrics, state.z[:, :, 0], moves, 1, thin, 0.0, True)
         theirs = _log_shares(run, metrics, trial.z)
         accept = run.random.uniform(*theirs.shape).log() + log_share <= theirs
         log_share = theirs.where(accept, log_share)
@@ -108,19 +111,20 @@ def _launch(
     moves: Moves,
     kept: int,
     thin: int,
-    adapt: bool,
+    acceptance: float,
     confined: bool,
 ) -> Trace:
+    """Each chain adapts its step toward the `acceptance`, unless that is 0."""
     modes, each = z.shape[:2]
     confined = confined and len(z) > 1
     label = torch.arange(modes, device=z.device).repeat_interleave(each)[:, None]
     outcome = run.kernels.hmc(
         InnerProposal(modes * each, mixture=metrics, component=label),
         z.flatten(0, 1),
-        replace(moves, short_steps=0.0) if adapt else moves,
+        replace(moves, short_steps=0.0) if acceptance else moves,
         kept * thin,
         thin=thin,
-        acceptance=best_acceptance(run) if adapt else 0.0,
+        acceptance=acceptance,
         target_alone=not confined,
     )
     value, z, force = (part.unflatten(0, (modes, each)) for part in outcome.trace(kept))

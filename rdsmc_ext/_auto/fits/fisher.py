@@ -42,12 +42,14 @@ def fit_gaussians(
     cost: float,
     most_axes: int,
     rivals: Sequence[Mixture] = (),
+    broken: bool = False,
 ) -> Fitted:
     """Fits to draws (K, C, n, d). `width` (K, d) stands in for the spread of chains that never
     moved.
 
     At equilibrium the fit is no wider than the draws, by the Cramér-Rao bound, unless a hard
-    boundary hides from the gradient. So that is imposed if the chains have `settled`. The rank is
+    boundary hides from the gradient. So that is imposed if the chains have `settled`. Where the density
+    is known to be `broken` by jumps or walls, the draws choose the axes from the start. The rank is
     chosen by the `cost` of one gradient. A rival covariance is taken if it makes annealing cheaper.
     """
     modes, each, kept, dim = x.shape
@@ -64,7 +66,7 @@ def fit_gaussians(
     both.mul_(torch.stack([1 / scale, scale])[:, :, None])
     seen, held = both.chunk(2, 2)
 
-    axes = _axes(seen, min(most_axes, seen.shape[2] // 2))
+    axes = _axes(seen, min(most_axes, seen.shape[2] // 2), growth if settled or broken else 100)
     along = (held @ axes.mT).square().mean(2) + 1e-30
     logs, order = _geometric_mean(along, growth).log().clamp(min=-50).abs().sort(1, descending=True)
     axes = axes.take_along_dim(order[..., None], 1)
@@ -130,7 +132,7 @@ def _geometric_mean(variances: Tensor, growth: float) -> Tensor:
     return torch.minimum((variances[0] / variances[1]).sqrt(), growth * variances[0])
 
 
-def _axes(both: Tensor, most: int) -> Tensor:
+def _axes(both: Tensor, most: int, growth: float) -> Tensor:
     """(K, R, d): eigenvectors of the geometric mean, within a subspace of at most `most` dimensions."""
     dim = both.shape[3]
     basis = None
@@ -143,7 +145,7 @@ def _axes(both: Tensor, most: int) -> Tensor:
     diagonal += 1e-13 * dim * diagonal.amax(1, keepdim=True) + 1e-30
     factor = torch.linalg.cholesky(of_x)
     values, vectors = torch.linalg.eigh(factor.mT.bmm(of_gradient).bmm(factor))
-    root = factor.bmm(vectors) * values.clamp(min=1e-4)[:, None] ** -0.25
+    root = factor.bmm(vectors) * values.clamp(min=growth**-2)[:, None] ** -0.25
     axes = torch.linalg.eigh(root.bmm(root.mT)).eigenvectors
     return (axes if basis is None else basis.bmm(axes)).mT
 

@@ -9,8 +9,26 @@ import torch
 
 from ..._kernels.inner import NO_MOVES, AnnealingPath, Moves
 from ..._references.interface import Reference
+from ..._references.mixture import Mixture
+from ..._storage.trees import storable
+from ..._target.transport import Transport
 
 Tensor = torch.Tensor
+
+
+@storable("Ensemble")
+@dataclass(frozen=True)
+class Ensemble:
+    """A piece's chains with their frozen moves, so that they can go on where they stopped."""
+
+    metrics: Mixture
+    z: Tensor  # (K, C, d), whitened
+    step: float
+    leapfrogs: int
+    kept: int  # draws of each chain, in one run
+    thin: int
+    masses: Tensor  # (K,)
+    transport: Transport | None = None  # from the chains' coordinates to the target's
 
 
 @dataclass(frozen=True)
@@ -22,6 +40,7 @@ class ChainDraws:
     r_hat: float | None  # None where the modes are too many for it
     drift: float | None  # which is measured there instead
     apart: bool = True  # whether the modes overlap so little that their weights do not shape them
+    ensemble: Ensemble | None = None
 
     @classmethod
     def joined(cls, parts: list[ChainDraws], shares: list[float]) -> ChainDraws:
@@ -67,8 +86,13 @@ class Annealing:
     log_z: float = math.nan
     error: float = math.nan
     variance: float = math.inf  # of one forward weight over its mean
+    inside: float = 1.0  # the share of the forward paths that start within the support
     largest: float = math.nan  # of the log weights, less a few outliers
 
     @property
     def path(self) -> AnnealingPath:
         return AnnealingPath(self.levels, 1, self.moves, eased=True) if self.levels else NO_MOVES
+
+
+# For each piece, the chains behind its reverse paths. It is None if no estimate takes those in.
+Ensembles = list[Ensemble | None] | None

@@ -6,6 +6,7 @@ target gets a small error bar, and a costly one a wider bar in less time.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -144,28 +145,31 @@ def _trial(
     gap = float(np.nan_to_num(gap, nan=1e6).clip(-1e6, 1e6))
     largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
     paths = replace(paths, log_z=log_z, error=error, largest=largest)
+    paths = replace(paths, inside=(len(inside) + 2) / (len(ahead) + 2))
     paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
     paths = _weigh_modes(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
     work = _USUAL_COUNT * path.evaluations / budget
     if paths.pooled:
         variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / _USUAL_COUNT
         return _Option(paths, variance, 2 * work, gap)
+    variance_with = functools.partial(_variance, ratios, mass, paths.inside)
     options = (
-        _Option(replace(paths, chains=m), _variance(ratios, mass, _USUAL_COUNT * m), m * work, gap)
+        _Option(replace(paths, chains=m), variance_with(_USUAL_COUNT * m), m * work, gap)
         for m in _CHAINS
         if m == 1 or m * work <= budgets
     )
     return min(options, key=lambda option: option.loss)
 
 
-def _variance(log_ratios: np.ndarray, mass: np.ndarray, paths: float) -> float:
+def _variance(log_ratios: np.ndarray, mass: np.ndarray, inside: float, paths: float) -> float:
     """The variance of log Z by forward paths alone. Mass at weights that they do not reach counts
     as bias.
     """
     weights = np.exp(log_ratios.clip(max=math.log(paths)))
     variance = max(0, mass @ np.where(weights < paths / 2, weights, 0) - 1)
-    # A large variance comes from a tail, of which the trial has seen only the start.
-    return variance * (1 + variance / 4) / paths + unreached(log_ratios, mass, paths) ** 2
+    # A large variance within the support comes from a tail, of which the trial has seen only the start.
+    within = max(0, (variance + 1) * inside - 1)
+    return variance * (1 + within / 4) / paths + unreached(log_ratios, mass, paths) ** 2
 
 
 def _weigh_modes(paths: Annealing, draws: ChainDraws) -> Annealing:

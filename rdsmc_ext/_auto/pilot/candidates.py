@@ -17,6 +17,8 @@ from .calibration import Anneal, calibrate
 from .drawing import moves_under
 from .maps import Map
 
+_MOSTLY_OUTSIDE = 0.1
+
 
 def choose_annealing(
     run: PilotRun,
@@ -34,6 +36,8 @@ def choose_annealing(
     # Any other reference needs the modes' masses, which this trial gives.
     best = calibrate(run, own, draws, listed, "never" if other else anneal)
     draws = replace(draws, masses=best.masses)
+    # No annealing brings back a path that starts outside the support.
+    never |= best.inside < _MOSTLY_OUTSIDE
     if never and listed and not other and best.variance > WORKABLE_VARIANCE:
         other = _mixture_along_bends(run, draws)
     if other is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ..._diagnostics.mixing import drift, split_r_hat
 from ..._kernels.inner import Moves
@@ -14,7 +15,7 @@ from ..chains.ensemble import best_acceptance, run_chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
 from ..fits.fisher import widest_spread
-from .annealing import ChainDraws
+from .annealing import ChainDraws, Ensemble
 from .modes import Modes
 from .warmup import tune_moves, window_size
 
@@ -33,9 +34,8 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
     # Chains can look mixed long before they have found a rare, steep region. So they get about a
     # fifth of the work that annealing will take, which grows with the Fisher divergence.
     wanted = _shortfall(modes.r_hat) * window_size(modes.windows - 1)
-    spare = (
-        0.03 * left if modes.fisher_divergence > 1 else 0
-    )  # which costs a light target next to nothing
+    # This much costs a light target next to nothing.
+    spare = 0.03 * left if modes.fisher_divergence > 1 else 0
     wanted = max(wanted, 600 * modes.fisher_divergence / chains, spare / moves.leapfrogs)
     wanted = min(left / 2, max(32, 0 if modes.too_many_modes else wanted) * moves.leapfrogs)
     used = moves
@@ -65,7 +65,22 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
         return ChainDraws(x, modes.masses, None, drift(trace)), moves
     shares = modes.gaussians.log_terms(x[:, :, ::8].flatten(0, 2)).softmax(1)
     apart = shares.unflatten(0, (len(modes), -1)).mean(1).diagonal().min() > 0.99
-    return ChainDraws(x, modes.masses, r_hat, None, bool(apart)), moves
+    ensemble = Ensemble(
+        modes.gaussians, z, float(used.step), used.leapfrogs, kept, thin, modes.masses
+    )
+    return ChainDraws(x, modes.masses, r_hat, None, bool(apart), ensemble), moves
+
+
+def draw_more(run: PilotRun, ensemble: Ensemble) -> ChainDraws:
+    """As many draws again, in the target's coordinates."""
+    moves = jittered(ensemble.step, ensemble.leapfrogs)
+    inner = run.through(ensemble.transport)
+    trace = run_chains(inner, ensemble.metrics, ensemble.z, moves, ensemble.kept, ensemble.thin)
+    x = ensemble.metrics.coloured(trace.z.flatten(1, 2).double()).flatten(0, 1)
+    if ensemble.transport is not None:
+        x = ensemble.transport.forward(x)[0]
+    further = replace(ensemble, z=trace.z[:, :, -1])
+    return ChainDraws(x.view(trace.z.shape), ensemble.masses, None, None, ensemble=further)
 
 
 def _shortfall(r_hat: float) -> float:

@@ -107,6 +107,7 @@ def joined(run: PilotRun, families: list[Modes]) -> Modes:
         longest=min(family.longest for family in families),
         r_hat=max(family.r_hat for family in families),
         windows=2,
+        breaks=max(family.breaks for family in families),
     )
 
 

@@ -16,6 +16,7 @@ from ..._thresholds import LEAST_JUDGED_SHARE, NEGLIGIBLE_MASS, SETTLED_R_HAT, U
 from ..chains.explorers import Chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
+from .breaks import SMOOTH, Breaks
 from .grouping import climbing, rows_of_modes
 
 Tensor = torch.Tensor
@@ -43,6 +44,7 @@ class Modes:
     longest: float = math.inf  # the longest trajectory that is still accepted
     r_hat: float = math.inf  # of all the modes together, by their masses
     windows: int = 0
+    breaks: Breaks = SMOOTH
     distinct: bool = False  # under one metric, the chains of these modes did not mix
 
     @classmethod
@@ -75,6 +77,11 @@ class Modes:
     def settled(self) -> bool:
         """Too many modes never mix. They get a few windows, in which a flat direction shows."""
         return self.windows >= 4 if self.too_many_modes else self.r_hat < SETTLED_R_HAT
+
+    @property
+    def blind(self) -> bool:
+        """Whether jumps reject the moves. At walls, it is a trajectory's length that adapts."""
+        return self.breaks.jumps and not self.breaks.walls
 
     @property
     def fisher_divergence(self) -> float:

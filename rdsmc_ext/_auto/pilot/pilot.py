@@ -139,7 +139,10 @@ def _solve(
     own = Annealing(reference, moves, draws.masses, pool, too_many_modes=modes.too_many_modes)
     marginal = None if piece.transport else piece.map
     annealing = choose_annealing(run, own, draws, given, marginal, anneal)
-    draws = replace(draws, masses=annealing.masses)
+    ensemble = draws.ensemble and replace(
+        draws.ensemble, masses=annealing.masses, transport=piece.transport
+    )
+    draws = replace(draws, masses=annealing.masses, ensemble=ensemble)
     components = len(base_of(piece.fit).means)
     counts = visits.tolist() if components == len(visits) else [int(visits.max())] * components
     return Solved(annealing, draws, counts, run.effort)

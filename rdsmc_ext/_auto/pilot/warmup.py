@@ -18,10 +18,11 @@ from ..._thresholds import LARGEST_DENSE, NEGLIGIBLE_MASS, SETTLED_R_HAT, SPLIT_
 from ..._weights import log_mean
 from ..chains.ensemble import run_chains
 from ..chains.explorers import Chains
-from ..chains.trajectories import moves_of_length
+from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
 from ..fits.fisher import fit_gaussians
 from ..fits.laplace import laplace_gaussian
+from .breaks import find_breaks
 from .grouping import group, rows_of_modes
 from .modes import Modes, chains_each
 from .starts import check_chains
@@ -65,7 +66,7 @@ def try_as_one_mode(run: PilotRun, modes: Modes, share: float) -> Modes | None:
     mode that is lost on the way comes back through the ledger.
     """
     order = run.random.uniform(len(modes.chains)).argsort()
-    one = Modes.of(run, modes.chains[order], 0 * order)
+    one = replace(Modes.of(run, modes.chains[order], 0 * order), breaks=modes.breaks)
     one = warm_up(run, one, share, 4, keep_modes=True)
     if one.r_hat < 1.5 * SPLIT_R_HAT:
         one = warm_up(run, one, share, 8, keep_modes=True)
@@ -79,19 +80,26 @@ def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
     gradient_free = run.density.gradient_free
     z = modes.gaussians.whitened(modes.x[:, :, -1])
     short = jittered(modes.step, 1 if gradient_free else 3)
-    trace = run_chains(run, modes.gaussians, z, short, 1, 10, True, not modes.climbing)
+    trace = run_chains(run, modes.gaussians, z, short, 1, 10, True, not modes.climbing, modes.blind)
     moves = moves_of_length(float(trace.step.quantile(0.4)), 0 if gradient_free else modes.length)
     return moves, trace.z[:, :, -1]
 
 
 def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     """With `keep_modes`, none is split or set aside."""
+    if modes.windows in (1, 3) and not (modes.settled or run.density.gradient_free):
+        draws = modes.x[modes.log_masses.argmax(), :, -1]
+        modes = replace(
+            modes, breaks=modes.breaks if any(modes.breaks) else find_breaks(run, draws)
+        )
     metrics = modes.gaussians
     moves, z = tune_moves(run, modes)
     count, each = modes.x.shape[:2]
     # An early metric is far from the last, so long trajectories in it would be wasted.
     moves = replace(moves, leapfrogs=min(moves.leapfrogs, 16 * 2**modes.windows))
-    size = window_size(modes.windows) * (8 if run.density.gradient_free else 1)
+    # Moves that no gradient guides, or that walls cut short, explore as slowly as a random walk.
+    confined_by_walls = modes.breaks.walls and modes.length < TURN / 2
+    size = window_size(modes.windows) * (8 if run.density.gradient_free or confined_by_walls else 1)
     # The metric gets as many axes as cost no more to fit than the window does to run. Each needs
     # two draws from each half of the chains.
     work = max(4e8, count * each * size * moves.leapfrogs * (gradient_cost(run) + metrics.cost))
@@ -101,7 +109,7 @@ def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     # Chains on their way to a mode must be free to leave their Gaussian.
     thin = max(1, round(size / kept))
     confined = not modes.climbing
-    trace = run_chains(run, metrics, z, moves, kept, thin, True, confined)
+    trace = run_chains(run, metrics, z, moves, kept, thin, True, confined, modes.blind)
     step = float(trace.step.quantile(0.4))
     longest = 2 * modes.longest
     if step < moves.step / 3 and moves.leapfrogs > 3:
@@ -158,7 +166,9 @@ def _refit_metrics(run: PilotRun, modes: Modes, gradient: Tensor, axes: int) -> 
             rivals += [curvature] if curvature else []
     settled = modes.r_hat < SETTLED_R_HAT
     cost = gradient_cost(run) / count
-    fit = fit_gaussians(modes.x, gradient, modes.widths, settled, cost, axes, rivals)
+    fit = fit_gaussians(
+        modes.x, gradient, modes.widths, settled, cost, axes, rivals, any(modes.breaks)
+    )
     return replace(modes, gaussians=fit.gaussians, widest=fit.widest, divergences=fit.divergences)
 
 
@@ -173,10 +183,14 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     constants = fits.log_constants - fits.log_weights
     z = fits.whitened(modes.x[:, :, late].flatten(1, 2))
     log_masses = -log_mean(constants - z.square().sum(2) / 2 - value[:, :, late].flatten(1))
-    z = run.random.normal(len(modes), 16, run.dim)
+    z = run.random.normal(len(modes), 256 if modes.breaks.walls else 16, run.dim)
     drawn = run.values(fits.coloured(z).flatten(0, 1)).view(z.shape[:2])
-    medians = (drawn - constants + z.square().sum(2) / 2).median(1).values
-    least = max(modes.least_log_z, float(medians.max()))
+    inside = drawn > -1e20
+    # With only a few inside, their number and their median would both be too noisy.
+    inside &= inside.sum(1, keepdim=True) >= 8
+    log_weights = (drawn - constants + z.square().sum(2) / 2).where(inside, math.nan)
+    medians = log_weights.nanmedian(1).values + (inside.sum(1) / (z.shape[1] + 1)).log()
+    least = max(modes.least_log_z, float(medians.nan_to_num(-math.inf).max()))
     fits = fits.weighted(log_masses.softmax(0), False)
     return replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least)
 
