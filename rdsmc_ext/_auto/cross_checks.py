@@ -89,9 +89,9 @@ def with_new_paths(
     if ensemble is None or checks.pooled is None:
         return checks, ensemble
     assert isinstance(method, RDSMC)  # only the default pools
-    draws = draw_more(run, ensemble)
-    x, chain, _ = draws.spread(N)
     path = inner_path(method, method.step_size)
+    draws = draw_more(run, ensemble, N * path.evaluations)
+    x, chain, _ = draws.spread(N)
     log_weights, label = anneal_back(run, method.reference, path, x, chain // draws.x.shape[1])
     if run.log_share is not None:
         log_weights = log_weights + run.log_share(x)

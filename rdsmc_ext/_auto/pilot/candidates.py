@@ -17,7 +17,7 @@ from .calibration import Anneal, calibrate
 from .drawing import moves_under
 from .maps import Map
 
-_MOSTLY_OUTSIDE = 0.1
+_MOSTLY_OUTSIDE = 0.25
 
 
 def choose_annealing(
@@ -37,14 +37,14 @@ def choose_annealing(
     best = calibrate(run, own, draws, listed, "never" if other else anneal)
     draws = replace(draws, masses=best.masses)
     # No annealing brings back a path that starts outside the support.
-    never |= best.inside < _MOSTLY_OUTSIDE
-    if never and listed and not other and best.variance > WORKABLE_VARIANCE:
+    outside = best.inside < _MOSTLY_OUTSIDE
+    if listed and not other and (outside or (never and best.variance > WORKABLE_VARIANCE)):
         other = _mixture_along_bends(run, draws)
     if other is not None:
         paths = anneal_from(run, other, draws, anneal if given else "never")
         # Among too many modes, a lower variance may only mean that fewer of them were reached.
         to_beat = max(WORKABLE_VARIANCE, best.variance) if listed and never else WORKABLE_VARIANCE
-        if given or paths.variance < to_beat:
+        if given or paths.variance < (to_beat / best.inside if outside else to_beat):
             best = paths
         elif anneal != "never":
             best = calibrate(run, own, draws, listed, anneal)
@@ -68,7 +68,7 @@ def _weigh_maps(run: PilotRun, found: Map) -> Reference:
 
 
 def _mixture_along_bends(run: PilotRun, draws: ChainDraws) -> Reference | None:
-    """Many Gaussians that follow a curved mode, for a method that will not anneal."""
+    """Many Gaussians that follow a curved or walled mode, where annealing cannot or will not."""
     if run.dim > LARGEST_WITHOUT_GRADIENTS:
         return None
     x, _, masses = draws.spread(4096)

@@ -20,6 +20,7 @@ from .modes import Modes
 from .warmup import tune_moves, window_size
 
 _DRAWS = 4096
+_FINEST = 16  # times shorter than the tuned step
 _LONGEST_RUN = 1 << 14  # moves in one launch
 
 
@@ -71,11 +72,18 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
     return ChainDraws(x, modes.masses, r_hat, None, bool(apart), ensemble), moves
 
 
-def draw_more(run: PilotRun, ensemble: Ensemble) -> ChainDraws:
-    """As many draws again, in the target's coordinates."""
-    moves = jittered(ensemble.step, ensemble.leapfrogs)
+def draw_more(run: PilotRun, ensemble: Ensemble, gradients: float) -> ChainDraws:
+    """As many draws again, in the target's coordinates, for about so many gradients or more.
+
+    The mass in necks too narrow for the step is a bias that no number of draws would lessen. So what
+    can be spared goes to shorter steps first.
+    """
+    usual = ensemble.z[..., 0].numel() * ensemble.kept * ensemble.thin * ensemble.leapfrogs
+    finer = int(min(_FINEST, max(_FINEST / 2, gradients / usual)))
+    thin = ensemble.thin * max(1, int(gradients / usual / finer))
+    moves = jittered(ensemble.step / finer, ensemble.leapfrogs * finer)
     inner = run.through(ensemble.transport)
-    trace = run_chains(inner, ensemble.metrics, ensemble.z, moves, ensemble.kept, ensemble.thin)
+    trace = run_chains(inner, ensemble.metrics, ensemble.z, moves, ensemble.kept, thin)
     x = ensemble.metrics.coloured(trace.z.flatten(1, 2).double()).flatten(0, 1)
     if ensemble.transport is not None:
         x = ensemble.transport.forward(x)[0]
