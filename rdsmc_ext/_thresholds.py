@@ -75,6 +75,7 @@ LARGEST_DRIFT = 1.3  # halfway from equilibrium to a flat direction
 LEAST_OVERLAP = 0.1  # of the two directions. Below, a few paths decide the estimate
 UNREACHED_MASS = 0.05  # of the reverse paths. Losing it would lower log Z by as much
 LARGEST_PEAK_EXCESS = 1.0  # of one peak's log mass over log Z, which is noise up to here
+LARGEST_HIDDEN_PEAK = 0.025  # of the region searched. A search that could miss more is none
 LARGEST_LEFT_OUT = 0.01  # of Z, in basins that were neither solved nor shown to be negligible
 LARGEST_RARE_SHARE = 0.01  # of Z, in modes with few visits. About as much again may be unseen
 LEAST_JUDGED_SHARE = 1e-4  # of Z. A lighter piece could be a hundred times off, and do no harm

@@ -177,10 +177,14 @@ def prior_against_data(random: Generator) -> Model:
     return _hierarchy(y, np.ones(40), 1.0)
 
 
-def centred_schools(random: Generator) -> Model:
-    """Data like Rubin's eight schools, which allow the effects no spread at all."""
+def schools_data(random: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Effects and their errors like Rubin's eight schools, which allow the effects no spread at all."""
     errors = random.uniform(9, 18, 8)
-    return _hierarchy(8 + errors * random.normal(size=8), errors, 5.0)
+    return 8 + errors * random.normal(size=8), errors
+
+
+def centred_schools(random: Generator) -> Model:
+    return _hierarchy(*schools_data(random), 5.0)
 
 
 def _log_mass_of_one_mode(joint: Callable[[Tensor], Tensor], start: Any) -> float:

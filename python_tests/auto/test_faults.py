@@ -9,6 +9,7 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 import rdsmc_ext
+from benchmarks.auto import modes
 from benchmarks.auto.faults import MODELS
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext import RDSMC, Param
@@ -80,6 +81,13 @@ def test_mass_that_runs_on_into_noise_is_not_cut_off_in_silence():
 )
 def test_an_improper_density_is_not_reliable(target):
     assert flagged_or_refused(target, dim=2, seed=0)
+
+
+@pytest.mark.parametrize("kind", ["wall", "steps", "centred schools"])
+def test_walls_steps_and_necks(kind):
+    result, log_z = modes.KINDS[kind](3)
+    assert result.reliable
+    assert_log_z(result, log_z)
 
 
 def test_a_dtype_that_was_given_is_kept_or_refused():

@@ -99,7 +99,8 @@ def test_a_valley_parts_chains_in_high_dimension():
         lambda x: torch.logaddexp(normal(x, 6 * first), normal(x, -6 * first)), dim, "auto"
     )
     run.effort = 0.1
-    modes = warm_up(run, find_modes(run, None, lambda _: None)[0], 1)
+    (piece,) = find_modes(run, None, lambda *_: None)[0].pieces
+    modes = warm_up(run, piece.modes, 1)
     assert modes.gaussians.means[:, 0].sort().values.tolist() == pytest.approx([-6, 6], abs=0.1)
 
 

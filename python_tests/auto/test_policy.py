@@ -26,7 +26,7 @@ def listed(settings=None, earlier=None, limit=math.inf, target=None):
     ("call", "names"),
     [
         ({}, ["full", "more effort", "cut short"]),
-        ({"earlier": RDSMC()}, ["refit", "full", "more effort", "cut short"]),
+        ({"earlier": RDSMC()}, ["full", "more effort", "cut short"]),
         ({"settings": AIS()}, ["full", "cut short"]),
         ({"settings": RDSMC(), "limit": 1000}, ["full", "cut short"]),
         ({"settings": RDSMC.paper()}, ["paper", "cut short"]),

@@ -10,8 +10,8 @@ from helpers import Mixture, assert_log_z, assert_mean, assert_within
 from scipy import stats
 from torch import distributions as D
 
-from benchmarks.auto import refits
-from benchmarks.targets import hard_targets
+from benchmarks.auto import modes, refits
+from benchmarks.targets import hard_targets, walls
 from rdsmc_ext import RDSMC, TemperedSMC, from_numpy, sample
 from rdsmc_ext._auto.batches import variance_of, weights_for
 
@@ -93,8 +93,7 @@ def test_a_refit_follows_new_data_and_a_new_prior():
     again = run(8.0, init=first)
     assert again.reliable and not again.discarded and again.calls < first.calls / 5
     assert_log_z(again, evidence(y, 8))
-    assert {"rhat", "overlap", "peak"} <= {check.name for check in again.checks}
-    assert "search" in again.not_run and "Not searched" in str(again)
+    assert {"rhat", "overlap", "peak", "search"} <= {check.name for check in again.checks}
     assert_log_z(run(8.0, init={"mu": -7.0}), evidence(y, 8))
     with pytest.raises(ValueError, match=r"shapes \{'mu': \(\)\}, but the target has \{'x'"):
         sample(Mixture(), init=first)
@@ -108,12 +107,29 @@ def test_a_refit_keeps_a_light_mode():
     assert_log_z(again, 1.5)
 
 
-def test_a_refit_whose_peak_has_gone_runs_in_full():
+def test_a_refit_whose_peak_has_gone_finds_the_new_one():
     before, after = (hard_targets.period(36, 0.233, -140, p, 2.8) for p in (1.37, 2.9))
     first = sample(before.target, dim=before.dim, seed=0)
     again = sample(after.target, dim=after.dim, init=first, seed=0)
-    assert again.reliable and "does not cover" in again.discarded[0]
+    assert again.reliable
     assert_log_z(again, after.log_z)
+
+
+@pytest.mark.parametrize("kind", ["refit", "NumPy refit"])
+def test_a_refit_finds_a_peak_that_the_earlier_data_did_not_have(kind):
+    result, log_z = modes.KINDS[kind](0)
+    assert result.reliable
+    assert_log_z(result, log_z)
+
+
+def test_a_tolerance_extends_both_directions_and_reaches_into_necks(tmp_path):
+    """Forward paths alone take minutes on this, and come out 0.025 low."""
+    model = walls.centred_horseshoe(np.random.default_rng(0))
+    options = {"prior": model.prior, "seed": 0, "checkpoint": tmp_path / "run"}
+    rough = sample(model.likelihood, tolerance=0.01, **options)
+    result = sample(model.likelihood, tolerance=0.005, **options)
+    assert result.reliable and result.pooled and rough.calls < result.calls < 1e9
+    assert_log_z(result, model.log_z, 0.005)
 
 
 def test_refits_are_calibrated():
@@ -132,5 +148,6 @@ def test_a_numpy_refit(shift):
     first = run(0.0)
     again = run(shift, init=first)
     assert again.reliable and bool(again.discarded) == (shift > 1)
-    assert shift > 1 or again.calls < first.calls / 3
+    assert shift > 1 or again.calls < first.calls
+    assert "search" in {check.name for check in again.checks}
     assert_log_z(again, 3 * math.log(0.1 * math.sqrt(2 * math.pi) / 20))

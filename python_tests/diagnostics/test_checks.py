@@ -122,13 +122,13 @@ def test_each_main_check_is_listed_or_has_a_reason_not_to_be():
 
 
 def test_an_attempt_that_was_discarded_is_recorded_and_stored(monkeypatch, tmp_path):
-    checked, calls = plan.cross_check, []
+    checked, calls = plan.of_the_search, []
 
     def failing_once(*arguments):
         calls.append(found := checked(*arguments))
         return replace(found, r_hat=3.0) if len(calls) == 1 else found
 
-    monkeypatch.setattr(plan, "cross_check", failing_once)
+    monkeypatch.setattr(plan, "of_the_search", failing_once)
     result = rdsmc_ext.sample(Mixture(), 512, seed=0, checkpoint=tmp_path / "run")
     assert result.reliable and result.pooled  # though its Gaussians fit, it anneals
     assert_log_z(result, 1.5)

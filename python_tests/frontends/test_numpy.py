@@ -16,6 +16,7 @@ from scipy import special, stats
 from torch import distributions as D
 
 import rdsmc_ext
+from benchmarks.auto import modes
 from benchmarks.gradient_free import costly, published
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC, from_numpy, sample
@@ -77,6 +78,21 @@ def test_known_tops_do_not_hide_a_mode_that_was_not_climbed(monkeypatch):
     )
     problem = costly.eggbox()
     assert_log_z(sample(from_numpy(problem.log_likelihood, problem.prior), seed=0), problem.log_z)
+
+
+def test_a_search_that_had_no_calls_is_listed_as_not_run():
+    with pytest.warns(UserWarning, match="Raise max_calls"):
+        result = sample(from_numpy(bell, BOX), 256, max_calls=2000, seed=0)
+    assert [check.name for check in result.checks if not check.passed] == ["finished"]
+    assert "search" not in {check.name for check in result.checks}
+    assert "calls ran out" in result.not_run["search"] and "Not searched" in str(result)
+
+
+@pytest.mark.slow
+def test_the_search_goes_on_past_eight_hills():
+    result, log_z = modes.KINDS["NumPy hills"](0)
+    assert result.reliable
+    assert_log_z(result, log_z)
 
 
 def test_priors_of_every_kind_by_name():

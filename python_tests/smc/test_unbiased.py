@@ -16,6 +16,7 @@ from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.plan import Plan, make_plan
 from rdsmc_ext._auto.request import Request
+from rdsmc_ext._diagnostics.cross_checks import CrossChecks
 from rdsmc_ext._references.given import converted
 from rdsmc_ext._runtime.run import Run
 
@@ -34,7 +35,7 @@ CASES = {  # the target's scales, the method, N, and how many runs
         RDSMC.paper(
             T=24, M=1, estimator="is", identity="msi", clip=math.inf, rate_max=0.5, variant="is"
         ),
-        32,
+        64,
         400,
     ),
 }
@@ -44,7 +45,7 @@ CASES = {  # the target's scales, the method, N, and how many runs
 def test_the_mean_of_z_is_right(name):
     scales, method, count, runs = CASES[name]
     bound = rdsmc_ext.compile_target(lambda x: normal(x, 0, scales.log()), DIM)._bound
-    plan = Plan(method, None)
+    plan = Plan(method, CrossChecks())
     if method.reference is not None:
         run = PilotRun(Run(bound, 0).with_effort(0.1))
         method = converted(method, bound)

@@ -44,7 +44,7 @@ _FAILURES = {
     "tolerance": "The standard error of log Z is {figure:.2g}, over the tolerance of {threshold:g}. The "
     "calls ran out, another check failed, rounding sets a floor, or it would take over 100,000 batches.",
     "finished": "The run reached its limit on calls or stages before it had settled.",
-    "search": "The search for narrow peaks could not be made.",
+    "search": "The search had so few calls that it could miss a peak on {figure:.0%} of the prior.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",
     "pilot": "The pilot that checks this run found no mass, or found the target improper.",

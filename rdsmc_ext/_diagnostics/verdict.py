@@ -204,7 +204,7 @@ def _against(others: CrossChecks, log_z: float, error: float) -> Iterator[Check]
     if others.pilot_failed:
         yield at_least("pilot", 0, 1)
     if others.smallest_peak is not None:
-        yield at_most("search", others.smallest_peak, 1)
+        yield at_most("search", others.smallest_peak, limit.LARGEST_HIDDEN_PEAK)
     if others.too_many_modes:
         yield at_most("crowd", error, limit.LARGEST_ERROR_AMONG_MANY_MODES)
     if others.r_hat is not None:

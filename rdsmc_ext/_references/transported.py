@@ -9,7 +9,6 @@ import torch
 from .._kernels.inner import InnerProposal
 from .._storage.trees import digest, moved, storable
 from .._target.transport import Transport
-from .glued import Glued
 from .interface import Reference
 from .mixture import Mixture
 
@@ -59,8 +58,7 @@ class Transported:
 
     def __repr__(self) -> str:
         kinds = " and ".join(self.transport.kinds())
-        each = " for each mode" if isinstance(self.transport, Glued) else ""
-        return f"{repr(self.base)[:-1]}, through a {kinds} map{each}>"
+        return f"{repr(self.base)[:-1]}, through a {kinds} map>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Transported) and digest(self) == digest(other)

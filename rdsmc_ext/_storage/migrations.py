@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import format2_maps  # noqa: F401  Its classes must be registered before a file names them
+from . import format2_maps, glued_maps  # noqa: F401  Their classes must be known to open a file
 
 Arrays = dict[str, np.ndarray]
 Rewrite = Callable[[dict[str, Any], Arrays], dict[str, Any]]

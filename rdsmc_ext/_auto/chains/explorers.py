@@ -6,6 +6,7 @@ since a high point may hold no mass.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -34,6 +35,19 @@ class Chains:
     def log_mass(self) -> Tensor:
         """A rough measure of the mass around each chain."""
         return self.value + self.width.log().sum(1)
+
+    @property
+    def log_mass_bound(self) -> Tensor:
+        """An upper bound on the mass of the region that each chain has been moving in.
+
+        That is the mean log density plus the entropy. No law with a given mean absolute deviation has
+        more entropy than Laplace's. A chain's running deviation is about half of the true one.
+        """
+        return self.value + (4 * math.e * self.spread.maximum(self.width)).log().sum(1)
+
+    def among(self, others: Chains) -> Tensor:
+        """Whether each is also one of those."""
+        return torch.isin(self.value + self.x.sum(1), others.value + others.x.sum(1))
 
     @classmethod
     def together(cls, parts: list[Chains]) -> Chains:

@@ -11,11 +11,13 @@ from ..._thresholds import LARGEST_RARE_SHARE, MOST_MODES
 from ..chains.explorers import SHORT_TRAJECTORY, Chains
 from ..findings import PilotRun
 from .families import MOVES, advance
+from .following import run_on
 from .ledger import Ledger
 from .maps import FitMap
 from .orbits import SymmetryOfNoUse
 from .pieces import among_the_draws
 from .search import Known, among_modes, search_for_peaks
+from .settling import Settler
 from .starts import first_chains
 
 Tensor = torch.Tensor
@@ -33,15 +35,16 @@ def find_modes(
     With `may_fold`, the ledger may keep to one cell of a symmetry.
     """
     try:
-        return _search(run, init, Ledger(run, fit_map, may_fold))
+        return _search(run, init, Settler(run, fit_map, may_fold))
     except SymmetryOfNoUse:
-        return _search(run, init, Ledger(run, fit_map, may_fold=False))
+        return _search(run, init, Settler(run, fit_map, may_fold=False))
 
 
-def _search(run: PilotRun, init: Tensor | None, ledger: Ledger) -> tuple[Ledger, float]:
+def _search(run: PilotRun, init: Tensor | None, settler: Settler) -> tuple[Ledger, float]:
     run.begin("exploring")
+    ledger = settler.ledger
     first = _fresh_chains(run, init)
-    ledger.admit(first, as_visits=True)
+    settler.admit(first, as_visits=True)
 
     fruitful = 0  # the rounds up to the last that found a new mode
     searched = 0  # modes that were known at the last search for peaks
@@ -55,22 +58,22 @@ def _search(run: PilotRun, init: Tensor | None, ledger: Ledger) -> tuple[Ledger,
         if not searched or (listed > searched and affordable):
             known = _known(ledger)
             chains, smallest_peak = search_for_peaks(run, known, first.x)
-            ledger.admit(ledger.unexplained(ledger.advance(chains)), as_visits=True)
+            settler.admit(ledger.unexplained(run_on(ledger, chains)), as_visits=True)
             paid = known if ledger.pieces != pieces else paid
             searched = listed
         if ledger.listed_modes > 1:
-            ledger.admit(ledger.advance(among_modes(run, _known(ledger))), as_visits=True)
-        if rare := affordable and ledger.rare_share() > LARGEST_RARE_SHARE:
-            ledger.admit(_fresh_chains(run, init), as_visits=True)
+            settler.admit(run_on(ledger, among_modes(run, _known(ledger))), as_visits=True)
+        if rare := affordable and ledger.visits.rare_share(ledger.pieces) > LARGEST_RARE_SHARE:
+            settler.admit(_fresh_chains(run, init), as_visits=True)
         if rare and paid:  # the same search again, to see how often it finds what it found
-            ledger.admit(ledger.advance(search_for_peaks(run, paid, first.x)[0]), as_visits=True)
+            settler.admit(run_on(ledger, search_for_peaks(run, paid, first.x)[0]), as_visits=True)
         if ledger.listed_modes > listed:
             fruitful = round_ + 1
         # One round may find no new mode by chance, so the later half of all rounds must find none.
         if not rare and round_ + 1 >= (max(2 * fruitful, _SEARCHES) if fruitful else 1):
             break
     run.begin("fitting")
-    ledger.close()
+    settler.close()
     return ledger, smallest_peak
 
 

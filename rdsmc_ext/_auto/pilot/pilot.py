@@ -76,7 +76,9 @@ def explore_and_fit(
         # Beside a given reference, the trials only weigh the pieces.
         pieces = _solve_each(run, ledger, partition, pool, "never" if given else anneal)
     else:
-        pieces = [_solve(run, ledger.pieces[0], ledger.visits()[0], given, pool, anneal)]
+        pieces = [
+            _solve(run, ledger.pieces[0], ledger.visits.of(ledger.pieces)[0], given, pool, anneal)
+        ]
     log_masses = run.zeros(0).new_tensor([piece.annealing.log_z for piece in pieces])
     shares = log_masses.nan_to_num(-1e300).softmax(0).tolist()
     pieces = [replace(piece, share=share) for piece, share in zip(pieces, shares, strict=True)]
@@ -92,7 +94,7 @@ def explore_and_fit(
         log_z=float(log_masses.logsumexp(0)) + math.log(partition.copies),
         error=error,
         smallest_peak=smallest_peak,
-        rare_share=ledger.rare_share(),
+        rare_share=ledger.visits.rare_share(ledger.pieces),
         log_left_out=ledger.log_left_out,
         least_log_z=max(mass_at_highest(run, ledger.heaviest.plain), ledger.least_log_z),
         peak=run.findings.highest_point,
@@ -109,7 +111,9 @@ def _solve_each(
     lightest = ledger.least_log_z + math.log(LEAST_JUDGED_SHARE)
     log_shares = quick_log_shares(run, partition, [piece.draws()[0] for piece in ledger.pieces])
     solved = []
-    for k, (piece, visits) in enumerate(zip(ledger.pieces, ledger.visits(), strict=True)):
+    for k, (piece, visits) in enumerate(
+        zip(ledger.pieces, ledger.visits.of(ledger.pieces), strict=True)
+    ):
         own = run.sharing(log_shares[k])
         if light := shares[k] <= LEAST_JUDGED_SHARE:
             cheaply = own.with_effort(run.effort * _LIGHT_EFFORT)

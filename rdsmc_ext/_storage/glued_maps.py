@@ -1,4 +1,7 @@
-"""One transport made of several, each fitted to one mode."""
+"""The transport of formats 2 and 3 that is made of several, each fitted to one mode.
+
+A stored result's reference can be sampled from again, so it stays a working transport.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,8 @@ from dataclasses import dataclass
 
 import torch
 
-from .._storage.trees import storable
 from .._target.transport import Transport
+from .trees import storable
 
 Tensor = torch.Tensor
 
@@ -26,12 +29,6 @@ class Glued(Transport):
     maps: list[Transport]
     centres: Tensor  # (K, d)
     metric: Tensor  # (d,), for a sum of absolute differences, which heavy tails cannot sway
-
-    @classmethod
-    def of(cls, maps: list[Transport], draws: Tensor) -> Glued:
-        """Glues maps together, given draws (K, n, d) through each."""
-        centres = draws.median(1, keepdim=True).values
-        return cls(maps, centres[:, 0], 1 / (draws - centres).abs().median(1).values.sum(0))
 
     def nearest(self, x: Tensor) -> Tensor:
         return self._distances(x).argmin(1)

@@ -1,0 +1,59 @@
+"""Runs on the chains that no piece explains, which is far cheaper than to solve their basins."""
+
+from __future__ import annotations
+
+import math
+
+from ..._runtime.budget import gradient_budget
+from ..._thresholds import NEGLIGIBLE_MASS
+from ..chains.explorers import SHORT_TRAJECTORY, Chains
+from .families import LONGER_TRAJECTORIES, MOVES, advance
+from .grouping import is_climbing
+from .ledger import Ledger
+
+_MOST_RUNS = 32
+_DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
+_FRUITFUL = 0.1  # of the waiting chains, which one more run must settle to be worth its while
+_WORTH_SOLVING = 32  # chains at rest, for which a warm-up costs less than to follow them further
+
+
+def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
+    """Runs unexplained chains on with ever longer trajectories. It returns those that still wait."""
+    if not ledger.pieces:
+        return chains
+    allowance = gradient_budget(ledger.run) / 8
+    chains = ledger.waiting(chains, as_visits)
+    lengths = (SHORT_TRAJECTORY, *LONGER_TRAJECTORIES)
+    waited = len(chains)
+    for round_ in range(_MOST_RUNS):
+        leapfrogs = lengths[min(round_, len(lengths) - 1)]
+        at_rest = int((~is_climbing(chains)).sum())
+        affordable = int(allowance / (MOVES * leapfrogs))
+        first = round_ == 0
+        # Chains come in from the far end of a curved ridge a few at a time.
+        fruitful = len(chains) < (1 - _FRUITFUL) * waited
+        few = at_rest <= _WORTH_SOLVING and round_ < len(lengths)
+        if not len(chains) or not (first or ((few or fruitful) and at_rest <= affordable)):
+            break
+        waited = len(chains)
+        if round_ >= len(lengths):
+            allowance -= MOVES * leapfrogs * min(len(chains), affordable)
+        if not first and len(chains) > affordable:  # the lowest of the climbing ones stop here
+            priority = chains.log_mass_bound.where(is_climbing(chains), math.inf)
+            chains = chains[priority.topk(max(1, affordable)).indices]
+        before = chains.log_mass_bound
+        chains = run_on(ledger, chains, leapfrogs)
+        bounds = chains.log_mass_bound
+        growth = (bounds - before).clamp(min=0) + math.sqrt(ledger.run.dim)
+        negligible = bounds + _DOUBLINGS * growth < ledger.least_log_z - NEGLIGIBLE_MASS
+        ledger.leave_out(bounds[negligible])
+        chains = ledger.waiting(chains[~negligible], as_visits)
+    climbing = is_climbing(chains)
+    chains = chains[~climbing] + ledger.unexplained(chains[climbing], as_visits)
+    high = chains.log_mass_bound > ledger.least_log_z - NEGLIGIBLE_MASS
+    return chains[high | ~is_climbing(chains)]
+
+
+def run_on(ledger: Ledger, chains: Chains, leapfrogs: int = SHORT_TRAJECTORY) -> Chains:
+    level = float(ledger.heaviest.plain.chains.log_mass.median())
+    return advance(ledger.run, chains, level, leapfrogs=leapfrogs) if len(chains) else chains
