@@ -30,7 +30,9 @@ def result():
     return rdsmc_ext.sample(
         model,
         params=params,
-        method=RDSMC(effort=0.02, init={ODD_NAME: 3, "s": 1, "w": torch.zeros(3, 4)}),
+        method=RDSMC(
+            effort=0.02, estimator="is", init={ODD_NAME: 3, "s": 1, "w": torch.zeros(3, 4)}
+        ),
         seed=0,
         backend="stepwise",
     )

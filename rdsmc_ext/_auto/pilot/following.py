@@ -48,8 +48,9 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         negligible = bounds + _DOUBLINGS * growth < ledger.least_log_z - NEGLIGIBLE_MASS
         ledger.leave_out(bounds[negligible])
         chains = ledger.waiting(chains[~negligible], as_visits)
-    climbing = is_climbing(chains)
-    chains = chains[~climbing] + ledger.unexplained(chains[climbing], as_visits)
+    if ledger.listed_modes > 1:  # there is no more patience for those that still climb
+        climbing = is_climbing(chains)
+        chains = chains[~climbing] + ledger.unexplained(chains[climbing], as_visits)
     high = chains.log_mass_bound > ledger.least_log_z - NEGLIGIBLE_MASS
     return chains[high | ~is_climbing(chains)]
 

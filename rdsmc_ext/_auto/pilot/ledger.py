@@ -87,14 +87,13 @@ class Ledger:
         While no second mode is known, such a chain is let go if no valley parts it from the first. It
         is taken up again if a second one is found.
         """
-        chains = self.unexplained(chains, as_visits, patient=True)
         if self.listed_modes > 1:
-            return chains
+            return self.unexplained(chains, as_visits, patient=True)
         climbing = chains[is_climbing(chains)]
         waiting = self.unexplained(climbing)
         if as_visits:
             self.visits.hasty.append(climbing[~climbing.among(waiting)])
-        return chains[~is_climbing(chains)] + waiting
+        return self.unexplained(chains[~is_climbing(chains)], as_visits) + waiting
 
     def leave_out(self, log_bounds: Tensor) -> None:
         self._left_out.append(log_bounds)

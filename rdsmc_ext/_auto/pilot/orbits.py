@@ -15,7 +15,7 @@ import torch
 
 from ..._frontends.layout import model_of
 from ..._references.symmetry import Symmetry, View
-from ..._thresholds import typical_drop
+from ..._thresholds import VALLEY_DEPTH, typical_drop
 from ..chains.explorers import Chains
 from ..findings import PilotRun
 
@@ -82,7 +82,11 @@ def _like_the_first(run: PilotRun, view: View, chains: Chains) -> Tensor:
     sizes, order = v[0].abs().sort()
     alike = ((v.abs().sort(1).values - sizes).abs() < _ALIKE * scale[order]).all(1)
     apart = ((v - v[0]).abs() > _APART * scale).any(1)
-    return (alike & apart).nonzero()[:_TOPS, 0]
+    rows = (alike & apart).nonzero()[: 2 * _TOPS, 0]
+    if not len(rows):
+        return rows
+    between = run.values((chains.centre[0] + chains.centre[rows]) / 2)
+    return rows[between < chains.value[rows].minimum(chains.value[0]) - VALLEY_DEPTH][:_TOPS]
 
 
 def _symmetry_in(

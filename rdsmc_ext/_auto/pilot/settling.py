@@ -149,7 +149,7 @@ class Settler:
                 break
             self.ledger.enter(piece)
             added = True
-            rest = self.ledger.new_modes(warm) if len(warm) > 1 and not piece.unlisted else None
+            rest = self._after_probation(warm) if len(warm) > 1 and not piece.unlisted else None
             if rest and len(rest) == len(warm):
                 break
         return added
