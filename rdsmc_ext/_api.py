@@ -122,8 +122,8 @@ def sample(
             run that reaches it returns what it has, with the verdict that this deserves.
         tolerance: The standard error of log Z to reach, by repeating the final run. With a
             checkpoint, a tighter one extends a finished run.
-        init: An earlier `Result` of the same shape, to refit after a change of data or prior
-            without a new search. Or points to start from, as (B, d) or by name.
+        init: An earlier `Result` of the same shape, to refit after a change of data or prior.
+            Or points to start from, as (B, d) or by name.
         callback: Called with each set of particles of the final run, the first and last included. Its
             argument has `x`, `log_weights`, `ancestors`, `log_z`, and `time` or `temperature`.
 

@@ -3,6 +3,7 @@
 test_simulated_device.py runs this on a simulated GPU, and benchmarks/gpu_report.py on a real one.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -67,6 +68,27 @@ def test_references(device, name, tmp_path):
     assert_log_z(result, case.log_z, 0.1)
     result.save(tmp_path / "result")
     assert rdsmc_ext.load(tmp_path / "result").summary() == result.summary()
+
+
+def test_symmetric_modes(device):
+    centres = torch.tensor(list(itertools.permutations([-20.0, 0.0, 30.0])))
+
+    def target(x):
+        return (-(x[:, None] - centres).square().sum(2) / 2).logsumexp(1)
+
+    result = run(target, device, dim=3)
+    assert "6 symmetric copies" in repr(result.method.reference)
+    assert len(result.modes) == 6 and result.mode_labels.device.type == device
+    assert_log_z(result, math.log(6 * (2 * math.pi) ** 1.5), 0.1)
+
+
+def test_a_pointed_mode_beside_a_walled_one(device):
+    def target(x):
+        walled = torch.where((x > 9).all(1), -(x - 9).square().sum(1) / 2, -math.inf)
+        return torch.logaddexp(walled, -((x + 9).abs().sum(1)))
+
+    result = run(target, device, dim=2)
+    assert_log_z(result, math.log(math.pi / 2 + 4), 0.1)
 
 
 def test_a_given_reference_and_a_checkpoint(device, tmp_path):

@@ -80,7 +80,7 @@ def adapt(
 def _can_search_better(run: Run, state: Adaptation) -> bool:
     """Whether a resumed run has the calls for the search that a far lower limit cut down."""
     draws = basins.first_draws(run)
-    if not (draws and state.frozen and run.meter.left > run.meter.calls):
+    if not (draws and state.frozen and run.meter.limit > 2 * state.limit):
         return False
     return not state.searched or state.archive.counts[0] < draws / 2
 
@@ -104,7 +104,9 @@ def _first_state(run: Run, settings: ImportanceSampling, sizes: Sizes) -> Adapta
     proposal = settings.reference or _start(run, settings.init)
     archive = Archive([], [], x, none, none, none)
     wanted = max(3 * batch, basins.first_draws(run))
-    state = Adaptation(archive, proposal, x, none, wanted, empty_history(run))
+    state = Adaptation(
+        archive, proposal, x, none, wanted, empty_history(run), limit=run.meter.limit
+    )
     if settings.reference is not None:
         return replace(state, beta=1.0).frozen_at(sizes.last_draws(1), for_good=True)
     too_few_to_adapt = run.meter.left < 8 * batch

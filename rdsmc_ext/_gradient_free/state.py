@@ -54,6 +54,7 @@ class Adaptation:
     blobs: dict[str, Tensor] | None = None  # of the draws
     climbed: bool = False  # the archive has draws from around some tops
     searched: bool = False  # for basins, to the end
+    limit: float = math.inf  # on the calls, when it began
     neck_sought: bool = False  # at the last temperature
     refit: bool = False  # an earlier result's proposal took the place of tempering
     misses: int = 0  # batches in a row whose weights showed a tail that their proposal had missed

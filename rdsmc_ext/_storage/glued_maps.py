@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
-from .._target.transport import Transport
 from .trees import storable
 
 Tensor = torch.Tensor
@@ -20,13 +20,13 @@ _SLAB = 32.0  # in standard deviations, so that no map needs what lies outside i
 
 @storable("Glued")
 @dataclass(frozen=True, eq=False)
-class Glued(Transport):
+class Glued:
     """Map k takes slab k of the first coordinate to the points that are nearest centre k.
 
     Where it leads elsewhere, the Jacobian counts as zero, so that no point is reached twice.
     """
 
-    maps: list[Transport]
+    maps: list[Any]  # transports
     centres: Tensor  # (K, d)
     metric: Tensor  # (d,), for a sum of absolute differences, which heavy tails cannot sway
 
@@ -61,6 +61,10 @@ class Glued(Transport):
                 own[:, 0].clamp_(-0.499 * _SLAB, 0.499 * _SLAB)
                 y[nearest == k] = origin + own
         return y
+
+    def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        y = self.inverse(x)
+        return y, self.forward(y)[1]
 
     def kinds(self) -> list[str]:
         return self.maps[0].kinds()

@@ -49,7 +49,7 @@ def fit_gaussians(
 
     At equilibrium the fit is no wider than the draws, by the Cramér-Rao bound, unless a hard
     boundary hides from the gradient. So that is imposed if the chains have `settled`. Where the density
-    is known to be `broken` by jumps or walls, the draws choose the axes from the start. The rank is
+    is known to be `broken` by jumps or walls, it shapes the axes too. The rank is
     chosen by the `cost` of one gradient. A rival covariance is taken if it makes annealing cheaper.
     """
     modes, each, kept, dim = x.shape
@@ -66,7 +66,7 @@ def fit_gaussians(
     both.mul_(torch.stack([1 / scale, scale])[:, :, None])
     seen, held = both.chunk(2, 2)
 
-    axes = _axes(seen, min(most_axes, seen.shape[2] // 2), growth if settled or broken else 100)
+    axes = _axes(seen, min(most_axes, seen.shape[2] // 2), growth if broken else 100)
     along = (held @ axes.mT).square().mean(2) + 1e-30
     logs, order = _geometric_mean(along, growth).log().clamp(min=-50).abs().sort(1, descending=True)
     axes = axes.take_along_dim(order[..., None], 1)

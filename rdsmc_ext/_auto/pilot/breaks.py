@@ -45,7 +45,7 @@ def find_breaks(run: PilotRun, draws: Tensor) -> Breaks:
         return torch.stack([places, value.view_as(slope).nan_to_num(-1e300, 0, -1e300), slope], 2)
 
     lowest = run.values(draws).median() - _DEEPEST - math.sqrt(run.dim)
-    points = along(torch.linspace(-1, 2, _PARTS + 1).to(way).expand(_LINES, -1))
+    points = along(torch.linspace(-1, 2, _PARTS + 1, device=run.device).to(way).expand(_LINES, -1))
     for _ in range(_HALVINGS):
         places, values, slopes = points.unbind(2)
         gaps = (values.diff() - places.diff() * (slopes[:, 1:] + slopes[:, :-1]) / 2).abs()

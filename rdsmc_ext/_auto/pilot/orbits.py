@@ -198,7 +198,7 @@ def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> 
         return False
     here, there = values.nan_to_num(-math.inf, -math.inf, -math.inf).chunk(2)
     if tested.view.shapes is not None:  # on the coordinates it need not keep volumes
-        nudges = 1e-6 * torch.eye(run.dim).to(x)
+        nudges = 1e-6 * torch.eye(run.dim, dtype=x.dtype, device=x.device)
         points = (x[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
         moved = tested.images(coordinates, points, elements.repeat_interleave(2 * run.dim))
         up, down = moved.view(_TESTS, 2, run.dim, -1).unbind(1)
