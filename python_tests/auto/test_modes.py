@@ -142,10 +142,10 @@ def test_modes_that_are_only_nearly_symmetric_are_weighed_one_by_one():
     centres = torch.tensor(list(itertools.permutations([-20.0, 0.0, 30.0])))
 
     def target(x):
-        return normal(x[:, None] - centres).logsumexp(1) + 0.01 * x[:, 0]
+        return normal(x[:, None] - centres).logsumexp(1) + 0.001 * x[:, 0]
 
     result = rdsmc_ext.sample(target, dim=3, seed=0)
-    masses = 0.01 * centres[:, 0] + 0.01**2 / 2
+    masses = 0.001 * centres[:, 0] + 0.001**2 / 2
     assert result.reliable and "symmetric" not in repr(result.method.reference)
     assert_log_z(result, float(masses.logsumexp(0)))
     assert_share(result, result.samples[:, 0] > 15, float(masses.softmax(0)[4:].sum()))

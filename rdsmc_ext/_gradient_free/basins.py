@@ -14,19 +14,21 @@ from typing import NamedTuple
 
 import torch
 
-from .._references.interface import Reference
+from .._references.interface import Reference, allocate
 from .._references.mixture import Mixture
 from .._runtime.run import Run
-from .._thresholds import UNEXPLAINED, typical_drop
+from .._thresholds import LARGEST_RARE_SHARE, UNEXPLAINED, typical_drop
 from .archive import Archive
 from .newton import STEPS, climb, one_on_each_hill
 
 Tensor = torch.Tensor
 
-_FEWEST_DRAWS = 300
-_ROUNDS = 16  # of climbs from the draws that the known tops predict worst
 DRAWS = 3100  # of which some hit a basin of 0.2%, and show it, in 99 runs of 100
 SHOWN = 0.75  # the share of a basin's draws that are taken to show it
+_FEWEST_DRAWS = 300
+_FEW_DRAWS = 6  # in a basin. A hill with no more could well have had none that showed it
+_MOST_BATCHES = 32  # times the first draws
+_ROUNDS = 24  # of further climbs or draws
 _BY_NEIGHBOURS = 3  # dimensions, up to which a basin's best draw beats its neighbours anyway
 _CHEAP_CLIMBS = 7  # dimensions, beyond which a climb on the Hessian's diagonal saves over 55%
 _TESTED = 64
@@ -88,31 +90,56 @@ def peaks(run: Run, archive: Archive) -> Search:
     cheaper = run.dim / 4 if run.dim > _CHEAP_CLIMBS else 1
     affordable = int(cheaper * _affordable_climbs(run, run.meter.left))
     found = tops_above(run, x[:1], starts[: max(2, affordable)], 1.0)
-    # Draws from large basins can take all those places, so look again among what the tops leave.
+    if not found or (len(found.means) == 1 and len(starts) <= affordable):
+        return Search(found, len(starts) <= affordable)
+    return _until_no_more(run, archive, found, x, height)
+
+
+def _until_no_more(run: Run, archive: Archive, found: Mixture, x: Tensor, height: Tensor) -> Search:
+    """Looks again among the draws that the known tops leave unexplained.
+
+    Draws from large basins can take all the first climbs. And hills whose basins few draws hit are
+    evidence of others that none did (Good 1953), so then more draws are made.
+    """
+    start = archive.proposals[0]
+    batch = len(x)
     for _ in range(_ROUNDS):
-        if not found or (len(found.means) == 1 and len(starts) <= affordable):
-            return Search(found, len(starts) <= affordable)
-        excess = _excess(run, archive, found, x, height)
+        excess, top, log_masses = _against_tops(run, archive, found, x, height)
         sizes, worst = excess.topk(min(len(x), max(_FEW_HILLS, len(found.means))))
         # A missed hill only lifts draws, so those that fall short show how well Gaussians predict.
         shortfall = -float(excess.quantile(0.25))
-        if not len(worst := worst[sizes > max(_LEAST_EXCESS, _ODD * shortfall)]):
+        if len(worst := worst[sizes > max(_LEAST_EXCESS, _ODD * shortfall)]):
+            if len(found.means) + len(worst) > _affordable_climbs(run, run.meter.left):
+                break
+            more = tops_above(run, x[:1], torch.cat([found.means, x[worst]]), 1.0)
+            if more and len(more.means) > len(found.means):
+                found = more
+                continue
+        rare = top.bincount(minlength=len(log_masses)) <= _FEW_DRAWS
+        if len(log_masses) == 1 or log_masses.softmax(0)[rare].sum() <= LARGEST_RARE_SHARE:
             return Search(found, True)
-        if len(found.means) + len(worst) > _affordable_climbs(run, run.meter.left):
+        if len(x) >= _MOST_BATCHES * batch or len(x) > run.meter.left / 4:
             break
-        more = tops_above(run, x[:1], torch.cat([found.means, x[worst]]), 1.0)
-        if not more or len(more.means) <= len(found.means):
-            return Search(found, True)
-        found = more
+        fresh = start.from_standard(allocate(run, start, len(x)), run.random.normal(*x.shape))
+        values = run.kernels.evaluate(fresh).value - start.log_prob(fresh)
+        x = torch.cat([x, fresh[values.isfinite()]])
+        height = torch.cat([height, values[values.isfinite()]])
     return Search(found, False)
 
 
-def _excess(run: Run, archive: Archive, tops: Mixture, x: Tensor, height: Tensor) -> Tensor:
-    """How far each draw lies above the tops' Gaussians, as a share of the fall that they predict."""
-    summit = run.kernels.evaluate(tops.means).value - archive.proposals[0].log_prob(tops.means)
+def _against_tops(
+    run: Run, archive: Archive, tops: Mixture, x: Tensor, height: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """How far each draw lies above the tops' Gaussians, as a share of the fall that they predict.
+
+    It also returns the top that accounts best for each draw, and each top's log mass.
+    """
+    values = run.kernels.evaluate(tops.means).value
+    summit = values - archive.proposals[0].log_prob(tops.means)
     ways = _way(run, tops.means[:, None], x)
-    predicted = (summit[:, None] - (ways @ tops.whiten.mT).square().sum(2) / 2).amax(0)
-    return ((height - predicted) / (summit.max() - predicted + run.dim)).nan_to_num(-1)
+    predicted, top = (summit[:, None] - (ways @ tops.whiten.mT).square().sum(2) / 2).max(0)
+    excess = ((height - predicted) / (summit.max() - predicted + run.dim)).nan_to_num(-1)
+    return excess, top, values - tops.whiten.slogdet().logabsdet
 
 
 def higher_peaks(run: Run, archive: Archive, fresh: int, beta: float) -> Mixture | None:
