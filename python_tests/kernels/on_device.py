@@ -56,7 +56,7 @@ def two_funnels(x):
 REFERENCES = {
     "triangular map": hard_targets.funnel(12),
     "marginal map": Case(lambda x: (x - x.exp()).sum(1), 101),
-    "for each mode": Case(two_funnels, 12, math.log(2)),
+    "2 pieces": Case(two_funnels, 12, math.log(2)),
 }
 
 
