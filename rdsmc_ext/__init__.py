@@ -14,6 +14,7 @@ if _util.find_spec(f"{__name__}._core") is None:
 if _util.find_spec(f"{__name__}._core") is None:
     raise ImportError("rdsmc_ext has not been built. Run `pip install .` in its checkout.")
 
+from . import special
 from ._api import Estimate, compile_target, estimate, resample, sample
 from ._binding import Target
 from ._frontends.jax.model import from_jax
@@ -51,4 +52,5 @@ __all__ = [
     "ordered",
     "resample",
     "sample",
+    "special",
 ]

@@ -34,6 +34,7 @@ from ._smc.estimators import Estimator
 from ._smc.paper_proposal import marginal_and_score
 from ._smc.particles import clipped
 from ._target.meter import OutOfCalls
+from ._torch_names import without_autocast
 
 Tensor = torch.Tensor
 
@@ -44,7 +45,7 @@ def _own_settings() -> Iterator[None]:
     with (
         torch.inference_mode(False),
         torch.no_grad(),
-        torch._C._DisableAutocast(),
+        without_autocast(),
         _threads.reproducible(),
     ):
         yield

@@ -14,6 +14,8 @@ from typing import Any
 
 import torch
 
+from ._torch_names import set_deterministic_warnings
+
 _lock = threading.Lock()
 _users = 0
 _chosen = 1
@@ -26,7 +28,7 @@ def _set(precisions: list[str], warn_only: bool) -> None:
         if backend.fp32_precision not in ("none", precision):
             backend.fp32_precision = precision
     if torch.are_deterministic_algorithms_enabled():
-        torch._C._set_deterministic_algorithms(True, warn_only=warn_only)
+        set_deterministic_warnings(warn_only)
 
 
 def chosen() -> int:

@@ -11,16 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._torch_names import version
 from .ir import LONG, MOST_ELEMENTS, MOST_TRACED, Access, Node, Statement, Unsupported, row_major
 from .value import Operand, Value
 
 # Only these numbers are written into the source. Any other is data, so changing it needs no build.
 _LITERALS = frozenset({0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, math.inf, -math.inf})
 _NEUTRAL = {"add": 0.0, "mul": 1.0, "maximum": -math.inf, "greater": -math.inf, "minimum": math.inf}
-
-
-def _version(tensor: torch.Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
 
 
 class Graph:
@@ -68,7 +65,7 @@ class Graph:
     def data(self, tensor: torch.Tensor) -> Value:
         """A constant, stored once however it is transposed, with its longest axis outermost."""
         if tensor.numel() == 1:
-            key: Hashable = ("datum", tensor.data_ptr(), _version(tensor), tensor.dtype)
+            key: Hashable = ("datum", tensor.data_ptr(), version(tensor), tensor.dtype)
             if key not in self._shared:
                 self._borrowed.append(tensor)
                 self._shared[key] = self._number("data", float(tensor.item()))
@@ -76,7 +73,7 @@ class Graph:
         axes = [a for a in range(tensor.dim()) if tensor.shape[a] != 1 and tensor.stride(a)]
         axes.sort(key=lambda axis: (-tensor.shape[axis], -tensor.stride()[axis]))
         shape, strides = tuple(tensor.shape[a] for a in axes), tuple(tensor.stride(a) for a in axes)
-        key = ("data", tensor.data_ptr(), _version(tensor), tensor.dtype, shape, strides)
+        key = ("data", tensor.data_ptr(), version(tensor), tensor.dtype, shape, strides)
         if key not in self._shared:
             self._borrowed.append(tensor)  # while it lives, no other tensor has its address
             dense = tensor.detach().as_strided(shape, strides)

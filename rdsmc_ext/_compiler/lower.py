@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch._ops import OpOverload
 
 from .._target.dispatch import map_tensors, tensors_in
+from .._torch_names import Op, argument_names
 from .graph import Graph
 from .ir import Unsupported
 from .placement import add_sparse, scatter_add
@@ -26,18 +26,18 @@ _LU_OUTPUT = {"_linalg_det": 1, "_linalg_slogdet": 2, "_linalg_solve_ex": 1}
 
 
 @functools.cache
-def functional_name(op: OpOverload) -> str:
+def functional_name(op: Op) -> str:
     """The name of an op, less the underscore that marks it as in place."""
     return op.overloadpacket.__name__.removesuffix("_")
 
 
 @functools.cache
-def _argument_names(op: OpOverload) -> list[str]:
-    return [argument.name for argument in op._schema.arguments]
+def _argument_names(op: Op) -> list[str]:
+    return argument_names(op)
 
 
 @functools.cache
-def has_rule(op: OpOverload) -> bool:
+def has_rule(op: Op) -> bool:
     name = functional_name(op)
     return op.namespace == "aten" and any(
         name in table for table in (RULES, MOVES, ACCUMULATES, _CASTS)
@@ -51,7 +51,7 @@ class Call:
         self,
         graph: Graph,
         shadows: Shadows,
-        op: OpOverload,
+        op: Op,
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
     ) -> None:

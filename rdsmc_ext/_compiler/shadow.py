@@ -10,16 +10,13 @@ import numpy as np
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from .._torch_names import storage_key
 from .graph import Graph
 from .placement import from_ids
 from .value import Value
 
 _SMALL = 256  # elements
 _SWEEP_EVERY = 1 << 22  # elements
-
-
-def storage_key(tensor: torch.Tensor) -> int:
-    return tensor.untyped_storage()._cdata
 
 
 class Shadows:

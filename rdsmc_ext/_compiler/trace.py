@@ -11,10 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 
-from .._target.dispatch import DispatchMode, map_tensors, tensors_in
+from .._target.dispatch import map_tensors, tensors_in
+from .._torch_names import DispatchMode, Op, decomposition, negation_undone, writes_in_place
 from .graph import Graph
 from .ir import Unsupported
 from .lower import Call, functional_name, has_rule
@@ -42,16 +42,12 @@ _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 
 
 @functools.cache
-def _decomposition(op: OpOverload) -> Callable[..., Any] | None:
-    from torch._decomp import core_aten_decompositions, decomposition_table
-
-    if op.overloadpacket.__name__ in DECOMPOSED or op in core_aten_decompositions():
-        return decomposition_table.get(op)
-    return None
+def _decomposition(op: Op) -> Callable[..., Any] | None:
+    return decomposition(op, op.overloadpacket.__name__ in DECOMPOSED)
 
 
 @functools.cache
-def _tags(op: OpOverload) -> frozenset[torch.Tag]:
+def _tags(op: Op) -> frozenset[torch.Tag]:
     return frozenset(op.tags)
 
 
@@ -70,9 +66,7 @@ class _Tracer(DispatchMode):
         self.refusal = self.refusal or refusal
         return refusal
 
-    def __torch_dispatch__(
-        self, op: OpOverload, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def __torch_dispatch__(self, op: Op, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         busy, self.busy = self.busy, True
         try:
             return self._dispatch(op, args, kwargs or {})
@@ -81,7 +75,7 @@ class _Tracer(DispatchMode):
         finally:
             self.busy = busy
 
-    def _dispatch(self, op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _dispatch(self, op: Op, args: Any, kwargs: dict[str, Any]) -> Any:
         name, inputs = functional_name(op), tensors_in((args, kwargs))
         tags = _tags(op)
         if torch.Tag.nondeterministic_seeded in tags:
@@ -103,7 +97,7 @@ class _Tracer(DispatchMode):
         if any(tensor.is_neg() for tensor in inputs):  # the imaginary part of a conjugate
             with self:
                 return op(
-                    *map_tensors(lambda t: -t._neg_view() if t.is_neg() else t, args), **kwargs
+                    *map_tensors(lambda t: -negation_undone(t) if t.is_neg() else t, args), **kwargs
                 )
         if name in MAKE_COMPLEX or is_complex([*args, *kwargs.values()]):
             with self:
@@ -118,7 +112,7 @@ class _Tracer(DispatchMode):
                 raise Unsupported(f"the op {op} has no lowering")
             return result
         call = Call(self.graph, self.shadows, op, args, kwargs)
-        if op._schema.is_mutable:
+        if writes_in_place(op):
             self.shadows.adopt(args[0])
             (ids,) = call.lower([args[0]])
             assert ids is not None
@@ -133,7 +127,7 @@ class _Tracer(DispatchMode):
                 self.shadows.define(out, ids)
         return result
 
-    def _constant(self, op: OpOverload, args: Any, kwargs: Any, inputs: list[torch.Tensor]) -> Any:
+    def _constant(self, op: Op, args: Any, kwargs: Any, inputs: list[torch.Tensor]) -> Any:
         name, result = functional_name(op), op(*args, **kwargs)
         if op.is_view or name == "_unsafe_view":
             return result
@@ -144,7 +138,7 @@ class _Tracer(DispatchMode):
         filled = name in _FILLS and op is not torch.ops.aten.empty.memory_format
         uniform = filled or (spreads and all(map(self.shadows.is_uniform, inputs)))
         for out in tensors_in(result):
-            self.shadows.set_uniform(out, uniform and not op._schema.is_mutable)
+            self.shadows.set_uniform(out, uniform and not writes_in_place(op))
         return result
 
     def _branch(self, condition: torch.Tensor) -> bool:

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, biject_to
 
 from .._messages import TargetError
 from .._target.forms import Form, declared_dim
+from .._torch_names import all_true
 from .layout import form_of_model
 from .params import Joint, Param
 
@@ -39,7 +40,7 @@ def form_of_distribution(distribution: Distribution, dim: int | None) -> Form:
     def log_density(x: torch.Tensor) -> torch.Tensor:
         value = x.reshape(-1, *shape)
         if support is not None:
-            torch._is_all_true(support.check(value))  # the guard makes this a mask
+            all_true()(support.check(value))  # the guard makes this a mask
         return distribution.log_prob(value).reshape(len(x), -1).sum(1)
 
     return Form(log_density, math.prod(shape), batched=True)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._messages import TargetError, describe, show
+from .._torch_names import quiet_vmap, unoptimised_scripts
 from .blobs import Seen
 from .coordinates import Coordinates
 from .dispatch import AmbiguousRows, Cast, Copies, Guard
@@ -43,17 +44,6 @@ def as_values(output: Any, rows: int | None, like: torch.Tensor) -> torch.Tensor
             "log density over coordinates and data."
         )
     return output.reshape(() if rows is None else (rows,)).to(like)
-
-
-@contextlib.contextmanager
-def _quiet_vmap() -> Iterator[None]:
-    """The user did not ask for vmap, so its remarks on slow ops are not for them."""
-    set_enabled = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
-    set_enabled(False)
-    try:
-        yield
-    finally:
-        set_enabled(True)
 
 
 @dataclass(frozen=True)
@@ -149,10 +139,9 @@ class Density:
 
     @contextlib.contextmanager
     def _modes(self, differentiate: bool) -> Iterator[None]:
-        # TorchScript's optimiser rewrites a warm module, and hides its ops from dispatch modes.
         with (
             torch.set_grad_enabled(differentiate),
-            torch.jit.optimized_execution(False),
+            unoptimised_scripts(),
             Cast(self.dtype, self.device, self.uploads) if self.cast else contextlib.nullcontext(),
         ):
             yield
@@ -162,7 +151,7 @@ class Density:
         if x.dim() == 1 or self.batching == "native":
             return self._call(x)
         if self.batching == "vmap":
-            with _quiet_vmap():
+            with quiet_vmap():
                 mapped: Any = torch.vmap(
                     lambda point: self._call(point)[: 2 if self.guarded else 1]
                 )(x)

@@ -9,10 +9,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch._ops import OpOverload
 from torch.distributions import Geometric, constraints
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._torch_names import (
+    DispatchMode,
+    Op,
+    all_true,
+    is_cholesky,
+    storage_key,
+    version,
+    writes_in_place,
+)
+from ..special import gammainc, gammaincc
 
 
 def tensors_in(tree: Any) -> list[torch.Tensor]:
@@ -42,12 +51,6 @@ def map_tensors(function: Callable[[torch.Tensor], Any], tree: Any) -> Any:
     return tree
 
 
-class DispatchMode(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the whole of torch.compile, which takes seconds
-
-
 # To these, a huge or tiny number only means "never" or "not quite zero".
 _TAKE_SENTINELS = frozenset(
     {"clamp", "clamp_min", "clamp_max", "nan_to_num", "masked_fill", "where", "scalar_tensor"}
@@ -60,7 +63,7 @@ _TAKE_HOST_SCALARS = frozenset(
 _FLOAT32 = torch.finfo(torch.float32)
 
 
-def _beyond_float32(number: float, op: OpOverload | None = None) -> bool:
+def _beyond_float32(number: float, op: Op | None = None) -> bool:
     adds = op is not None and op.overloadpacket.__name__ in ("add", "add_")
     return _FLOAT32.max < abs(number) < math.inf or (0 < abs(number) < _FLOAT32.tiny and not adds)
 
@@ -93,19 +96,14 @@ class Cast(DispatchMode):
     def was_needed(self) -> bool:
         return bool(self.dtypes - {self._dtype} or self.devices - {self._device})
 
-    def __torch_dispatch__(
-        self, op: OpOverload, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+    def __torch_dispatch__(self, op: Op, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
-        if op is torch.ops.aten._assert_tensor_metadata.default:
+        name = op.overloadpacket.__name__
+        if name == "_assert_tensor_metadata":
             return None
-        if (
-            op.is_view
-            or torch.Tag.inplace_view in op.tags
-            or op is torch.ops.aten._local_scalar_dense.default
-        ):
+        if op.is_view or torch.Tag.inplace_view in op.tags or name == "_local_scalar_dense":
             return op(*args, **kwargs)
-        if op.overloadpacket.__name__ not in _TAKE_SENTINELS:
+        if name not in _TAKE_SENTINELS:
             self.out_of_range += [
                 a for a in args if isinstance(a, float) and _beyond_float32(a, op)
             ]
@@ -113,25 +111,21 @@ class Cast(DispatchMode):
         if kwargs.get("dtype") in (torch.float32, torch.float64) and not literal:
             self.dtypes.add(kwargs["dtype"])
             kwargs["dtype"] = self._dtype
-        if (
-            op is torch.ops.aten._to_copy.default
-            and "device" in kwargs
-            and getattr(args[0], "requires_grad", False)
-        ):
+        if name == "_to_copy" and "device" in kwargs and getattr(args[0], "requires_grad", False):
             self.devices.add(kwargs["device"])
             kwargs["device"] = (
                 self._device
             )  # the point stays, and the data that it follows will come
-        kept = int(op._schema.is_mutable)
+        kept = int(writes_in_place(op))
         operands = map_tensors(self._convert, args[kept:])
-        if op.overloadpacket.__name__ not in _TAKE_HOST_SCALARS and self._device.type != "cpu":
+        if name not in _TAKE_HOST_SCALARS and self._device.type != "cpu":
             tensors = tensors_in((args[:kept], operands))
             if any(t.is_cpu for t in tensors) and not all(t.is_cpu for t in tensors):
                 self.devices.add(torch.device("cpu"))
                 operands = map_tensors(lambda t: t.to(self._device), operands)
         result = op(*args[:kept], *operands, **kwargs)
         self.elements += sum(t.numel() for t in tensors_in(result))
-        if kept or op is torch.ops.aten._to_copy.default:
+        if kept or name == "_to_copy":
             return result
         if literal and result.is_cpu:
             return (
@@ -155,7 +149,7 @@ class Cast(DispatchMode):
             return tensor.to(device, dtype)
         # Whole storages are converted, once, so that X and X.T stay one matrix.
         storage = tensor.untyped_storage()
-        key = (storage._cdata, tensor._version, dtype)
+        key = (storage_key(tensor), version(tensor), dtype)
         if key not in self._copies:
             whole = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0)
             self._copies[key] = self._earlier.get(key) or (tensor, whole.to(device, dtype))
@@ -187,6 +181,13 @@ _COMPARE_DEVICES = (
 )
 
 
+# Torch's own have no derivative in their shape.
+_OURS: dict[Any, Callable[..., torch.Tensor]] = {
+    **dict.fromkeys((torch.special.gammainc, torch.igamma, torch.Tensor.igamma), gammainc),
+    **dict.fromkeys((torch.special.gammaincc, torch.igammac, torch.Tensor.igammac), gammaincc),
+}
+
+
 class Guard(TorchFunctionMode):
     """Turns torch's validity checks from errors into a mask.
 
@@ -197,6 +198,7 @@ class Guard(TorchFunctionMode):
     def __init__(self, rows: int | None) -> None:
         super().__init__()
         self._rows = rows
+        self._all_true = all_true()
         self._masks: list[torch.Tensor] = []
         self.used = False
         self.out_of_range: list[float] = []
@@ -210,7 +212,7 @@ class Guard(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if function is torch._is_all_true:
+        if function is self._all_true:
             self._require(args[0])
             return True
         if (
@@ -238,11 +240,14 @@ class Guard(TorchFunctionMode):
         if function is torch.isclose and len(args) > 1:  # it compares dtypes, likewise
             self.used = True
             args = (args[0] + 0, args[1] + 0, *args[2:])
-        if function in (torch.linalg.cholesky, torch.cholesky, torch.Tensor.cholesky):
+        if is_cholesky(function):
             upper = args[1] if len(args) > 1 else (kwargs or {}).get("upper", False)
             factor, failed = torch.linalg.cholesky_ex(args[0], upper=upper)
             self._require(failed == 0)
             return factor
+        if function in _OURS and not kwargs:
+            self.used = True
+            return _OURS[function](*args)
         if function is torch.Tensor.__bool__ and self._called_from_shortcut():
             return True
         return function(*args, **(kwargs or {}))

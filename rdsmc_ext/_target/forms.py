@@ -14,6 +14,7 @@ import torch
 from torch.distributions import Distribution
 
 from .._messages import TargetError, check_count, describe
+from .._torch_names import is_script, load_script
 from .coordinates import Coordinates
 from .density import Density, Function
 
@@ -35,10 +36,10 @@ def opened(target: Any) -> Any:
     """Loads a target that is given by its path, and reloads one that is frozen."""
     if isinstance(target, str | os.PathLike):
         target = _load(Path(target))
-    if isinstance(target, torch.jit.ScriptModule) and not hasattr(target, "training"):
+    if is_script(target) and not hasattr(target, "training"):
         # It is frozen. Torch crashes while reporting an error in one, unless it has been reloaded.
         with warnings.catch_warnings(action="ignore"):
-            target = torch.jit.load(io.BytesIO(target.save_to_buffer()))
+            target = load_script(io.BytesIO(target.save_to_buffer()))
     return target
 
 
@@ -79,7 +80,7 @@ def _load(path: Path) -> Any:
         )
     try:
         with warnings.catch_warnings(action="ignore"):
-            return torch.export.load(path) if path.suffix == ".pt2" else torch.jit.load(path)
+            return torch.export.load(path) if path.suffix == ".pt2" else load_script(path)
     except Exception as error:
         raise TargetError(
             f"{path} is not a saved target ({describe(error)}). Write it with torch.jit.save, or "

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._torch_names import DispatchMode, storage_key
 from .density import Density
-from .dispatch import DispatchMode, map_tensors, tensors_in
+from .dispatch import map_tensors, tensors_in
 from .probe import trial_points
 
 _TABLES: weakref.WeakValueDictionary[int, torch.Tensor] = (
@@ -23,7 +24,7 @@ def as_table(values: Any) -> torch.Tensor:
     Its last bits depend on the processor, so they would tie a checkpoint to one machine.
     """
     table = torch.tensor(values, dtype=torch.float64, device="cpu")
-    _TABLES[table.untyped_storage()._cdata] = table
+    _TABLES[storage_key(table)] = table
     return table
 
 
@@ -56,7 +57,7 @@ class _Reader(DispatchMode):
 
 def _by_storage(tree: Any) -> list[tuple[int, torch.Tensor]]:
     tensors = (tensor for tensor in tensors_in(tree) if tensor.layout == torch.strided)
-    return [(tensor.untyped_storage()._cdata, tensor) for tensor in tensors]
+    return [(storage_key(tensor), tensor) for tensor in tensors]
 
 
 class Fingerprint(NamedTuple):

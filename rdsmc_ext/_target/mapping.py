@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from .dispatch import DispatchMode, Guard, tensors_in
+from .._torch_names import DispatchMode
+from .dispatch import Guard, tensors_in
 
 Tensor = torch.Tensor
 Named = dict[str, Tensor]

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from .dispatch import AmbiguousRows, DispatchMode, tensors_in
+from .._torch_names import DispatchMode, writes_in_place
+from .dispatch import AmbiguousRows, tensors_in
 
 Tensor = torch.Tensor
 
@@ -26,7 +27,7 @@ class Intermediates(DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        if not (op.is_view or op._schema.is_mutable):
+        if not (op.is_view or writes_in_place(op)):
             self._results += tensors_in(result)
         return result
 

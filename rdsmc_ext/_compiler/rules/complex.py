@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._ops import OpOverload
 
+from ..._torch_names import Op
 from ..ir import Unsupported
 
 Tensor = torch.Tensor
@@ -166,7 +166,7 @@ def is_complex(arguments: Any) -> bool:
     return isinstance(kind, complex) or (isinstance(kind, torch.dtype) and kind.is_complex)
 
 
-def on_parts(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
+def on_parts(op: Op, args: Any, kwargs: dict[str, Any]) -> Any:
     name = op.overloadpacket.__name__
     if name in _OTHERS:
         return _OTHERS[name](*args, **kwargs)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
+from ...special import gammainc, gammaincc
 from ..ir import Unsupported
 
 Tensor = torch.Tensor
@@ -154,4 +155,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "convolution_backward": _convolution_backward,
     "linalg_matrix_exp": _matrix_exp,
     "_linalg_eigh": _eigh,
+    "igamma": gammainc,
+    "igammac": gammaincc,
+    "equal": lambda a, b: a.shape == b.shape and bool((a == b).all()),
 }

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
+from ...special import betainc, gammainc, gammaincc
 from . import indexing, special
 
 Tensor = torch.Tensor
@@ -236,9 +237,9 @@ _PLAIN: dict[str, Rule] = {name: getattr(torch, name) for name in _SAME_NAME} | 
     "select_n": _select,
     "stop_gradient": torch.detach,
     "erf_inv": special.inverse_erf,
-    "igamma": functools.partial(special.incomplete_gamma, upper=False),
-    "igammac": functools.partial(special.incomplete_gamma, upper=True),
-    "regularized_incomplete_beta": special.incomplete_beta,
+    "igamma": gammainc,
+    "igammac": gammaincc,
+    "regularized_incomplete_beta": betainc,
     "bessel_i0e": functools.partial(special.scaled_bessel, order=0),
     "bessel_i1e": functools.partial(special.scaled_bessel, order=1),
     "polygamma": lambda order, x: torch.polygamma(int(order.flatten()[0]), x),

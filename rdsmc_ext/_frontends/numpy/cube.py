@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import distributions
-from torch.utils._python_dispatch import _disable_current_modes
 
 from ..._messages import TargetError, check_count, describe, show
 from ..._target.coordinates import Coordinates, centre_and_scale
 from ..._target.dispatch import Cast, Guard
 from ..._target.mapping import Named, mapped
+from ..._torch_names import outside_modes
 from ..layout import Layout, split
 from ..priors.laws import support_of
 from ..priors.named import Priors, is_fixed, is_function
@@ -295,7 +295,7 @@ class Cube(Coordinates):
         return self._named(self.as_samples(x))
 
     def as_samples(self, x: Tensor) -> Tensor:
-        with _disable_current_modes():
+        with outside_modes():
             return self.values_and_log_prior(x)[0]
 
     def unconstrain(self, values: Any, like: Any = None) -> Tensor:

@@ -17,6 +17,7 @@ import torch.nn.functional as F
 from torch import distributions as D
 from torch.distributions import Distribution, constraints
 
+from ..._torch_names import standard_gamma
 from ..transforms import (
     Constrainer,
     PositiveDefinite,
@@ -76,7 +77,7 @@ def plain(distribution: Distribution, constrainer: Constrainer) -> Site:
 
 def _log_gamma(a: Tensor) -> Law:
     def draw(shape: Shape) -> Tensor:  # Gamma(a) is Gamma(a + 1) times U^(1 / a)
-        larger = torch._standard_gamma((a + 1).expand((*shape, *a.shape)))
+        larger = standard_gamma((a + 1).expand((*shape, *a.shape)))
         return larger.log() + (-torch.rand_like(larger)).log1p() / a
 
     return Law(lambda u: a * u - u.exp() - a.lgamma(), draw)

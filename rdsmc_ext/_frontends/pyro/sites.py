@@ -8,7 +8,8 @@ import torch
 from torch import distributions as D
 
 from ..._messages import TargetError
-from ..._target.dispatch import DispatchMode, tensors_in
+from ..._target.dispatch import tensors_in
+from ..._torch_names import DispatchMode, storage_key
 from ..params import Param
 from ..priors.laws import support_of
 from ..transforms import constrainer_for
@@ -80,15 +81,15 @@ class Taint(DispatchMode):
 
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        self._reached = {source.untyped_storage()._cdata: source}
+        self._reached = {storage_key(source): source}
         self.leaked = False
 
     def reaches(self, tree: Any) -> bool:
-        return any(t.untyped_storage()._cdata in self._reached for t in tensors_in(tree))
+        return any(storage_key(t) in self._reached for t in tensors_in(tree))
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
         if self.reaches((args, kwargs)):
             self.leaked |= not (outputs := tensors_in(result))
-            self._reached |= {t.untyped_storage()._cdata: t for t in outputs}
+            self._reached |= {storage_key(t): t for t in outputs}
         return result
