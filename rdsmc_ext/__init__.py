@@ -17,12 +17,12 @@ if _util.find_spec(f"{__name__}._core") is None:
 from . import special
 from ._api import Estimate, compile_target, estimate, resample, sample
 from ._binding import Target
-from ._frontends.jax.model import from_jax
+from ._frontends.libraries.function import from_jax
+from ._frontends.libraries.numpyro.model import from_numpyro
+from ._frontends.libraries.pymc.model import from_pymc
 from ._frontends.numpy.target import from_numpy
-from ._frontends.numpyro import from_numpyro
 from ._frontends.params import Param
 from ._frontends.priors.ordered import Ordered
-from ._frontends.pymc import from_pymc
 from ._frontends.pyro.model import from_pyro
 from ._frontends.transforms import ordered
 from ._results.comparison import compare

@@ -11,6 +11,7 @@ import torch
 
 from ._compiler.ir import Unsupported
 from ._frontends.choice import form_for
+from ._frontends.interface import FrontEnd
 from ._frontends.params import Param
 from ._kernels import devices
 from ._kernels.bound import Bound
@@ -25,19 +26,31 @@ _BACKENDS = ("auto", "fused", "stepwise", "eager")
 class Target:
     """A log density, ready to run. `compile_target` makes one.
 
-    It follows its data: when tensors that the target reads have changed, the next call uses them.
+    It follows its data: when tensors that the target reads have changed, or the data of a PyMC model,
+    the next call uses them.
 
     Attributes:
         dim: The number of unconstrained coordinates.
         backend: "fused", "stepwise" or "eager".
     """
 
-    def __init__(self, bound: Bound) -> None:
+    def __init__(self, bound: Bound, source: FrontEnd | None) -> None:
         self._bound = bound
+        self._source = source
+        self._version = source and source.version()
+
+    def _current(self) -> Bound:
+        """The bound target, made anew if the model behind it has changed."""
+        if self._source and (version := self._source.version()) != self._version:
+            old = self._bound
+            dtype = None if old.free_dtype else old.density.dtype
+            self._bound = bind(self._source, None, None, old.asked, old.density.device, dtype)
+            self._version = version
+        return self._bound
 
     @property
     def dim(self) -> int:
-        return self._bound.density.dim
+        return self._current().density.dim
 
     @property
     def backend(self) -> str:
@@ -52,7 +65,7 @@ class Target:
     def value_and_grad(self, x: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """The log density and its gradient at a batch (B, d), or at one point (d,)."""
         with torch.inference_mode(False), torch.no_grad():
-            points = self._bound.points(x, "x")
+            points = self._current().points(x, "x")
             if not len(points):
                 return points.new_empty(0), points
             self._bound.refresh()
@@ -68,7 +81,7 @@ class Target:
         check_choice("device", device, ("cpu", "cuda"))
         try:
             with torch.inference_mode(False):
-                return self._bound.trace().unit(device).source
+                return self._current().trace().unit(device).source
         except Unsupported as reason:
             raise TargetError(f"This target has no compiled form, because {reason}.") from None
 
@@ -141,7 +154,7 @@ def _rebound(
     max_calls: float,
 ) -> Bound:
     """Keeps a compiled target's kernel, unless the arguments ask for another."""
-    bound = target._bound
+    bound = target._current()
     density = bound.density
     density.meter.calls = 0
     density.meter.limit = max_calls
@@ -165,4 +178,6 @@ def _rebound(
 
 
 def as_target(given: Any, bound: Bound) -> Target:
-    return given if isinstance(given, Target) and given._bound is bound else Target(bound)
+    if isinstance(given, Target):
+        return given if given._bound is bound else Target(bound, given._source)
+    return Target(bound, given if isinstance(given, FrontEnd) else None)

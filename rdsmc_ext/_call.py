@@ -135,6 +135,7 @@ def _identity(target: Bound, count: int, method: Method | None, seed: int) -> di
         "target or other data": found.values,
         "set of data": found.data,
         "kind of prior": "tabulated" if found.has_tables else "closed form",
+        "kind of model": "library" if density.oracle or density.obstacle else "torch",
         "kind of parameters": "plain" if model_of(density) is None else "named",
     }
 

@@ -121,10 +121,10 @@ def _log_density(a: Tensor, x: Tensor) -> Tensor:
     """log(x^a e^-x / Gamma(a)), without the cancellation of its large terms (Loader 2000)."""
     near = (x - a).abs() < a / 2
     log_ratio = ((x - a).where(near, 0.0) / a).log1p().where(near, x.log() - a.log())
-    return a * log_ratio - (x - a) + a.log() / 2 - _LOG_ROOT_TWO_PI - stirling_error(a)
+    return a * log_ratio - (x - a) + a.log() / 2 - _LOG_ROOT_TWO_PI - _stirling_error(a)
 
 
-def stirling_error(a: Tensor) -> Tensor:
+def _stirling_error(a: Tensor) -> Tensor:
     """log Gamma(a), less Stirling's approximation to it."""
     small = a.clamp(max=_STIRLING_FROM)
     direct = small.lgamma() - (small - 0.5) * small.log() + small - _LOG_ROOT_TWO_PI

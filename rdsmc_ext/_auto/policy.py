@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+from .._kernels.audit import Mistranslated
 from .._kernels.bound import Bound
 from .._results.result import Result
 from .._runtime.precision import StartAgain
@@ -79,6 +80,7 @@ def solve(
     """Goes through the attempts. Where rounding spoils one, the whole list starts again.
 
     That happens at most twice: once for float64, and once to take rounding noise out of the density.
+    It also starts again, on the library's own function, if a translation proves wrong at the samples.
     """
     denoised = checkpoint.restarted if checkpoint else None
     while True:
@@ -91,6 +93,10 @@ def solve(
             denoised = again.denoised
             if checkpoint:
                 checkpoint.restart(denoised)
+        except Mistranslated as reason:
+            target.use_the_library(str(reason))
+            if checkpoint:
+                checkpoint.forget_progress()
 
 
 def _try_in_turn(run: Run, request: Request) -> Result:

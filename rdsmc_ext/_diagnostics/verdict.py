@@ -118,6 +118,7 @@ def judge(
         not_run={name: reason for name, reason in not_run.items() if name not in names},
         pooled=others.two_way,
         derived=derived,
+        corrections=dict(coordinates.corrections),
         modes=modes,
         mode_labels=mode_labels,
     )
@@ -158,7 +159,7 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
         rounding = torch.finfo(torch.float64).eps * float(draws.values[rows].abs().max())
     else:
         check_for_noise(run, typical, run.values(typical))
-        run.target.verify(typical)
+        run.target.verify(typical, run.counts.nan_at)
         rounding = check_precision(run, typical)
     return rounding, [
         at_most("rounding", rounding, limit.LARGEST_ROUNDING),

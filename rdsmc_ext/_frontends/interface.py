@@ -10,8 +10,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from .._target.forms import Form
 from .._target.mapping import Named
+from .._target.oracle import Oracle
 from .transforms import Shape
 
 
@@ -21,6 +24,10 @@ class FrontEnd(ABC):
     @abstractmethod
     def form(self) -> Form:
         """Its log density as a torch function. This is asked for anew at each call."""
+
+    def version(self) -> Any:
+        """Something that changes whenever `form` would."""
+        return None
 
 
 class Model(ABC):
@@ -36,7 +43,13 @@ class Model(ABC):
     fixed: Collection[str] = ()  # the names among `values` that the user has set to a number
     derived: Sequence[str] = ()  # those that are computed from the parameters
     notes: Sequence[str] = ()  # for the result's warnings
-    foreign_transforms = False  # whether another library maps free coordinates to values
+    corrections: Mapping[str, float] = {}  # the constants that were added to normalise priors
+    undrawn: Collection[str] = ()  # the parameters whose draws only stand in for their prior's
+
+    # For a model that another library defines, and whose free coordinates it maps to values.
+    oracle: Oracle | None = None  # of the free coordinates, joined into one vector
+    obstacle: str | None = None  # why `log_density` cannot be called
+    start: Mapping[str, Any] = {}  # the free coordinates around which the library's sampler starts
 
     # For ArviZ.
     dims: Mapping[str, Any] = {}
@@ -69,3 +82,8 @@ class Model(ABC):
     def simulate(self, values: Named) -> Named:
         """One new set of data. It is empty if the model cannot make one."""
         return {}
+
+
+def near_the_start(centre: Any, shape: Sequence[int]) -> torch.Tensor:
+    """Free coordinates within 2 of a centre, where Stan and NumPyro start their chains."""
+    return centre + 4 * torch.rand(tuple(shape), dtype=torch.float64, device="cpu") - 2

@@ -14,9 +14,10 @@ from .._target.dispatch import Cast, Guard
 from .._target.forms import Form
 from .._target.mapping import Named, mapped, seeded
 from .._thresholds import EXTREME
-from .interface import FrontEnd, Model
+from .interface import FrontEnd, Model, near_the_start
 from .transforms import MARGIN, Shape, bounds_of
 
+_WIDEST_RANGE = 100.0  # of the logarithm of a value, beyond which a prior's draws are no starts
 _PUSHES = (1.0, 1.5, 2.25)  # factors on the free coordinates, under which values must still change
 _WIDER_MARGIN = 16.0
 _CHANGE = 1e-3  # of the log density, from which the wider margin counts as felt
@@ -35,8 +36,8 @@ def _is_interval(support: Any) -> bool:
     return not any(isinstance(b, float) and math.isinf(b) for b in bounds_of(support))
 
 
-def split(x: torch.Tensor, shapes: Mapping[str, Shape]) -> Named:
-    """Splits the last axis into named pieces."""
+def split(x: Any, shapes: Mapping[str, Shape]) -> dict[str, Any]:
+    """Splits the last axis of a tensor or an array into named pieces."""
     pieces = {}
     start = 0
     for name, shape in shapes.items():
@@ -56,6 +57,7 @@ class Layout(Coordinates):
         self.dim = sum(sizes)
         self.derived = model.derived
         self.notes = model.notes
+        self.corrections = model.corrections
         if not self.dim:
             raise ValueError("params leaves nothing free to sample; a simplex needs two elements")
         intervals = [_is_interval(model.supports.get(name)) for name in model.shapes]
@@ -63,7 +65,9 @@ class Layout(Coordinates):
             torch.tensor(sizes, device="cpu")
         )  # which coordinates are the logits of an interval
         self._frame: tuple[torch.Tensor, torch.Tensor] | None = None
+        self._overflowing = self._sites_that_overflow()
         self._frame = self._prior_units()
+        self.extent = self._extent()
         extreme = any(map(_has_extreme_bounds, model.supports.values()))
         self.needs_float64 = extreme or self._frame is not None
 
@@ -84,12 +88,51 @@ class Layout(Coordinates):
         shifted = (centre.abs() > 4 * scale) & (scale > 0)
         return centre * shifted, scale.log2().round().exp2().where(extreme, 1.0)
 
-    def draw(self, count: int, seed: int) -> torch.Tensor:
-        with seeded(seed), torch.no_grad(), Cast(torch.float64, torch.device("cpu")):
-            with Guard(None):
-                named = self.model.draw(count)
-            if named is None:
-                return torch.empty(0, self.dim, device="cpu")
+    def _extent(self) -> tuple[torch.Tensor, torch.Tensor] | None:
+        if len(x := self.draw(256, 0)) < 8:
+            return None
+        centre = x.median(0).values
+        reach = (x - centre).abs().amax(0)
+        # Without draws of its own, an unconstrained parameter may be of any size.
+        values = self.constrain(x) if self.model.undrawn else {}
+        for name in self.model.undrawn:
+            if torch.equal(values[name], self._split(x)[name]):
+                split(reach, self.model.shapes)[name].fill_(math.inf)
+        return centre, reach
+
+    def _sites_that_overflow(self) -> list[str]:
+        """The parameters whose draws are often not finite, or span scores of powers of ten, as under
+        Gamma(0.001, 0.001) and in all that it scales.
+        """
+
+        def spread(draws: torch.Tensor) -> torch.Tensor:
+            ordered = draws.nan_to_num(0).clamp(-1e300, 1e300).sort(0).values
+            return (ordered[-1 - len(draws) // 10] - ordered[len(draws) // 10]).max()
+
+        if (free := self._drawn(256, 0)) is None:
+            return []
+        with Cast(torch.float64, torch.device("cpu")):
+            values = mapped(self.model.values, free)
+        found = []
+        for name, u in free.items():
+            if not u.numel():
+                continue
+            lost = (~u.isfinite()).reshape(len(u), -1).any(1).double().mean()
+            if lost > 0.1 or min(spread(u), spread(values[name].abs().log())) > _WIDEST_RANGE:
+                found.append(name)
+        return found
+
+    def _drawn(self, count: int, seed: int) -> Named | None:
+        with seeded(seed), torch.no_grad(), Cast(torch.float64, torch.device("cpu")), Guard(None):
+            return self.model.draw(count)
+
+    def draw(self, count: int, seed: int, *, exact: bool = False) -> torch.Tensor:
+        """Unless the draws must be `exact`, a parameter that overflows starts as in a library's NUTS."""
+        if (named := self._drawn(count, seed)) is None:
+            return torch.empty(0, self.dim, device="cpu")
+        with seeded(seed + 1), Cast(torch.float64, torch.device("cpu")):
+            for name in () if exact else self._overflowing:
+                named[name] = near_the_start(self.model.start.get(name, 0.0), named[name].shape)
             free = self._joined(named)
         return free[free.isfinite().all(1)]
 
@@ -110,7 +153,7 @@ class Layout(Coordinates):
         """Finds the points whose density changes when values are kept further inside their bounds.
         Values are always kept a little inside, which is harmless at the other points.
         """
-        if self.model.foreign_transforms:
+        if self.model.oracle:
             with Cast(x.dtype, x.device):
                 return mapped(self._near_a_bound, self._split(x))[""].to(x.device)
 
@@ -168,7 +211,11 @@ class Layout(Coordinates):
 
     def log_density(self, x: torch.Tensor) -> Any:
         """The log density at one unconstrained point."""
-        result = self.model.log_density(self._split(x))
+        return self.in_these_units(lambda u: self.model.log_density(split(u, self.model.shapes)), x)
+
+    def in_these_units(self, log_density: Callable[[torch.Tensor], Any], x: torch.Tensor) -> Any:
+        """Evaluates a density of the free coordinates as one of the points that are sampled."""
+        result = log_density(self.as_samples(x))
         if self._frame is None or not isinstance(result, torch.Tensor):
             return result
         return result + self._frame[1].log().sum()
@@ -178,7 +225,15 @@ def form_of_model(model: Model, function: Any = None) -> Form:
     """Lays a model out as a target. `function` is the user's own part of it, which may be a module."""
     layout = Layout(model)
     module = function if isinstance(function, torch.nn.Module) else None
-    return Form(layout.log_density, layout.dim, layout, batched=False, module=module)
+    return Form(
+        layout.log_density,
+        layout.dim,
+        layout,
+        batched=False,
+        module=module,
+        oracle=model.oracle and model.oracle.wrapped(layout.in_these_units),
+        obstacle=model.obstacle,
+    )
 
 
 class ModelTarget(FrontEnd):

@@ -12,9 +12,10 @@ from .._compiler.program import Program
 from .._messages import TargetError, notify
 from .._target.density import Density
 from .._target.identity import inputs
-from .._target.probe import check_rows, in_dtype, trial_points
+from .._target.probe import check_rows, in_dtype, on_its_library, trial_points
 from .._target.transport import Transport, pulled_back
 from . import devices
+from .audit import Mistranslated, audit_at_the_samples, audit_at_the_start
 from .checks import check_machine, disagreement
 from .eager import Eager
 from .fused import Fused
@@ -56,9 +57,24 @@ class Bound:
         return points.reshape(-1, density.dim).clone()
 
     def trace(self) -> Program:
+        if self.density.obstacle:
+            raise Unsupported(self.density.obstacle)
         return Program(self.density.at_point, trial_points(1, self.density)[0])
 
     def _bind(self, wanted: str) -> None:
+        try:
+            self._bind_the_first(wanted)
+            if self.density.oracle:
+                audit_at_the_start(self.backend, self.density)
+        except Mistranslated as reason:
+            self.use_the_library(str(reason))
+
+    def use_the_library(self, reason: str) -> None:
+        """Gives up a translation, for the function of the library that defines the model."""
+        self.density = on_its_library(self.density, reason)
+        self._bind_the_first(self.asked)
+
+    def _bind_the_first(self, wanted: str) -> None:
         """Binds the wanted back end. "auto" takes the first that builds, loads and passes its
         checks.
         """
@@ -69,6 +85,8 @@ class Bound:
                 if backend := self._built(name, wanted == name):
                     break
             except Unsupported as reason:
+                if self.density.oracle and wanted == "auto" and self.density.device.type == "cpu":
+                    raise Mistranslated(reason) from None  # its library is quicker than torch
                 first_reason = first_reason or reason
                 if wanted != "auto":
                     other = names[names.index(name) + 1] if self.machine else "eager"
@@ -135,13 +153,21 @@ class Bound:
         quiet.asked = backend
         return quiet
 
-    def verify(self, x: torch.Tensor) -> None:
-        """Checks the kernel again at the samples. The first checks used arbitrary points."""
+    def verify(self, x: torch.Tensor, nan_at: torch.Tensor) -> None:
+        """Checks the kernel again at the samples. The first checks used arbitrary points.
+
+        `nan_at` holds points at which the run met NaN. It raises `Mistranslated` if the library
+        that defines the model disagrees.
+        """
         x = x[:: -(-len(x) // (16 if self.density.batching == "loop" else 64))]
-        if self.backend.name == "fused" and (fault := disagreement(self.backend, self.density, x)):
+        if self.density.oracle:  # which audits the kernel too
+            audit_at_the_samples(self.backend, self.density, x, nan_at)
+        elif self.backend.name == "fused" and (
+            fault := disagreement(self.backend, self.density, x)
+        ):
             raise TargetError(
                 f"At the samples, {fault}. If the target changed during the run, keep it fixed; "
                 'otherwise use backend="stepwise".'
             )
-        if self.backend.name != "fused" and self.density.batching == "native":
+        elif self.backend.name != "fused" and self.density.batching == "native":
             check_rows(self.density, x)

@@ -21,6 +21,11 @@ class Counts:
         self.witness = self.faults.new_zeros(dim)  # a point with the worst kind of fault
         self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
 
+    @property
+    def nan_at(self) -> Tensor:
+        """One point (1, d) at which the log density was NaN, or none if it never was."""
+        return self.witness[None][: int(self.faults[1] > 0)]
+
     def note_faults(self, outcome: Outcome, transport: Transport | None) -> None:
         counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1]
         nan, _, infinite = counts.sign().unbind(1)

@@ -57,6 +57,8 @@ class Result:
         modes: A row for each mode, from the heaviest down, with its `share` of Z, that share's error
             `share_se`, and the number of `chains` that reached it.
         mode_labels: (N,), each sample's row in `modes`.
+        corrections: For each prior that its library leaves unnormalised by a known constant, what was
+            added to its log density, and so to `log_z`.
     """
 
     samples: Tensor
@@ -79,6 +81,7 @@ class Result:
     derived: dict[str, Tensor] = field(default_factory=dict)
     modes: list[Mode] = field(default_factory=list)
     mode_labels: Tensor | None = None
+    corrections: dict[str, float] = field(default_factory=dict)
     _source: ClassVar[Source | None] = None  # no field, since it is never stored
 
     @property
@@ -218,6 +221,10 @@ class Result:
             shares = ", ".join(f"{mode.share:.3g} ± {mode.share_se:.1g}" for mode in heaviest)
             more = ", ..." if len(self.modes) > _MODES_SHOWN else ""
             notes.append(f"{len(self.modes)} modes, with the shares {shares}{more}")
+        notes += [
+            f"log Z includes a correction of {constant:+.4g}, which normalises the prior of {name!r}."
+            for name, constant in self.corrections.items()
+        ]
         notes += [f"Discarded: {attempt}" for attempt in self.discarded]
         if "search" in self.not_run:
             notes.append(f"Not searched: {self.not_run['search']}.")

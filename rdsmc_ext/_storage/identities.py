@@ -21,6 +21,8 @@ def first_difference(
     release = known.pop("written by", None)
     # Before 0.3, priors and constraints rounded differently and read other tables.
     rough = release == "0.2 or earlier" and identity["kind of parameters"] == "named"
+    # Until format 4, so did the translations of other libraries' special functions.
+    rough |= release is not None and identity["kind of model"] == "library"
     for name, value in known.items():
         if _same(value, identity.get(name)):
             continue

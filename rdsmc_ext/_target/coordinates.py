@@ -10,6 +10,9 @@ import torch
 Tensor = torch.Tensor
 
 
+_REMOTE = 1.5  # times the reach of the prior's draws
+
+
 class Coordinates:
     """These are the plain ones, in which a point is its own value. A front end gives a subclass."""
 
@@ -20,6 +23,9 @@ class Coordinates:
     periodic: Sequence[int] = ()  # those whose range wraps around
     derived: Sequence[str] = ()  # the names from `constrain` that are not parameters
     notes: Sequence[str] = ()  # for the result's warnings
+    corrections: Mapping[str, float] = {}  # the constants that were added to normalise priors
+    # The centre of the prior's draws, and how far from it they reach in each coordinate.
+    extent: tuple[Tensor, Tensor] | None = None
 
     def constrain(self, x: Tensor) -> dict[str, Tensor]:
         """Each parameter's values at the points (B, d)."""
@@ -38,8 +44,16 @@ class Coordinates:
         return samples
 
     def draw(self, count: int, seed: int) -> Tensor:
-        """Up to `count` points from the prior, on the CPU. There are none if it is unknown."""
+        """Up to `count` points to start from, on the CPU: draws from the prior, where those will do.
+        There are none if it is unknown.
+        """
         return torch.empty(0, device="cpu")
+
+    def remote(self, x: Tensor) -> Tensor:
+        """Which points lie far out in the prior's tails: for a normal, beyond about 4.5 sds."""
+        assert self.extent is not None
+        centre, reach = (part.to(x.device) for part in self.extent)
+        return ~((x - centre).abs() <= _REMOTE * reach).all(1)
 
     def unresolved(self, x: Tensor, log_density: Callable[..., Tensor]) -> Tensor:
         """Which points stand for values that the dtype cannot hold, where that matters."""

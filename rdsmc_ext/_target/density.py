@@ -18,6 +18,7 @@ from .coordinates import Coordinates
 from .dispatch import AmbiguousRows, Cast, Copies, Guard
 from .mapping import ELEMENTS_AT_ONCE
 from .meter import Meter
+from .oracle import Oracle
 from .rounding import Intermediates, without_noise
 
 Function = Callable[[Any], Any]
@@ -66,6 +67,10 @@ class Density:
     listeners: list[Seen] = field(default_factory=list, compare=False)  # each is given any blobs
     uploads: Copies = field(default_factory=dict, compare=False)
     release: Callable[[], None] | None = None  # ends any processes that its calls have started
+    oracle: Oracle | None = None  # if the function is translated from another library
+    obstacle: str | None = None  # why the function is that library's own, which cannot compile
+    # Which points lie far out in the tails of a prior. An error there counts as NaN.
+    remote: Callable[[torch.Tensor], torch.Tensor] | None = None
 
     @property
     def cost_in_torch(self) -> float:
@@ -85,14 +90,16 @@ class Density:
             return None
 
     def values(self, x: torch.Tensor) -> torch.Tensor:
-        return self._in_chunks(x, lambda part: self.evaluate(part, False))[0]
+        return self._in_chunks(x, lambda part: self._denoised(part, False))[0]
 
     def value_and_grad(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._in_chunks(x, lambda part: self.evaluate(part, True))
+        value, gradient, _ = self._in_chunks(x, lambda part: self._denoised(part, True))
+        return value, gradient
 
     def value_and_error(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The value as computed, and a bound on its rounding error. It needs a gradient."""
-        return self._in_chunks(x, lambda part: self._evaluate(part, True, True)[::2])
+        value, _, error = self._in_chunks(x, lambda part: self._evaluate(part, True, True))
+        return value, error
 
     def at_point(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The value and gradient at one point (d,), as the compiler traces them."""
@@ -103,8 +110,11 @@ class Density:
 
     def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
         """One call of the target, whose errors pass through as they are."""
+        return self._denoised(x, differentiate)[:2]
+
+    def _denoised(self, x: torch.Tensor, differentiate: bool) -> Any:
         value, gradient, error = self._evaluate(x, differentiate or self.denoised, self.denoised)
-        return without_noise(value, error) if self.denoised else value, gradient
+        return without_noise(value, error) if self.denoised else value, gradient, error
 
     def _evaluate(self, x: torch.Tensor, differentiate: bool, analyse: bool) -> Any:
         if analyse and x.dim() == 2 and self.batching == "loop":
@@ -116,7 +126,7 @@ class Density:
             with Intermediates() if analyse else contextlib.nullcontext() as seen:
                 value, valid = self._forward(leaf.clone())  # the target may change its input
             gradient = None
-            error = torch.zeros_like(value) if analyse else None
+            error = torch.zeros_like(value)
             if value.requires_grad and seen:
                 gradient, error = seen.gradient_and_error(value, leaf)
             elif value.requires_grad and differentiate:
@@ -170,19 +180,24 @@ class Density:
 
     def _in_chunks(
         self, x: torch.Tensor, evaluate: Callable[[torch.Tensor], Any]
-    ) -> tuple[torch.Tensor, torch.Tensor]:
+    ) -> tuple[torch.Tensor, ...]:
+        """`evaluate` gives values, gradients and bounds on the values' errors."""
         size = max(1, ELEMENTS_AT_ONCE * (16 if x.is_cuda else 1) // self.elements)
         if len(x) <= size:
+            size = (len(x) + 1) // 2
             try:
                 return evaluate(x)
             except AmbiguousRows:
-                size = (len(x) + 1) // 2
+                pass
             except TargetError:
                 raise
             except Exception as error:
-                raise self._blame(x, evaluate, error) from error
-        first, second = zip(*(self._in_chunks(c, evaluate) for c in x.split(size)), strict=True)
-        return torch.cat(first), torch.cat(second)
+                if self.remote is None or not self.remote(x).any():
+                    raise self._blame(x, evaluate, error) from error
+                if len(x) == 1:
+                    return x.new_full((1,), math.nan), torch.zeros_like(x), x.new_zeros(1)
+        parts = [self._in_chunks(chunk, evaluate) for chunk in x.split(size)]
+        return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     def _blame(
         self, x: torch.Tensor, evaluate: Callable[[torch.Tensor], Any], error: Exception

@@ -17,6 +17,7 @@ from .._messages import TargetError, check_count, describe
 from .._torch_names import is_script, load_script
 from .coordinates import Coordinates
 from .density import Density, Function
+from .oracle import Oracle
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Form:
     rows: int | None = None  # a batch size that is known to work
     module: torch.nn.Module | None = None
     density: Density | None = None  # if it is known already, and too costly to probe
+    oracle: Oracle | None = None  # if the function is translated from another library
+    obstacle: str | None = None  # why that failed, in which case the function is not to be called
 
 
 def opened(target: Any) -> Any:

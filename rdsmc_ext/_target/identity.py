@@ -19,7 +19,7 @@ _TABLES: weakref.WeakValueDictionary[int, torch.Tensor] = (
 
 
 def as_table(values: Any) -> torch.Tensor:
-    """A tensor that this package has fitted to a user's density, and that no hash of data takes in.
+    """A tensor that was computed from a user's density, and that no hash of data takes in.
 
     Its last bits depend on the processor, so they would tie a checkpoint to one machine.
     """

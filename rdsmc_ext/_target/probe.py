@@ -44,6 +44,8 @@ def probe(
     device = device or next((t.device for t in held if not t.is_cpu), None)
     meter = Meter(limit=max_calls)
     cpu = torch.device("cpu")
+    if form.oracle is not None:
+        return _of_a_library(form, dtype, device or cpu, meter)
     with _buffers_restored(form.module), warnings.catch_warnings(action="ignore"):
         try:
             density, others = _probed(form, dtype, cpu, meter)
@@ -59,27 +61,67 @@ def probe(
         return in_dtype(replace(density, device=device), density.dtype)
 
 
+def _unprobed(form: Form, dtype: torch.dtype | None, device: torch.device, meter: Meter) -> Density:
+    coordinates = form.coordinates
+    if coordinates.needs_float64 and dtype == torch.float32:
+        raise TargetError(
+            "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
+        )
+    double = coordinates.needs_float64 or torch.get_default_dtype() == torch.float64
+    return Density(
+        form.function,
+        "native",
+        form.dim or 0,
+        dtype or (torch.float64 if double else torch.float32),
+        device,
+        coordinates,
+        meter=meter,
+        oracle=form.oracle,
+        remote=None if coordinates.extent is None else coordinates.remote,
+    )
+
+
+def _of_a_library(
+    form: Form, dtype: torch.dtype | None, device: torch.device, meter: Meter
+) -> Density:
+    """A translation is known to take one point. All that is in doubt is whether it runs."""
+    density = replace(_unprobed(form, dtype or torch.float64, device, meter), batching="vmap")
+    if form.obstacle is not None:
+        return on_its_library(density, form.obstacle)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            density.evaluate(trial_points(2, density), True)
+            density = _watch(density)[1]
+    except Exception as error:
+        fault = str(error) if isinstance(error, NotImplementedError) else describe(error)
+        return on_its_library(density, f"its translation does not run ({fault})")
+    return density
+
+
+def on_its_library(density: Density, obstacle: str) -> Density:
+    """The density with the library's own function in the place of a translation."""
+    assert density.oracle is not None
+    own = replace(
+        density,
+        function=density.oracle.compiled,
+        batching="native",
+        cast=False,
+        guarded=False,
+        elements=max(density.elements, _BY_POINT),
+        oracle=None,
+        obstacle=obstacle,
+    )
+    centre = own.coordinates.draw(8, 0)[:2]
+    x = centre.to(own.device, own.dtype) if len(centre) else trial_points(2, own)
+    own.values(x)  # which turns an error of the model into one that names the point
+    return replace(own, gradient_free=not own.has_gradient(x))
+
+
 def _probed(
     form: Form, dtype: torch.dtype | None, device: torch.device, meter: Meter
 ) -> tuple[Density, set[torch.device]]:
     """Returns the density, and the devices of the tensors that the target read."""
-    usual = torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
-    start = Density(
-        form.function,
-        "native",
-        form.dim or 0,
-        dtype or usual,
-        device,
-        form.coordinates,
-        meter=meter,
-    )
-    if form.coordinates.needs_float64:
-        if dtype == torch.float32:
-            raise TargetError(
-                "A parameter's range is beyond float32. Pass dtype=torch.float64, or leave dtype out."
-            )
-        start = replace(start, dtype=torch.float64)
-    density = _first_that_runs(start, form)
+    density = _first_that_runs(_unprobed(form, dtype, device, meter), form)
     spy, lean = _watch(density)
     if spy.out_of_range and dtype == torch.float32:
         raise TargetError(

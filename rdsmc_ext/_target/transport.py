@@ -50,9 +50,16 @@ def pulled_back(density: Density, transport: Transport) -> Density:
         value = as_values(density.function(x.reshape(y.shape)), rows, y)
         return value + log_det.reshape(value.shape)
 
+    def remote(y: Tensor) -> Tensor:
+        assert density.remote is not None
+        return density.remote(transport.forward(y.to(dtype))[0])
+
+    dtype = density.dtype
     return replace(
         density,
         function=function,
         coordinates=Coordinates(),
+        oracle=None,
+        remote=density.remote and remote,
         elements=density.elements + 40 * density.dim,
     )

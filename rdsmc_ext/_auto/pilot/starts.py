@@ -18,6 +18,7 @@ Tensor = torch.Tensor
 
 _START_SCALES = (-1.5, 3.0)  # powers of ten
 _REDRAWS = 32
+_BEYOND_THE_PRIOR = 10  # times the reach of its draws, which for a normal makes about 30 sds
 
 
 def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
@@ -87,7 +88,16 @@ def _starts(run: PilotRun, count: int, wider: float) -> Tensor:
     x = torch.where(kind < 2, x.abs(), x)
     x = torch.where(kind == 2, x.abs().cumsum(1) / run.dim, x)
     diagonal = x[:, :1] + x.roll(1, 0) * 10 ** (-3 * run.random.uniform(count, 1))
-    return scale * diagonal.where(kind == 3, x)
+    return _within_the_prior(run, scale * diagonal.where(kind == 3, x))
+
+
+def _within_the_prior(run: PilotRun, x: Tensor) -> Tensor:
+    """Folds each coordinate that the prior rules out back into the range that it allows."""
+    if (extent := run.density.coordinates.extent) is None:
+        return x
+    centre, reach = (part.to(x.device) for part in extent)
+    allowed = _BEYOND_THE_PRIOR * reach
+    return x.where((x - centre).abs() <= allowed, centre + allowed * x.sin())
 
 
 def _inside_starts(run: PilotRun, count: int, required: bool) -> Tensor:

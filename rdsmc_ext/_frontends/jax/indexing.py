@@ -34,8 +34,8 @@ def _positions(
             flat = flat + stride * inside
             fits = fits & (inside == start)
         if axis in operand_batch:
-            constrain = batch_axes[index_batch[operand_batch.index(axis)]]
-            flat = flat + stride * _along(torch.arange(length, device=flat.device), constrain, rank)
+            place = batch_axes[index_batch[operand_batch.index(axis)]]
+            flat = flat + stride * _along(torch.arange(length, device=flat.device), place, rank)
         elif axis in kept:
             offsets = torch.arange(sizes[axis], device=flat.device)
             flat = flat + stride * _along(offsets, window_axes[kept.index(axis)], rank)

@@ -145,7 +145,28 @@ def _lu(a: Tensor) -> Sequence[Tensor]:
 
 
 def _eigh(a: Tensor, *, lower: bool, **_: Any) -> Sequence[Tensor]:
-    return torch.linalg.eigh(a.nan_to_num(0, 0, 0), "L" if lower else "U")[::-1]
+    """Torch raises for a matrix that is not finite, where JAX gives NaN."""
+    finite = (a.abs() < math.inf).all(-1).all(-1, keepdim=True)
+    values, vectors = torch.linalg.eigh(a.nan_to_num(0, 0, 0), "L" if lower else "U")
+    return vectors.where(finite[..., None], math.nan), values.where(finite, math.nan)
+
+
+def _polygamma(order: Tensor, x: Tensor) -> Tensor:
+    first, *others = map(int, order.unique().tolist())
+    found = torch.polygamma(first, x)
+    for each in others:
+        found = torch.polygamma(each, x).where(order == each, found)
+    return found
+
+
+def _polynomial(x: Tensor, *coefficients: Tensor) -> Tensor:
+    """Horner's rule. The constant term comes first."""
+    return functools.reduce(lambda value, c: value * x + c, reversed(coefficients))
+
+
+def _sin_pi(x: Tensor) -> Tensor:
+    whole = x.detach().round()
+    return (math.pi * (x - whole)).sin() * (1 - 2 * (whole % 2))
 
 
 def _convolve(
@@ -172,48 +193,11 @@ def _convert(x: Tensor, *, new_dtype: Any, **_: Any) -> Tensor:
 
 
 _SAME_NAME = (
-    *(
-        "abs",
-        "neg",
-        "sign",
-        "floor",
-        "ceil",
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "sqrt",
-        "rsqrt",
-    ),
-    *(
-        "square",
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-    ),
-    *(
-        "acosh",
-        "atanh",
-        "erf",
-        "erfc",
-        "lgamma",
-        "digamma",
-        "add",
-        "sub",
-        "mul",
-        "pow",
-        "nextafter",
-    ),
-    *("eq", "ne", "lt", "le", "gt", "ge", "real", "imag", "conj", "complex"),
+    *("abs", "neg", "sign", "floor", "ceil", "exp", "exp2", "expm1", "log", "log2", "log1p"),
+    *("sqrt", "rsqrt", "square", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh"),
+    *("cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "digamma"),
+    *("add", "sub", "mul", "pow", "nextafter", "eq", "ne", "lt", "le", "gt", "ge"),
+    *("real", "imag", "conj", "complex"),
 )
 _PLAIN: dict[str, Rule] = {name: getattr(torch, name) for name in _SAME_NAME} | {
     "add_any": torch.add,
@@ -242,7 +226,12 @@ _PLAIN: dict[str, Rule] = {name: getattr(torch, name) for name in _SAME_NAME} | 
     "regularized_incomplete_beta": betainc,
     "bessel_i0e": functools.partial(special.scaled_bessel, order=0),
     "bessel_i1e": functools.partial(special.scaled_bessel, order=1),
-    "polygamma": lambda order, x: torch.polygamma(int(order.flatten()[0]), x),
+    "polygamma": _polygamma,
+    "polynomial": _polynomial,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "sinpi": _sin_pi,
+    "cospi": lambda x: _sin_pi(x + 0.5),
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
     "zeta": torch.special.zeta,
     "cholesky": _cholesky,
     "lu": _lu,
@@ -315,11 +304,17 @@ RULES: dict[str, Rule] = {name: _plain(function) for name, function in _PLAIN.it
     "conv_general_dilated": _convolve,
     "fft": _fft,
 }
-# JAX's own functions with custom derivatives, which torch has in fewer ops.
-FUNCTIONS: dict[str, Rule] = {
-    "logaddexp": torch.logaddexp,
-    "xlogy": torch.xlogy,
-    "xlog1py": torch.special.xlog1py,
-    "log_ndtr": torch.special.log_ndtr,
-    "relu": torch.relu,
+# JAX's own functions that have custom derivatives or read a float's bits, with how many arguments
+# each takes. Torch has them in fewer ops.
+FUNCTIONS: dict[str, tuple[int, Rule]] = {
+    "logaddexp": (2, torch.logaddexp),
+    "xlogy": (2, torch.xlogy),
+    "xlog1py": (2, torch.special.xlog1py),
+    "relu": (1, torch.relu),
+    "erfcx": (1, torch.special.erfcx),
+    "ndtr": (1, lambda x: (-x / math.sqrt(2)).erfc() / 2),
+    "log_ndtr": (1, torch.special.log_ndtr),
+    "ndtri": (1, special.inverse_ndtr),
+    "betaln": (2, special.log_beta),
+    "signbit": (1, lambda x: (x < 0) | (1 / x < 0)),
 }

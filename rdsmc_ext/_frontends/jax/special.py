@@ -40,6 +40,32 @@ def inverse_erf(y: Tensor) -> Tensor:
     return value.where(size != 1, y.detach() * math.inf)
 
 
+def inverse_ndtr(p: Tensor) -> Tensor:
+    """Newton's steps on the logarithm of the smaller tail. The last one carries the gradient."""
+    lower = p < 0.5
+    inside = (p > 0) & (p < 1)
+    log_tail = p.where(lower, 1 - p).where(inside, 0.5).log()
+    x = -(-2 * log_tail.detach() - 1).sqrt()
+    for _ in range(6):
+        x = x.detach()
+        log_cdf = torch.special.log_ndtr(x)
+        x = x + (log_tail - log_cdf) * (log_cdf + x.square() / 2).exp() * math.sqrt(2 * math.pi)
+    return x.where(lower, -x).where(inside, p.detach().logit())
+
+
+def log_beta(a: Tensor, b: Tensor) -> Tensor:
+    """For a large argument, Stirling's series takes the place of two lgammas that would cancel."""
+    first = a < b
+    small, large = a.where(first, b), b.where(first, a)
+    far = (large > 1e3) & (small > 0)
+    m, n = small.where(far, 1.0), large.where(far, 1e3)
+    series = m - (n - 0.5) * (m / n).log1p() - m * (m + n).log() + m / (12 * n * (m + n))
+    near = large.where(~far, 1.0)
+    return small.lgamma() + series.where(
+        far, near.lgamma() - (small.where(~far, 1.0) + near).lgamma()
+    )
+
+
 def lu(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The packed factors, the pivots and the permutation, by elimination with row swaps."""
     own = torch.arange(a.shape[-2], device=a.device)

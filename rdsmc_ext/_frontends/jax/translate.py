@@ -1,24 +1,24 @@
-"""Traces a JAX function once, and turns its jaxpr into a function of torch tensors.
+"""Turns a traced JAX function into a function of torch tensors, whose gradient torch takes.
 
-JAX is not called again, and torch takes the gradient. Whatever depends on the data alone is computed
-here and held as tensors, which the compiler makes arguments of its kernel.
+Whatever depends on the data alone is computed here and held as tensors, which the compiler makes
+arguments of its kernel.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..._messages import TargetError, optional
+from ..._messages import optional
 from .primitives import FUNCTIONS, RULES, dtype_of
+from .tracing import Traced, in_float64
 
 Tensor = torch.Tensor
 Function = Callable[..., Sequence[Tensor]]
@@ -28,14 +28,6 @@ _IN_BACKWARD = ContextVar("in_backward", default=False)
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_linear_solve")
 
 
-@contextlib.contextmanager
-def precise(wanted: bool = True) -> Iterator[Any]:
-    """Yields JAX, with float64 switched on or off for this block and this thread alone."""
-    jax = optional("jax", "jax")
-    with jax.enable_x64(wanted):
-        yield jax
-
-
 def as_tensor(value: Any) -> Tensor:
     array = np.asarray(value)
     return torch.tensor(
@@ -43,29 +35,31 @@ def as_tensor(value: Any) -> Tensor:
     ).to(dtype_of(array.dtype))
 
 
-def translated(function: Callable[..., Any], example: Any) -> Callable[[Any], Any]:
-    """Translates a JAX function of one argument to torch. That argument is a float array or a dict
-    of them, whose shapes are `example`.
-    """
-    jax = optional("jax", "jax")
-    like = (
-        np.zeros(example)
-        if isinstance(example, tuple)
-        else {k: np.zeros(v) for k, v in example.items()}
-    )
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
-    run = _closed(closed)
-    names = None if isinstance(example, tuple) else sorted(example)
-    keys = sorted(shapes) if isinstance(shapes, dict) else None
+class Translation:
+    """A traced function in torch. To make one raises `NotImplementedError` if a primitive has no rule."""
 
-    def call(point: Any) -> Any:
-        outputs = run(*([point] if names is None else [point[name] for name in names]))
-        return outputs[0] if keys is None else dict(zip(keys, outputs, strict=True))
+    def __init__(self, traced: Traced) -> None:
+        self._traced = traced
+        self._run = in_float64(lambda _: _closed(traced))
+        # If JAX computes a part in float32, roughly what its constants lose by that. Here they do not.
+        self.rounding = self._run.rounding if _has_float32(traced.jaxpr) else None
 
-    return call
+    def __call__(self, inputs: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        outputs = self._run(*(inputs[name] for name in self._traced.shapes))
+        return dict(zip(self._traced.results, outputs, strict=True))
 
 
-def _closed(closed: Any) -> Function:
+def _is_float32(variable: Any) -> bool:
+    return str(getattr(variable.aval, "dtype", "")) in ("float16", "float32", "complex64")
+
+
+def _has_float32(jaxpr: Any) -> bool:
+    inner = optional("jax.extend.core", "jax").subjaxprs(jaxpr)
+    results = (variable for equation in jaxpr.eqns for variable in equation.outvars)
+    return any(map(_is_float32, results)) or any(map(_has_float32, inner))
+
+
+def _closed(closed: Any) -> _Interpreter:
     """Traces to a jaxpr without dead code, such as the random keys that a model never uses."""
     prune = optional("jax.interpreters.partial_eval", "jax").dce_jaxpr
     jaxpr = prune(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
@@ -85,12 +79,19 @@ class _Interpreter:
             as_tensor(v) if v is not None and k in wanted else None for k, v in enumerate(slots)
         ]
         self._steps = []
+        self.rounding = 0.0
         for equation, reads, writes in steps:
-            step = (_rule(equation), reads, writes, equation.primitive.multiple_results)
-            if all(slots[k] is not None for k in reads):
-                _apply(slots, *step)
-            else:
-                self._steps.append(step)
+            several = equation.primitive.multiple_results
+            if any(slots[k] is None for k in reads):
+                self._steps.append((_rule(equation), reads, writes, several))
+                continue
+            try:
+                _apply(slots, _rule(equation), reads, writes, several)
+            except NotImplementedError:
+                _apply(slots, _in_jax(equation), reads, writes, True)
+            for k, variable in zip(writes, equation.outvars, strict=True):
+                if _is_float32(variable):
+                    self.rounding += 1e-7 * float(slots[k].abs().nan_to_num(0, 0).sum())
         kept = {*self._outputs, *(k for step in self._steps for k in step[1])}
         slots[:] = [value if k in kept else None for k, value in enumerate(slots)]
 
@@ -105,15 +106,14 @@ class _Interpreter:
             zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._new, consts), *inputs], strict=True)
         )
 
-        def constrain(atom: Any) -> int:
+        def place_of(atom: Any) -> int:
             if hasattr(atom, "val"):
                 return self._new(np.asarray(atom.val, atom.aval.dtype))
             return places[atom]
 
         for equation in jaxpr.eqns:
-            reads = [constrain(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS:
-                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            reads = [place_of(atom) for atom in equation.invars]
+            if (inner := _called(equation)) is not None:
                 writes = self._inline(
                     getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), reads, steps
                 )
@@ -121,13 +121,69 @@ class _Interpreter:
                 writes = [self._new() for _ in equation.outvars]
                 steps.append((equation, reads, writes))
             places.update(zip(equation.outvars, writes, strict=True))
-        return [constrain(atom) for atom in jaxpr.outvars]
+        return [place_of(atom) for atom in jaxpr.outvars]
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         slots = [*inputs, *self._slots[len(inputs) :]]
         for step in self._steps:
             _apply(slots, *step)
         return [slots[k] for k in self._outputs]
+
+
+def _called(equation: Any) -> Any:
+    """The jaxpr to put in an equation's place, if it is a call."""
+    name = equation.primitive.name
+    if name in _CALLS and not _known_function(equation):
+        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    if name == "call_hi_primitive":  # an op that JAX itself expands before it compiles
+        jax = optional("jax", "jax")
+        op = equation.params["_prim"]
+        like = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+        return jax.make_jaxpr(lambda *x: op.expand(*op.in_tree.unflatten(x)))(*like)
+    return None
+
+
+def _known_function(equation: Any) -> Callable[..., Any] | None:
+    """The rule for a call of one of JAX's own functions, if it has one."""
+    inner = next(filter(None, map(equation.params.get, ("jaxpr", "call_jaxpr", "fun_jaxpr"))), None)
+    info = getattr(getattr(inner, "jaxpr", inner), "debug_info", None)
+    name, _, source = (getattr(info, "func_src_info", None) or "").partition(" at ")
+    function = FUNCTIONS.get(name.lstrip("_")) if "jax/_src/" in source.replace("\\", "/") else None
+    # JAX drops the arguments that a call does not use, and passes a derivative's among them.
+    names = getattr(info, "arg_names", None) or ()
+    whole = len(names) == len(equation.invars) and all(names) and len(equation.outvars) == 1
+    if function is None or not whole or len(names) != function[0]:
+        return None
+    return lambda *operands: [function[1](*operands)]
+
+
+def _alone(equation: Any) -> Callable[..., Any]:
+    """One equation as a JAX function."""
+    core = optional("jax.extend.core", "jax")
+    operands = [core.Var(v.aval) for v in equation.invars]
+    results = [core.Var(v.aval) for v in equation.outvars]
+    alone = equation.replace(invars=operands, outvars=results)
+    with warnings.catch_warnings(action="ignore"):
+        return core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr([], operands, results, [alone]), []))
+
+
+def _in_jax(equation: Any) -> Function:
+    """Has JAX compute a constant for which there is no rule, such as the QR factors of the data."""
+    dtypes = [variable.aval.dtype for variable in equation.invars]
+    if not all(isinstance(v.aval.dtype, np.dtype) for v in (*equation.invars, *equation.outvars)):
+        raise _no_rule(equation.primitive.name)
+
+    def run(*operands: Tensor) -> list[Tensor]:
+        arrays = (
+            x.numpy(force=True).astype(dtype) for x, dtype in zip(operands, dtypes, strict=True)
+        )
+        return [as_tensor(result) for result in _alone(equation)(*arrays)]
+
+    return run
+
+
+def _no_rule(name: str) -> NotImplementedError:
+    return NotImplementedError(f"the JAX primitive {name!r} has no translation")
 
 
 def _apply(
@@ -143,24 +199,40 @@ def _rule(equation: Any) -> Callable[..., Any]:
     params = equation.params
     if not equation.outvars:  # such as a debug print
         return lambda *_: ()
+    if name == "scatter" and params["update_jaxpr"] is not None:
+        raise _no_rule("scatter with a function")
     if name in RULES:
-        return functools.partial(RULES[name], **params)
+        return _wrapping(functools.partial(RULES[name], **params), equation.outvars)
+    if known := _known_function(equation):
+        return known
     if name in _CUSTOM:
         return _with_custom_derivative(equation)
     if name in _CONTROL:
         return _CONTROL[name](**params)
-    advice = "Write that part with other functions, or pass the likelihood to from_numpy."
-    if name.startswith("random") or "threefry" in name:
-        advice = "A log density must draw no random numbers."
-    raise TargetError(
-        f"The model uses the JAX primitive {name!r}, which has no translation. {advice}"
-    )
+    raise _no_rule(name)
 
 
-def _scan(
-    *, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int, **_: Any
-) -> Function:
+def _wrapping(rule: Callable[..., Any], results: Sequence[Any]) -> Callable[..., Any]:
+    """Every integer is int64 here, so a narrow or unsigned one is made to overflow as it would."""
+    dtype = results[0].aval.dtype
+    if len(results) > 1 or str(dtype) not in ("int8", "int16", "uint8", "uint16", "uint32"):
+        return rule
+    least = int(np.iinfo(dtype).min)
+
+    def wrapped(*operands: Tensor) -> Any:
+        found = rule(*operands)
+        return (found - least) % 256**dtype.itemsize + least if isinstance(found, Tensor) else found
+
+    return wrapped
+
+
+def _scan(*, jaxpr: Any, length: int, reverse: bool, **params: Any) -> Function:
     """Runs a scan as a Python loop, which the compiler rolls up again."""
+    if "ft_in" in params:  # from JAX 0.11
+        groups = params["ft_in"].update(jaxpr.in_avals).unpack()
+        num_consts, num_carry = (len(list(group)) for group in list(groups)[:2])
+    else:
+        num_consts, num_carry = params["num_consts"], params["num_carry"]
     body = _closed(jaxpr)
     outputs = jaxpr.out_avals[num_carry:]
 
@@ -188,11 +260,20 @@ def _while(
 
     def run(*operands: Tensor) -> Sequence[Tensor]:
         carry: Sequence[Tensor] = operands[cond_nconsts + body_nconsts :]
-        while goes_on(*operands[:cond_nconsts], *carry)[0]:
+        while _decided(goes_on(*operands[:cond_nconsts], *carry)[0]):
             carry = body(*operands[cond_nconsts : cond_nconsts + body_nconsts], *carry)
         return carry
 
     return run
+
+
+def _decided(condition: Tensor) -> bool:
+    try:
+        return bool(condition)
+    except RuntimeError:  # under vmap, if the points may differ in it
+        raise NotImplementedError(
+            "the JAX primitive 'while' ends where the point decides"
+        ) from None
 
 
 def _cond(*, branches: Sequence[Any], **_: Any) -> Function:
@@ -228,9 +309,6 @@ def _with_custom_derivative(equation: Any) -> Function:
         forward: Function = lambda *x: solve(*x[first : first + sizes.solve], *x[sum(sizes) :])  # noqa: E731
     else:
         inner = params.get("call_jaxpr") or params["fun_jaxpr"]
-        name, _, source = getattr(inner.jaxpr.debug_info, "func_src_info", "").partition(" at ")
-        if name in FUNCTIONS and "jax/_src/" in source.replace("\\", "/"):
-            return lambda *operands: [FUNCTIONS[name](*operands)]
         forward = _closed(inner)
         real[: params.get("num_consts", 0)] = [False] * params.get("num_consts", 0)
     if _IN_BACKWARD.get():  # which is never differentiated, and may call its own function
@@ -264,12 +342,7 @@ def _with_custom_derivative(equation: Any) -> Function:
 
 def _backward(equation: Any, real: list[bool], smooth: list[bool]) -> Function:
     jax = optional("jax", "jax")
-    core = optional("jax.extend.core", "jax")
-    operands = [core.Var(v.aval) for v in equation.invars]
-    results = [core.Var(v.aval) for v in equation.outvars]
-    alone = equation.replace(invars=operands, outvars=results)
-    with warnings.catch_warnings(action="ignore"):
-        call = core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr([], operands, results, [alone]), []))
+    call = _alone(equation)
 
     def pull_back(inputs: list[Any], slopes: list[Any]) -> Any:
         def of_reals(*moving: Any) -> list[Any]:
@@ -282,6 +355,7 @@ def _backward(equation: Any, real: list[bool], smooth: list[bool]) -> Function:
         return jax.vjp(of_reals, *itertools.compress(inputs, real))[1](slopes)
 
     inputs, outputs = (
-        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in vs] for vs in (operands, results)
+        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in vs]
+        for vs in (equation.invars, equation.outvars)
     )
     return _closed(jax.make_jaxpr(pull_back)(inputs, list(itertools.compress(outputs, smooth))))

@@ -125,9 +125,13 @@ class _Torch(_Part):
 
     def __init__(self, prior: Mapping[str, Any]) -> None:
         self.priors = Priors(prior)
+        if undrawn := self.priors.undrawn:
+            raise TargetError(
+                f"from_numpy starts from the prior, so give {undrawn} a sample method."
+            )
         layout = Layout(self.priors)
         self.size = layout.dim
-        drawn = layout.draw(1024, 0)
+        drawn = layout.draw(1024, 0, exact=True)
         centre, scale = centre_and_scale(layout.as_samples(drawn))
         self._centre = split(centre, self.priors.shapes)
         self._scale = split(scale, self.priors.shapes)

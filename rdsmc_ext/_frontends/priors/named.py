@@ -110,7 +110,7 @@ class Priors(PriorProgram):
         return terms if math.prod(getattr(terms, "shape", ())) > 1 else {}
 
     def draw(self, count: int) -> Named | None:
-        if self._parents:
+        if self._parents or self.undrawn:
             return super().draw(count)
         return {name: drawn(self.site(name, d), d, count) for name, d in self._parts.items()}
 

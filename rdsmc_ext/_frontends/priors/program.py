@@ -19,10 +19,10 @@ from torch.distributions import Distribution
 from ..._messages import TargetError, describe
 from ..._target.dispatch import Cast, Guard
 from ..._target.mapping import Named, in_batches, seeded
-from ..interface import Model
+from ..interface import Model, near_the_start
 from ..transforms import Circle, Constrainer, Pushed, Shape, Sinh, constrainer_for
-from .check import check_density, draws_wanted
-from .laws import Site, is_circular, plain, site_of, support_of
+from .check import check_density, draws_wanted, not_checked
+from .laws import Law, Site, is_circular, plain, site_of, support_of
 
 Tensor = torch.Tensor
 Visit = Callable[[str, Any], Tensor]  # from a name and its distribution to its value
@@ -39,6 +39,8 @@ class PriorProgram(Model):
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
         self.supports: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self.undrawn: list[str] = []
         self._sites: dict[str, Callable[[Any], Site]] = {}
 
     @abstractmethod
@@ -65,6 +67,8 @@ class PriorProgram(Model):
                 raise ValueError("it is discrete. Sum the parameter out in the likelihood")
             if not math.prod(shape):
                 raise ValueError("it is empty")
+            if not _can_be_drawn(distribution):
+                return self._study_without_draws(name, distribution)
             with Guard(None):
                 self._sites[name] = self._choice(name, distribution, draws_wanted(math.prod(shape)))
                 site = self.site(name, distribution)
@@ -75,7 +79,7 @@ class PriorProgram(Model):
             raise
         except NotImplementedError as error:
             raise TargetError(
-                f"The prior of {name!r} must have sample, log_prob, and a support that real numbers "
+                f"The prior of {name!r} must have log_prob, and a support that real numbers "
                 f"map onto one to one ({describe(error)})"
             ) from None
         except ValueError as error:
@@ -86,6 +90,25 @@ class PriorProgram(Model):
         return site.constrainer.constrain(
             centre if type(site.constrainer) is Constrainer else centre.clamp(-5, 5)
         )[0]
+
+    def _study_without_draws(self, name: str, distribution: Any) -> Tensor:
+        def site_without_draws(distribution: Any) -> Site:
+            site = plain(distribution, constrainer_for(support_of(distribution)))
+            law = Law(
+                site.law.log_prob, lambda rows: near_the_start(0.0, (*rows, *self.shapes[name]))
+            )
+            return Site(site.constrainer, law)
+
+        self._sites[name] = site_without_draws
+        site = self.site(name, distribution)
+        self.shapes[name] = site.constrainer.free_shape(self.value_shapes[name])
+        self.supports[name] = support_of(distribution)
+        self.undrawn.append(name)
+        self.notes.append(not_checked(name, "it cannot be drawn from"))
+        origin = torch.zeros(self.shapes[name], dtype=torch.float64, device="cpu")
+        with Guard(None):
+            site.law.log_prob(origin)  # which raises if there is none
+        return site.constrainer.constrain(origin)[0]
 
     def _choice(self, name: str, distribution: Any, count: int) -> Callable[[Any], Site]:
         exact = site_of(distribution)
@@ -151,6 +174,15 @@ class PriorProgram(Model):
             if rows
             else None
         )
+
+
+def _can_be_drawn(distribution: Any) -> bool:
+    try:
+        with torch.random.fork_rng(devices=[]), Guard(None):
+            distribution.sample()
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _elements(distribution: Any) -> Any:

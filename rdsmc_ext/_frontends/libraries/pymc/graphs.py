@@ -1,0 +1,174 @@
+"""Turns PyTensor graphs into functions: by way of JAX, or by PyTensor's own back ends."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...._messages import optional
+from ...._target.oracle import Oracle
+from ...jax.tracing import Arrays, Shapes, Traced
+from ...layout import split
+from ..bridge import Rows, ValueAndGrad, as_density
+
+Variables = Mapping[str, Any]
+
+_INTERPRETED_POINTS = 9  # in one check
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silences remarks on graphs that the user did not write. It also undoes what importing the JAX
+    back end does, which switches JAX to float64 and changes XLA's flags.
+    """
+    config = optional("jax", "pymc").config
+    double = config.jax_enable_x64
+    flags = os.environ.get("XLA_FLAGS")
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            yield
+    finally:
+        if config.jax_enable_x64 != double:
+            config.update("jax_enable_x64", double)
+        os.environ.pop("XLA_FLAGS", None)
+        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+
+
+def as_plain(variable: Any) -> Any:
+    """A variable of `pymc.dims` as a tensor. Any other is one already."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def data_in(outputs: Iterable[Any]) -> list[Any]:
+    """The shared variables that hold data, and not a random generator."""
+    from pytensor.compile import SharedVariable
+    from pytensor.graph import ancestors
+
+    shared = [v for v in ancestors(outputs) if isinstance(v, SharedVariable)]
+    return [v for v in shared if hasattr(v.type, "dtype")]
+
+
+class Graph:
+    """Named outputs of named inputs, with the data as they are now."""
+
+    def __init__(self, inputs: Variables, outputs: Variables, shapes: Shapes) -> None:
+        from pytensor import tensor as pt
+        from pytensor.graph import clone_replace
+
+        self.shapes = {name: shapes[name] for name in inputs}
+        self.names = list(outputs)
+        self.inputs = [pt.tensor(dtype=v.type.dtype, shape=v.type.shape) for v in inputs.values()]
+        replacements = {
+            old: old.type.filter_variable(new)
+            for old, new in zip(inputs.values(), self.inputs, strict=True)
+        }
+        for data in data_in(outputs.values()):
+            replacements[data] = data.type.constant_type(data.type, data.get_value())
+        plain = [as_plain(output) for output in outputs.values()]
+        self.outputs = clone_replace(plain, replacements) if plain else []
+
+    def in_jax(self) -> Traced:
+        """It raises `NotImplementedError` for an op that PyTensor cannot write in JAX."""
+        with quietly():
+            from pymc.sampling.jax import get_jaxified_graph
+
+            try:
+                function = get_jaxified_graph(self.inputs, _for_jax(self.outputs))
+            except NotImplementedError as error:
+                raise NotImplementedError(f"PyTensor has no JAX form of it ({error})") from None
+
+            def named(x: Arrays) -> Arrays:
+                return dict(zip(self.names, function(*(x[k] for k in self.shapes)), strict=True))
+
+            return Traced(named, self.shapes)
+
+    def in_pytensor(self, outputs: list[Any], interpreted: bool) -> Callable[[Arrays], list[Any]]:
+        """A function of rows, which gives a stack for each output."""
+        with quietly():
+            function = compiled(self.inputs, outputs, interpreted)
+
+        def call(rows: Arrays) -> list[Any]:
+            given = (rows[k].astype(v.dtype) for k, v in zip(self.shapes, self.inputs, strict=True))
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                found = [function(*map(np.asarray, point)) for point in zip(*given, strict=True)]
+            return [np.stack(column) for column in zip(*found, strict=True)]
+
+        return call
+
+    def on_rows(self) -> Rows:
+        """The function of a batch, built at its first call: in JAX if that can run it."""
+
+        @functools.cache
+        def built() -> Rows:
+            with contextlib.suppress(Exception):
+                return self.in_jax().on_rows()
+            function = self.in_pytensor(self.outputs, interpreted=False)
+            return lambda rows: dict(zip(self.names, function(rows), strict=True))
+
+        return lambda rows: built()(rows) if self.names else {}
+
+    def oracle(self) -> Oracle:
+        """For a graph whose one output is a log density. Neither function owes anything to JAX."""
+        narrow = any(variable.dtype != "float64" for variable in self.inputs)
+        return Oracle(
+            compiled=as_density(lambda: self._value_and_grad(interpreted=False)),
+            quick=as_density(lambda: self._value_and_grad(interpreted=True)),
+            points=_INTERPRETED_POINTS,
+            rounding=0.0 if narrow else None,
+        )
+
+    def _value_and_grad(self, interpreted: bool) -> ValueAndGrad:
+        import pytensor
+        from pymc.pytensorf import rewrite_pregrad
+        from pytensor.gradient import NullTypeGradError
+        from pytensor.graph import rewrite_graph
+
+        with quietly():
+            value = rewrite_graph(self.outputs[0], include=("lower_xtensor",), clone=False)
+            value = value if interpreted else rewrite_pregrad(value)
+            try:
+                slopes = pytensor.grad(value, self.inputs, disconnected_inputs="ignore")
+            except (NotImplementedError, NullTypeGradError):
+                slopes = []
+        function = self.in_pytensor([value, *slopes], interpreted)
+
+        def value_and_grad(x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            value, *slopes = function(split(x, self.shapes))
+            return value, np.hstack([s.reshape(len(x), -1) for s in slopes]) if slopes else None
+
+        return value_and_grad
+
+
+def compiled(inputs: list[Any], outputs: list[Any], interpreted: bool) -> Any:
+    """PyMC's function of a graph: with its default back end, or interpreted, which builds at once."""
+    from pymc.pytensorf import compile
+
+    mode = "FAST_COMPILE" if interpreted else None
+    return compile(inputs, outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+
+
+def _for_jax(outputs: Sequence[Any]) -> list[Any]:
+    """Rewrites a graph for JAX, which would ignore the checks on parameters and has no erfcx."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor import tensor as pt
+    from pytensor.graph import FunctionGraph
+    from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+    @node_rewriter([pt.erfcx])
+    def without_erfcx(_: Any, node: Any) -> list[Any]:
+        near = pt.minimum(node.inputs[0], 25)
+        far = pt.maximum(node.inputs[0], 25)
+        series = functools.reduce(lambda s, k: 1 - s * k / (2 * far**2), (9, 7, 5, 3, 1), 1.0)
+        found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
+        return [found.astype(node.outputs[0].dtype)]
+
+    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
+    return graph.outputs

@@ -1,0 +1,32 @@
+"""A library's own log density, which judges our translation of it and can take its place."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+
+Tensor = torch.Tensor
+
+
+@dataclass(frozen=True)
+class Oracle:
+    """Both functions map a batch (B, d) to (B,), and have a gradient if the library has one. Each is
+    built at its first call.
+    """
+
+    compiled: Callable[[Tensor], Tensor]
+    quick: Callable[[Tensor], Tensor]  # quicker to build, and slower to call
+    points: int  # at which `quick` is called in one check
+    # If part of the model is in float32, roughly what its constants lose by that. Otherwise None.
+    rounding: float | None = None
+
+    def wrapped(self, wrap: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]) -> Oracle:
+        """The oracle of `wrap(function, x)`."""
+        return replace(
+            self,
+            compiled=functools.partial(wrap, self.compiled),
+            quick=functools.partial(wrap, self.quick),
+        )
