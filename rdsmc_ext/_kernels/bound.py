@@ -72,7 +72,7 @@ class Bound:
     def use_the_library(self, reason: str) -> None:
         """Gives up a translation, for the function of the library that defines the model."""
         self.density = on_its_library(self.density, reason)
-        self._bind_the_first(self.asked)
+        self._bind(self.asked)
 
     def _bind_the_first(self, wanted: str) -> None:
         """Binds the wanted back end. "auto" takes the first that builds, loads and passes its
@@ -85,7 +85,8 @@ class Bound:
                 if backend := self._built(name, wanted == name):
                     break
             except Unsupported as reason:
-                if self.density.oracle and wanted == "auto" and self.density.device.type == "cpu":
+                translated = self.density.oracle and not self.density.obstacle
+                if translated and wanted == "auto" and self.density.device.type == "cpu":
                     raise Mistranslated(reason) from None  # its library is quicker than torch
                 first_reason = first_reason or reason
                 if wanted != "auto":

@@ -22,11 +22,15 @@ class Oracle:
     points: int  # at which `quick` is called in one check
     # If part of the model is in float32, roughly what its constants lose by that. Otherwise None.
     rounding: float | None = None
+    # If the functions give up on loops that run too long, one that lets them run much longer.
+    more_patient: Callable[[], Oracle] | None = None
 
     def wrapped(self, wrap: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]) -> Oracle:
         """The oracle of `wrap(function, x)`."""
+        patient = self.more_patient
         return replace(
             self,
             compiled=functools.partial(wrap, self.compiled),
             quick=functools.partial(wrap, self.quick),
+            more_patient=patient and (lambda: patient().wrapped(wrap)),
         )

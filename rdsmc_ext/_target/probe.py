@@ -93,13 +93,14 @@ def _of_a_library(
             density.evaluate(trial_points(2, density), True)
             density = _watch(density)[1]
     except Exception as error:
-        fault = str(error) if isinstance(error, NotImplementedError) else describe(error)
-        return on_its_library(density, f"its translation does not run ({fault})")
+        return on_its_library(density, f"its translation raised {describe(error)}")
     return density
 
 
 def on_its_library(density: Density, obstacle: str) -> Density:
-    """The density with the library's own function in the place of a translation."""
+    """The density with the library's own function in the place of a translation. If that cuts
+    long loops short, it is audited in its turn.
+    """
     assert density.oracle is not None
     own = replace(
         density,
@@ -108,8 +109,8 @@ def on_its_library(density: Density, obstacle: str) -> Density:
         cast=False,
         guarded=False,
         elements=max(density.elements, _BY_POINT),
-        oracle=None,
-        obstacle=obstacle,
+        oracle=density.oracle.more_patient and density.oracle.more_patient(),
+        obstacle=density.obstacle or obstacle,
     )
     centre = own.coordinates.draw(8, 0)[:2]
     x = centre.to(own.device, own.dtype) if len(centre) else trial_points(2, own)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -17,15 +16,14 @@ import numpy as np
 import torch
 
 from ..._messages import optional
+from .equations import CALLS, CUSTOM_CALLS, alone, inner_function, scan_groups
 from .primitives import FUNCTIONS, RULES, dtype_of
 from .tracing import Traced, in_float64
 
 Tensor = torch.Tensor
 Function = Callable[..., Sequence[Tensor]]
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2", "eval_jaxpr")
 _IN_BACKWARD = ContextVar("in_backward", default=False)
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_linear_solve")
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -133,8 +131,8 @@ class _Interpreter:
 def _called(equation: Any) -> Any:
     """The jaxpr to put in an equation's place, if it is a call."""
     name = equation.primitive.name
-    if name in _CALLS and not _known_function(equation):
-        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    if name in CALLS and not _known_function(equation):
+        return inner_function(equation)
     if name == "call_hi_primitive":  # an op that JAX itself expands before it compiles
         jax = optional("jax", "jax")
         op = equation.params["_prim"]
@@ -145,7 +143,7 @@ def _called(equation: Any) -> Any:
 
 def _known_function(equation: Any) -> Callable[..., Any] | None:
     """The rule for a call of one of JAX's own functions, if it has one."""
-    inner = next(filter(None, map(equation.params.get, ("jaxpr", "call_jaxpr", "fun_jaxpr"))), None)
+    inner = inner_function(equation)
     info = getattr(getattr(inner, "jaxpr", inner), "debug_info", None)
     name, _, source = (getattr(info, "func_src_info", None) or "").partition(" at ")
     function = FUNCTIONS.get(name.lstrip("_")) if "jax/_src/" in source.replace("\\", "/") else None
@@ -155,16 +153,6 @@ def _known_function(equation: Any) -> Callable[..., Any] | None:
     if function is None or not whole or len(names) != function[0]:
         return None
     return lambda *operands: [function[1](*operands)]
-
-
-def _alone(equation: Any) -> Callable[..., Any]:
-    """One equation as a JAX function."""
-    core = optional("jax.extend.core", "jax")
-    operands = [core.Var(v.aval) for v in equation.invars]
-    results = [core.Var(v.aval) for v in equation.outvars]
-    alone = equation.replace(invars=operands, outvars=results)
-    with warnings.catch_warnings(action="ignore"):
-        return core.jaxpr_as_fun(core.ClosedJaxpr(core.Jaxpr([], operands, results, [alone]), []))
 
 
 def _in_jax(equation: Any) -> Function:
@@ -177,7 +165,7 @@ def _in_jax(equation: Any) -> Function:
         arrays = (
             x.numpy(force=True).astype(dtype) for x, dtype in zip(operands, dtypes, strict=True)
         )
-        return [as_tensor(result) for result in _alone(equation)(*arrays)]
+        return [as_tensor(result) for result in alone(equation)(*arrays)]
 
     return run
 
@@ -205,7 +193,7 @@ def _rule(equation: Any) -> Callable[..., Any]:
         return _wrapping(functools.partial(RULES[name], **params), equation.outvars)
     if known := _known_function(equation):
         return known
-    if name in _CUSTOM:
+    if name in (*CUSTOM_CALLS, "custom_linear_solve"):
         return _with_custom_derivative(equation)
     if name in _CONTROL:
         return _CONTROL[name](**params)
@@ -228,11 +216,7 @@ def _wrapping(rule: Callable[..., Any], results: Sequence[Any]) -> Callable[...,
 
 def _scan(*, jaxpr: Any, length: int, reverse: bool, **params: Any) -> Function:
     """Runs a scan as a Python loop, which the compiler rolls up again."""
-    if "ft_in" in params:  # from JAX 0.11
-        groups = params["ft_in"].update(jaxpr.in_avals).unpack()
-        num_consts, num_carry = (len(list(group)) for group in list(groups)[:2])
-    else:
-        num_consts, num_carry = params["num_consts"], params["num_carry"]
+    num_consts, num_carry = scan_groups({"jaxpr": jaxpr, **params})
     body = _closed(jaxpr)
     outputs = jaxpr.out_avals[num_carry:]
 
@@ -271,9 +255,7 @@ def _decided(condition: Tensor) -> bool:
     try:
         return bool(condition)
     except RuntimeError:  # under vmap, if the points may differ in it
-        raise NotImplementedError(
-            "the JAX primitive 'while' ends where the point decides"
-        ) from None
+        raise NotImplementedError("the length of a 'while' loop depends on the point") from None
 
 
 def _cond(*, branches: Sequence[Any], **_: Any) -> Function:
@@ -308,8 +290,7 @@ def _with_custom_derivative(equation: Any) -> Function:
         solve = _closed(params["jaxprs"].solve)
         forward: Function = lambda *x: solve(*x[first : first + sizes.solve], *x[sum(sizes) :])  # noqa: E731
     else:
-        inner = params.get("call_jaxpr") or params["fun_jaxpr"]
-        forward = _closed(inner)
+        forward = _closed(inner_function(equation))
         real[: params.get("num_consts", 0)] = [False] * params.get("num_consts", 0)
     if _IN_BACKWARD.get():  # which is never differentiated, and may call its own function
         return forward
@@ -342,7 +323,7 @@ def _with_custom_derivative(equation: Any) -> Function:
 
 def _backward(equation: Any, real: list[bool], smooth: list[bool]) -> Function:
     jax = optional("jax", "jax")
-    call = _alone(equation)
+    call = alone(equation)
 
     def pull_back(inputs: list[Any], slopes: list[Any]) -> Any:
         def of_reals(*moving: Any) -> list[Any]:

@@ -41,7 +41,9 @@ def correction(model: Any, rv: Any) -> float | None:
         return None
     try:
         log_mass = _log_mass_within_reach(rv, model.rvs_to_transforms[rv], ordered)
-    except NotImplementedError:  # it has no distribution function
+    except (
+        Exception
+    ):  # it cannot be drawn or has no distribution function, which the check then says
         return None
     return -log_mass if math.isfinite(log_mass) else None
 
@@ -76,11 +78,12 @@ def _log_mass_within_reach(rv: Any, transform: Any, ordered: bool) -> float:
     ends = [
         transform.backward(pt.full(rv.shape, u), *rv.owner.inputs) for u in (-np.inf, np.inf, 0.0)
     ]
-    first, last, middle, draws = _values_of(*ends, change_dist_size(rv, _DRAWS, expand=True))
+    first, last, middle = _values_of(*ends)
     low, high = np.minimum(first, last), np.maximum(first, last)
     edges = np.stack([low, high])
     if ordered:
         # One set of cells for each vector, between quantiles of all its draws and at even steps.
+        (draws,) = _values_of(change_dist_size(rv, _DRAWS, expand=True))
         levels = np.linspace(0, 1, _DRAWS)
         quantiles = np.quantile(draws, levels, axis=(0, -1))
         even = np.linspace(quantiles[0], quantiles[-1], _DRAWS)

@@ -6,6 +6,8 @@ import contextlib
 import functools
 import math
 import os
+import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -82,7 +84,8 @@ class Graph:
             try:
                 function = get_jaxified_graph(self.inputs, _for_jax(self.outputs))
             except NotImplementedError as error:
-                raise NotImplementedError(f"PyTensor has no JAX form of it ({error})") from None
+                op = re.sub(r"\{.*", "", str(error).rpartition("`: ")[2], flags=re.DOTALL)
+                raise NotImplementedError(f"PyTensor cannot write this in JAX: {op}") from None
 
             def named(x: Arrays) -> Arrays:
                 return dict(zip(self.names, function(*(x[k] for k in self.shapes)), strict=True))
@@ -131,7 +134,9 @@ class Graph:
         from pytensor.graph import rewrite_graph
 
         with quietly():
-            value = rewrite_graph(self.outputs[0], include=("lower_xtensor",), clone=False)
+            value = self.outputs[0]
+            if "pytensor.xtensor" in sys.modules:  # which registers this rewrite
+                value = rewrite_graph(value, include=("lower_xtensor",), clone=False)
             value = value if interpreted else rewrite_pregrad(value)
             try:
                 slopes = pytensor.grad(value, self.inputs, disconnected_inputs="ignore")
@@ -146,12 +151,22 @@ class Graph:
         return value_and_grad
 
 
-def compiled(inputs: list[Any], outputs: list[Any], interpreted: bool) -> Any:
+def compiled(inputs: list[Any], outputs: list[Any], interpreted: bool) -> Callable[..., Any]:
     """PyMC's function of a graph: with its default back end, or interpreted, which builds at once."""
+    import pytensor
     from pymc.pytensorf import compile
 
+    # Whatever the mode, a graph within an op would be compiled to C, some at their first call.
+    settings = pytensor.config.change_flags(**({"cxx": ""} if interpreted else {}))
     mode = "FAST_COMPILE" if interpreted else None
-    return compile(inputs, outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+    with settings:
+        function = compile(inputs, outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+
+    def call(*arrays: np.ndarray) -> Any:
+        with settings:
+            return function(*arrays)
+
+    return call if interpreted else function
 
 
 def _for_jax(outputs: Sequence[Any]) -> list[Any]:

@@ -98,5 +98,7 @@ def is_default(rv: Any, parts: list[Any]) -> bool:
     if not parts or hasattr(rv.type, "dims"):
         return not parts or type(parts[0]).__name__ in ("LogTransform", "LogOddsTransform")
     default = _default_transform(rv.owner.op, rv)
-    same_bounds = getattr(default, "args_fn", None) is getattr(parts[0], "args_fn", None)
+    # An interval finds its bounds by a function, which a truncated variable makes anew each time.
+    first, second = (getattr(getattr(t, "args_fn", 0), "__code__", 0) for t in (default, parts[0]))
+    same_bounds = first is second or default is parts[0]
     return len(parts) == 1 and type(default) is type(parts[0]) and same_bounds
