@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
@@ -44,3 +46,15 @@ def check_memory(count: int, dim: int, device: torch.device | None) -> None:
             f"N={count:,} particles in {dim:,} dimensions need about {needed / 1e9:,.0f} GB, and "
             f"this device has {capacity / 1e9:,.0f} GB. {remedy}, or a larger machine."
         )
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """A graph is millions of small objects, which Python's collector would walk again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

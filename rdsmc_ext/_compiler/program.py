@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import gc
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -15,6 +12,7 @@ from typing import Literal
 import torch
 
 from .. import _core
+from .._memory import uncollected
 from .emit import emit
 from .ir import LONG, MOST_STATEMENTS, Node, Statement, Unsupported, cost
 from .roll import roll
@@ -63,20 +61,8 @@ class Unit:
         return self_contained(opening + target), self_contained(opening + chains)
 
 
-@contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """A graph is millions of small objects, which Python's collector would walk again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class Program:
-    @_uncollected()
+    @uncollected()
     def __init__(self, evaluate: Evaluate, point: torch.Tensor) -> None:
         self.dim, self.dtype = len(point), point.dtype
         if self.dim > MOST_DIMENSIONS:

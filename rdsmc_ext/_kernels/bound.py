@@ -116,7 +116,7 @@ class Bound:
             backend = Fused(density, program, machine) if program else Stepwise(density, machine)
         except RuntimeError as error:
             raise Unsupported(f"its kernel does not load ({error})") from None
-        if program:
+        if program and not density.oracle:  # which audits the kernel, and whose data are fixed
             # One evaluation does not read what the other side of a Python branch would.
             self._inputs = None if program.branches else inputs(density)
             rows = 16 if density.batching == "loop" else 64
@@ -127,7 +127,8 @@ class Bound:
     def refresh(self, always: bool = False) -> None:
         """Traces again if the data may have changed. The source, and so the kernel, stays the same."""
         self.density.uploads.clear()
-        if self.backend.name == "fused" and (always or self._inputs != inputs(self.density)):
+        follows_data = self.backend.name == "fused" and not self.density.oracle
+        if follows_data and (always or self._inputs != inputs(self.density)):
             self._bind(self.asked)
 
     def through(self, transport: Transport) -> Bound:

@@ -90,7 +90,7 @@ def _of_a_library(
         return on_its_library(density, form.obstacle)
     try:
         with warnings.catch_warnings(action="ignore"):
-            density.evaluate(trial_points(2, density), True)
+            replace(density, guarded=False).evaluate(trial_points(2, density), False)
             density = _watch(density)[1]
     except Exception as error:
         return on_its_library(density, f"its translation raised {describe(error)}")

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from ..._messages import describe, optional
+from ..._target.density import Function
 from ..._target.mapping import Named
 from ..._target.oracle import Oracle
 from ..jax.loops import has_while, run_limited
@@ -26,7 +27,7 @@ Tensor = torch.Tensor
 
 VALUE = "log density"  # the name of the one result of a traced density
 
-_JAX_POINTS = 256  # in one check. Once it is compiled, they cost next to nothing
+JAX_POINTS = 256  # in one check. Once it is compiled, they cost next to nothing
 _PATIENCE = 20  # times the usual steps, after which a point's loops are cut short
 _MOST_USUAL_STEPS = 1e5
 
@@ -61,8 +62,13 @@ def in_jax(traced: Traced, shapes: Mapping[str, Shape]) -> LogDensity:
     if has_while(traced.jaxpr):
         return LogDensity.of(lambda: traced, _LimitedLoops(differentiated).oracle(_PATIENCE))
     compiled = as_density(lambda: _of_points(differentiated().on_rows(optimised=True)))
-    quick = as_density(lambda: _of_points(differentiated().on_rows()))
-    return LogDensity.of(lambda: traced, Oracle(compiled, quick, _JAX_POINTS))
+    quick = in_jax_quickly(lambda: traced, shapes)
+    return LogDensity.of(lambda: traced, Oracle(compiled, quick, JAX_POINTS))
+
+
+def in_jax_quickly(trace: Callable[[], Traced], shapes: Mapping[str, Shape]) -> Function:
+    """The density as JAX computes it, compiled without optimising."""
+    return as_density(lambda: _of_points(_differentiated(trace(), shapes).on_rows()))
 
 
 def _of_points(function: Rows) -> ValueAndGrad:
@@ -85,7 +91,7 @@ class _LimitedLoops:
 
         function = as_density(lambda: _of_points(within_the_limit))
         more_patient = functools.partial(self.oracle, patience * _PATIENCE)
-        return Oracle(function, function, _JAX_POINTS, more_patient=more_patient)
+        return Oracle(function, function, JAX_POINTS, more_patient=more_patient)
 
     @functools.cached_property
     def _function(self) -> Rows:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...jax.tracing import precise
 from ...priors.check import draws_wanted
-from .graphs import Graph, compiled
+from .graphs import Graph, compiled, has_scan
 from .variables import is_flat, op_of
 
 _MOST_DRAWS = 1280  # which PyTensor makes one at a time
@@ -37,13 +37,6 @@ def _is_drawn_directly(rv: Any) -> bool:
     op = op_of(rv)
     custom = "Custom" in "".join(kind.__name__ for kind in type(op).__mro__)
     return not custom and (hasattr(op, "rng_fn") or "LKJ" in type(op).__name__)
-
-
-def _has_scan(node: Any) -> bool:
-    inner = getattr(node.op, "fgraph", None)
-    return type(node.op).__name__ == "Scan" or bool(
-        inner and any(map(_has_scan, inner.apply_nodes))
-    )
 
 
 def _draws(
@@ -74,7 +67,7 @@ def _draws(
             )
         return dict(zip(rvs, map(np.stack, zip(*rows, strict=True)), strict=True))
 
-    if any(start[name].size >= _LONG_SERIES and _has_scan(rv.owner) for name, rv in rvs.items()):
+    if any(start[name].size >= _LONG_SERIES and has_scan(rv.owner) for name, rv in rvs.items()):
         with contextlib.suppress(Exception), precise():
             return draw(compile(graph.inputs, outputs, random_seed=0, mode="JAX"))
     return draw(compiled(graph.inputs, outputs, interpreted=True))

@@ -9,16 +9,19 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...._memory import uncollected
 from ...._messages import optional
 from ...._target.oracle import Oracle
 from ...jax.tracing import Arrays, Shapes, Traced
 from ...layout import split
 from ..bridge import Rows, ValueAndGrad, as_density
+from ..density import JAX_POINTS, LogDensity, in_jax_quickly
 
 Variables = Mapping[str, Any]
 
@@ -34,7 +37,7 @@ def quietly() -> Iterator[None]:
     double = config.jax_enable_x64
     flags = os.environ.get("XLA_FLAGS")
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), uncollected():
             yield
     finally:
         if config.jax_enable_x64 != double:
@@ -79,10 +82,11 @@ class Graph:
     def in_jax(self) -> Traced:
         """It raises `NotImplementedError` for an op that PyTensor cannot write in JAX."""
         with quietly():
-            from pymc.sampling.jax import get_jaxified_graph
+            optional("pymc.sampling.jax", "pymc")  # which writes PyMC's own ops in JAX
+            from pytensor.link.jax.dispatch import jax_funcify
 
             try:
-                function = get_jaxified_graph(self.inputs, _for_jax(self.outputs))
+                function = jax_funcify(_for_jax(self.inputs, self.outputs))
             except NotImplementedError as error:
                 op = re.sub(r"\{.*", "", str(error).rpartition("`: ")[2], flags=re.DOTALL)
                 raise NotImplementedError(f"PyTensor cannot write this in JAX: {op}") from None
@@ -117,15 +121,25 @@ class Graph:
 
         return lambda rows: built()(rows) if self.names else {}
 
-    def oracle(self) -> Oracle:
-        """For a graph whose one output is a log density. Neither function owes anything to JAX."""
+    def log_density(self) -> LogDensity:
+        """For a graph whose one output is a log density.
+
+        Its oracle is PyMC's default back end. The quick one is PyTensor's interpreter, except for a scan,
+        which that would run step by step. There it is the JAX form that PyMC's own JAX samplers use.
+        """
+        from pytensor.graph import ancestors
+
+        traced = functools.cache(self.in_jax)
         narrow = any(variable.dtype != "float64" for variable in self.inputs)
-        return Oracle(
+        oracle = Oracle(
             compiled=as_density(lambda: self._value_and_grad(interpreted=False)),
             quick=as_density(lambda: self._value_and_grad(interpreted=True)),
             points=_INTERPRETED_POINTS,
             rounding=0.0 if narrow else None,
         )
+        if any(has_scan(variable.owner) for variable in ancestors(self.outputs) if variable.owner):
+            oracle = replace(oracle, quick=in_jax_quickly(traced, self.shapes), points=JAX_POINTS)
+        return LogDensity.of(traced, oracle)
 
     def _value_and_grad(self, interpreted: bool) -> ValueAndGrad:
         import pytensor
@@ -169,10 +183,11 @@ def compiled(inputs: list[Any], outputs: list[Any], interpreted: bool) -> Callab
     return call if interpreted else function
 
 
-def _for_jax(outputs: Sequence[Any]) -> list[Any]:
+def _for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
     """Rewrites a graph for JAX, which would ignore the checks on parameters and has no erfcx."""
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
     from pytensor import tensor as pt
+    from pytensor.compile.mode import JAX
     from pytensor.graph import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
@@ -184,6 +199,12 @@ def _for_jax(outputs: Sequence[Any]) -> list[Any]:
         found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
         return [found.astype(node.outputs[0].dtype)]
 
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
+    graph = FunctionGraph(inputs, outputs, clone=True)
     in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
-    return graph.outputs
+    JAX.excluding("fusion").optimizer.rewrite(graph)  # XLA and our compiler fuse by themselves
+    return graph
+
+
+def has_scan(node: Any) -> bool:
+    inner = getattr(node.op, "fgraph", None)
+    return type(node.op).__name__ == "Scan" or bool(inner and any(map(has_scan, inner.apply_nodes)))

@@ -16,7 +16,7 @@ from ...jax.tracing import Arrays, Shapes
 from ...layout import form_of_model
 from ...priors.check import not_checked
 from ..bridge import Rows
-from ..density import VALUE, LogDensity
+from ..density import VALUE
 from ..model import LibraryModel
 from ..normalisation import check_prior, improper, other
 from .constants import correction
@@ -61,7 +61,7 @@ class _Reader:
         return LibraryModel(
             shapes=self._shapes,
             value_shapes=value_shapes,
-            density=LogDensity.of(total.in_jax, total.oracle()),
+            density=total.log_density(),
             corrections={name: c for name, c in constants.items() if c and abs(c) > _NEGLIGIBLE},
             values=self._graph(dict(zip([*self._rvs, *derived], values, strict=True))).on_rows(),
             free=free,
