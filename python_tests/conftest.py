@@ -12,6 +12,7 @@ from rdsmc_ext._kernels import devices
 
 # These import libraries that the `test` extra does not bring, so the quick tier never opens them.
 NEED_EXTRAS = {
+    "frontends/test_exactness.py",
     "frontends/test_jax_primitives.py",
     "frontends/test_libraries.py",
     "frontends/test_pyro.py",

@@ -121,7 +121,7 @@ def bind(
     density = probe(form, dtype, device, max_calls)
     if count:
         check_memory(count, density.dim, density.device)
-    if density.gradient_free:
+    if density.gradient_free and not density.obstacle:
         notify(
             "The target has no gradient that torch can follow, so the inner moves are gradient-free. "
             "For a NumPy likelihood with a prior, from_numpy needs far fewer calls."

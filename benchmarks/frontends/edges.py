@@ -16,6 +16,7 @@ from torch import distributions as D
 import rdsmc_ext
 
 from ..common import chosen, parser, table
+from .quadrature import group_evidence, grouped_rows
 
 Random = np.random.Generator
 Case = tuple[Callable[..., Any], dict[str, Any], float]  # a likelihood, its priors, and log Z
@@ -37,6 +38,54 @@ def _normals(y: Any, scale: float, noise: Any = 1.0, loading: Any = 1.0) -> floa
     ones = np.ones(len(y))
     spread = np.diag(ones * noise**2) + scale**2 * np.outer(ones * loading, ones * loading)
     return float(stats.multivariate_normal(0 * ones, spread).logpdf(y))
+
+
+def overflowing(random: Random) -> Case:
+    """A hierarchy under the vague priors of BUGS, whose draws overflow."""
+    y = grouped_rows(random)
+    a = 10 ** random.uniform(-4, -2)
+    own, law, power = [
+        (D.Gamma(a, a), stats.gamma(a, scale=1 / a), -2),
+        (D.InverseGamma(a, a), stats.invgamma(a, scale=a), 2),
+    ][random.integers(2)]
+    prior = {
+        "mu": D.Normal(0.0, 1000.0),
+        "s": own,
+        "means": lambda mu, s: D.Normal(mu, s ** (1 / power)).expand([len(y)]),
+    }
+    rows = _t(y)
+    truth = group_evidence(y, law.logpdf, power)
+    return lambda means, **_: D.Normal(means[:, None], 1.0).log_prob(rows), prior, truth
+
+
+def undrawable(random: Random) -> Case:
+    scale = random.uniform(0.5, 5)
+    y = random.normal(2, 1, 5)
+
+    class OnlyADensity(D.Distribution):
+        support = D.constraints.real
+
+        def log_prob(self, value: Tensor) -> Tensor:
+            return D.Normal(0.0, scale).log_prob(value)
+
+    rows = _t(y)
+    prior = {"mu": OnlyADensity(validate_args=False)}
+    return lambda mu: D.Normal(mu, 1.0).log_prob(rows), prior, _normals(y, scale)
+
+
+def raising(random: Random) -> Case:
+    """A likelihood that raises in the prior's far tails: by itself in one, and by torch in the other."""
+    limit = random.uniform(8, 30)
+    y = random.normal(1, 1, 5)
+    rows = _t(y)
+
+    def likelihood(mu: Tensor) -> Tensor:
+        if mu > limit:
+            raise ArithmeticError(f"no factor at {mu.item()}")
+        one = torch.linalg.inv((limit + mu).clamp(0, 1).reshape(1, 1))
+        return D.Normal(mu, one[0]).log_prob(rows)
+
+    return likelihood, {"mu": D.Normal(0.0, 1.0)}, _normals(y, 1)
 
 
 def sure(random: Random) -> Case:
@@ -160,7 +209,10 @@ def nested(random: Random) -> Case:
 
 PRIORS: dict[str, Callable[[Random], Case]] = {
     make.__name__.capitalize(): make
-    for make in (sure, unseen, vague, shifted, gap, angle, wishart, variables, dependent, nested)
+    for make in (
+        *(sure, unseen, vague, shifted, gap, angle, wishart, variables, dependent, nested),
+        *(overflowing, undrawable, raising),
+    )
 }
 
 

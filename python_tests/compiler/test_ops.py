@@ -181,6 +181,8 @@ EXPANDED = {
     "matrix_exp": lambda x: torch.matrix_exp(x[:8].view(2, 2, 2) * 2),
     "eigvalsh": lambda x: torch.cat([torch.linalg.eigvalsh(symmetric(x)), torch.linalg.eigvalsh(x[:4].view(2, 2))]),
     "eigh": from_eigh,
+    "incomplete gamma": lambda x: torch.ops.aten.igamma(A.flatten().exp(), x.exp()) - 2 * torch.ops.aten.igammac(B.flatten().exp(), x.exp()),
+    "equal": lambda x: x if torch.equal(x[:2] > 0, x[2:4] > 0) else x.sin(),
     "complex arithmetic": lambda x: real(((z := pairs(x)) * z.flip(0).conj() + 2j) / (1 - z) + (1j * x[:6]).exp() + z**2),
     "complex functions": lambda x: (z := pairs(x)).abs() + z.angle() + z.log().real + z.sqrt().conj().imag + torch.polar(x[:6].exp(), x[6:]).real,
     "complex products": lambda x: real((z := pairs(x).view(2, 3)) @ z.mH + z.sum()),

@@ -20,8 +20,11 @@ import rdsmc_ext
 from benchmarks.frontends import edges, numpyro_models, pymc_models
 from frontends.test_priors import evidence
 from rdsmc_ext import from_numpyro, from_pymc, sample
+from rdsmc_ext._frontends.jax import translate
 
 Y = np.array([2.1, 3.4, 1.7, 2.9, 2.5, 0.8])
+LIGHT = rdsmc_ext.ImportanceSampling(effort=0.01)
+ORDERED = pm.distributions.transforms.ordered
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 
@@ -99,6 +102,75 @@ def test_a_latent_scan_is_a_normalised_prior():
     assert from_numpyro(model)._model.notes == []
 
 
+def test_numpyros_vector_priors_are_checked():
+    class Doubled(dist.Dirichlet):
+        def log_prob(self, value):
+            return super().log_prob(value) + math.log(2)
+
+    def model():
+        numpyro.sample("right", dist.Dirichlet(np.ones(3)))
+        numpyro.sample("factor", dist.LKJCholesky(3, 2.0))
+        numpyro.sample("wrong", Doubled(np.ones(3)))
+        numpyro.sample("rounded", dist.Dirichlet(np.full(3, 0.003)))
+
+    rounded, wrong = from_numpyro(model)._model.notes
+    assert "'rounded' was not checked" in rounded and "'wrong' does not integrate" in wrong
+
+
+def test_a_masked_site_that_is_used_stays_flat():
+    def model():
+        mu = numpyro.sample("mu", dist.Normal(50, 1).mask(np.array(False)))
+        numpyro.sample("y", dist.Normal(mu, 1), obs=Y[0])
+
+    with pytest.warns(UserWarning, match="'mu' is improper"):
+        assert_log_z(sample(from_numpyro(model), seed=0), 0.0)
+
+
+def test_a_masked_discrete_site_does_not_count_once_for_each_value():
+    def model():
+        mu = numpyro.sample("mu", dist.Normal(0, 3))
+        with numpyro.plate("row", 8), numpyro.handlers.mask(mask=np.arange(8) < 6):
+            z = numpyro.sample("z", dist.Bernoulli(0.4))
+            numpyro.sample("y", dist.Normal(mu * z, 1), obs=np.append(Y, [0, 0]))
+
+    result = sample(from_numpyro(model), seed=0)
+    assert result.corrections == {"z": pytest.approx(-2 * math.log(2))}
+    assert_log_z(result, edges._mixture(Y, 0.4))
+
+
+def test_data_are_read_when_a_numpyro_target_is_made():
+    y = Y.copy()
+    target = from_numpyro(
+        lambda: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()), 1), obs=y)
+    )
+    y += 100
+    assert target._model.observed()["y"].tolist() == Y.tolist()
+
+
+def test_pymc_data_keep_their_digits_while_jax_is_in_float32():
+    with pm.Model() as model:
+        pm.Normal("y", 1.7e9 + pm.Normal("mu", 0, 5), 1, observed=1.7e9 + Y)
+    result = sample(from_pymc(model), seed=0)
+    assert result.backend == "fused"
+    assert_log_z(result, evidence(Y, 5))
+
+
+def test_a_scan_is_never_unrolled_for_sites_or_for_the_priors_check(monkeypatch):
+    def model():
+        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(2)))
+        levels = jax.lax.scan(lambda level, y: (level * shares[0] + y, level), 0.0, np.ones(5000))[
+            1
+        ]
+        numpyro.factor("small", 1e-9 * numpyro.deterministic("levels", levels)[-1])
+        numpyro.sample("y", dist.Normal(levels[:6], 1), obs=Y)
+
+    monkeypatch.setitem(translate._CONTROL, "scan", lambda **_: pytest.fail)
+    read = from_numpyro(model)._model
+    values = read.values({"shares": torch.zeros(1, dtype=torch.float64)})
+    assert (read.notes, float(values["levels"][-1])) == ([], 2.0)
+    assert read.pointwise(values)["y"][1] == pytest.approx(stats.norm.logpdf(Y[1], 1))
+
+
 def test_a_long_scan_is_rolled():
     source = rdsmc_ext.compile_target(from_numpyro(numpyro_models.autoregression), backend="eager")
     short = rdsmc_ext.compile_target(rdsmc_ext.from_jax(lambda x: -x @ x, 2), backend="eager")
@@ -110,7 +182,7 @@ def test_a_long_scan_is_rolled():
     [
         (lambda: pm.Flat("a"), "'a' is improper"),
         (
-            lambda: pm.Normal("a", [0, 1], transform=pm.distributions.transforms.ordered),
+            lambda: pm.Normal("a", pm.Normal("b", shape=2), transform=ORDERED, initval=[0, 1]),
             "'a' does not integrate to 1",
         ),
         (lambda: pm.Potential("tilt", pm.Normal("a") - 2), r"Unless \['tilt'\]"),
@@ -121,7 +193,7 @@ def test_an_unnormalised_prior_is_named(add, note):
         add()
         pm.Normal("y", model["a"].sum(), 1, observed=Y)
     with pytest.warns(UserWarning, match=f"{note}.*Bayes factors"):
-        sample(from_pymc(model), method=rdsmc_ext.RDSMC(effort=0.01), backend="stepwise", seed=0)
+        sample(from_pymc(model), 256, method=LIGHT, backend="stepwise", seed=0)
 
 
 @pytest.mark.filterwarnings("ignore:Unreliable|The log density")
@@ -132,7 +204,6 @@ def test_mass_that_the_library_rounds_away_is_flagged():
     result = sample(from_numpyro(model), seed=0)
     truth = special.betaln(20.05, 0.05) - special.betaln(0.05, 0.05)
     assert result.log_z < truth - 0.1 and not result.reliable
-    assert "'p' was not checked" in result.warnings[1]
 
 
 def subsampled():

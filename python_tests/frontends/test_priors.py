@@ -13,6 +13,7 @@ import rdsmc_ext
 from benchmarks.auto.random_models import random_model
 from benchmarks.frontends import edges, priors
 from rdsmc_ext import Ordered
+from rdsmc_ext._auto.pilot import starts
 from rdsmc_ext._frontends.layout import Layout
 from rdsmc_ext._frontends.priors import laws, program, table
 from rdsmc_ext._frontends.priors.named import Priors
@@ -116,8 +117,35 @@ def test_a_bad_prior_is_named(prior, message):
 def test_mass_at_an_edge_counts(kind):
     target, prior, truth = edges.PRIORS[kind](np.random.default_rng(0))
     result = rdsmc_ext.sample(target, prior=prior, seed=0)
-    assert (result.warnings, result.backend) == ([], "fused")
+    expected = {"Undrawable": "was not checked", "Raising": "was NaN"}.get(kind)
+    assert [expected in warning for warning in result.warnings] == ([True] if expected else [])
+    assert result.backend == "fused"
     assert_log_z(result, truth)
+
+
+def test_no_chain_starts_where_the_prior_rules_it_out(monkeypatch):
+    seen = []
+    start_at = starts.start_at
+    monkeypatch.setattr(starts, "start_at", lambda run, x, n: seen.append(x) or start_at(run, x, n))
+    prior = {"mu": D.Normal(1000.0, 0.1)}
+    rdsmc_ext.sample(
+        lambda mu: 0 * mu,
+        prior=prior,
+        backend="stepwise",
+        method=rdsmc_ext.RDSMC(effort=0.01),
+        seed=0,
+    )
+    assert 1 < (torch.cat(seen) - 1000).abs().max() < 5
+
+
+def test_an_error_within_the_bulk_of_the_prior_is_not_taken_for_no_mass():
+    def likelihood(mu):
+        if (mu - 1.5).abs() < 0.02:
+            raise ArithmeticError("a bug")
+        return 0 * mu
+
+    with pytest.raises(ValueError, match="raised ArithmeticError: a bug"):
+        rdsmc_ext.sample(likelihood, prior={"mu": D.Normal(0.0, 1.0)}, seed=0)
 
 
 @pytest.mark.slow

@@ -48,7 +48,8 @@ def attempts_for(run: Run, request: Request) -> list[Attempt]:
     settings = request.settings
     limit = run.meter.limit
 
-    scarce = run.density.costly or (limit < _FEW_CALLS and run.dim <= LARGEST_WITHOUT_GRADIENTS)
+    few_calls = limit < _FEW_CALLS or run.density.slow
+    scarce = run.density.costly or (few_calls and run.dim <= LARGEST_WITHOUT_GRADIENTS)
     if settings is None and scarce:
         return [Attempt("adaptive", attempts.adaptively)]
     if isinstance(settings, ImportanceSampling) and (scarce or run.density.gradient_free):

@@ -14,6 +14,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from .._target.dispatch import map_tensors, tensors_in
+from .._target.raising import user_is_about_to_raise
 from .._torch_names import DispatchMode, Op, decomposition, negation_undone, writes_in_place
 from .graph import Graph
 from .ir import Unsupported
@@ -85,7 +86,7 @@ class _Tracer(DispatchMode):
         if name in _CHECKS:
             return None
         if name == "_local_scalar_dense":
-            return self._branch(args[0])
+            return op(*args) if user_is_about_to_raise() else self._branch(args[0])
         if op is torch.ops.aten.view.dtype:
             raise Unsupported("it reinterprets the bits of a tensor")
         if op.is_view or name in ("_unsafe_view", "unsafe_split") or torch.Tag.inplace_view in tags:

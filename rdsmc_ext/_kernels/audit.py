@@ -22,6 +22,9 @@ from .problem import Backend
 Tensor = torch.Tensor
 
 _DEPTH = 20.0  # nats below the points that are known to matter, down to which differences count
+_SLOPE_ROOM = (
+    0.01  # libraries approximate some derivatives, and an error there only slows the chains
+)
 _ERROR_MARGIN = 50  # times the bound on our own rounding error
 
 
@@ -103,11 +106,13 @@ def _difference(
     known = theirs.gradient.isfinite() & (theirs.gradient != 0).any(1, keepdim=True)
     known &= theirs.value.isfinite()[:, None]
     slope_gap = (ours.gradient - theirs.gradient).where(known, 0).abs().amax(1)
-    slope_gap = slope_gap / (1 + theirs.gradient.where(known, 0).abs().amax(1))
+    # At a top the gradient vanishes, but not its errors, so the other points set a scale too.
+    steepest = theirs.gradient.where(known, 0).abs().amax(1)
+    slope_gap = slope_gap / (1 + steepest + steepest.median() / 10)
 
     narrow = density.dtype == torch.float32 or density.oracle.rounding is not None
     room = 1e-4 + (1e-5 if narrow else 1e-8) * highest.abs() + (density.oracle.rounding or 0)
-    slope_room = torch.full_like(room, 1e-2 if narrow else 1e-3)
+    slope_room = torch.full_like(room, _SLOPE_ROOM)
 
     def wrong() -> Tensor:
         return (counted & ~((gap <= room) & (slope_gap <= slope_room))).nonzero()[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -59,7 +60,8 @@ class Bound:
     def trace(self) -> Program:
         if self.density.obstacle:
             raise Unsupported(self.density.obstacle)
-        return Program(self.density.at_point, trial_points(1, self.density)[0])
+        with warnings.catch_warnings(action="ignore"):  # of branches that no point may ever take
+            return Program(self.density.at_point, trial_points(1, self.density)[0])
 
     def _bind(self, wanted: str) -> None:
         try:
@@ -162,6 +164,8 @@ class Bound:
         that defines the model disagrees.
         """
         x = x[:: -(-len(x) // (16 if self.density.batching == "loop" else 64))]
+        if self.density.remote and not self.density.oracle and len(nan_at):
+            self.density.values(nan_at.to(x))  # a NaN may stand for an error that is not remote
         if self.density.oracle:  # which audits the kernel too
             audit_at_the_samples(self.backend, self.density, x, nan_at)
         elif self.backend.name == "fused" and (

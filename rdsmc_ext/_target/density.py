@@ -19,6 +19,7 @@ from .dispatch import AmbiguousRows, Cast, Copies, Guard
 from .mapping import ELEMENTS_AT_ONCE
 from .meter import Meter
 from .oracle import Oracle
+from .raising import is_raised_by_the_user
 from .rounding import Intermediates, without_noise
 
 Function = Callable[[Any], Any]
@@ -69,6 +70,7 @@ class Density:
     release: Callable[[], None] | None = None  # ends any processes that its calls have started
     oracle: Oracle | None = None  # if the function is translated from another library
     obstacle: str | None = None  # why the function is that library's own, which cannot compile
+    slow: bool = False  # whether that function takes so long that few calls should be made
     # Which points lie far out in the tails of a prior. An error there counts as NaN.
     remote: Callable[[torch.Tensor], torch.Tensor] | None = None
 
@@ -102,10 +104,18 @@ class Density:
         return value, error
 
     def at_point(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The value and gradient at one point (d,), as the compiler traces them."""
-        if self.batching != "native":
-            return self.evaluate(x, True)
-        value, gradient = self.evaluate(x[None], True)
+        """The value and gradient at one point (d,), as the compiler traces them.
+
+        It follows both sides of each Python branch. Under a prior, a side that raises gives NaN.
+        """
+        try:
+            if self.batching != "native":
+                return self.evaluate(x, True)
+            value, gradient = self.evaluate(x[None], True)
+        except Exception as error:
+            if self.remote is None or not is_raised_by_the_user(error):
+                raise
+            return x[0] * math.nan, x * 0
         return value[0], gradient[0]
 
     def evaluate(self, x: torch.Tensor, differentiate: bool) -> tuple[torch.Tensor, torch.Tensor]:
@@ -196,6 +206,7 @@ class Density:
                     raise self._blame(x, evaluate, error) from error
                 if len(x) == 1:
                     return x.new_full((1,), math.nan), torch.zeros_like(x), x.new_zeros(1)
+                size = 1 if self.batching == "loop" else size
         parts = [self._in_chunks(chunk, evaluate) for chunk in x.split(size)]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 

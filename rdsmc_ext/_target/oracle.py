@@ -22,6 +22,7 @@ class Oracle:
     points: int  # at which `quick` is called in one check
     # If part of the model is in float32, roughly what its constants lose by that. Otherwise None.
     rounding: float | None = None
+    slow: bool = False  # whether each point takes a solver that is written in Python
     # If the functions give up on loops that run too long, one that lets them run much longer.
     more_patient: Callable[[], Oracle] | None = None
 

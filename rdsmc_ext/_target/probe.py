@@ -115,7 +115,8 @@ def on_its_library(density: Density, obstacle: str) -> Density:
     centre = own.coordinates.draw(8, 0)[:2]
     x = centre.to(own.device, own.dtype) if len(centre) else trial_points(2, own)
     own.values(x)  # which turns an error of the model into one that names the point
-    return replace(own, gradient_free=not own.has_gradient(x))
+    gradient_free = not own.has_gradient(x)
+    return replace(own, gradient_free=gradient_free, slow=gradient_free or density.oracle.slow)
 
 
 def _probed(

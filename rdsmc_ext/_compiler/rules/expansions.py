@@ -150,6 +150,11 @@ def _eigh(a: Tensor, triangle: str = "L", with_vectors: bool = True) -> tuple[Te
     ) if with_vectors else a.new_empty(0)
 
 
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """It becomes a Python branch on the point, of which the tracer follows both sides."""
+    return a.shape == b.shape and torch.ops.aten._local_scalar_dense((a == b).all())
+
+
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "convolution": _convolution,
     "convolution_backward": _convolution_backward,
@@ -157,5 +162,5 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "_linalg_eigh": _eigh,
     "igamma": gammainc,
     "igammac": gammaincc,
-    "equal": lambda a, b: a.shape == b.shape and bool((a == b).all()),
+    "equal": _equal,
 }

@@ -231,7 +231,6 @@ _PLAIN: dict[str, Rule] = {name: getattr(torch, name) for name in _SAME_NAME} | 
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "sinpi": _sin_pi,
     "cospi": lambda x: _sin_pi(x + 0.5),
-    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
     "zeta": torch.special.zeta,
     "cholesky": _cholesky,
     "lu": _lu,

@@ -18,7 +18,7 @@ import numpy as np
 from ...._memory import uncollected
 from ...._messages import optional
 from ...._target.oracle import Oracle
-from ...jax.tracing import Arrays, Shapes, Traced
+from ...jax.tracing import Arrays, Shapes, Traced, precise
 from ...layout import split
 from ..bridge import Rows, ValueAndGrad, as_density
 from ..density import JAX_POINTS, LogDensity, in_jax_quickly
@@ -86,7 +86,8 @@ class Graph:
             from pytensor.link.jax.dispatch import jax_funcify
 
             try:
-                function = jax_funcify(_for_jax(self.inputs, self.outputs))
+                with precise():  # or the data would be rounded to float32
+                    function = jax_funcify(_for_jax(self.inputs, self.outputs))
             except NotImplementedError as error:
                 op = re.sub(r"\{.*", "", str(error).rpartition("`: ")[2], flags=re.DOTALL)
                 raise NotImplementedError(f"PyTensor cannot write this in JAX: {op}") from None
@@ -130,14 +131,16 @@ class Graph:
         from pytensor.graph import ancestors
 
         traced = functools.cache(self.in_jax)
+        nodes = [variable.owner for variable in ancestors(self.outputs) if variable.owner]
         narrow = any(variable.dtype != "float64" for variable in self.inputs)
         oracle = Oracle(
             compiled=as_density(lambda: self._value_and_grad(interpreted=False)),
             quick=as_density(lambda: self._value_and_grad(interpreted=True)),
             points=_INTERPRETED_POINTS,
             rounding=0.0 if narrow else None,
+            slow=any(type(node.op).__name__ == "DifferentialEquation" for node in nodes),
         )
-        if any(has_scan(variable.owner) for variable in ancestors(self.outputs) if variable.owner):
+        if any(map(has_scan, nodes)):
             oracle = replace(oracle, quick=in_jax_quickly(traced, self.shapes), points=JAX_POINTS)
         return LogDensity.of(traced, oracle)
 
