@@ -81,7 +81,7 @@ def with_rule(name, rule):
 WRONG = {
     "apply": (lambda x: normal(x.at[0].apply(jnp.sin)), as_a_plain_scatter),
     "one order for all": (
-        lambda x: normal(x) + special.polygamma(np.array([1, 0]), 3 + x**2).sum(),
+        lambda x: normal(x) + special.polygamma(np.array([0, 1]), 3 + x**2).sum(),
         with_rule("polygamma", lambda order, x: torch.polygamma(int(order[0]), x)),
     ),
     "no overflow": (

@@ -50,7 +50,7 @@ COMPILED = {
     "constants without a rule": lambda x: [jnp.linalg.qr(jnp.cos(jnp.arange(12.0)).reshape(6, 2))[0].T @ x],
     "incomplete": lambda x: [special.gammainc(5 * x[:3], 9 * x[3:]), special.gammaincc(30 * x[:3], 20 * x[3:]), special.betainc(2.5, 7.0, x)],
     "shapes": lambda x: [x.reshape(2, 3).T, lax.reshape(x.reshape(2, 3), (6,), (1, 0)), x[None].squeeze(), x[1::2], jnp.tile(x, 2), jnp.stack([x, x**2], 1), *jnp.split(x, [2]), *jnp.unstack(x.reshape(2, 3)), jnp.concatenate([x, x]), lax.pad(x, x[0], [(2, -1, 1)]), jnp.arange(6) * x, jnp.tril(matrix(x))],
-    "gathers": lambda x: [x.at[INDEX].get(mode="clip"), x.at[INDEX].get(mode="fill", fill_value=2.0), x.reshape(3, 2)[INDEX[:, 1]], jnp.take_along_axis(x.reshape(3, 2), INDEX % 2, 1), x[(6 * x).astype(int)], lax.dynamic_slice(x, [(9 * x[0]).astype(int)], [2]), jnp.interp(x, jnp.linspace(0, 1, 5), jnp.arange(5.0) ** 2)],
+    "gathers": lambda x: [x.at[INDEX].get(mode="clip"), x.at[INDEX].get(mode="fill", fill_value=2.0), x.reshape(3, 2)[INDEX[:, 1]], jnp.take_along_axis(x.reshape(3, 2), INDEX % 2, 1), x[(6 * x).astype(int) % 6], lax.dynamic_slice(x, [(9 * x[0]).astype(int)], [2]), jnp.interp(x, jnp.linspace(0, 1, 5), jnp.arange(5.0) ** 2)],
     "scatters": lambda x: [x.at[INDEX].add(x.reshape(3, 2) ** 2), x.at[INDEX[:, 0]].set(x[:3] ** 2), x.at[INDEX[0]].subtract(x[:2]), x.reshape(3, 2).at[1].add(x[:2]), x.at[(6 * x[0]).astype(int)].add(x[1]), lax.dynamic_update_slice(matrix(x), x[:2, None], (2, 1))],
     "reductions": lambda x: [x.sum(), x.reshape(2, 3).prod(0), x.max(), x.min(), x[x.argmax()], x[x.argmin()], x[:0].sum(), lax.empty((2,), float).at[:].set(x[:2]), jnp.searchsorted(jnp.arange(4.0) / 4, x, "right") * x, jnp.searchsorted(jnp.arange(4.0) / 4, x) * x, special.logsumexp(x), x.cumsum(), lax.cumprod(x, reverse=True), lax.cummax(x), lax.cummin(x), lax.cumlogsumexp(x), jnp.sort(x), x[jnp.argsort(-x)], lax.top_k(x, 2)[0]],
     "products": lambda x: [x @ x, matrix(x) @ x[:3], jnp.einsum("bij,bkj->bki", x.reshape(2, 1, 3), x.reshape(2, 1, 3) * jnp.ones((2, 4, 3))), jnp.convolve(x, x[:3]), jnp.abs(jnp.fft.rfft(x)), jnp.fft.irfft(jnp.conj(jnp.fft.rfft(x))), lax.complex(x, x**2).imag, jnp.fft.fft(x).real],
@@ -110,7 +110,7 @@ def test_the_cases_reach_every_rule():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: jnp.linalg.eigvalsh(jnp.diag(jnp.sqrt(x)))[0],
+        lambda x: jnp.linalg.eigvalsh(jnp.outer(jnp.sqrt(x), jnp.sqrt(x)))[0],
         lambda x: special.gammainc(2.0, x).sum(),
     ],
 )

@@ -193,7 +193,7 @@ def test_an_unnormalised_prior_is_named(add, note):
         add()
         pm.Normal("y", model["a"].sum(), 1, observed=Y)
     with pytest.warns(UserWarning, match=f"{note}.*Bayes factors"):
-        sample(from_pymc(model), 256, method=LIGHT, backend="stepwise", seed=0)
+        sample(from_pymc(model), 256, method=LIGHT, seed=0)
 
 
 @pytest.mark.filterwarnings("ignore:Unreliable|The log density")

@@ -75,7 +75,7 @@ def _select(which: Tensor, *cases: Tensor) -> Tensor:
     if which.dtype == torch.bool:
         return torch.where(which, cases[-1], cases[0])
     return functools.reduce(
-        lambda a, k: cases[k].where(which == k, a), range(1, len(cases)), cases[0]
+        lambda a, k: cases[k].where(which >= k, a), range(1, len(cases)), cases[0]
     )
 
 
