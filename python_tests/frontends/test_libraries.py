@@ -58,6 +58,17 @@ def test_numpyro_sums_out_discrete_sites():
     assert_log_z(result, edges._mixture(Y, 0.4))
 
 
+def test_pymc_extras_sums_out_discrete_variables():
+    pytest.importorskip("pymc_extras")  # whose releases lag behind the newest PyMC
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 3, initval=1.0)
+        pm.Normal("y", mu * pm.Bernoulli("z", 0.4, shape=6), 1, observed=Y)
+    result = sample(from_pymc(model), seed=0)
+    assert (list(result.posterior()), result.warnings) == (["mu"], [])
+    assert model.rvs_to_initial_values[mu] == 1.0
+    assert_log_z(result, edges._mixture(Y, 0.4))
+
+
 def test_a_pymc_model_follows_its_data_with_the_same_kernel():
     flags = os.environ.get("XLA_FLAGS")
     with pm.Model(coords={"row": list("abcdef")}) as model:

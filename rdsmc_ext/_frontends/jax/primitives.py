@@ -294,7 +294,7 @@ RULES: dict[str, Rule] = {name: _plain(function) for name, function in _PLAIN.it
     "cummin": _doubling(torch.minimum),
     "cumlogsumexp": _doubling(torch.logaddexp),
     "sort": _sort,
-    "top_k": lambda x, *, k, axis=-1: [
+    "top_k": lambda x, *, k, axis=-1, **_: [
         part.narrow(axis, 0, k) for part in x.sort(dim=axis, descending=True, stable=True)
     ],
     "dot_general": _dot,

@@ -146,13 +146,13 @@ def _known_function(equation: Any) -> Callable[..., Any] | None:
     inner = inner_function(equation)
     info = getattr(getattr(inner, "jaxpr", inner), "debug_info", None)
     name, _, source = (getattr(info, "func_src_info", None) or "").partition(" at ")
-    function = FUNCTIONS.get(name.lstrip("_")) if "jax/_src/" in source.replace("\\", "/") else None
-    # JAX drops the arguments that a call does not use, and passes a derivative's among them.
-    names = getattr(info, "arg_names", None) or ()
-    whole = len(names) == len(equation.invars) and all(names) and len(equation.outvars) == 1
-    if function is None or not whole or len(names) != function[0]:
+    if name.lstrip("_") not in FUNCTIONS or "jax/_src/" not in source.replace("\\", "/"):
         return None
-    return lambda *operands: [function[1](*operands)]
+    arguments, function = FUNCTIONS[name.lstrip("_")]
+    # A part of the function's derivative bears its name too, but takes other arguments.
+    if (len(equation.invars), len(equation.outvars)) != (arguments, 1):
+        return None
+    return lambda *operands: [function(*operands)]
 
 
 def _in_jax(equation: Any) -> Function:

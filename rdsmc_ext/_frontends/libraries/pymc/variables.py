@@ -44,12 +44,15 @@ def _summed_out(model: Any) -> Any:
     try:
         import pymc_extras
 
-        return pymc_extras.marginalize(model, names)
+        summed = pymc_extras.marginalize(model, names)
+        summed.logp()  # which is where a release that does not suit this PyMC fails
     except Exception as error:
         raise TargetError(
             f"{names} are discrete, and pymc-extras could not sum them out ({describe(error)}). Use "
-            "pm.Mixture, sum them out in the model, or if it is missing, pip install pymc-extras."
+            "pm.Mixture, or sum them out in the model. Or pip install -U pymc-extras, which also brings "
+            "the PyMC that it suits."
         ) from error
+    return summed
 
 
 def _on_one_period(model: Any) -> Any:
