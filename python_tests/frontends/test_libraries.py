@@ -128,6 +128,54 @@ def test_numpyros_vector_priors_are_checked():
     assert "'rounded' was not checked" in rounded and "'wrong' does not integrate" in wrong
 
 
+def test_a_distribution_that_only_pretends_to_draw_is_searched_in_full():
+    class TwoHills(dist.Distribution):
+        support = dist.constraints.real
+
+        def sample(self, key, sample_shape=()):
+            return jnp.zeros(sample_shape)
+
+        def log_prob(self, value):
+            return jax.nn.logsumexp(dist.Normal(np.array([1.0, 90]), 1).log_prob(value))
+
+    def model():
+        numpyro.sample("x", TwoHills())
+        numpyro.sample("certain", dist.Dirichlet(np.ones(1)))
+
+    with pytest.warns(UserWarning, match="'x' was not checked.*cannot be drawn"):
+        assert_log_z(sample(from_numpyro(model), seed=0), math.log(2))
+
+
+def correlations():
+    numpyro.sample("matrix", dist.LKJ(3, 2.0))
+
+
+def padded_simplex():
+    with numpyro.plate("row", 2), numpyro.handlers.mask(mask=np.array([True, False])):
+        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
+        numpyro.sample("scale", dist.HalfNormal(1 + shares[:, 0]))
+
+
+def areas():
+    with pm.Model() as model:
+        pm.CAR("field", np.zeros(3), np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), 0.7, 2.0)
+    return model
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: from_numpyro(correlations),
+        lambda: from_numpyro(padded_simplex),
+        lambda: from_pymc(areas()),
+    ],
+)
+def test_a_prior_without_data_integrates_to_one(make):
+    result = sample(make(), method=rdsmc_ext.RDSMC(effort=0.05), seed=0)
+    assert result.reliable and not any("Bayes factors" in note for note in result.warnings)
+    assert_log_z(result, 0.0)
+
+
 def test_a_masked_site_that_is_used_stays_flat():
     def model():
         mu = numpyro.sample("mu", dist.Normal(50, 1).mask(np.array(False)))

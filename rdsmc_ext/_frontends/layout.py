@@ -65,7 +65,9 @@ class Layout(Coordinates):
             torch.tensor(sizes, device="cpu")
         )  # which coordinates are the logits of an interval
         self._frame: tuple[torch.Tensor, torch.Tensor] | None = None
-        self._overflowing = self._sites_that_overflow()
+        self._undrawn = list(model.undrawn)
+        self._unusable: list[str] = []
+        self._survey_draws()
         self._frame = self._prior_units()
         self.extent = self._extent()
         extreme = any(map(_has_extreme_bounds, model.supports.values()))
@@ -94,15 +96,17 @@ class Layout(Coordinates):
         centre = x.median(0).values
         reach = (x - centre).abs().amax(0)
         # Without draws of its own, an unconstrained parameter may be of any size.
-        values = self.constrain(x) if self.model.undrawn else {}
-        for name in self.model.undrawn:
+        values = self.constrain(x) if self._undrawn else {}
+        for name in self._undrawn:
             if torch.equal(values[name], self._split(x)[name]):
                 split(reach, self.model.shapes)[name].fill_(math.inf)
         return centre, reach
 
-    def _sites_that_overflow(self) -> list[str]:
-        """The parameters whose draws are often not finite, or span scores of powers of ten, as under
-        Gamma(0.001, 0.001) and in all that it scales.
+    def _survey_draws(self) -> None:
+        """Finds the parameters whose draws are no places to start from.
+
+        Some are often not finite, or span scores of powers of ten, as under Gamma(0.001, 0.001) and in
+        all that it scales. Others never vary, since their distribution only pretends to draw.
         """
 
         def spread(draws: torch.Tensor) -> torch.Tensor:
@@ -110,28 +114,28 @@ class Layout(Coordinates):
             return (ordered[-1 - len(draws) // 10] - ordered[len(draws) // 10]).max()
 
         if (free := self._drawn(256, 0)) is None:
-            return []
+            return
         with Cast(torch.float64, torch.device("cpu")):
             values = mapped(self.model.values, free)
-        found = []
         for name, u in free.items():
-            if not u.numel():
+            if (u == u[0]).all():
+                self._undrawn.append(name)
+                self._unusable.append(name)
                 continue
             lost = (~u.isfinite()).reshape(len(u), -1).any(1).double().mean()
             if lost > 0.1 or min(spread(u), spread(values[name].abs().log())) > _WIDEST_RANGE:
-                found.append(name)
-        return found
+                self._unusable.append(name)
 
     def _drawn(self, count: int, seed: int) -> Named | None:
         with seeded(seed), torch.no_grad(), Cast(torch.float64, torch.device("cpu")), Guard(None):
             return self.model.draw(count)
 
     def draw(self, count: int, seed: int, *, exact: bool = False) -> torch.Tensor:
-        """Unless the draws must be `exact`, a parameter that overflows starts as in a library's NUTS."""
+        """Unless the draws must be `exact`, unusable ones give way to the starts of a library's NUTS."""
         if (named := self._drawn(count, seed)) is None:
             return torch.empty(0, self.dim, device="cpu")
         with seeded(seed + 1), Cast(torch.float64, torch.device("cpu")):
-            for name in () if exact else self._overflowing:
+            for name in () if exact else self._unusable:
                 named[name] = near_the_start(self.model.start.get(name, 0.0), named[name].shape)
             free = self._joined(named)
         return free[free.isfinite().all(1)]
@@ -178,7 +182,12 @@ class Layout(Coordinates):
         own, far, further = (
             self.model.values({k: f * v for k, v in free.items()}) for f in _PUSHES
         )
-        stuck = [((far[k] == further[k]) & (far[k] != own[k])).any() for k in self.model.shapes]
+        stuck = []
+        for name in self.model.shapes:
+            # The diagonal of a correlation matrix is constant, but for its rounding.
+            noise = 8 * torch.finfo(own[name].dtype).eps * own[name].abs()
+            moved = (far[name] - own[name]).abs() > noise
+            stuck.append(((far[name] == further[name]) & moved).any())
         return {"": torch.stack(stuck).any()}
 
     def _split(self, x: torch.Tensor) -> Named:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from ..._messages import TargetError
 from ..._references.interface import Reference
 from ..._references.partition import Partition
 from ..._references.transported import base_of, through
@@ -106,6 +107,11 @@ def _solve_each(
 ) -> list[Solved]:
     """Shares the effort among the pieces. One that seems light gets more if its trial says otherwise."""
     log_masses = torch.stack([piece.modes.log_masses.logsumexp(0) for piece in ledger.pieces])
+    if not log_masses.max().isfinite():
+        raise TargetError(
+            "The density is finite at some points, but at none around them, so its support seems to have "
+            "no volume. Sample free coordinates instead, such as a symmetric matrix's Cholesky factor."
+        )
     shares = log_masses.softmax(0).tolist()
     even = 1 / sum(share > LEAST_JUDGED_SHARE for share in shares)
     lightest = ledger.least_log_z + math.log(LEAST_JUDGED_SHARE)

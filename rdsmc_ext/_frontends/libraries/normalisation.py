@@ -53,12 +53,15 @@ def check_prior(
     checks = {}
     with seeded(0):
         for name in checked:
-            u = as_tensor(draws[name])
+            if not (u := as_tensor(draws[name])).numel():  # such as a simplex of one element
+                continue
             flat = u.reshape(len(u), -1)
             rounded = _on_a_bound(flat)
             usable = at_draws[name].reshape(len(u), -1).isfinite().all(1) & ~rounded
             if (flat.isnan().any(1) & ~rounded).double().mean() > 0.02:  # outside the support
                 notes.append(unnormalised(name))
+            elif (flat == flat[0]).all():
+                notes.append(not_checked(name, "it cannot be drawn from"))
             elif usable.double().mean() > 0.995 and u.nan_to_num(0, 0, 0).abs().max() < 1e150:
                 own = _by_element(at_draws[name], u)[usable]
                 check = DensityCheck(name, u.nan_to_num(0)[usable], own)

@@ -70,9 +70,9 @@ def unwrapped_angles(survey: Survey) -> dict[str, str]:
 
 
 def padding_in(
-    log_joint: Traced, values: Mapping[str, np.ndarray], masked: Collection[str]
+    log_joint: Traced, values: Mapping[str, np.ndarray], masked: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The elements of the masked sites that the log joint density does not depend on.
+    """Those of the `masked` elements that the log joint density does not depend on.
 
     A masked element has a flat density. If nothing else uses it, as in the padding of a ragged array,
     its integral is infinite, so it keeps its prior. One that is used stays flat, as NumPyro has it.
@@ -87,7 +87,9 @@ def padding_in(
     evaluate = Traced(value_and_slopes, log_joint.shapes).on_rows()
     found = evaluate(dict(values))
     inside = np.isfinite(found[VALUE])
-    unused = {name: (found[name][inside] == 0).all(0) & inside.any() for name in masked}
+    unused = {
+        name: (found[name][inside] == 0).all(0) & inside.any() & masked[name] for name in masked
+    }
     for name, elements in unused.items():  # a step has no slope, but it does change the value
         moved = np.where(elements, np.roll(values[name], 1, 0), values[name])
         if not np.allclose(

@@ -150,12 +150,13 @@ class _Reader:
         notes = []
         as_given = log_joint({})
         continuous = [name for name in masked if name not in self._discrete]
-        padding = padding_in(as_given, values, continuous) if continuous else {}
-        for name in (name for name in continuous if name not in imputed):
-            hidden = Traced(functools.partial(self._hidden, name), as_given.shapes).on_rows()(
-                values
-            )
-            if (hidden[name] & ~padding[name]).any():
+        hidden = Traced(functools.partial(self._hidden, continuous), as_given.shapes).on_rows()(
+            values
+        )
+        hidden = {name: elements.any(0) for name, elements in hidden.items()}
+        padding = padding_in(as_given, values, hidden) if continuous else {}
+        for name in continuous:
+            if name not in imputed and (hidden[name] & ~padding[name]).any():
                 notes.append(improper(name))
         # Each masked element of a discrete site counts once for every value that it can take.
         before = as_given.on_rows()(values)[VALUE] if len(continuous) < len(masked) else None
@@ -169,13 +170,16 @@ class _Reader:
         self._model = adjusted(self._run, self._angles, padding)
         return corrections, notes
 
-    def _hidden(self, name: str, values: Arrays) -> Arrays:
-        """Which of a site's elements are masked."""
-        hidden: Any = np.zeros(self.survey.value_shapes[name], bool)
-        for layer in layers(self._sites(values | {_SEED: 0})[name]["fn"]):
-            mask = optional("jax.numpy", "numpyro").asarray(getattr(layer, "_mask", True))
-            hidden = hidden | ~mask.reshape((*mask.shape, *[1] * layer.event_dim))
-        return {name: hidden}
+    def _hidden(self, names: list[str], values: Arrays) -> Arrays:
+        """Which elements of these sites are masked."""
+        jnp = optional("jax.numpy", "numpyro")
+        sites = self._sites(values | {_SEED: 0})
+        hidden = {name: jnp.zeros(self.survey.value_shapes[name], bool) for name in names}
+        for name in names:
+            for layer in layers(sites[name]["fn"]):
+                mask = jnp.asarray(getattr(layer, "_mask", True), bool)
+                hidden[name] |= ~mask.reshape((*mask.shape, *[1] * layer.event_dim))
+        return hidden
 
     def _check_prior(self, draws: Arrays) -> list[str]:
         survey = self.survey

@@ -50,7 +50,7 @@ def sites_at(
             return None
         try:
             return site["fn"](*site["args"], **site["kwargs"])
-        except NotImplementedError:
+        except Exception:  # it has no sampler, or that needs a package which the density does not
             if undrawn is not None:
                 undrawn.add(site["name"])
             return numpyro.infer.init_to_uniform(site)

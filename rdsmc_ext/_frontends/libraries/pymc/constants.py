@@ -1,7 +1,8 @@
 """The known constants by which PyMC leaves a proper prior unnormalised.
 
 A transform such as `ordered` confines a variable to a part of its support, and PyMC does not divide
-by that part's probability. And some versions have a wrong constant in the LKJ density.
+by that part's probability. It also drops the constant of the CAR density, and some versions have a
+wrong one for LKJ.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ def correction(model: Any, rv: Any) -> float | None:
     parts = links_of(model.rvs_to_transforms[rv])
     if "LKJ" in type(rv.owner.op).__name__:
         return _of_lkj(rv)
+    if type(rv.owner.op).__name__ == "CARRV" and not parts:
+        return _of_car(rv)
     if not is_scalar_family(rv) or is_flat(rv):
         return None
     if is_default(rv, parts):
@@ -36,7 +39,7 @@ def correction(model: Any, rv: Any) -> float | None:
     whole_support = is_default(rv, others) and not getattr(parts[-1], "positive", False)
     if ordered and whole_support and _is_exchangeable(rv):
         *batch, length = _values_of(rv.shape)[0]
-        return math.prod(batch) * math.lgamma(length + 1)
+        return float(math.prod(batch) * math.lgamma(length + 1))
     if _has_parents(model, rv) or model.rvs_to_values[rv].ndim != rv.ndim:
         return None
     try:
@@ -137,3 +140,18 @@ def _of_lkj(rv: Any) -> float | None:
     matrices = pymc.LKJCorr.dist(n=int(n), eta=eta)
     theirs = float(_values_of(pymc.logp(matrices, support_point(matrices), warn_rvs=False))[0])
     return -log_volume - theirs
+
+
+def _of_car(rv: Any) -> float:
+    """The true log density at the mean, less this version's, for one choice of the parameters."""
+    import pymc
+
+    given, shape = _values_of(rv.owner.op.dist_params(rv.owner)[1], rv.shape)
+    adjacent = given.toarray() if hasattr(given, "toarray") else given.reshape(given.shape[-2:])
+    zeros = np.zeros(len(adjacent))
+    precision = np.diag(adjacent.sum(0)) - adjacent / 2
+    true = np.linalg.slogdet(precision / (2 * math.pi)).logabsdet / 2
+    (theirs,) = _values_of(
+        pymc.logp(pymc.CAR.dist(zeros, adjacent, 0.5, 1.0), zeros, warn_rvs=False)
+    )
+    return float(math.prod(shape[:-1]) * (true - theirs.real.item()))

@@ -16,6 +16,8 @@ def prepared(model: Any) -> Any:
         raise TargetError(
             "The model uses a Minibatch or total_size, so it subsamples. Pass all the data."
         )
+    if any("Simulator" in type(rv.owner.op).__name__ for rv in model.basic_RVs):
+        raise TargetError("The model has a Simulator, so its density is random. Give a likelihood.")
     # PyMC refuses to copy a model that has initial values.
     initial = dict(model.rvs_to_initial_values)
     model.rvs_to_initial_values.update(dict.fromkeys(initial))
