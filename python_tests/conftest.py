@@ -18,6 +18,7 @@ NEED_EXTRAS = {
     "frontends/test_pyro.py",
     "project/test_benchmarks.py",
     "results/test_after_the_fit.py",
+    "results/test_with_libraries.py",
 }
 
 

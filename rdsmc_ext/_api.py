@@ -28,12 +28,14 @@ from ._kernels.ranks import Ranks
 from ._kernels.streams import fresh_seed
 from ._messages import check_choice, check_count, check_number, notify
 from ._results.result import Result
+from ._runtime.progress import showing
 from ._runtime.run import Run
 from ._settings import RDSMC, Method
 from ._smc.estimators import Estimator
 from ._smc.paper_proposal import marginal_and_score
 from ._smc.particles import clipped
 from ._target.meter import OutOfCalls
+from ._thresholds import FEWEST_EFFECTIVE
 from ._torch_names import without_autocast
 
 Tensor = torch.Tensor
@@ -146,11 +148,17 @@ def sample(
         tolerance = None if tolerance is None else check_number("tolerance", tolerance)
         if tolerance and isinstance(method, RDSMC) and method.variant == "proposal":
             raise ValueError('variant="proposal" has no log Z, so leave out tolerance')
+        if tolerance and count < FEWEST_EFFECTIVE:
+            raise ValueError(
+                f"N={count} is too few to tell an error by, so no tolerance can be met. Raise N to at "
+                f"least {FEWEST_EFFECTIVE}; the default is the quickest."
+            )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one step, not {callback!r}")
         request = Request(method, count, tolerance)
         try:
-            bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
+            with showing("loading", False if ranks and ranks.rank else progress):
+                bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
             with _released(bound):
                 result = carry_out(
                     bound, request, init, callback, seed, progress, checkpoint, ranks
@@ -176,7 +184,7 @@ def compile_target(
     prior: Mapping[str, Any] | None = None,
 ) -> Target:
     """Binds a target to a back end, building and checking its kernel. The arguments are `sample`'s."""
-    with _own_settings():
+    with _own_settings(), showing("loading"):
         return as_target(target, bind(target, dim, params, backend, device, dtype, 0, prior))
 
 

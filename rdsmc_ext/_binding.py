@@ -18,7 +18,7 @@ from ._kernels.bound import Bound
 from ._memory import check_memory
 from ._messages import TargetError, check_choice, check_count, notify
 from ._target.density import Density
-from ._target.probe import in_dtype, probe
+from ._target.probe import check_if_training, in_dtype, probe
 
 _BACKENDS = ("auto", "fused", "stepwise", "eager")
 
@@ -111,7 +111,11 @@ def bind(
             raise ValueError(
                 f"a compiled Target keeps its params, its prior and its dim={target.dim}; leave them out"
             )
-        return _rebound(target, backend, device, dtype, count, max_calls)
+        try:
+            return _rebound(target, backend, device, dtype, count, max_calls)
+        except BaseException:
+            target._bound.density.meter.limit = math.inf  # it was for this call alone
+            raise
 
     form = form_for(target, dim, params, prior)
     if count:
@@ -122,8 +126,9 @@ def bind(
     if count:
         check_memory(count, density.dim, density.device)
     if density.gradient_free and not density.obstacle:
+        cause = f" ({density.gradient_error})" if density.gradient_error else ""
         notify(
-            "The target has no gradient that torch can follow, so the inner moves are gradient-free. "
+            f"The target has no gradient that torch can follow{cause}, so the inner moves are gradient-free. "
             "For a NumPy likelihood with a prior, from_numpy needs far fewer calls."
         )
     return Bound(density, backend, dtype is None)
@@ -160,6 +165,7 @@ def _rebound(
     density.meter.limit = max_calls
     density.uploads.clear()
     if count:
+        check_if_training(density)
         check_memory(count, density.dim, device or density.device)
     if (
         backend in ("auto", target.backend)

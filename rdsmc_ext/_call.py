@@ -66,7 +66,10 @@ def carry_out(
     def new_run(target: Bound) -> Run:
         return Run(target, seed, progress, ranks, checkpoint, hooks)
 
-    return solve(target, request, new_run, checkpoint)
+    result = solve(target, request, new_run, checkpoint)
+    if request.dropped_init:
+        result.discarded.insert(0, f"the result given as init, since {request.dropped_init}")
+    return result
 
 
 def _starting_from(init: Any, request: Request, target: Bound) -> Request:
@@ -90,7 +93,8 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
     usable = init.reliable and reference is not None and reference.dim == density.dim
     earlier = replace(init.method, reference=reference.to(density.device)) if usable else None
     if density.costly:
-        return replace(request, earlier=earlier)
+        reason = None if usable else "it is not reliable, or holds no proposal for this target"
+        return replace(request, earlier=earlier, dropped_init=reason)
     # By value, since another prior may have other coordinates.
     draws = {name: v for name, v in init.posterior(_REFIT_CHAINS).items() if name in ours}
     like = torch.empty(0, dtype=torch.float64, device=density.device)
@@ -101,7 +105,9 @@ def _starting_from(init: Any, request: Request, target: Bound) -> Request:
             [x, reference.centres if isinstance(reference, Partition) else centres(reference)]
         )
     x = x[density.values(x.to(density.dtype)).isfinite()]
-    return replace(request, init=x, earlier=earlier) if len(x) >= 8 else request
+    if len(x) < 8:
+        return replace(request, dropped_init="this target has no mass at its draws")
+    return replace(request, init=x, earlier=earlier)
 
 
 def _agreement(target: Bound, identity: dict[str, Any], request: Request) -> bytes:

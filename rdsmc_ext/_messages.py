@@ -6,11 +6,16 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+
+
+# Whatever shows the phase of the work before a run, if anything does.
+ANNOUNCE: ContextVar[Callable[[str], None]] = ContextVar("announce", default=lambda _: None)
 
 
 class TargetError(ValueError, RuntimeError):

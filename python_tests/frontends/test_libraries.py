@@ -110,7 +110,7 @@ def test_a_latent_scan_is_a_normalised_prior():
     def model():
         scan(lambda x, _: (numpyro.sample("x", dist.Normal(x, 1)), None), 0.0, None, length=6)
 
-    assert from_numpyro(model)._model.notes == []
+    assert from_numpyro(model)._model.caveats == []
 
 
 def test_numpyros_vector_priors_are_checked():
@@ -124,7 +124,7 @@ def test_numpyros_vector_priors_are_checked():
         numpyro.sample("wrong", Doubled(np.ones(3)))
         numpyro.sample("rounded", dist.Dirichlet(np.full(3, 0.003)))
 
-    rounded, wrong = from_numpyro(model)._model.notes
+    rounded, wrong = (caveat.text for caveat in from_numpyro(model)._model.caveats)
     assert "'rounded' was not checked" in rounded and "'wrong' does not integrate" in wrong
 
 
@@ -226,7 +226,7 @@ def test_a_scan_is_never_unrolled_for_sites_or_for_the_priors_check(monkeypatch)
     monkeypatch.setitem(translate._CONTROL, "scan", lambda **_: pytest.fail)
     read = from_numpyro(model)._model
     values = read.values({"shares": torch.zeros(1, dtype=torch.float64)})
-    assert (read.notes, float(values["levels"][-1])) == ([], 2.0)
+    assert (read.caveats, float(values["levels"][-1])) == ([], 2.0)
     assert read.pointwise(values)["y"][1] == pytest.approx(stats.norm.logpdf(Y[1], 1))
 
 

@@ -91,8 +91,29 @@ def hidden_count():
         pyro.sample("y", dist.Normal((n > 1).float(), 1.0), obs=Y)
 
 
-def improper():
-    pyro.sample("mu", dist.ImproperUniform(D.constraints.real, (), ()))
+@pytest.mark.parametrize(
+    "flat", [dist.ImproperUniform(D.constraints.real, (), ()), dist.Normal(9.0, 1.0).mask(False)]
+)
+def test_a_flat_prior_is_sampled_and_named(flat):
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("mu", flat), 1.0), obs=torch.tensor(2.0))
+
+    with pytest.warns(UserWarning, match="'mu' is improper"):
+        result = rdsmc_ext.sample(rdsmc_ext.from_pyro(model), seed=0)
+    assert (result.improper, len(result.warnings)) == (["mu"], 1)
+    assert_log_z(result, 0.0)
+
+
+def test_a_factor_beside_data_is_noted_and_an_imputed_site_is_not():
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        pyro.factor("tilt", mu)
+        pyro.sample(
+            "y", dist.Normal(mu, 1.0), obs=pyro.sample("gap", dist.Normal(0.0, 1.0).mask(False))
+        )
+
+    (caveat,) = rdsmc_ext.from_pyro(model)._model.caveats
+    assert caveat.potentials == ["tilt"]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +124,6 @@ def improper():
         (flattened, "'y' does not broadcast"),
         (outside_the_scale, "'z' from outside its plate or its scale"),
         (hidden_count, "'n_unobserved' is discrete"),
-        (improper, "'mu' has an improper prior"),
     ],
 )
 def test_what_cannot_be_right_is_refused_by_name(model, message):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from awkward import normal
-from helpers import ROOT, assert_within
+from helpers import ROOT, Mixture, assert_mean, assert_within
 from scipy import stats
 from torch.distributions import constraints
 
@@ -48,6 +48,38 @@ def test_summary_against_the_exponential_distribution(result):
             stats.expon.cdf(row[name]), level, math.sqrt(level * (1 - level) / result.ess)
         )
     assert list(result.summary())[2:4] == ["w[0, 0]", "w[0, 1]"]
+
+
+def with_values(result, values):
+    """The result of as many independent draws."""
+    count = len(values)
+    even = torch.full((count,), -math.log(count), dtype=torch.float64)
+    params = {"x": torch.as_tensor(values)}
+    return replace(result, params=params, log_weights=even, _ancestors=torch.arange(count))
+
+
+def test_the_error_of_an_sd_is_its_spread_over_runs(result):
+    rows = with_values(result, np.random.default_rng(0).exponential(size=(4096, 200))).summary()
+    assert_mean([((row["sd"] - 1) / row["mcse_sd"]) ** 2 for row in rows.values()], 1, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("law", "mean_marked", "sd_marked"),
+    [
+        (stats.norm, False, False),
+        (stats.expon, False, False),
+        (stats.lognorm(1.3), False, True),
+        (stats.t(2.5), False, True),
+        (stats.cauchy, True, True),
+    ],
+)
+def test_a_figure_that_a_heavy_tail_decides_is_marked(result, law, mean_marked, sd_marked):
+    table = with_values(
+        result, law.rvs(size=(4096, 40), random_state=np.random.default_rng(0))
+    ).summary()
+    for name, marked in (("mean", mean_marked), ("sd", sd_marked)):
+        assert (np.mean([not row[f"{name}_reliable"] for row in table.values()]) > 0.5) == marked
+    assert "quantiles" in str(table) or not sd_marked
 
 
 def test_one_family_is_worth_one_draw(result):
@@ -92,10 +124,43 @@ def test_plot(result, names, panels):
     matplotlib.use("agg")
     figure = result.plot(names)
     figure.savefig(io.BytesIO())
-    assert len(figure.axes) == panels + 3
+    assert len(figure.axes) == panels + (3 if len(result.history["ess"]) > 2 else 1)
     matplotlib.pyplot.close(figure)
     with pytest.raises(ValueError, match="no parameter 'q'"):
         result.plot(["q"])
+
+
+@pytest.mark.slow
+def test_the_plots_show_the_modes_both_directions_and_the_results_own_log_z(result):
+    import matplotlib
+
+    matplotlib.use("agg")
+    modes = rdsmc_ext.sample(Mixture(((-9.0, 0.0), (9.0, 0.0))), seed=0)
+    moved = replace(modes, log_z=modes.log_z + 1)  # as pooling moves it from the running estimate
+    shares, weights, _, running = moved.plot().axes[3:]
+    assert [bar.get_height() for bar in shares.patches] == [mode.share for mode in modes.modes]
+    assert weights.get_legend_handles_labels()[1] == ["forward", "reverse"]
+    (band,) = running.patches
+    assert band.get_y() < moved.log_z < band.get_y() + band.get_height()
+    with pytest.warns(UserWarning, match="no Bayes factor"):
+        table = rdsmc_ext.compare(
+            {"$a": result, "b": modes, "flat": replace(modes, improper=["x"])}
+        )
+    table.plot().savefig(io.BytesIO())
+    assert [bar.get_width() for bar in table.plot().axes[1].patches] == [
+        table[k]["probability"] for k in list(table)[:2]
+    ]
+    matplotlib.pyplot.close("all")
+
+
+def test_an_older_file_names_its_improper_priors(tmp_path):
+    old = "The prior of 'a b' is improper, so log Z is no evidence, and Bayes factors from it mean nothing."
+    content = (ROOT / "python_tests/formats/3/diffusion-result.npz").read_bytes()
+    warned = with_header(
+        content, lambda text: text.replace('"warnings": []', f'"warnings": ["{old}"]')
+    )
+    (tmp_path / "old").write_bytes(warned)
+    assert rdsmc_ext.load(tmp_path / "old").improper == ["a b"]
 
 
 @pytest.mark.slow
@@ -103,7 +168,7 @@ def test_datatree_survives_netcdf(result, tmp_path):
     import xarray
 
     tree = replace(result, params={name: result.params[name] for name in ("s", "w")}).to_datatree()
-    assert dict(tree.posterior["w"].sizes) == {"chain": 1, "draw": 4096, "w_dim_0": 3, "w_dim_1": 4}
+    assert dict(tree.posterior["w"].sizes) == {"chain": 4, "draw": 1024, "w_dim_0": 3, "w_dim_1": 4}
     assert tree.sample_stats["log_marginal_likelihood"].item() == result.log_z
     tree.to_netcdf(tmp_path / "run.nc")
     with xarray.open_datatree(tmp_path / "run.nc") as back:

@@ -76,6 +76,7 @@ def draw_pieces(run: Run, plans: list[PiecePlan], checks: CrossChecks, N: int) -
         rows=torch.cat([main.rows[:-1], last]),
         axis=main.axis,
         known_error=math.hypot(*errors),
+        directions=main.directions or {"forward": main.log_weights - main.log_z},
     )
 
 

@@ -112,7 +112,7 @@ def _try_in_turn(run: Run, request: Request) -> Result:
         try:
             with run.meter.holding_back(attempt.held_back):
                 result = attempt.run(run, request, so_far)
-            setback, reason = _setback_of(run, request, result, so_far)
+            setback, reason = _setback_of(request, result, so_far)
         except OutOfCalls:
             setback = Setback.OUT_OF_CALLS
             reason = f"{type(request.settings or RDSMC()).__name__} ran into max_calls"
@@ -128,12 +128,12 @@ def _try_in_turn(run: Run, request: Request) -> Result:
 
 
 def _setback_of(
-    run: Run, request: Request, result: Result, so_far: attempts.SoFar
+    request: Request, result: Result, so_far: attempts.SoFar
 ) -> tuple[Setback | None, str]:
     """Why a result calls for another attempt, as a kind and in words. The kind is None if it stands."""
     failed = {check.name for check in result.checks if not check.passed} - {"tolerance"}
     too_few_particles = request.N <= 5 * FEWEST_EFFECTIVE
-    if not failed or too_few_particles or run.has_kept("batches"):
+    if not failed or too_few_particles:
         return None, ""
     method = type(result.method).__name__
     reason = f"{method} gave log Z = {result.log_z:.3f} and failed: {', '.join(sorted(failed))}"

@@ -18,6 +18,7 @@ class Request:
     tolerance: float | None = None
     init: Tensor | None = None
     earlier: Method | None = None  # of the result that `init` is from, if this is a refit
+    dropped_init: str | None = None  # why that result could not be used
 
     @property
     def may_pool(self) -> bool:

@@ -12,8 +12,10 @@ from .. import _thresholds as limit
 from .._frontends.layout import model_of
 from .._messages import TargetError
 from .._results.checks import Check, at_least, at_most
-from .._results.export import Source
+from .._results.derived import Derived, all_but_the_large
+from .._results.description import Description
 from .._results.result import Result
+from .._results.source import Source
 from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import RDSMC, Method
@@ -28,6 +30,7 @@ from .tails import mass_beyond
 Tensor = torch.Tensor
 
 CALLS_TO_JUDGE = 2500  # at most, for draws whose values are known
+_PATHS_KEPT = 2048
 
 
 def judge(
@@ -89,8 +92,8 @@ def judge(
     failures = prose.failures(checks)
     names = {check.name for check in checks}
     coordinates = run.density.coordinates
-    values = coordinates.constrain(x)
-    derived = {name: values.pop(name) for name in coordinates.derived}
+    values, large = all_but_the_large(coordinates, x)
+    derived = {name: values.pop(name) for name in coordinates.derived if name not in large}
     for name, blob in draws.blobs.items():
         if blob[0].numel():
             derived[f"{name}_" if name in values else name] = blob
@@ -100,6 +103,10 @@ def judge(
     if failures:
         notes.insert(0, f"Unreliable result. {' '.join(failures)} {advice}")
     modes, mode_labels = list_modes(coordinates, others, x, log_weights, draws.ancestors, error)
+    model = model_of(run.density)
+    source = None
+    if model is not None and draws.values is not None:
+        source = Source(model, run.density, typical[::16], draws.values[rows[::16]])
     result = Result(
         samples=coordinates.as_samples(x),
         log_weights=log_weights.log_softmax(0),
@@ -117,15 +124,29 @@ def judge(
         checks=checks,
         not_run={name: reason for name, reason in not_run.items() if name not in names},
         pooled=others.two_way,
-        derived=derived,
+        derived=Derived.of(derived, large, source, x) if large else derived,
         corrections=dict(coordinates.corrections),
         modes=modes,
         mode_labels=mode_labels,
+        improper=[name for caveat in model.caveats for name in caveat.improper] if model else [],
+        _description=Description.of(model) if model else None,
+        _paths=_weights_of_paths(draws, others),
     )
-    if (model := model_of(run.density)) is not None and draws.values is not None:
-        source = Source(model, run.density, typical[::16], draws.values[rows[::16]])
-        object.__setattr__(result, "_source", source)
+    object.__setattr__(result, "_source", source)
     return result
+
+
+def _weights_of_paths(draws: Draws, others: CrossChecks) -> dict[str, Tensor]:
+    """Some log(w / Z) of each direction, for the plot. Among pieces, they are the heaviest's."""
+    if (paths := draws.directions) is None:
+        paths = {"forward": draws.log_weights - draws.log_z}
+    log_z = draws.log_z
+    if others.pieces:
+        heaviest = max(others.pieces, key=lambda piece: piece.share)
+        others, log_z = heaviest.checks, heaviest.log_z
+    if "reverse" not in paths and others.reverse_log_weights is not None:
+        paths = paths | {"reverse": others.reverse_log_weights - log_z}
+    return {name: w[:: -(-len(w) // _PATHS_KEPT)].float().cpu() for name, w in paths.items()}
 
 
 def _reasons(others: CrossChecks) -> dict[str, str]:
@@ -159,7 +180,7 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
         rounding = torch.finfo(torch.float64).eps * float(draws.values[rows].abs().max())
     else:
         check_for_noise(run, typical, run.values(typical))
-        run.target.verify(typical, run.counts.nan_at)
+        run.kernels.verify(typical)
         rounding = check_precision(run, typical)
     return rounding, [
         at_most("rounding", rounding, limit.LARGEST_ROUNDING),

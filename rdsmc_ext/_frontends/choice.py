@@ -59,7 +59,9 @@ def _form(target: Any, dim: int | None, params: Mapping[str, Param] | None, prio
             raise ValueError("a distribution brings its own support, so leave out params=")
         return form_of_distribution(target, dim)
     if prior is None and params is None:
-        return form_of_program(target) if is_exported(target) else form_of_function(target, dim)
+        return (
+            form_of_program(target, dim) if is_exported(target) else form_of_function(target, dim)
+        )
 
     function = target.module() if is_exported(target) else target
     check_callable(function)

@@ -15,6 +15,7 @@ import torch
 from .._target.forms import Form
 from .._target.mapping import Named
 from .._target.oracle import Oracle
+from .caveats import Caveat
 from .transforms import Shape
 
 
@@ -42,7 +43,7 @@ class Model(ABC):
 
     fixed: Collection[str] = ()  # the names among `values` that the user has set to a number
     derived: Sequence[str] = ()  # those that are computed from the parameters
-    notes: Sequence[str] = ()  # for the result's warnings
+    caveats: Sequence[Caveat] = ()
     corrections: Mapping[str, float] = {}  # the constants that were added to normalise priors
     undrawn: Collection[str] = ()  # the parameters whose draws only stand in for their prior's
 
@@ -54,6 +55,7 @@ class Model(ABC):
     # For ArviZ.
     dims: Mapping[str, Any] = {}
     coords: Mapping[str, Any] = {}
+    constants: Mapping[str, Any] = {}  # named data that are not observed
 
     @abstractmethod
     def log_density(self, free: Named) -> Any:

@@ -56,7 +56,7 @@ class Layout(Coordinates):
         sizes = [math.prod(shape) for shape in model.shapes.values()]
         self.dim = sum(sizes)
         self.derived = model.derived
-        self.notes = model.notes
+        self.notes = [caveat.text for caveat in model.caveats]
         self.corrections = model.corrections
         if not self.dim:
             raise ValueError("params leaves nothing free to sample; a simplex needs two elements")

@@ -10,7 +10,7 @@ import torch
 
 from .._compiler.ir import Unsupported
 from .._compiler.program import Program
-from .._messages import TargetError, notify
+from .._messages import ANNOUNCE, TargetError, notify
 from .._target.density import Density
 from .._target.identity import inputs
 from .._target.probe import check_rows, in_dtype, on_its_library, trial_points
@@ -60,6 +60,7 @@ class Bound:
     def trace(self) -> Program:
         if self.density.obstacle:
             raise Unsupported(self.density.obstacle)
+        ANNOUNCE.get()("tracing")
         with warnings.catch_warnings(action="ignore"):  # of branches that no point may ever take
             return Program(self.density.at_point, trial_points(1, self.density)[0])
 
@@ -67,6 +68,7 @@ class Bound:
         try:
             self._bind_the_first(wanted)
             if self.density.oracle:
+                ANNOUNCE.get()("checking against the library")
                 audit_at_the_start(self.backend, self.density)
         except Mistranslated as reason:
             self.use_the_library(str(reason))
@@ -112,6 +114,7 @@ class Bound:
         program = self.trace() if name == "fused" else None
         if program and not insisted and program.suits_torch(machine.kind):
             return None
+        ANNOUNCE.get()("compiling")
         try:
             if machine.kind == "cuda":
                 check_machine(machine, name, density.dtype, density.device)  # type: ignore[arg-type]

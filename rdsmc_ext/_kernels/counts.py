@@ -19,6 +19,7 @@ class Counts:
         # Over the chains' first draws: their number, NaN values, bad gradients and infinities.
         self.faults = torch.zeros(4, dtype=torch.float64, device=device)
         self.witness = self.faults.new_zeros(dim)  # a point with the worst kind of fault
+        self.transports: dict[int, Transport] = {}  # through which the chains that count have run
         self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
 
     @property
@@ -27,6 +28,8 @@ class Counts:
         return self.witness[None][: int(self.faults[1] > 0)]
 
     def note_faults(self, outcome: Outcome, transport: Transport | None) -> None:
+        if transport is not None:
+            self.transports[id(transport)] = transport
         counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1]
         nan, _, infinite = counts.sign().unbind(1)
         rank, row = nan.add(infinite, alpha=2).max(0, keepdim=True)

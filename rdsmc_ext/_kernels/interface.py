@@ -31,6 +31,9 @@ from .streams import Streams
 Tensor = torch.Tensor
 
 
+_SERVED = 30.0  # in a map's coordinates. A sample further out belongs to another mode
+
+
 class Kernels:
     def __init__(
         self,
@@ -150,6 +153,19 @@ class Kernels:
         other.target = self._transported[id(transport)][1]
         other._transported = {}
         return other
+
+    def verify(self, samples: Tensor) -> None:
+        """Checks the target's kernel at the samples, and each that ran through a map."""
+        self.target.verify(samples, self.counts.nan_at)
+        meter = self.target.density.meter
+        calls = meter.calls  # a resumed run may know of fewer maps, and must count the same
+        for transport in self.counts.transports.values():
+            target = self.through(transport).target
+            y = transport.inverse(samples.double())
+            y = y[(y.abs() < _SERVED).all(1)].to(samples.dtype)
+            if len(y) and target.backend.name == "fused":
+                target.verify(y, y[:0])
+            meter.calls = calls
 
     def with_streams(self, random: Streams) -> Kernels:
         """The same kernels and counts, with other random numbers and nobody to tell of launches."""

@@ -5,22 +5,25 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
 
 from .._kernels.noise import generator
-from .._messages import check_count, optional
+from .._messages import check_count, notify, optional
 from .._settings import Method
 from .._storage import files
 from .._storage.trees import storable
 from .._weights import systematic
 from .checks import Check
-from .export import Source, datatree
+from .derived import as_derived
+from .description import Description
+from .export import datatree
 from .modes import Mode
 from .samples import LONE, applied
-from .summary import Scalars, Summary, statistics
+from .source import Source
+from .summary import Scalars, Summary, printable, statistics
 
 Tensor = torch.Tensor
 _ROWS_SHOWN = 10
@@ -53,12 +56,14 @@ class Result:
         pooled: Whether log Z pools annealing in both directions. Otherwise its exponential is
             unbiased for Z. Only the default method pools.
         discarded: For each earlier attempt of this call, what it ran and why it was given up.
-        derived: As `params`, for a model's deterministic sites and a NumPy likelihood's blobs.
+        derived: As `params`, for a model's deterministic sites and a NumPy likelihood's blobs. A large
+            site is computed each time that it is asked for.
         modes: A row for each mode, from the heaviest down, with its `share` of Z, that share's error
             `share_se`, and the number of `chains` that reached it.
         mode_labels: (N,), each sample's row in `modes`.
         corrections: For each prior that its library leaves unnormalised by a known constant, what was
             added to its log density, and so to `log_z`.
+        improper: The priors that make `log_z` no evidence. It is empty if none is known to.
     """
 
     samples: Tensor
@@ -78,10 +83,13 @@ class Result:
     not_run: dict[str, str] = field(default_factory=dict)
     pooled: bool = False
     discarded: list[str] = field(default_factory=list)
-    derived: dict[str, Tensor] = field(default_factory=dict)
+    derived: Mapping[str, Tensor] = field(default_factory=dict)
     modes: list[Mode] = field(default_factory=list)
     mode_labels: Tensor | None = None
     corrections: dict[str, float] = field(default_factory=dict)
+    improper: list[str] = field(default_factory=list)
+    _description: Description | None = None
+    _paths: dict[str, Tensor] | None = None  # some log(w / Z) of each direction
     _source: ClassVar[Source | None] = None  # no field, since it is never stored
 
     @property
@@ -99,13 +107,18 @@ class Result:
         x = self.samples.double()
         return (weights @ (x - weights @ x).square()).sqrt().to(self.samples.dtype)
 
-    def posterior(self, n: int | None = None, *, seed: int | None = None) -> dict[str, Tensor]:
+    def posterior(
+        self, n: int | None = None, *, seed: int | None = None, as_numpy: bool = False
+    ) -> dict[str, Any]:
         """`n` equally weighted draws, N by default: each name's (n, *shape) values on its own scale.
 
-        The same result gives the same draws, in the order of `draws`, unless `seed` is changed.
+        The same result gives the same draws, in the order of `draws`, unless `seed` is changed. With
+        `as_numpy` they are arrays, as NumPyro's `Predictive` takes them.
         """
         rows = self._drawn_rows(n, seed)
-        return {name: values[rows] for name, values in (self.params | self.derived).items()}
+        found = {name: values[rows] for name, values in self.params.items()}
+        found |= as_derived(self.derived).at(rows)
+        return {name: v.numpy(force=True) for name, v in found.items()} if as_numpy else found
 
     def draws(self, n: int | None = None, *, seed: int | None = None) -> Tensor:
         """As `posterior`, but rows of `samples`, which may be unconstrained coordinates."""
@@ -122,19 +135,25 @@ class Result:
         return values.get(LONE, values)
 
     def summary(self, names: Sequence[str] | None = None) -> Summary:
-        """For each scalar: mean, sd, q5, q50, q95, the mean's Monte Carlo error mcse, and ess.
+        """A row for each scalar, under the model's own labels and with the free parameters first.
+
+        It holds mean, sd, q5, q50, q95, the Monte Carlo errors mcse and mcse_sd of the first two, and
+        ess. `mean_reliable` and `sd_reliable` are False where a tail is too heavy for that figure.
 
         Args:
-            names: Parameters ("z") or single elements ("z[0]"). By default, all that vary.
+            names: Parameters ("z") or single elements ("z[0]"). By default, all that vary, but for
+                large derived sites.
         """
-        scalars = Scalars(self.params | self.derived)
+        scalars = self._scalars(names)
         table = self._summary(scalars, scalars.chosen(names))
+        table.aliases = scalars.aliases
         if names is None:
             table.constants = self._summary(scalars, [k for k in scalars.places if k not in table])
         return table
 
     def plot(self, names: list[str] | None = None) -> Any:
-        """A matplotlib figure: a weighted corner plot beside the run's diagnostics.
+        """A matplotlib figure: a weighted corner plot, beside the modes' shares, the paths' weights and
+        any steps.
 
         Args:
             names: Parameters ("z") or single elements ("z[0]") to show. By default the first six.
@@ -162,14 +181,19 @@ class Result:
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Any] | None = None,
     ) -> Any:
-        """N equally weighted draws as one chain: an `InferenceData` before ArviZ 1.0, then a `DataTree`.
+        """Equally weighted draws: an `InferenceData` before ArviZ 1.0, and then a `DataTree`.
 
-        A model from another library supplies these arguments itself, and so does a likelihood that
-        returns its terms, but not once the result has been saved. False leaves a group out.
+        They come as four chains. Related draws lie side by side in one chain, so R-hat compares
+        independent parts of the run, and ArviZ's ESS sees their correlation.
+
+        A model from another library supplies its data, coords and dims. It supplies the log likelihood
+        too, as does a likelihood that returns its terms, but not once the result has been saved. False
+        leaves a group out.
 
         Args:
             log_likelihood: From one sample by name, as in `map`, to each observation's log density.
-            posterior_predictive: Likewise, to one simulated set of data.
+            posterior_predictive: Likewise, to one simulated set of data. With True, a library's model
+                simulates by itself.
             observed_data: An array, or a dict of them. A lone array or result is named "y".
             coords: Labels along each named axis.
             dims: The names of each variable's axes.
@@ -182,9 +206,18 @@ class Result:
             **{name: node.to_dataset() for name, node in tree.children.items()}
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the result to one file, whole or not at all. `load` reads it."""
-        files.write(files.as_path(path), files.encode("result", self))
+    def save(self, path: str | os.PathLike[str], *, keep_large: bool = False) -> None:
+        """Writes the result to one file, whole or not at all. `load` reads it.
+
+        Large derived sites are left out with a warning, unless `keep_large` is set.
+        """
+        large = as_derived(self.derived).on_demand
+        stored = replace(self, derived=dict(self.derived)) if large and keep_large else self
+        files.write(files.as_path(path), files.encode("result", stored))
+        if large and not keep_large:
+            notify(
+                f"The file leaves out the large sites {large}. Pass keep_large=True to store them."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
@@ -212,10 +245,14 @@ class Result:
         ]
 
     def _shown(self) -> tuple[Summary, list[str]]:
-        scalars = Scalars(self.params | self.derived)
+        scalars = self._scalars(None)
         labels = scalars.chosen(None)
         hidden = len(labels) - _ROWS_SHOWN
         notes = [f"... and {hidden} more in summary()"] if hidden > 0 else []
+        derived = as_derived(self.derived)
+        if derived.large:
+            fate = "computed when asked for" if derived.on_demand else "left out of the file"
+            notes.append(f"Large sites, {fate}: {', '.join(map(printable, derived.large))}")
         if len(self.modes) > 1:
             heaviest = self.modes[:_MODES_SHOWN]
             shares = ", ".join(f"{mode.share:.3g} ± {mode.share_se:.1g}" for mode in heaviest)
@@ -230,18 +267,26 @@ class Result:
             notes.append(f"Not searched: {self.not_run['search']}.")
         return self._summary(scalars, labels[:_ROWS_SHOWN]), notes + self.warnings
 
+    def _scalars(self, names: Sequence[str] | None) -> Scalars:
+        """The parameters, the small derived sites, and any large ones among `names`."""
+        derived = as_derived(self.derived)
+        wanted = [names] if isinstance(names, str) else names or ()
+        large = [k for k in derived.large if any(n == k or n.startswith(f"{k}[") for n in wanted)]
+        named = self.params | derived.kept | {name: derived[name] for name in large}
+        return Scalars(named, self._description)
+
     def _summary(self, scalars: Scalars, labels: list[str]) -> Summary:
         weights = self.log_weights.exp().cpu()
         ancestors = self._ancestors.cpu()
         return Summary({label: statistics(scalars[label], weights, ancestors) for label in labels})
 
-    def _rows_by_family(self) -> Tensor:
+    def _rows_by_family(self, count: int) -> Tensor:
         """Equally weighted rows in which relatives stand together, so that an ESS from
         autocorrelation allows for them.
         """
-        rows = self._drawn_rows(None, None).cpu().sort().values
+        rows = self._drawn_rows(count, None).cpu().sort().values
         source = generator(rows.device, self.seed, 1)
-        places = torch.randperm(len(rows), generator=source, device=rows.device)
+        places = torch.randperm(len(self.samples), generator=source, device=rows.device)
         return rows[places[self._ancestors.cpu()[rows]].argsort(stable=True)].to(
             self.samples.device
         )

@@ -18,7 +18,7 @@ Tensor = torch.Tensor
 LONE = ""  # the name of a result that is not a dict
 
 
-def _arguments(function: Callable[..., Any], params: Named, derived: Named) -> Named:
+def _arguments(function: Callable[..., Any], params: Named, derived: Mapping[str, Tensor]) -> Named:
     """The values that a function names. One that takes any keyword gets the parameters, as the
     target does.
     """
@@ -26,7 +26,7 @@ def _arguments(function: Callable[..., Any], params: Named, derived: Named) -> N
         signature = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except (TypeError, ValueError):
         return params
-    known = params | derived
+    known = [*params, *derived]
     names = [a.name for a in signature if a.kind.name[:3] != "VAR"]
     for argument in signature:
         if (
@@ -34,11 +34,10 @@ def _arguments(function: Callable[..., Any], params: Named, derived: Named) -> N
             and argument.name not in known
             and argument.default is argument.empty
         ):
-            raise ValueError(
-                f"The function takes {argument.name!r}, but a sample has {list(known)}"
-            )
+            raise ValueError(f"The function takes {argument.name!r}, but a sample has {known}")
     everything = any(a.kind is a.VAR_KEYWORD for a in signature)
-    return (params if everything else {}) | {k: known[k] for k in names if k in known}
+    asked = {k: params[k] if k in params else derived[k] for k in names if k in known}
+    return (params if everything else {}) | asked
 
 
 def as_named(output: Any, like: Tensor) -> Named:
@@ -57,7 +56,9 @@ def as_named(output: Any, like: Tensor) -> Named:
     return {LONE: tensor(output)}
 
 
-def applied(function: Callable[..., Any], params: Named, derived: Named, seed: int) -> Named:
+def applied(
+    function: Callable[..., Any], params: Named, derived: Mapping[str, Tensor], seed: int
+) -> Named:
     """Applies a function to each sample: batched if vmap can run it, or else one at a time, on
     tensors or failing that on arrays.
     """

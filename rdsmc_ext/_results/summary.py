@@ -4,30 +4,47 @@ from __future__ import annotations
 
 import html
 import itertools
+import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
+
+from .._messages import optional
+from .._weights import tail_index
+from .description import Description
 
 Tensor = torch.Tensor
 _FEWEST_FAMILIES = 20
 _QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 _AT_ONCE = 1 << 21  # values
-COLUMNS = ("mean", "sd", *_QUANTILES, "mcse", "ess")
+COLUMNS = ("mean", "sd", *_QUANTILES, "mcse", "mcse_sd", "ess")
+_FEWEST_FOR_A_TAIL = 100  # samples
+# Past an index of 0.5 a sum has no variance, so its stated error is too small. These leave some room.
+_HEAVY_FOR_AN_SD = 0.55
+_HEAVY_FOR_A_MEAN = 2 * _HEAVY_FOR_AN_SD
+_HEAVY_TAIL = "* A few far draws decide this figure, so it may be well off. Go by the quantiles."
 
 
 class Scalars:
-    """The elements of named (N, *shape) values, each under a label such as "L[1, 0]"."""
+    """The elements of named (N, *shape) values, each under a label such as "L[1, 0]" or "rate[Oslo]"."""
 
-    def __init__(self, named: dict[str, Tensor]) -> None:
+    def __init__(self, named: dict[str, Tensor], description: Description | None = None) -> None:
         self._flat = {name: values.reshape(len(values), -1) for name, values in named.items()}
         self.places: dict[str, tuple[str, int]] = {}
+        self.aliases: dict[str, str] = {}  # an element's label, by the one made of its position
         self.varying: list[str] = []
         for name, values in named.items():
             varies = (self._flat[name] != self._flat[name][0]).any(0).tolist()
-            for place, index in enumerate(itertools.product(*map(range, values.shape[1:]))):
-                label = f"{name}[{', '.join(map(str, index))}]" if index else name
-                label = f"{label} of {name}" if index and label in named else label
+            shape = values.shape[1:]
+            positions = itertools.product(*map(range, shape))
+            labels = itertools.product(*(description or Description()).labels_of(name, shape))
+            for place, indices in enumerate(zip(labels, positions, strict=True)):
+                label, alias = (f"{name}[{', '.join(map(str, i))}]" if i else name for i in indices)
+                label = f"{label} of {name}" if shape and label in named else label
                 self.places[label] = name, place
+                if alias != label:
+                    self.aliases[alias] = label
                 if varies[place]:
                     self.varying.append(label)
 
@@ -41,9 +58,9 @@ class Scalars:
         varying = set(self.varying)
         for name in [names] if isinstance(names, str) else names:
             own = [label for label, place in self.places.items() if name in (label, place[0])]
-            if not own:
+            if not own and name not in self.aliases:
                 raise ValueError(f"there is no parameter {name!r}; summary() lists the names")
-            found += [label for label in own if label in varying] or own
+            found += [label for label in own if label in varying] or own or [self.aliases[name]]
         return list(dict.fromkeys(found))
 
     def __getitem__(self, label: str) -> Tensor:
@@ -84,7 +101,31 @@ def moments(x: Tensor, weights: Tensor, ancestors: Tensor) -> tuple[Tensor, Tens
 def statistics(values: Tensor, weights: Tensor, ancestors: Tensor) -> dict[str, float]:
     mean, sd, error, ess = map(float, moments(values[:, None], weights, ancestors))
     levels = quantiles(values, weights, list(_QUANTILES.values()))
-    return dict(zip(COLUMNS, (mean, sd, *levels, error, ess), strict=True))
+    sd_error = 0.0
+    index = 0.0
+    if 0 < sd < math.inf:
+        squares = ((values - mean) / sd).square()
+        sd_error = float(moments(squares[:, None], weights, ancestors)[2]) * sd / 2
+        index = _tail_index_of_squares(values - levels[1], weights)
+    row = dict(zip(COLUMNS, (mean, sd, *levels, error, sd_error, ess), strict=True))
+    return row | {
+        "mean_reliable": index < _HEAVY_FOR_A_MEAN,
+        "sd_reliable": index < _HEAVY_FOR_AN_SD,
+    }
+
+
+def _tail_index_of_squares(offsets: Tensor, weights: Tensor) -> float:
+    """The Pareto index of the terms whose sum is the variance. That of the mean's terms is half of it.
+
+    A fitted shape is blind to the terms' size, and Hill's estimate runs high for a light tail. So a tail
+    counts as heavy only by the lesser of the two.
+    """
+    log_terms = (weights.log() + 2 * offsets.abs().log()).nan_to_num(-1e300, 1e300, -1e300)
+    if len(log_terms) < _FEWEST_FOR_A_TAIL:
+        return 0.0
+    top = log_terms.topk(math.isqrt(len(log_terms)) + 1).values
+    hill = float((top[:-1] - top[-1]).mean())
+    return hill if hill < _HEAVY_FOR_AN_SD else min(hill, tail_index(log_terms))
 
 
 def printable(name: str) -> str:
@@ -92,31 +133,42 @@ def printable(name: str) -> str:
 
 
 class Summary(dict[str, dict[str, float]]):
-    """{name: {"mean", "sd", "q5", "q50", "q95", "mcse", "ess"}}, which prints as a table."""
+    """A row of statistics for each name, which prints as a table."""
 
     constants: Mapping[str, dict[str, float]] = {}  # rows that can be looked up, but are not listed
+    aliases: Mapping[str, str] = {}  # other names for rows
 
     def __missing__(self, name: str) -> dict[str, float]:
-        return self.constants[name]
+        if name in self.constants or name not in self.aliases:
+            return self.constants[name]
+        return self[self.aliases[name]]
+
+    def to_pandas(self) -> Any:
+        """The table as a `pandas.DataFrame`."""
+        return optional("pandas", "arviz").DataFrame.from_dict(dict(self), orient="index")
 
     def _cells(self) -> list[list[str]]:
+        def cell(row: dict[str, float], column: str) -> str:
+            mark = "" if row.get(f"{column}_reliable", True) else "*"
+            return f"{row[column]:.{_digits(row, column)}g}{mark}"
+
         rows = [
-            [
-                printable(name),
-                *(f"{row[c]:.{_digits(row, c)}g}" for c in COLUMNS[:-1]),
-                f"{row['ess']:.0f}",
-            ]
+            [printable(name), *(cell(row, c) for c in COLUMNS[:-1]), f"{row['ess']:.0f}"]
             for name, row in self.items()
         ]
         return [["", *COLUMNS], *rows]
 
+    def _footnotes(self) -> list[str]:
+        return [] if all(row["sd_reliable"] for row in self.values()) else [_HEAVY_TAIL]
+
     def __repr__(self) -> str:
         cells = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join(
+        lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in cells
-        )
+        ]
+        return "\n".join([*lines, *self._footnotes()])
 
     def _repr_html_(self) -> str:
         rows = (
@@ -125,11 +177,12 @@ class Summary(dict[str, dict[str, float]]):
                 self._cells(), itertools.chain(["th"], itertools.repeat("td")), strict=False
             )
         )
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._footnotes())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>" + notes
 
 
 def _digits(row: dict[str, float], column: str) -> int:
     """How many significant digits tell a narrow posterior's quantiles apart."""
-    if column in ("sd", "mcse") or not 0 < row["sd"] < abs(row[column]) < float("inf"):
-        return 2 if column == "mcse" else 3
+    if column in ("sd", "mcse", "mcse_sd") or not 0 < row["sd"] < abs(row[column]) < float("inf"):
+        return 2 if column.startswith("mcse") else 3
     return min(15, 2 + len(str(int(abs(row[column]) / row["sd"]))))

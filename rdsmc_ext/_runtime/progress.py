@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
+
+from .._messages import ANNOUNCE
 
 
 class Progress:
-    def __init__(self, shown: bool | None = False) -> None:
+    def __init__(self, shown: bool | None = False, layout: str | None = None) -> None:
         """By default it shows on a terminal or in a notebook."""
         if shown is None:
             shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -19,7 +23,7 @@ class Progress:
             with warnings.catch_warnings(action="ignore"):  # that a notebook has no widgets
                 from tqdm.auto import tqdm
 
-            self._bar = tqdm(leave=False, unit=" steps")
+            self._bar = tqdm(leave=False, unit=" steps", bar_format=layout)
 
     def begin(self, phase: str, steps: int | None) -> None:
         if self._bar is not None:
@@ -44,3 +48,19 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+@contextlib.contextmanager
+def showing(phase: str, shown: bool | None = None) -> Iterator[None]:
+    """Shows the phases of the work before a run: this one, and any that it announces."""
+    if ANNOUNCE.get(None) is not None:  # an outer block has settled whether they show
+        ANNOUNCE.get()(phase)
+        yield
+        return
+    with contextlib.closing(Progress(shown, "{desc}")) as progress:
+        progress.begin(phase, None)
+        token = ANNOUNCE.set(lambda phase: progress.begin(phase, None))
+        try:
+            yield
+        finally:
+            ANNOUNCE.reset(token)

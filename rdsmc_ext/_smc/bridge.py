@@ -58,7 +58,12 @@ def pool_paths(run: Run, reference: Reference, ahead: Draws, back: ReversePaths,
         values = torch.cat([ahead.values, back.values])[picks]
     error = joined.total(log_shares.cpu().numpy())[2]
     draws = replace(ahead, x=x, log_weights=log_weights, ancestors=family, known_error=error)
-    return replace(draws, values=values, label=None, blobs={})
+    ratios = torch.cat([ahead.log_weights, back.log_weights])
+    forward, reverse = (ratios - ratios.new_tensor(joined.log_means)[mode]).tensor_split(
+        [len(ahead.x)]
+    )
+    directions = {"forward": forward, "reverse": reverse}
+    return replace(draws, values=values, label=None, blobs={}, directions=directions)
 
 
 @dataclass(frozen=True)

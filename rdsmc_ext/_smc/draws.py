@@ -31,6 +31,8 @@ class Draws:
     label: Tensor | None = None  # of each point's component in the reference
     known_error: float | None = None  # of log Z, where the weights alone do not tell it
     blobs: dict[str, Tensor] = field(default_factory=dict)  # that came with the values
+    # The log(w / Z) of the "forward" and "reverse" paths, where the weights above are not theirs.
+    directions: dict[str, Tensor] | None = None
 
     @functools.cached_property
     def log_z(self) -> float:

@@ -34,7 +34,10 @@ def first_difference(
         if release and name == "method" and _follows_from(stored, settings):
             continue
         return name
-    return None
+    # These are recorded only where they were given.
+    return next(
+        (name for name in ("init", "score") if name in identity and name not in known), None
+    )
 
 
 def _same(stored: Any, value: Any) -> bool:

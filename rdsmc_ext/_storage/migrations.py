@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -76,7 +78,23 @@ def _from_3(node: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         name = "FrozenSchedule"
     elif name == "Plan":
         _fill_in_plan(fields)
+    elif name == "Result":
+        _read_the_warnings(fields)
     return {"class": name, "fields": fields}
+
+
+def _read_the_warnings(fields: dict[str, Any]) -> None:
+    """Format 3 named improper priors and doubtful potentials only in its warnings."""
+    text = "\n".join(fields["warnings"])
+    priors = re.findall(
+        r"^The prior of (['\"].*['\"]) (?:is improper|does not integrate)", text, re.M
+    )
+    fields["improper"] = [ast.literal_eval(name) for name in priors]
+    if found := re.search(r"^Unless (\[.*\]) are part of the likelihood", text, re.M):
+        fields["_description"] = {
+            "class": "Description",
+            "fields": {"potentials": ast.literal_eval(found[1])},
+        }
 
 
 _RENAMED_IN_4 = {

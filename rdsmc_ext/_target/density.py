@@ -70,6 +70,8 @@ class Density:
     release: Callable[[], None] | None = None  # ends any processes that its calls have started
     oracle: Oracle | None = None  # if the function is translated from another library
     obstacle: str | None = None  # why the function is that library's own, which cannot compile
+    gradient_error: str | None = None  # what autograd raised, if that is why there is no gradient
+    module: torch.nn.Module | None = None  # the user's, if the function calls one
     slow: bool = False  # whether that function takes so long that few calls should be made
     # Which points lie far out in the tails of a prior. An error there counts as NaN.
     remote: Callable[[torch.Tensor], torch.Tensor] | None = None

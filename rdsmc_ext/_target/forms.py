@@ -101,7 +101,7 @@ def declared_dim(target: Any) -> int | None:
     )
 
 
-def form_of_program(program: Any) -> Form:
+def form_of_program(program: Any, given_dim: int | None) -> Form:
     inputs = set(program.graph_signature.user_inputs)
     shapes = [node.meta["val"].shape for node in program.graph.nodes if node.name in inputs]
     if len(shapes) != 1 or len(shapes[0]) not in (1, 2):
@@ -111,7 +111,7 @@ def form_of_program(program: Any) -> Form:
     *batch, dim = (size if isinstance(size, int) else None for size in shapes[0])
     return Form(
         program.module(check_guards=False),
-        dim,
+        dim or given_dim,
         batched=bool(batch),
         rows=batch[0] if batch else None,
     )

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from .._messages import TargetError, describe
+from .broadcasts import FirstBroadcast
 from .density import Density, Function, WrongShape, raised_at
 from .dispatch import Cast, Guard, MixesWithNumpy
 from .forms import Form
@@ -76,6 +77,7 @@ def _unprobed(form: Form, dtype: torch.dtype | None, device: torch.device, meter
         device,
         coordinates,
         meter=meter,
+        module=form.module,
         oracle=form.oracle,
         remote=None if coordinates.extent is None else coordinates.remote,
     )
@@ -167,6 +169,19 @@ def check_rows(density: Density, x: torch.Tensor) -> None:
         )
 
 
+def check_if_training(density: Density) -> None:
+    """Repeats the checks that a module can begin to fail when it is put in training mode."""
+    if density.module is None or not any(
+        getattr(m, "training", False) for m in density.module.modules()
+    ):
+        return
+    with _buffers_restored(density.module):
+        unmetered = replace(density, meter=Meter())
+        _check_repeatable(unmetered)
+        if density.batching == "native":
+            check_rows(unmetered, _batch(density))
+
+
 def _check_repeatable(density: Density) -> None:
     state = torch.get_rng_state()
     x = _batch(density)
@@ -185,7 +200,7 @@ def _buffers_restored(module: torch.nn.Module | None) -> Iterator[None]:
     """Restores a module's buffers. In training mode it updates its running statistics before we can
     refuse it.
     """
-    training = module is not None and getattr(module, "training", False)
+    training = module is not None and any(getattr(m, "training", False) for m in module.modules())
     saved = [(b, b.clone()) for b in module.buffers()] if module is not None and training else []
     try:
         with torch.random.fork_rng(devices=[]):
@@ -291,13 +306,36 @@ def _dimension(density: Density, errors: list[Exception]) -> int | None:
                 errors.append(error)
             continue
         accepted.append(width)
-        # Width 1 often passes only by broadcasting, so it does not count.
         if sum(each != 1 for each in accepted) > 1:
-            raise TargetError(
-                f"The target's dimension is ambiguous: it takes points of width {accepted[-2]}, "
-                f"{accepted[-1]} and perhaps more. Pass dim=."
-            )
+            break
+    if len(accepted) > 2 or (
+        len(accepted) == 2 and (accepted[0] > 1 or not _rules_out_one(density, accepted[1]))
+    ):
+        raise TargetError(
+            f"The target's dimension is ambiguous: it takes points of width {accepted[-2]}, "
+            f"{accepted[-1]} and perhaps more. Pass dim=."
+        )
     return accepted[-1] if accepted else None
+
+
+def _rules_out_one(density: Density, width: int) -> bool:
+    """Whether a target that runs at this width, and at width 1 by broadcasting, must mean the former.
+
+    To the shapes, five coordinates around five centres look just like one mean of five data. There is
+    no doubt only if the point is the value of a distribution, or if it meets whole rows of a matrix and
+    its coordinates interact, as in a mixture.
+    """
+    narrow = replace(density, dim=1)
+    with FirstBroadcast(width) as seen:
+        x = _batch(narrow)
+        narrow.evaluate(x if density.batching == "native" else x[0], False)
+    if seen.as_a_value or not seen.against_rows:
+        return seen.as_a_value
+    wide = replace(density, dim=width)
+    first, second = trial_points(24, wide, (1.0, 10.0, 100.0)).chunk(2)
+    crossed = (torch.cat([a[:, :1], b[:, 1:]], 1) for a, b in ((first, second), (second, first)))
+    a, b, c, d = (wide.values(x).double() for x in (first, second, *crossed))
+    return bool(((a + b - c - d).abs() > 1e-4 * (1 + a.abs() + b.abs())).any())
 
 
 def _checked(density: Density, form: Form) -> Density:
@@ -323,10 +361,13 @@ def _checked(density: Density, form: Form) -> Density:
 def _with_gradient(density: Density) -> Density:
     x = _batch(density)[: None if density.batching == "native" else 2]
     mixed = replace(density, function=_mixing(density.function), cast=True)
+    errors = []
     for candidate in (density, _cautious(density), mixed):
-        with contextlib.suppress(Exception):
+        try:
             return replace(candidate, gradient_free=not candidate.has_gradient(x))
-    return replace(density, autograd=False, gradient_free=True)
+        except Exception as error:
+            errors.append(describe(error))
+    return replace(density, autograd=False, gradient_free=True, gradient_error=errors[0])
 
 
 def _vectorised(density: Density) -> Density:

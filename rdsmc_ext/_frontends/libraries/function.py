@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._messages import check_count, optional
+from ..._runtime.progress import showing
 from ..._target.forms import Form
 from ..interface import FrontEnd
 from ..jax.tracing import Traced, blamed
@@ -36,8 +37,8 @@ def from_jax(log_density: Callable[[Any], Any], dim: int) -> Any:
     dim = check_count("dim", dim)
     jnp = optional("jax.numpy", "jax")
     shapes = {"x": (dim,)}
-    with blamed("log density"):
+    with showing("loading the model"), blamed("log density"):
         traced = Traced(
             lambda p: {VALUE: jnp.reshape(log_density(p["x"]), ()).astype(float)}, shapes
         )
-    return _JaxTarget(in_jax(traced, shapes), dim)
+        return _JaxTarget(in_jax(traced, shapes), dim)

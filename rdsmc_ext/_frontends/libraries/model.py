@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..._target.mapping import Named
+from ..caveats import Caveat
 from ..interface import Model
 from ..jax.translate import as_tensor
 from ..transforms import Shape
@@ -16,6 +17,9 @@ from .bridge import Rows, on_tensors
 from .density import LogDensity
 
 Tensor = torch.Tensor
+
+
+SEED = "(seed)"  # the name of an input on which only random draws depend
 
 
 class LibraryModel(Model):
@@ -31,17 +35,20 @@ class LibraryModel(Model):
         values: Rows,
         free: Rows,
         pointwise: Rows,
+        simulate: Rows,
         derived: list[str],
         observed: Callable[[], Mapping[str, Any]],
+        constants: Mapping[str, Any],
         draws: dict[str, np.ndarray],
         undrawn: list[str],
         start: Mapping[str, np.ndarray],
-        notes: list[str],
+        caveats: list[Caveat],
         dims: dict[str, Any],
         coords: dict[str, Any],
     ) -> None:
-        """`values` takes free coordinates, and `free` and `pointwise` take values. The `draws` and
-        the `start` are free coordinates. The `density` does not yet hold the `corrections`.
+        """`values` takes free coordinates. `free`, `pointwise` and `simulate` take values, the last
+        with a `SEED`. The `draws` and the `start` are free coordinates. The `density` does not yet
+        hold the `corrections`.
         """
         self.shapes = shapes
         self.value_shapes = value_shapes
@@ -50,7 +57,7 @@ class LibraryModel(Model):
         self.derived = derived
         self.undrawn = undrawn
         self.start = {name: as_tensor(u) for name, u in start.items()}
-        self.notes = notes
+        self.caveats = caveats
         self.dims = dims
         self.coords = coords
         self._offset = offset = sum(corrections.values(), 0.0)
@@ -60,7 +67,9 @@ class LibraryModel(Model):
         self._values = on_tensors(values, shapes)
         self._free = on_tensors(free, value_shapes)
         self._pointwise = on_tensors(pointwise, value_shapes)
+        self._simulate = on_tensors(simulate, {**value_shapes, SEED: ()})
         self._observed = observed
+        self.constants = constants
         self._draws = {name: as_tensor(u) for name, u in draws.items()}
 
     def log_density(self, free: Named) -> Tensor:
@@ -75,6 +84,11 @@ class LibraryModel(Model):
 
     def pointwise(self, values: Named) -> Named:
         return self._pointwise(values)
+
+    def simulate(self, values: Named) -> Named:
+        like = next(iter(values.values()))
+        seed = torch.rand((), dtype=like.dtype, device=like.device) * 2**31
+        return self._simulate(values | {SEED: seed.floor()})
 
     def observed(self) -> Mapping[str, Any]:
         return self._observed()

@@ -6,7 +6,6 @@ is checked against its own draws, all of them in the same two passes over the mo
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,13 +13,12 @@ import torch
 
 from ..._messages import TargetError
 from ..._target.mapping import seeded
+from ..caveats import Caveat, not_checked, of_potentials, unnormalised
 from ..jax.translate import as_tensor
-from ..priors.check import DensityCheck, not_checked
+from ..priors.check import DensityCheck
 from .bridge import Rows
 
 Tensor = torch.Tensor
-
-_MEANINGLESS = "so log Z is no evidence, and Bayes factors from it mean nothing."
 
 
 def other(name: str) -> str:
@@ -28,18 +26,10 @@ def other(name: str) -> str:
     return f"{name} (other)"
 
 
-def improper(name: str) -> str:
-    return f"The prior of {name!r} is improper, {_MEANINGLESS}"
-
-
-def unnormalised(name: str) -> str:
-    return f"The prior of {name!r} does not integrate to 1, {_MEANINGLESS}"
-
-
 def check_prior(
     terms: Rows, draws: Mapping[str, np.ndarray], checked: list[str], potentials: list[str]
-) -> list[str]:
-    """Returns a warning for each part of the prior that fails, or that cannot be checked.
+) -> list[Caveat]:
+    """Returns a caveat for each part of the prior that fails, or that cannot be checked.
 
     `draws` are free coordinates. `terms` gives the `potentials` there. For each `checked` parameter,
     it gives the log density of the free coordinates `other(name)`, with all else as it was drawn.
@@ -49,7 +39,7 @@ def check_prior(
     point = {name: np.nan_to_num(u, nan=0, posinf=0, neginf=0) for name, u in draws.items()}
     point |= {other(name): point[name].copy() for name in checked}
     at_draws = {name: as_tensor(term) for name, term in terms(point).items()}
-    notes = []
+    caveats = []
     checks = {}
     with seeded(0):
         for name in checked:
@@ -59,40 +49,28 @@ def check_prior(
             rounded = _on_a_bound(flat)
             usable = at_draws[name].reshape(len(u), -1).isfinite().all(1) & ~rounded
             if (flat.isnan().any(1) & ~rounded).double().mean() > 0.02:  # outside the support
-                notes.append(unnormalised(name))
+                caveats.append(unnormalised(name))
             elif (flat == flat[0]).all():
-                notes.append(not_checked(name, "it cannot be drawn from"))
+                caveats.append(not_checked(name, "it cannot be drawn from"))
             elif usable.double().mean() > 0.995 and u.nan_to_num(0, 0, 0).abs().max() < 1e150:
                 own = _by_element(at_draws[name], u)[usable]
                 check = DensityCheck(name, u.nan_to_num(0)[usable], own)
                 point[other(name)][usable.numpy()] = check.others.numpy()
                 checks[name] = (check, usable)
             else:  # the verdict flags any posterior mass that lies there
-                notes.append(not_checked(name, "some of its draws round onto a bound"))
+                caveats.append(not_checked(name, "some of its draws round onto a bound"))
     at_others = terms(point) if checks else {}
     for name, (check, usable) in checks.items():
         try:
             check.conclude(_by_element(as_tensor(at_others[name])[usable], check.others))
         except TargetError:
-            notes.append(unnormalised(name))
-    if potentials and not _averages_one([at_draws[name] for name in potentials]):
-        notes.append(
-            f"Unless {potentials} are part of the likelihood, they leave the prior unnormalised, "
-            + _MEANINGLESS
-        )
-    return notes
+            caveats.append(unnormalised(name))
+    return caveats + of_potentials({name: at_draws[name] for name in potentials})
 
 
 def _by_element(term: Tensor, u: Tensor) -> Tensor:
     """The term, summed unless it has one value for each element of the leading axes of `u`."""
     return term if term.shape == u.shape[: term.dim()] else term.reshape(len(term), -1).sum(1)
-
-
-def _averages_one(log_factors: list[Tensor]) -> bool:
-    total = torch.stack([term.reshape(len(term), -1).sum(1) for term in log_factors]).sum(0)
-    weights = total.nan_to_num(-math.inf).exp()
-    error = min(0.05, float(weights.std()) / len(weights) ** 0.5)
-    return bool(abs(weights.mean() - 1) <= 0.02 + 4 * error)
 
 
 def _on_a_bound(free: Tensor) -> Tensor:

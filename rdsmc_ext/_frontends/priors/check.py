@@ -29,13 +29,6 @@ def draws_wanted(size: int) -> int:
     return max(320, min(5120, (1 << 19) // size))
 
 
-def not_checked(name: str, reason: str) -> str:
-    return (
-        f"The prior of {name!r} was not checked to integrate to 1, since {reason}. If it does not, "
-        "log Z is off by its constant."
-    )
-
-
 def check_density(name: str, log_prob: Callable[[Tensor], Tensor], draws: Tensor) -> None:
     """`log_prob` maps free coordinates like the `draws` to one value for each independent element."""
     check = DensityCheck(name, draws, log_prob(draws))

@@ -19,9 +19,10 @@ from torch.distributions import Distribution
 from ..._messages import TargetError, describe
 from ..._target.dispatch import Cast, Guard
 from ..._target.mapping import Named, in_batches, seeded
+from ..caveats import Caveat, not_checked
 from ..interface import Model, near_the_start
 from ..transforms import Circle, Constrainer, Pushed, Shape, Sinh, constrainer_for
-from .check import check_density, draws_wanted, not_checked
+from .check import check_density, draws_wanted
 from .laws import Law, Site, is_circular, plain, site_of, support_of
 
 Tensor = torch.Tensor
@@ -39,7 +40,7 @@ class PriorProgram(Model):
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
         self.supports: dict[str, Any] = {}
-        self.notes: list[str] = []
+        self.caveats: list[Caveat] = []
         self.undrawn: list[str] = []
         self._sites: dict[str, Callable[[Any], Site]] = {}
 
@@ -104,7 +105,7 @@ class PriorProgram(Model):
         self.shapes[name] = site.constrainer.free_shape(self.value_shapes[name])
         self.supports[name] = support_of(distribution)
         self.undrawn.append(name)
-        self.notes.append(not_checked(name, "it cannot be drawn from"))
+        self.caveats.append(not_checked(name, "it cannot be drawn from"))
         origin = torch.zeros(self.shapes[name], dtype=torch.float64, device="cpu")
         with Guard(None):
             site.law.log_prob(origin)  # which raises if there is none

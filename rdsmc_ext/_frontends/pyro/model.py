@@ -13,17 +13,21 @@ from torch import distributions as D
 from torch.distributions import constraints
 
 from ..._messages import TargetError, describe, optional
-from ..._target.dispatch import Guard
-from ..._target.mapping import Named, seeded
+from ..._runtime.progress import showing
+from ..._target.dispatch import Cast, Guard
+from ..._target.mapping import Named, mapped, seeded
+from ..caveats import improper, not_checked, of_potentials
 from ..layout import ModelTarget
 from ..priors.laws import Site, plain, support_of
 from ..priors.program import PriorProgram, Visit
 from ..transforms import Constrainer, constrainer_for, sum_last
 from .enumeration import Factor, eliminated
-from .sites import Taint, batch_axes, kind_of, param_of, parts_of, unmasked
+from .sites import Taint, batch_axes, is_flat_family, kind_of, param_of, parts_of, unmasked
 
 Tensor = torch.Tensor
 Sites = dict[str, dict[str, Any]]
+
+_POTENTIAL_DRAWS = 2048
 
 
 class _PyroModel(PriorProgram):
@@ -62,6 +66,37 @@ class _PyroModel(PriorProgram):
         self.derived = [name for name in self._named("derived") if name in self._shown]
         self._data = {k: first[k] for k in self._named("observed") if first[k]["value"].numel()}
         self.study()
+        self._note_what_is_unnormalised(first)
+
+    def _note_what_is_unnormalised(self, sites: Sites) -> None:
+        flat = [name for name in self._named("continuous") if is_flat_family(sites[name])]
+        undrawn = [not_checked(name, "it cannot be drawn from") for name in flat]
+        self.caveats = [caveat for caveat in self.caveats if caveat not in undrawn]
+        masked = [name for name in self._named("continuous") if parts_of(sites[name])[2] is False]
+        flat += [name for name in masked if name not in flat and not self._fills_in(name, sites)]
+        self.caveats += map(improper, flat)
+        factors = [
+            k for k in self._named("observed") if type(parts_of(sites[k])[0]).__name__ == "Unit"
+        ]
+        if not (factors and self._data):  # without other data, they are the likelihood
+            return
+
+        def at(free: Named) -> Named:
+            found = self._visited(lambda k, d: self.site(k, d).constrainer.constrain(free[k])[0])
+            terms = self._factors(found, {})
+            return {name: terms[name].scaled for name in factors}
+
+        with seeded(0), torch.no_grad(), Cast(torch.float64, torch.device("cpu")):
+            if (draws := self.draw(_POTENTIAL_DRAWS)) is not None:
+                self.caveats += of_potentials(mapped(at, draws))
+
+    def _fills_in(self, name: str, sites: Sites) -> bool:
+        """Whether a site is part of an observed value, from which it then gets its density."""
+        values = {k: site["value"] for k, site in sites.items()}
+        values[name] = values[name].clone()
+        with Guard(None), Taint(values[name]) as taint:
+            again = self._trace(functools.partial(_given, values))
+        return any(taint.reaches(again[k]["value"]) for k in self._data)
 
     def _named(self, kind: str) -> list[str]:
         return [name for name, own in self._kinds.items() if own == kind]
@@ -84,11 +119,10 @@ class _PyroModel(PriorProgram):
             elif summing and kind_of(site) == "enumerated":
                 site["infer"] = {**site["infer"], "enumerate": "parallel", "expand": False}
                 site["infer"].pop("num_samples", None)
-            elif type(parts_of(site)[0]).__name__ == "ImproperUniform":
-                raise TargetError(
-                    f"The site {site['name']!r} has an improper prior, so there is no evidence. Give "
-                    "it a proper one."
-                )
+            elif choose is None and is_flat_family(site):  # Pyro cannot draw it
+                constrainer = constrainer_for(site["fn"].support)
+                shape = constrainer.free_shape(tuple(site["fn"].shape()))
+                site["value"] = constrainer.constrain(torch.zeros(shape))[0]
             else:
                 site["infer"].pop("enumerate", None)
                 site["value"] = choose and choose(site)
@@ -320,4 +354,5 @@ def from_pyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """
     if not callable(model):
         raise TypeError(f"model must be a Pyro model function, not {type(model).__name__}")
-    return ModelTarget(_PyroModel(lambda: model(*args, **kwargs)))
+    with showing("loading the model"):
+        return ModelTarget(_PyroModel(lambda: model(*args, **kwargs)))

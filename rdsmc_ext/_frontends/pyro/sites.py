@@ -44,6 +44,10 @@ def kind_of(site: dict[str, Any]) -> str:
     return "enumerated" if site["fn"].has_enumerate_support else "missing"
 
 
+def is_flat_family(site: dict[str, Any]) -> bool:
+    return type(parts_of(site)[0]).__name__ == "ImproperUniform"
+
+
 def unmasked(site: dict[str, Any], values: Tensor) -> Tensor:
     """The rows of an observed site that count."""
     _, axes, mask = parts_of(site)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -10,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from ...._messages import TargetError, optional
+from ...._runtime.progress import showing
+from ...caveats import Caveat, improper, not_checked, unnormalised
 from ...jax.tracing import Arrays, Shapes, Traced, blamed
 from ...layout import ModelTarget
-from ...priors.check import draws_wanted, not_checked
+from ...priors.check import draws_wanted
 from ..density import VALUE, in_jax
-from ..model import LibraryModel
-from ..normalisation import check_prior, improper, other, unnormalised
+from ..model import SEED, LibraryModel
+from ..normalisation import check_prior, other
 from .adjustments import adjusted, padding_in, unwrapped_angles
 from .sites import Site, Survey, layers, sites_at
 
-_SEED = "(seed)"  # an input of the traced functions, on which only draws depend
 _TRIALS = 32  # draws at which the effect of a mask is tested
 
 
@@ -43,8 +45,8 @@ class _Reader:
         survey = self.survey
         shapes = survey.shapes
         count = draws_wanted(sum(map(math.prod, shapes.values())))
-        seeds = {_SEED: np.arange(count, dtype=np.float64)}
-        drawn = Traced(self._draw, {_SEED: ()}).on_rows()(seeds)
+        seeds = {SEED: np.arange(count, dtype=np.float64)}
+        drawn = Traced(self._draw, {SEED: ()}).on_rows()(seeds)
         free = self._without_draws(self._free, survey.value_shapes).on_rows()
         draws = free(drawn)
         values = self._without_draws(self._values, shapes)
@@ -54,8 +56,9 @@ class _Reader:
             )
         data = self._at_observed(lambda site: site["value"])
         trials = {name: value[:_TRIALS] for name, value in drawn.items()}
-        corrections, notes = self._settle_masks(trials, data.inputs_of(data.results))
+        corrections, caveats = self._settle_masks(trials, data.inputs_of(data.results))
         first = {name: value[:1] for name, value in drawn.items()}
+        simulate = Traced(self._simulate, {**survey.value_shapes, SEED: ()})
         return LibraryModel(
             shapes=shapes,
             value_shapes=survey.value_shapes,
@@ -64,12 +67,14 @@ class _Reader:
             values=values.on_rows(),
             free=free,
             pointwise=self._at_observed(_log_prob).on_rows(),
+            simulate=simulate.on_rows(),
+            constants={},
             derived=[name for name in survey.named("deterministic") if name in values.results],
             observed=functools.cache(lambda: {k: v[0] for k, v in data.on_rows()(first).items()}),
             draws=draws,
             undrawn=[name for name in shapes if name in survey.undrawn - set(self._angles)],
             start={},
-            notes=notes + self._check_prior(draws),
+            caveats=caveats + self._check_prior(draws),
             dims=survey.dims,
             coords={},
         )
@@ -78,11 +83,11 @@ class _Reader:
 
     def _sites(self, point: Arrays) -> dict[str, Site]:
         return sites_at(
-            self._model, {name: point[name] for name in self.survey.shapes}, point[_SEED]
+            self._model, {name: point[name] for name in self.survey.shapes}, point[SEED]
         )
 
     def _draw(self, point: Arrays) -> Arrays:
-        sites = sites_at(self._model, {}, point[_SEED])
+        sites = sites_at(self._model, {}, point[SEED])
         return {name: sites[name]["value"] for name in self.survey.shapes}
 
     def _transform(self, site: Site) -> Any:
@@ -93,11 +98,30 @@ class _Reader:
         return {name: self._transform(sites[name]).inv(values[name]) for name in self.survey.shapes}
 
     def _values(self, point: Arrays) -> Arrays:
-        key = optional("jax", "numpyro").random.key(point[_SEED].astype("uint32"))
+        key = optional("jax", "numpyro").random.key(point[SEED].astype("uint32"))
         free = {name: point[name] for name in self.survey.shapes}
         seeded = self._numpyro.handlers.seed(self._model, key)
         found = self._util.constrain_fn(seeded, (), {}, free, return_deterministic=True)
         return {name: value for name, value in found.items() if _is_array(value)}
+
+    def _simulate(self, values: Arrays) -> Arrays:
+        """Draws each observed site that can be drawn, given the data that come before it.
+
+        Discrete sites are drawn afresh, which predicts new rows only if each row has its own.
+        """
+        random = optional("jax.random", "numpyro")
+        sites = self._sites(values)
+        if any(not sites[name]["cond_indep_stack"] for name in self._discrete):
+            return {}
+        key = random.fold_in(random.key(values[SEED].astype("uint32")), 1)
+        found = {}
+        for number, name in enumerate(self.survey.named("observed")):
+            fn = sites[name]["fn"]
+            shape = np.shape(sites[name]["value"])
+            batch = np.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+            with contextlib.suppress(Exception):
+                found[name] = fn.expand(batch).sample(random.fold_in(key, number))
+        return found
 
     def _summed(self) -> Any:
         if not self._discrete:
@@ -117,10 +141,10 @@ class _Reader:
 
     def _without_draws(self, function: Callable[[Arrays], Arrays], shapes: Shapes) -> Traced:
         """Traces those of a function's results that need no draw, as of a discrete site."""
-        traced = Traced(function, {**shapes, _SEED: ()})
+        traced = Traced(function, {**shapes, SEED: ()})
         kept = list(traced.results)
-        if _SEED in traced.inputs_of(kept):
-            kept = [name for name in kept if _SEED not in traced.inputs_of([name])]
+        if SEED in traced.inputs_of(kept):
+            kept = [name for name in kept if SEED not in traced.inputs_of([name])]
         return traced.only(kept, shapes)
 
     def _at_observed(self, read: Callable[[Site], Any]) -> Traced:
@@ -132,9 +156,9 @@ class _Reader:
 
     def _settle_masks(
         self, values: Arrays, imputed: set[str]
-    ) -> tuple[dict[str, float], list[str]]:
+    ) -> tuple[dict[str, float], list[Caveat]]:
         """Gives padding its prior back. It returns the constants that normalise masked discrete sites,
-        and warnings for the masked sites that nothing normalises.
+        and caveats for the masked sites that nothing normalises.
 
         An `imputed` site gets its density from the observed site that it fills in.
         """
@@ -147,7 +171,7 @@ class _Reader:
             return Traced(self._log_joint, self.survey.value_shapes)
 
         corrections = {}
-        notes = []
+        caveats = []
         as_given = log_joint({})
         continuous = [name for name in masked if name not in self._discrete]
         hidden = Traced(functools.partial(self._hidden, continuous), as_given.shapes).on_rows()(
@@ -157,23 +181,23 @@ class _Reader:
         padding = padding_in(as_given, values, hidden) if continuous else {}
         for name in continuous:
             if name not in imputed and (hidden[name] & ~padding[name]).any():
-                notes.append(improper(name))
+                caveats.append(improper(name))
         # Each masked element of a discrete site counts once for every value that it can take.
         before = as_given.on_rows()(values)[VALUE] if len(continuous) < len(masked) else None
         for name in (name for name in masked if name in self._discrete):
             change = log_joint({name: np.array(True)}).on_rows()(values)[VALUE] - before
             change = change[np.isfinite(before)]  # type: ignore[arg-type]
             if not len(change) or not np.allclose(change, change[0], 1e-9, 1e-6):
-                notes.append(unnormalised(name))
+                caveats.append(unnormalised(name))
             elif abs(change[0]) > 1e-6:
                 corrections[name] = float(change[0])
         self._model = adjusted(self._run, self._angles, padding)
-        return corrections, notes
+        return corrections, caveats
 
     def _hidden(self, names: list[str], values: Arrays) -> Arrays:
         """Which elements of these sites are masked."""
         jnp = optional("jax.numpy", "numpyro")
-        sites = self._sites(values | {_SEED: 0})
+        sites = self._sites(values | {SEED: 0})
         hidden = {name: jnp.zeros(self.survey.value_shapes[name], bool) for name in names}
         for name in names:
             for layer in layers(sites[name]["fn"]):
@@ -181,11 +205,11 @@ class _Reader:
                 hidden[name] |= ~mask.reshape((*mask.shape, *[1] * layer.event_dim))
         return hidden
 
-    def _check_prior(self, draws: Arrays) -> list[str]:
+    def _check_prior(self, draws: Arrays) -> list[Caveat]:
         survey = self.survey
-        notes = [improper(name) for name in survey.named("improper") if name not in self._angles]
+        caveats = [improper(name) for name in survey.named("improper") if name not in self._angles]
         doubtful = [name for name in survey.named("continuous") if name not in survey.standard]
-        notes += [
+        caveats += [
             not_checked(k, "it cannot be drawn from") for k in doubtful if k in survey.undrawn
         ]
         checked = [k for k in doubtful if k not in survey.undrawn and k not in survey.masked]
@@ -193,7 +217,7 @@ class _Reader:
         factors = survey.named("factor") if survey.named("observed") else []
         factors = [name for name in factors if name not in self._angles.values()]
         if not checked and not factors:
-            return notes
+            return caveats
 
         def terms(point: Arrays) -> Arrays:
             sites = self._sites(point | self._values(point))
@@ -211,7 +235,7 @@ class _Reader:
         checked, factors = (
             [k for k in names if k in traced.results] for names in (checked, factors)
         )
-        return notes + check_prior(traced.on_rows(), draws, checked, factors)
+        return caveats + check_prior(traced.on_rows(), draws, checked, factors)
 
 
 def _is_array(value: Any) -> bool:
@@ -233,5 +257,5 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not {type(model).__name__}")
     optional("numpyro", "numpyro")
-    with blamed("NumPyro model"):
+    with showing("loading the model"), blamed("NumPyro model"):
         return ModelTarget(_Reader(lambda: model(*args, **kwargs)).read())

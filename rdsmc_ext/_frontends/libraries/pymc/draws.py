@@ -1,14 +1,15 @@
-"""Draws from the prior of a PyMC model, given its data."""
+"""Draws from a PyMC model: its prior given its data, and new data given its parameters."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ...jax.tracing import precise
+from ...jax.tracing import Arrays, Shapes, precise
 from ...priors.check import draws_wanted
 from .graphs import Graph, compiled, has_scan
 from .variables import is_flat, op_of
@@ -71,3 +72,31 @@ def _draws(
         with contextlib.suppress(Exception), precise():
             return draw(compile(graph.inputs, outputs, random_seed=0, mode="JAX"))
     return draw(compiled(graph.inputs, outputs, interpreted=True))
+
+
+def simulator(
+    model: Any, rvs: Mapping[str, Any], shapes: Shapes
+) -> Callable[[Arrays, int], Arrays]:
+    """From rows of free coordinates and a seed to new values of the observed variables."""
+    from pymc.logprob.utils import replace_rvs_by_values
+    from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
+
+    inputs = {name: model.rvs_to_values[rv] for name, rv in rvs.items()}
+    observed = replace_rvs_by_values(
+        model.observed_RVs,
+        rvs_to_values={rv: model.rvs_to_values[rv] for rv in rvs.values()},
+        rvs_to_transforms={rv: model.rvs_to_transforms[rv] for rv in rvs.values()},
+    )
+    names = [rv.name for rv in model.observed_RVs]
+    graph = Graph(inputs, dict(zip(names, observed, strict=True)), shapes)
+    outputs = functools.cache(lambda: replace_rng_nodes(graph.outputs))
+    function = functools.cache(lambda: graph.in_pytensor(outputs(), interpreted=True))
+
+    def simulate(free: Arrays, seed: int) -> Arrays:
+        if not names:
+            return {}
+        built = function()
+        reseed_rngs(find_rng_nodes(outputs()), seed)
+        return dict(zip(names, built(free), strict=True))
+
+    return simulate
