@@ -43,7 +43,7 @@ def _normals(y: Any, scale: float, noise: Any = 1.0, loading: Any = 1.0) -> floa
 def overflowing(random: Random) -> Case:
     """A hierarchy under the vague priors of BUGS, whose draws overflow."""
     y = grouped_rows(random)
-    a = 10 ** random.uniform(-4, -2)
+    a = 10 ** random.uniform(-4, -1)
     own, law, power = [
         (D.Gamma(a, a), stats.gamma(a, scale=1 / a), -2),
         (D.InverseGamma(a, a), stats.invgamma(a, scale=a), 2),

@@ -91,7 +91,8 @@ def censored_counts(random: Random) -> Case:
     y = np.minimum(random.negative_binomial(cap, 0.5, 8), cap)
     y[:2] = cap, cap - int(cap**0.5)
     with pm.Model() as model:
-        counts = pm.NegativeBinomial.dist(n=cap, p=pm.Beta("p", cap, cap))
+        size = np.float64(cap)  # PyMC takes the lgamma of a plain number in float32
+        counts = pm.NegativeBinomial.dist(n=size, p=pm.Beta("p", size, size))
         pm.Censored("y", counts, lower=None, upper=cap, observed=y)
 
     def log_joint(p: Any) -> Any:

@@ -22,7 +22,6 @@ from rdsmc_ext import from_numpyro, from_pymc
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 Y = np.array([2.1, 3.4, 1.7])
 AXES = {
-    "pair": [("a", 1), ("a", 2), ("b", 1)],
     "day": pd.date_range("2024-03-30", periods=3, tz="Europe/Oslo"),
     "month": pd.period_range("2024-01", periods=3, freq="M"),
     "bin": pd.interval_range(0, 3),
@@ -80,8 +79,17 @@ def test_a_loaded_result_exports_its_data_and_labels_of_any_kind(fitted, tmp_pat
     back = loaded(fitted[1], tmp_path).to_datatree()
     for group in ("posterior", "observed_data", "constant_data"):
         assert back[group].identical(live[group])
-    assert list(back["constant_data"]["pair"].values) == AXES["pair"]
     assert list(back["constant_data"]["mixed"].values) == AXES["mixed"]
+
+
+def test_tuples_are_labels_too(tmp_path):
+    """PyMC's own export cannot hold them."""
+    pairs = [("a", 1), ("a", 2), ("b", 1)]
+    with pm.Model(coords={"pair": pairs}) as model:
+        pm.Normal("mu", dims="pair")
+    back = loaded(sample(from_pymc(model)), tmp_path)
+    assert list(back.to_arviz()["posterior"]["pair"].values) == pairs
+    assert next(iter(back.summary())) == "mu[(a, 1)]"
 
 
 def test_arviz_gets_chains_and_summaries_get_labels(fitted):

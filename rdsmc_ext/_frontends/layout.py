@@ -117,14 +117,20 @@ class Layout(Coordinates):
             return
         with Cast(torch.float64, torch.device("cpu")):
             values = mapped(self.model.values, free)
+        doubtful = []
         for name, u in free.items():
             if (u == u[0]).all():
                 self._undrawn.append(name)
                 self._unusable.append(name)
                 continue
             lost = (~u.isfinite()).reshape(len(u), -1).any(1).double().mean()
-            if lost > 0.1 or min(spread(u), spread(values[name].abs().log())) > _WIDEST_RANGE:
+            ranges = min(spread(u), spread(values[name].abs().log()))
+            if lost > 0.1 or ranges > _WIDEST_RANGE:
                 self._unusable.append(name)
+            elif ranges > _WIDEST_RANGE / 5 or spread(u) > EXTREME**6:
+                doubtful.append(name)
+        if self._unusable:  # these are then taken to be scaled by a power of one of those
+            self._unusable += doubtful
 
     def _drawn(self, count: int, seed: int) -> Named | None:
         with seeded(seed), torch.no_grad(), Cast(torch.float64, torch.device("cpu")), Guard(None):

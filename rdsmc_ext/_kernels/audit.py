@@ -22,9 +22,8 @@ from .problem import Backend
 Tensor = torch.Tensor
 
 _DEPTH = 20.0  # nats below the points that are known to matter, down to which differences count
-_SLOPE_ROOM = (
-    0.01  # libraries approximate some derivatives, and an error there only slows the chains
-)
+_SLOPE_ROOM = 0.01  # of the gradient's size. An error there only slows the chains
+_STEP = 1e-5  # of a central difference
 _ERROR_MARGIN = 50  # times the bound on our own rounding error
 
 
@@ -90,6 +89,17 @@ def _worth_a_look(values: Tensor, samples: int, count: int) -> Tensor:
     return rows[[row for row in dict.fromkeys(in_turn) if row is not None][:count]]
 
 
+def _ours_fits_better(library: Density, x: Tensor, ours: _Values, theirs: _Values) -> Tensor:
+    """Whether the library's own values side with our gradient. It approximates some derivatives."""
+    direction = (ours.gradient - theirs.gradient).nan_to_num(0, 0, 0)
+    step = _STEP * direction / direction.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    ahead, behind = (
+        library.values(x.double() + sign * step.to(x.device)).cpu() for sign in (1, -1)
+    )
+    own, other = (((g.gradient * step).sum(1) - (ahead - behind) / 2).abs() for g in (ours, theirs))
+    return own < other
+
+
 def _difference(
     density: Density, function: Function, x: Tensor, ours: _Values, level: Tensor | None
 ) -> str | None:
@@ -122,6 +132,11 @@ def _difference(
         error = _ERROR_MARGIN * error.where(ours.value[rows].isfinite(), 0).nan_to_num(0, 0)
         room[rows] += error
         slope_room[rows] += error
+    rows = wrong()
+    if len(rows := rows[gap[rows] <= room[rows]]):
+        slope_gap[
+            rows[_ours_fits_better(library, x[rows.to(x.device)], ours.at(rows), theirs.at(rows))]
+        ] = 0
     if not len(rows := wrong()):
         return None
     row = rows[0]
