@@ -13,6 +13,8 @@ from benchmarks.auto import modes
 from benchmarks.auto.faults import MODELS
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext import RDSMC, Param
+from rdsmc_ext._runtime.precision import StartAgain, check_for_noise
+from rdsmc_ext._runtime.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:Using the slower")]
 
@@ -188,3 +190,17 @@ def test_a_frozen_module_inside_a_closure():
         print(rdsmc_ext.compile_target(lambda x: -(frozen(x) ** 2).sum(-1)).dim)
     """
     assert finish(start_python(code)).strip() == "3"
+
+
+def test_a_difference_that_has_rounded_to_zero_is_noise():
+    """Far down a centred hierarchy's neck, every group equals the mean to the last bit."""
+
+    def target(x):
+        return -((x[:, 2:] - x[:, :1]) / x[:, 1:2].exp()).square().sum(1) / 2 - 3 * x[:, 1]
+
+    bound = rdsmc_ext.compile_target(target, 5, backend="stepwise", dtype=torch.float64)._bound
+    run = Run(bound, 0)
+    x = torch.tensor([[3.0, -5, 3, 3, 3], [3, -300, 3, 3, 3]], dtype=torch.float64)
+    check_for_noise(run, x[:1], run.values(x[:1]))
+    with pytest.raises(StartAgain):
+        check_for_noise(run, x, run.values(x))

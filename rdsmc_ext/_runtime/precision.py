@@ -40,8 +40,13 @@ def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
         return
     values, rows = values.double().topk(min(len(x), 11))
     x = x[rows].to(density.dtype)
-    exact = _in_float64(run, x)
-    error = density.value_and_error(x)[1] if exact is None else values - exact
+    if (exact := _in_float64(run, x)) is not None:
+        error = values - exact
+    else:
+        # A difference that has rounded to exactly 0 shows no error, but the next float up or down does.
+        ends = x.new_tensor([math.inf, -math.inf])[torch.arange(run.dim, device=x.device) % 2]
+        beside, error = density.value_and_error(x.nextafter(ends))
+        error = error.fmax(values - beside)
     if (values.isfinite() & (error > LOST_IN_ROUNDING + 1e-3 * values.abs())).any():
         raise StartAgain(True)
 

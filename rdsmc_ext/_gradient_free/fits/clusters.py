@@ -85,7 +85,9 @@ def m_step(x: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     size = (covariances * precision).sum((1, 2), True) / dim + (-counts / 2).exp() + 1e-12
     shrinkage = ((dim / counts) ** 1.5 + 1e-9).clamp(max=1)
     inflation = (1 + (dim + 2) / counts).clamp(max=2)
-    return masses, means, covariances.lerp(size * pooled, shrinkage) * inflation
+    covariances = covariances.lerp(size.abs() * pooled, shrinkage) * inflation
+    covariances.diagonal(0, 1, 2).mul_(1 + 1e-13 * dim)  # so that rounding leaves them a factor
+    return masses, means, covariances
 
 
 def _e_step(x: Tensor, masses: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
