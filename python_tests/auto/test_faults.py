@@ -204,3 +204,4 @@ def test_a_difference_that_has_rounded_to_zero_is_noise():
     check_for_noise(run, x[:1], run.values(x[:1]))
     with pytest.raises(StartAgain):
         check_for_noise(run, x, run.values(x))
+    assert Run(bound.sharpened(True), 0).values(x).tolist()[1] < 15 == run.values(x)[0]

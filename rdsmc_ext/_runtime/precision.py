@@ -6,6 +6,7 @@ import math
 
 import torch
 
+from .._target.rounding import nudged
 from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING
 from .run import Run
 
@@ -43,9 +44,7 @@ def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
     if (exact := _in_float64(run, x)) is not None:
         error = values - exact
     else:
-        # A difference that has rounded to exactly 0 shows no error, but the next float up or down does.
-        ends = x.new_tensor([math.inf, -math.inf])[torch.arange(run.dim, device=x.device) % 2]
-        beside, error = density.value_and_error(x.nextafter(ends))
+        beside, error = density.value_and_error(nudged(x))
         error = error.fmax(values - beside)
     if (values.isfinite() & (error > LOST_IN_ROUNDING + 1e-3 * values.abs())).any():
         raise StartAgain(True)

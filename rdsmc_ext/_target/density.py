@@ -20,7 +20,7 @@ from .mapping import ELEMENTS_AT_ONCE
 from .meter import Meter
 from .oracle import Oracle
 from .raising import is_raised_by_the_user
-from .rounding import Intermediates, without_noise
+from .rounding import Intermediates, nudged, without_noise
 
 Function = Callable[[Any], Any]
 
@@ -126,7 +126,9 @@ class Density:
 
     def _denoised(self, x: torch.Tensor, differentiate: bool) -> Any:
         value, gradient, error = self._evaluate(x, differentiate or self.denoised, self.denoised)
-        return without_noise(value, error) if self.denoised else value, gradient, error
+        if self.denoised:
+            value = without_noise(value, error, self._evaluate(nudged(x), False, False)[0])
+        return value, gradient, error
 
     def _evaluate(self, x: torch.Tensor, differentiate: bool, analyse: bool) -> Any:
         if analyse and x.dim() == 2 and self.batching == "loop":

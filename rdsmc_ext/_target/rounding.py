@@ -53,6 +53,17 @@ class Intermediates(DispatchMode):
         return gradient, total * torch.finfo(value.dtype).eps
 
 
-def without_noise(value: Tensor, error: Tensor) -> Tensor:
+def nudged(x: Tensor) -> Tensor:
+    """The points, moved by a few units in the last place of each coordinate.
+
+    The bound is blind to a difference that has rounded to exactly 0, as far down a hierarchy's neck.
+    The value there is noise all the same, and collapses at such a neighbour.
+    """
+    places = torch.arange(x.shape[-1], device=x.device) % 5 - 2
+    return x * (1 + places.to(x.dtype) * torch.finfo(x.dtype).eps)
+
+
+def without_noise(value: Tensor, error: Tensor, at_nudged: Tensor) -> Tensor:
     """Where a value is only rounding noise, lowers it to the least that it may stand for."""
-    return torch.where(error > _NOISE, value - _MARGIN * error, value)
+    value = torch.where(error > _NOISE, value - _MARGIN * error, value)
+    return torch.where(at_nudged < value - _MARGIN * _NOISE, at_nudged, value)
