@@ -145,7 +145,9 @@ def parts(options: argparse.Namespace) -> None:
     """The weights and reductions with no moves, and resampling."""
     case = standard.two_mode(16)
     bound = [
-        rdsmc_ext.compile_target(case.target, backend=b, device=options.device)._bound.backend
+        rdsmc_ext.compile_target(
+            case.target, case.dim, backend=b, device=options.device
+        )._bound.backend
         for b in ("fused", "stepwise", "eager")
     ]
     problem = Problem(4096, chains=32, moves=0)

@@ -35,6 +35,7 @@ def test_a_finished_checkpoint_is_not_given_for_a_call_with_init_or_a_score(tmp_
         lambda x: -((Y - x) ** 2).sum(1),
         lambda x: -((x - Y) ** 2).sum(1) - (x**2).sum(1),
         lambda x: D.Normal(x, 1).log_prob(Y).sum(1),
+        lambda x: -((x / Y - 1) ** 2).sum(1),
         lambda x: -((ROWS - x[:, None]) ** 2).sum((1, 2)),
     ],
 )
@@ -47,10 +48,11 @@ def test_one_mean_of_five_data_is_not_taken_for_five_dimensions(target):
     "target",
     [
         lambda x: D.Normal(Y, 1).log_prob(x).sum(1),
+        lambda x: -((x / Y) ** 2).sum(1),
         lambda x: (-((x[:, None] - ROWS) ** 2).sum(2)).logsumexp(1),
     ],
 )
-def test_a_distributions_value_or_a_mixtures_point_leaves_no_doubt(target):
+def test_a_value_scales_alone_or_a_mixture_leave_no_doubt(target):
     assert compile_target(target, backend="eager").dim == 5
 
 

@@ -71,6 +71,7 @@ def test_two_large_basins_that_the_first_climbs_passed_by():
     assert_log_z(published.solve(problem, 5108), problem.log_z)
 
 
+@pytest.mark.slow
 def test_known_tops_do_not_hide_a_mode_that_was_not_climbed(monkeypatch):
     climb = basins.tops_above
     monkeypatch.setattr(

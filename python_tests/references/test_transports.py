@@ -119,6 +119,7 @@ def test_a_hierarchy_with_two_modes(seed):
     assert_within(result.summary()["x[0]"]["mean"], 5, result.summary()["x[0]"]["mcse"])
 
 
+@pytest.mark.slow
 def test_heavy_tailed_modes_all_keep_their_weight():
     result = rdsmc_ext.sample(hard_targets.student_modes(30).target, dim=30, seed=0)
     assert result.reliable

@@ -23,6 +23,8 @@ class Source:
     values: Tensor
 
     def check_unchanged(self) -> None:
+        if self.model.oracle:  # another library's model was copied, with its data as they were
+            return
         now = replace(self.density, meter=Meter()).values(self.x).double()
         if not torch.allclose(now, self.values, 1e-5, 0.02):
             raise ValueError(

@@ -23,6 +23,7 @@ class FirstBroadcast(DispatchMode):
             False  # whether the point was then the `value` of a distribution's log_prob
         )
         self.against_rows = False  # whether the other operand held several rows of that width
+        self.divided = False  # whether the point was divided by the other operand
 
     def __torch_dispatch__(self, op: Op, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not self._seen and (
@@ -34,6 +35,7 @@ class FirstBroadcast(DispatchMode):
             if (wide or expands) and any(t.shape[-1] == 1 for t in tensors):
                 self._seen = True
                 self.as_a_value = _within_log_prob_of_a_narrow_value()
+                self.divided = op.overloadpacket.__name__ == "div" and tensors[0].shape[-1] == 1
                 self.against_rows = any(t.numel() > self._width for t in wide)
         return op(*args, **(kwargs or {}))
 

@@ -322,17 +322,19 @@ def _rules_out_one(density: Density, width: int) -> bool:
     """Whether a target that runs at this width, and at width 1 by broadcasting, must mean the former.
 
     To the shapes, five coordinates around five centres look just like one mean of five data. There is
-    no doubt only if the point is the value of a distribution, or if it meets whole rows of a matrix and
-    its coordinates interact, as in a mixture.
+    no doubt only if the point is the value of a distribution, if it is only divided by scales, or if it
+    meets whole rows of a matrix and its coordinates interact, as in a mixture.
     """
     narrow = replace(density, dim=1)
     with FirstBroadcast(width) as seen:
         x = _batch(narrow)
         narrow.evaluate(x if density.batching == "native" else x[0], False)
-    if seen.as_a_value or not seen.against_rows:
+    if seen.as_a_value or not (seen.divided or seen.against_rows):
         return seen.as_a_value
     wide = replace(density, dim=width)
     first, second = trial_points(24, wide, (1.0, 10.0, 100.0)).chunk(2)
+    if not seen.against_rows:  # with no data to centre it, the density is even
+        return torch.allclose(wide.values(first), wide.values(-first))
     crossed = (torch.cat([a[:, :1], b[:, 1:]], 1) for a, b in ((first, second), (second, first)))
     a, b, c, d = (wide.values(x).double() for x in (first, second, *crossed))
     return bool(((a + b - c - d).abs() > 1e-4 * (1 + a.abs() + b.abs())).any())
