@@ -8,7 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from helpers import assert_within
+from helpers import assert_mean, assert_within
 from scipy import stats
 from torch import distributions as D
 
@@ -185,5 +185,5 @@ def test_the_ess_matches_the_spread_over_seeds_and_arvizs():
     assert_within(
         ours * np.mean([row["mean"] ** 2 for row in rows]), 1, math.sqrt(2 / len(rows)), 3
     )
-    theirs = [float(arviz.ess(run.to_arviz())["x"][1]) for run in runs[:6]]
-    assert all(0.5 < a / row["ess"] < 2 for a, row in zip(theirs, rows, strict=False))
+    theirs = [float(arviz.ess(run.to_arviz())["x"][1]) for run in runs]
+    assert_mean([a / row["ess"] for a, row in zip(theirs, rows, strict=True)], 1, 0.1)
