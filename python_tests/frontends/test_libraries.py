@@ -206,6 +206,28 @@ def test_data_are_read_when_a_numpyro_target_is_made():
     assert target._model.observed()["y"].tolist() == Y.tolist()
 
 
+@pytest.mark.parametrize("float32_first", [True, False])
+def test_runs_in_float32_on_the_same_arrays_neither_round_ours_nor_fail(float32_first):
+    group = np.array([0, 1, 1])
+    times = 1.7e9 + np.array([1.0, 2, 3])
+
+    def model():
+        mu = numpyro.sample("mu", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(mu[group] + 1.7e9, 1), obs=times)
+
+    def theirs():
+        return jax.make_jaxpr(lambda mu: numpyro.infer.util.log_density(model, (), {}, mu)[0])(
+            {"mu": jnp.zeros(2)}
+        )
+
+    traces = [theirs()] if float32_first else []  # JAX's memory lasts as long as a trace does
+    target = rdsmc_ext.compile_target(from_numpyro(model), backend="eager")
+    traces.append(theirs())
+    assert traces[-1].out_avals[0].dtype == np.float32
+    expected = stats.norm.logpdf([0, 0, 1, 2, 3]).sum()
+    assert float(target.value_and_grad([0.0, 0.0])[0]) == pytest.approx(expected)
+
+
 def test_pymc_data_keep_their_digits_while_jax_is_in_float32():
     with pm.Model() as model:
         pm.Normal("y", 1.7e9 + pm.Normal("mu", 0, 5), 1, observed=1.7e9 + Y)

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import sys
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ Arrays = dict[str, Any]
 Result = TypeVar("Result")
 
 _BLOCK = 64  # rows in each call of a compiled function, so that one build serves any batch
+_PATCHING = threading.RLock()
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # These insist that their operands' dtypes match, where jax.numpy would promote them.
 _STRICT = (
@@ -31,8 +33,32 @@ _WIDER = {"float16": "float64", "float32": "float64", "int32": "int64", "complex
 def precise() -> Iterator[Any]:
     """Yields JAX, with float64 switched on for this block and this thread alone."""
     jax = optional("jax", "jax")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), _own_conversions(optional("jax._src.dtypes", "jax")):
         yield jax
+
+
+@contextlib.contextmanager
+def _own_conversions(dtypes: Any) -> Iterator[None]:
+    """Has JAX convert a view of each NumPy array, and not the array itself.
+
+    JAX remembers each array's conversion, whichever precision was on. So after the user's own run in
+    float32 we would get rounded data, and after ours their next run would get 64 bits and fail.
+    """
+    views: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each array is kept, so its id is too
+
+    def through_a_view(value: Any) -> Any:
+        if type(value) is np.ndarray and threading.get_ident() == thread:
+            value = views.setdefault(id(value), (value, value.view()))[1]
+        return convert(value)
+
+    thread = threading.get_ident()
+    with _PATCHING:
+        convert: Any = getattr(dtypes, "canonicalize_value", None)  # which is private
+        dtypes.canonicalize_value = through_a_view
+        try:
+            yield
+        finally:
+            dtypes.canonicalize_value = convert
 
 
 def widened(tree: Any) -> Any:
