@@ -123,6 +123,14 @@ def test_mass_at_an_edge_counts(kind):
     assert_log_z(result, truth)
 
 
+@pytest.mark.parametrize("family", [D.Gamma, D.InverseGamma])
+@pytest.mark.parametrize("shape", [1e-2, 1e-3, 1e-5])
+def test_a_vague_scale_and_all_that_it_scales_start_near_the_origin(family, shape):
+    power = -0.5 if family is D.Gamma else 0.5
+    layout = Layout(Priors({"s": family(shape, shape), "x": lambda s: D.Normal(0.0, s**power)}))
+    assert layout.as_samples(layout.draw(100, 0)).abs().max() <= 2
+
+
 def test_no_chain_starts_where_the_prior_rules_it_out(monkeypatch):
     seen = []
     start_at = starts.start_at

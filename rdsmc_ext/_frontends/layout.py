@@ -18,6 +18,7 @@ from .interface import FrontEnd, Model, near_the_start
 from .transforms import MARGIN, Shape, bounds_of
 
 _WIDEST_RANGE = 100.0  # of the logarithm of a value, beyond which a prior's draws are no starts
+_CLIPPED = 600.0  # a logarithm that only a value at the end of float64's range has
 _PUSHES = (1.0, 1.5, 2.25)  # factors on the free coordinates, under which values must still change
 _WIDER_MARGIN = 16.0
 _CHANGE = 1e-3  # of the log density, from which the wider margin counts as felt
@@ -124,7 +125,9 @@ class Layout(Coordinates):
                 self._unusable.append(name)
                 continue
             lost = (~u.isfinite()).reshape(len(u), -1).any(1).double().mean()
-            ranges = min(spread(u), spread(values[name].abs().log()))
+            logs = values[name].abs().log()
+            clipped = ((logs.abs() > _CLIPPED) & logs.isfinite()).double().mean() > 0.1
+            ranges = spread(u) if clipped else min(spread(u), spread(logs))
             if lost > 0.1 or ranges > _WIDEST_RANGE:
                 self._unusable.append(name)
             elif ranges > _WIDEST_RANGE / 5 or spread(u) > EXTREME**6:

@@ -13,7 +13,7 @@ import numpy as np
 from ...._messages import TargetError, optional
 from ...._runtime.progress import showing
 from ...caveats import Caveat, improper, not_checked, unnormalised
-from ...jax.tracing import Arrays, Shapes, Traced, blamed
+from ...jax.tracing import Arrays, Shapes, Traced, blamed, precise, widened
 from ...layout import ModelTarget
 from ...priors.check import draws_wanted
 from ..density import VALUE, in_jax
@@ -242,6 +242,10 @@ def _is_array(value: Any) -> bool:
     return hasattr(value, "dtype") or isinstance(value, int | float)
 
 
+def _widened_if_array(value: Any) -> Any:
+    return widened(value) if hasattr(value, "dtype") else value
+
+
 def _log_prob(site: Site) -> Any:
     return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
 
@@ -257,5 +261,8 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, not {type(model).__name__}")
     optional("numpyro", "numpyro")
+    with precise():  # so that JAX, like the translation, does not compute on the data in float32
+        args = tuple(map(_widened_if_array, args))
+        kwargs = {name: _widened_if_array(value) for name, value in kwargs.items()}
     with showing("loading the model"), blamed("NumPyro model"):
         return ModelTarget(_Reader(lambda: model(*args, **kwargs)).read())
