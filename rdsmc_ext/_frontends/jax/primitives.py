@@ -61,7 +61,7 @@ def _doubling(combine: Rule) -> Rule:
 
     def run(x: Tensor, axis: int) -> Tensor:
         length = x.shape[axis]
-        for shift in (1 << k for k in range((length - 1).bit_length())):
+        for shift in (1 << k for k in range(max(0, length - 1).bit_length())):
             later = combine(
                 x.narrow(axis, shift, length - shift), x.narrow(axis, 0, length - shift)
             )
