@@ -21,6 +21,7 @@ from torch import Tensor
 
 import rdsmc_ext
 from rdsmc_ext import _core
+from rdsmc_ext._compiler.program import self_contained
 from rdsmc_ext._compiler.toolchain import build_library
 from rdsmc_ext._kernels.eager import Eager
 from rdsmc_ext._kernels.problem import Backend, Problem
@@ -198,10 +199,7 @@ def _with_products(options: argparse.Namespace) -> Iterator[tuple[str, Case]]:
 def yardsticks(options: argparse.Namespace) -> None:
     """Against this CPU's multiply-add peak, and against a hand-written funnel kernel."""
     funnel, threads = standard.funnel(9), torch.get_num_threads()
-    source = (
-        rdsmc_ext.compile_target(funnel.target, 10).source()
-        + (Path(__file__).parent / "baselines/yardsticks.cpp").read_text()
-    )
+    source = self_contained((Path(__file__).parent / "baselines/yardsticks.cpp").read_text())
     library = ctypes.CDLL(str(build_library(source)))
     library.fma_peak.restype = library.funnel_mala.restype = ctypes.c_double
 

@@ -3,6 +3,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <chrono>
+
 #include "cpu/launch.h"
 #include "cpu/threads.h"
 #include "cuda/driver.h"
@@ -106,32 +108,45 @@ void bind_jobs(py::module_& module) {
   module.def("chain_size", [](i64 dim) { return chain_size(dim); });
 }
 
-// Releases the GIL, and takes it back now and then to let Python's signal handlers raise.
-template <PackKernel Exports::* Kernel>
-void run_interruptibly(const Library& library, const Job& job, int threads) {
-  bool finished;
+// Releases the GIL, and takes it back now and then to let Python's signal handlers raise. It
+// returns false if it was cut off after so many seconds.
+template <PackKernel Chains::* Kernel>
+bool run_interruptibly(const Chains& chains, const CompiledTarget& target, const Job& job,
+                       int threads, double seconds) {
+  if (chains.width != target.width) throw std::runtime_error("it is for another instruction set");
+  const auto start = std::chrono::steady_clock::now();
+  bool signalled = false, finished;
   {
     const py::gil_scoped_release released;
-    finished = library.run(library.exports().*Kernel, job, threads, [] {
+    finished = run_packs(chains.*Kernel, target, job, threads, [&] {
       const py::gil_scoped_acquire held;
-      return PyErr_CheckSignals() != 0;
+      signalled = PyErr_CheckSignals() != 0;
+      const std::chrono::duration<double> passed = std::chrono::steady_clock::now() - start;
+      return signalled || passed.count() > seconds;
     });
   }
-  if (!finished) throw py::error_already_set();
+  if (signalled) throw py::error_already_set();
+  return finished;
 }
 
 void bind_cpu(py::module_& module) {
+  constexpr auto kInternal = py::return_value_policy::reference_internal;
+  py::class_<CompiledTarget>(module, "CompiledTarget")
+      .def_readonly("width", &CompiledTarget::width)
+      .def_readonly("memory_bytes", &CompiledTarget::memory_bytes);
+  py::class_<Chains>(module, "Chains")
+      .def_readonly("width", &Chains::width)
+      .def("ais", &run_interruptibly<&Chains::ais>)
+      .def("evaluate", &run_interruptibly<&Chains::evaluate>);
   py::class_<Prebuilt>(module, "Prebuilt")
       .def_readonly("name", &Prebuilt::name)
-      .def("width", [](const Prebuilt& kernels, bool float64) { return kernels.width[float64]; })
+      .def("chains", [](const Prebuilt& kernels, bool float64) { return kernels.chains[float64]; })
       .def("advance", &advance, WithoutGil())
       .def("resample", &resample, WithoutGil());
   py::class_<Library>(module, "Library")
       .def(py::init<const std::string&>())
-      .def_property_readonly("width",
-                             [](const Library& library) { return library.exports().width; })
-      .def("ais", &run_interruptibly<&Exports::ais>)
-      .def("evaluate", &run_interruptibly<&Exports::evaluate>);
+      .def("target", &Library::target, kInternal)
+      .def("chains", &Library::chains, kInternal);
   module.def("supported_kernels", &supported_kernels, py::return_value_policy::reference);
   module.def("reduce", &reduce, WithoutGil());
   module.def("flush_subnormals", &flush_subnormals);

@@ -28,12 +28,12 @@ _BARE = """
 extern "C" __attribute__((visibility("default"))) long long bare_gradients(
     long long count, const float* x, rdsmc::V* memory, const float* data, const int* indices) {
   using namespace rdsmc;
-  const Row<V, 1> point{memory}, gradient = point + Target::kDim;
-  for (int i = 0; i < Target::kDim; ++i) point[i] = V(x[i]);
+  V *point = memory, *gradient = point + kTurns * Target::kDim, value[kTurns];
+  for (int i = 0; i < kTurns * Target::kDim; ++i) point[i] = V(x[i / kTurns]);
   for (long long pass = 0; pass < count; ++pass) {
-    Linked<V, 0>::evaluate(point, gradient, gradient + Target::kDim, data, indices, false);
+    rdsmc_target.gradient(value, point, gradient, gradient + kTurns * Target::kDim, data, indices);
   }
-  return count * V::kWidth;
+  return count * rdsmc_target.width;
 }
 """
 _CHAINS = 64
@@ -41,9 +41,9 @@ _CHAINS = 64
 
 def _bare(target: rdsmc_ext.Target, x: torch.Tensor, count: int) -> Work:
     backend: Any = target._bound.backend
-    halves = target._bound.trace().unit("cpu").halves
-    library = ctypes.CDLL(str(build_library(halves[0] + _BARE, halves[1])))
-    arrays = (x.float(), torch.zeros(64 * backend._memory), backend._data, backend._indices)
+    unit = target._bound.trace().unit("cpu")
+    library = ctypes.CDLL(str(build_library(unit.source + _BARE)))
+    arrays = (x.float(), torch.zeros(64 * unit.memory), backend._data, backend._indices)
 
     def run() -> int:
         before = rdsmc_ext._core.flush_subnormals(True)

@@ -1,6 +1,9 @@
-// Hand-written code that the generated kernels are measured against. It follows the generated
-// source of any target, for the lane maths and the generator.
+// Hand-written code that the generated kernels are measured against.
+#include "kernels/ais.h"
+
 namespace rdsmc {
+
+using V = Lanes<float>;
 
 // Multiply-adds with nothing else in the way. Returns the floating-point operations done.
 extern "C" __attribute__((visibility("default"))) double fma_peak(long long count, float* sink) {

@@ -37,7 +37,7 @@ std::vector<const Prebuilt*> supported_kernels() {
 }
 
 void advance(const Prebuilt& kernels, const Job& job, bool float64, int threads) {
-  const i64 width = kernels.width[float64];
+  const i64 width = kernels.chains[float64].width;
   const auto run = [&](i64 count, const Task& task) {
     run_tasks_beside_torch(count, threads, task);
   };
@@ -98,24 +98,24 @@ double resample(const Prebuilt& kernels, const Resampling& job, int threads) {
   return top;
 }
 
+bool run_packs(PackKernel kernel, const CompiledTarget& target, const Job& job, int threads,
+               const std::function<bool()>& interrupted) {
+  const auto task = [&](i64 pack, int worker, const int* stop) {
+    kernel(&target, &job, pack, pointer<char>(job.workspace) + worker * target.memory_bytes, stop);
+  };
+  return run_tasks(divide_up(job.particles * job.slots, target.width), threads, task, interrupted);
+}
+
 Library::Library(const std::string& path) : handle_(dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL)) {
   if (!handle_) throw std::runtime_error(dlerror());
-  exports_ = static_cast<const Exports*>(dlsym(handle_, "rdsmc_exports"));
-  if (!exports_ || exports_->job_bytes != sizeof(Job)) {
-    dlclose(handle_);
-    throw std::runtime_error(path + " was not built for this version of rdsmc_ext");
-  }
 }
 
 Library::~Library() { dlclose(handle_); }
 
-bool Library::run(PackKernel kernel, const Job& job, int threads,
-                  const std::function<bool()>& interrupted) const {
-  const auto task = [&](i64 pack, int worker, const int* stop) {
-    kernel(&job, pack, pointer<char>(job.workspace) + worker * exports_->memory_bytes, stop);
-  };
-  return run_tasks(divide_up(job.particles * job.slots, exports_->width), threads, task,
-                   interrupted);
+const void* Library::find(const char* name) const {
+  const void* address = dlsym(handle_, name);
+  if (!address) throw std::runtime_error(std::string("the library exports no ") + name);
+  return address;
 }
 
 }  // namespace rdsmc

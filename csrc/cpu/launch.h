@@ -21,7 +21,11 @@ void reduce(const Reduction& job, bool float64, int threads);
 // Returns the largest log weight. Unless that is finite, it draws nothing.
 double resample(const Prebuilt& kernels, const Resampling& job, int threads);
 
-// A compiled target, loaded from a shared library.
+// Runs one of the fused kernels. Returns false if `interrupted` ended the run early.
+bool run_packs(PackKernel kernel, const CompiledTarget& target, const Job& job, int threads,
+               const std::function<bool()>& interrupted);
+
+// A shared library that was built at run time. It holds a target, or chains.
 class Library {
  public:
   explicit Library(const std::string& path);
@@ -29,14 +33,15 @@ class Library {
   Library(const Library&) = delete;
   Library& operator=(const Library&) = delete;
 
-  const Exports& exports() const { return *exports_; }
-  // Returns false if `interrupted` ended the run early.
-  bool run(PackKernel kernel, const Job& job, int threads,
-           const std::function<bool()>& interrupted) const;
+  const CompiledTarget& target() const {
+    return *static_cast<const CompiledTarget*>(find("rdsmc_target"));
+  }
+  const Chains& chains() const { return *static_cast<const Chains*>(find("rdsmc_chains")); }
 
  private:
+  const void* find(const char* name) const;
+
   void* handle_;
-  const Exports* exports_;
 };
 
 }  // namespace rdsmc

@@ -2,7 +2,7 @@
 // standard header, whose inline functions the linker could share with code for a lesser CPU.
 #include "prebuilt.h"
 
-#include "../kernels/ais.h"
+#include "chains.h"
 
 namespace rdsmc {
 namespace {
@@ -59,7 +59,7 @@ i64 running_sums(const double* log_weights, i64 count, double top, double unit, 
 }  // namespace
 
 const Prebuilt RDSMC_TABLE = {RDSMC_TABLE_NAME,
-                              {Lanes<float>::kWidth, Doubles::kWidth},
+                              {kChains<float, 0>, kChains<double, 0>},
                               {advance<Lanes<float>>, advance<Doubles>},
                               largest,
                               running_sums};

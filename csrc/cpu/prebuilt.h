@@ -1,14 +1,14 @@
-// The kernels that need no target, built once for each instruction set.
+// The kernels that hold no target, built once for each instruction set.
 #pragma once
 
-#include "../kernels/job.h"
+#include "entry.h"
 
 namespace rdsmc {
 
 struct Prebuilt {
   const char* name;
   // Both are indexed by whether the job is in float64.
-  i64 width[2];
+  Chains chains[2];
   void (*advance[2])(const Job* job, i64 first_pack, i64 end_pack);
   double (*largest)(const double* values, i64 count);
   // Writes the running sums of the integer weights, and returns the last.

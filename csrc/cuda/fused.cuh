@@ -41,14 +41,14 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_ais(const Job job) {
   if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
-  ais_fused<Target>(job, item_index(), memory, row_of_chain(job.records, record_size(job)),
-                    [] { return false; });
+  ais_fused(Target{}, job, item_index(), memory, row_of_chain(job.records, record_size(job)),
+            [] { return false; });
 }
 
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_evaluate(const Job job) {
   if (item_index() >= job.particles) return;
   RDSMC_CHAIN_MEMORY(memory);
-  evaluate_fused<Target>(job, item_index(), memory);
+  evaluate_fused(Target{}, job, item_index(), memory);
 }
 
 }  // namespace rdsmc

@@ -13,8 +13,8 @@ namespace {
 
 // Whole chains, with the compiled `Target` inside. `stopped()` is polled at every evaluation.
 template <class Target, class V, int Stride, int RecordStride, class Stopped>
-RDSMC_INLINE void ais_fused(const Job& job, i64 first_item, Row<V, Stride> memory,
-                            Row<V, RecordStride> record, Stopped stopped) {
+RDSMC_INLINE void ais_fused(const Target& target, const Job& job, i64 first_item,
+                            Row<V, Stride> memory, Row<V, RecordStride> record, Stopped stopped) {
   AisChain<V, Target::kDim, Stride, RecordStride> chain(job, first_item, memory, memory, record);
   const auto* data = pointer<const typename V::Scalar>(job.data);
   const auto* indices = pointer<const i32>(job.indices);
@@ -29,7 +29,7 @@ RDSMC_INLINE void ais_fused(const Job& job, i64 first_item, Row<V, Stride> memor
       const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
                  scratch = chain.row(kChainRows);
       Team::barrier();
-      const V value = Target::evaluate(point, gradient, scratch, data, indices, !at.midway(job));
+      const V value = target.evaluate(point, gradient, scratch, data, indices, !at.midway(job));
       Team::barrier();
       chain.settle(at, value);
     }
@@ -39,17 +39,19 @@ RDSMC_INLINE void ais_fused(const Job& job, i64 first_item, Row<V, Stride> memor
 
 // The compiled target alone, at `job.points`.
 template <class Target, class V, int Stride>
-RDSMC_INLINE void evaluate_fused(const Job& job, i64 first_item, Row<V, Stride> memory) {
+RDSMC_INLINE void evaluate_fused(const Target& target, const Job& job, i64 first_item,
+                                 Row<V, Stride> memory) {
   const Items<V> items(first_item, job.particles, 1);
-  const auto point = memory, gradient = point + Target::kDim, scratch = gradient + Target::kDim;
-  items.read_row(job.points, Target::kDim, point);
+  const int dim = Target::kDim ? Target::kDim : static_cast<int>(job.dim);
+  const auto point = memory, gradient = point + dim, scratch = gradient + dim;
+  items.read_row(job.points, dim, point);
   Team::barrier();
   const V value =
-      Target::evaluate(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
-                       pointer<const i32>(job.indices), true);
+      target.evaluate(point, gradient, scratch, pointer<const typename V::Scalar>(job.data),
+                      pointer<const i32>(job.indices), true);
   Team::barrier();
   items.write(job.values, 0, value);
-  items.write_row(job.gradients, Target::kDim, gradient);
+  items.write_row(job.gradients, dim, gradient);
 }
 
 // What happens between two evaluations by torch: settle the last one, then propose the next or,

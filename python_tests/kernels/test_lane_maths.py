@@ -13,6 +13,7 @@ from helpers import ROOT
 
 import rdsmc_ext
 from rdsmc_ext import _core
+from rdsmc_ext._compiler.program import self_contained
 from rdsmc_ext._kernels.eager import Eager
 from rdsmc_ext._kernels.noise import KernelNoise
 from rdsmc_ext._kernels.problem import Problem
@@ -68,7 +69,8 @@ def harness(request, tmp_path_factory):
     ):
         pytest.skip(f"{request.param} cannot be built or run here")
     folder = tmp_path_factory.mktemp("harness")
-    source = rdsmc_ext.compile_target(no_data, 3, backend="eager").source("cpu")
+    unit = rdsmc_ext.compile_target(no_data, 3, backend="eager")._bound.trace().unit("cpu")
+    source = self_contained(unit.text + '#include "cpu/chains.h"\n')
     (folder / "all.cpp").write_text(source + (ROOT / "python_tests/native/harness.cpp").read_text())
     options = ["-std=c++17", "-O1", "-ffp-contract=fast", "-fexpensive-optimizations", "-w", *flags]
     subprocess.run([compiler, *options, "all.cpp", "-o", "harness"], cwd=folder, check=True)

@@ -27,7 +27,7 @@ int apply(const std::string& name) {
 
 int ais() {
   constexpr int kChains = 16, kFields = kRecordScalars + kRecordRows * Target::kDim, kStop = 0;
-  std::vector<V> memory(rdsmc_exports.memory_bytes / sizeof(V)), records(kChains * kFields);
+  std::vector<V> memory(rdsmc_target.memory_bytes / sizeof(V)), records(kChains * kFields);
   const Real step = 0.5, spread = 1;
   Job job{};
   job.dim = Target::kDim, job.particles = kChains, job.levels = 3, job.leapfrogs = 2,
@@ -38,7 +38,7 @@ int ais() {
   job.records = reinterpret_cast<u64>(records.data());
   for (int chain = 0; chain < kChains; ++chain) {
     const int pack = chain / V::kWidth, lane = chain % V::kWidth;
-    if (lane == 0) rdsmc_exports.ais(&job, pack, memory.data(), &kStop);
+    if (lane == 0) ais_pack<V, 0>(&rdsmc_target, &job, pack, memory.data(), &kStop);
     const V* record = records.data() + pack * kFields;
     std::printf("%.9g %.9g\n", record[kLargestLogWeight].get(lane),
                 record[kRecordScalars + kPick * Target::kDim].get(lane));

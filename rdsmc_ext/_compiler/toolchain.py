@@ -9,7 +9,6 @@ import shlex
 import shutil
 import signal
 import subprocess
-from collections.abc import Callable
 from pathlib import Path
 
 from .cache import cached
@@ -38,7 +37,7 @@ def _command() -> tuple[str, ...]:
     )
 
 
-def _run(*command: str, meanwhile: Callable[[], object] = lambda: None) -> str:
+def _run(*command: str) -> str:
     try:
         process = subprocess.Popen(
             command,
@@ -55,7 +54,6 @@ def _run(*command: str, meanwhile: Callable[[], object] = lambda: None) -> str:
         ) from None
     with process:
         try:
-            meanwhile()
             output = process.communicate(timeout=_TIME_LIMIT)[0]
         except subprocess.TimeoutExpired:
             raise Unsupported(f"the C++ compiler took over {_TIME_LIMIT} s") from None
@@ -74,26 +72,12 @@ def _identity(command: tuple[str, ...]) -> str:
     return "\n".join(sorted(_run(*command, "-E", "-dM", "-x", "c++", os.devnull).splitlines()))
 
 
-def build_library(source: str, shared: str | None = None) -> Path:
-    """A `shared` source is built at the same time, linked in, and cached for other libraries too."""
+def build_library(source: str) -> Path:
     command = _command()
-    recipe, objects = f"{command}\n{_identity(command)}", []
-
-    def written(binary: Path, *arguments: str | Path, **options: Callable[[], object]) -> Path:
-        _run(*command, *map(str, arguments), "-o", str(binary), **options)
-        if not binary.exists():
-            raise Unsupported(f"the C++ compiler {command[0]} wrote no library")
-        return binary
-
-    def build_object(text: Path, binary: Path) -> None:
-        written(binary, "-c", text)
-
-    def build_shared() -> None:
-        if shared is not None:
-            objects.append(cached(shared, recipe, (".cpp", ".o"), build_object))
 
     def build(text: Path, binary: Path) -> None:
-        own = written(binary.with_suffix(".o"), "-c", text, meanwhile=build_shared)
-        written(binary, own, *objects)
+        _run(*command, str(text), "-o", str(binary))
+        if not binary.exists():
+            raise Unsupported(f"the C++ compiler {command[0]} wrote no library")
 
-    return cached(source, f"{recipe}\n{shared}", (".cpp", ".so"), build)
+    return cached(source, f"{command}\n{_identity(command)}", (".cpp", ".so"), build)

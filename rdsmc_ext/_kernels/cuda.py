@@ -107,13 +107,18 @@ class _CudaCompiled:
         self._module = module
         self._threads = unit.threads
         self._chains = unit.chains
+        self._memory = unit.memory
         self.width = WARP // unit.threads * unit.chains
 
-    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
+    def run(
+        self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
+    ) -> bool:
+        """A launch cannot be cut off, so the caller keeps each one short."""
         # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
         items = job.particles * job.slots
-        workspace = like.new_empty(_blocks(items, self.width) * self.width * memory)
+        workspace = like.new_empty(_blocks(items, self.width) * self.width * self._memory)
         job.workspace = workspace.data_ptr()
         self._machine.launch(
             self._module, kernel, job, _blocks(items, self._chains) * self._threads
         )
+        return True

@@ -7,10 +7,13 @@ import torch
 from .. import _core
 from .._compiler.program import MOVE_COST, Program
 from .._target.density import Density
+from .._target.meter import OutOfTime
 from .machine import Machine
 from .outcome import Outcome
 from .packing import Packer, field
 from .problem import Problem
+
+_LONG_LAUNCH = 1e7  # leapfrog steps. Only a run of many seconds has launches of this size
 
 
 class Fused:
@@ -19,7 +22,6 @@ class Fused:
     def __init__(self, density: Density, program: Program, machine: Machine) -> None:
         unit = program.unit(machine.kind)
         self._machine = machine
-        self._memory = unit.memory
         self._meter = density.meter
         self._compiled = machine.load(unit)
         self._data = unit.data.to(density.device)
@@ -48,7 +50,7 @@ class Fused:
         for parts in (
             [whole] if len(x) <= size else zip(*(t.split(size) for t in whole), strict=True)
         ):
-            job = _core.Job(particles=len(parts[0]), slots=1)
+            job = _core.Job(dim=x.shape[1], particles=len(parts[0]), slots=1)
             job.points, job.values, job.gradients = map(field, parts)
             self._run("evaluate", job)
         return values, gradients
@@ -60,6 +62,10 @@ class Fused:
             max(1, min(2.0**62, self._machine.launch_limit / (cost * problem.evaluations)))
         )
 
+        # It depends on the whole problem alone, so slices, ranks and resumed runs get the same bits.
+        whole = (problem.population or problem.particles) * problem.chains
+        long = whole * (problem.evaluations - 1) >= _LONG_LAUNCH
+
         def in_short_launches(job: _core.Job) -> None:
             rounds = job.end_round
             step = max(1, chains // (job.particles * job.slots))
@@ -68,13 +74,14 @@ class Fused:
                     self._machine.pause()
                 job.first_round = first
                 job.end_round = min(rounds, first + step)
-                self._run("ais", job)
+                self._run("ais", job, long)
 
         return self._packer.run(
             problem, in_short_launches, max(chains, self._machine.items_wanted // 8)
         )
 
-    def _run(self, kernel: str, job: _core.Job) -> None:
+    def _run(self, kernel: str, job: _core.Job, long: bool = False) -> None:
         job.data = self._data.data_ptr()
         job.indices = self._indices.data_ptr()
-        self._compiled.run(kernel, job, self._packer.like, self._memory)
+        if not self._compiled.run(kernel, job, self._packer.like, self._meter.seconds_left, long):
+            raise OutOfTime

@@ -9,10 +9,13 @@ from typing import Protocol
 import torch
 
 from .. import _core, _threads
-from .._compiler.program import Unit
+from .._compiler.program import Unit, chains_source
 from .._compiler.toolchain import build_library
 from .._messages import check_choice
 from .._weights import systematic
+
+# Up to here, chains that are built for their dimension take a tenth to a third less time.
+_UNROLLED_DIMENSIONS = 16
 
 
 class Compiled(Protocol):
@@ -20,8 +23,13 @@ class Compiled(Protocol):
 
     width: int  # lanes whose records are interleaved
 
-    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
-        """Runs "ais" or "evaluate", with `memory` values like `like` for each chain in flight."""
+    def run(
+        self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
+    ) -> bool:
+        """Runs "ais" or "evaluate". It returns False if it gave up after so many `seconds`.
+
+        `long` says that the job is part of enough work to repay a kernel that takes seconds to build.
+        """
         ...
 
 
@@ -68,15 +76,33 @@ def resampling_job(
 
 
 class _CpuCompiled:
-    def __init__(self, path: str) -> None:
-        self._library = _core.Library(path)
-        self.width = self._library.width
+    def __init__(self, unit: Unit) -> None:
+        self._target = _loaded(unit.source).target()
+        self.width = self._target.width
+        float64 = unit.data.dtype == torch.float64
+        prebuilt = (kernels.chains(float64) for kernels in _core.supported_kernels())
+        fitting = [chains for chains in prebuilt if chains.width == self.width]
+        if not fitting:
+            raise RuntimeError("it was built for an instruction set that this processor lacks")
+        self._chains = fitting[0]
 
-    def run(self, kernel: str, job: _core.Job, like: torch.Tensor, memory: int) -> None:
+    def run(
+        self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
+    ) -> bool:
+        chains = self._chains
+        if long and job.dim <= _UNROLLED_DIMENSIONS:
+            chains = _loaded(chains_source(job.dim, like.dtype)).chains()
         threads = min(_threads.chosen(), -(-job.particles * job.slots // self.width))
-        workspace = like.new_empty(threads * self.width * memory)
+        workspace = like.new_empty(threads * self._target.memory_bytes // like.itemsize)
         job.workspace = workspace.data_ptr()
-        getattr(self._library, kernel)(job, threads)
+        return bool(getattr(chains, kernel)(self._target, job, threads, seconds))
+
+
+def _loaded(source: str) -> _core.Library:
+    return _library(str(build_library(source)))
+
+
+_library = functools.lru_cache(maxsize=32)(_core.Library)
 
 
 class Cpu:
@@ -89,10 +115,12 @@ class Cpu:
         kernels = {table.name: table for table in _core.supported_kernels()}
         name = os.environ.get("RDSMC_ISA") or next(iter(kernels))
         self._kernels = kernels[check_choice("RDSMC_ISA on this CPU", name, kernels)]
-        self.width = self._kernels.width
+
+    def width(self, float64: bool) -> int:
+        return self._kernels.chains(float64).width
 
     def load(self, unit: Unit) -> Compiled:
-        return _loaded(str(build_library(*unit.halves)))
+        return _CpuCompiled(unit)
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self._kernels.advance(job, float64, _threads.chosen())
@@ -108,9 +136,6 @@ class Cpu:
 
     def pause(self) -> None:
         pass
-
-
-_loaded = functools.lru_cache(maxsize=32)(_CpuCompiled)
 
 
 def resample_on(

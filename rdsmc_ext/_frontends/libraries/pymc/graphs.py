@@ -202,9 +202,18 @@ def _for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
         found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
         return [found.astype(node.outputs[0].dtype)]
 
+    @node_rewriter([pt.add, pt.mul])
+    def in_pairs(_: Any, node: Any) -> list[Any] | None:
+        """Its JAX form may stack many terms, which would hide that they are elementwise."""
+        if len(node.inputs) <= 2:
+            return None
+        small_first = sorted(node.inputs, key=lambda term: -sum(term.type.broadcastable))
+        return [functools.reduce(node.op, small_first).astype(node.outputs[0].dtype)]
+
     graph = FunctionGraph(inputs, outputs, clone=True)
     in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
     JAX.excluding("fusion").optimizer.rewrite(graph)  # XLA and our compiler fuse by themselves
+    in2out(in_pairs).rewrite(graph)
     return graph
 
 
