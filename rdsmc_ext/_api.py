@@ -26,6 +26,7 @@ from ._kernels.machine import resample_on
 from ._kernels.noise import generator
 from ._kernels.ranks import Ranks
 from ._kernels.streams import fresh_seed
+from ._limits import SECONDS_TO_BIND, OutOfCalls, OutOfTime, overtime, within
 from ._messages import check_choice, check_count, check_number, notify
 from ._results.result import Result
 from ._runtime.progress import showing
@@ -34,7 +35,6 @@ from ._settings import RDSMC, Method
 from ._smc.estimators import Estimator
 from ._smc.paper_proposal import marginal_and_score
 from ._smc.particles import clipped
-from ._target.meter import OutOfCalls
 from ._thresholds import FEWEST_EFFECTIVE
 from ._torch_names import without_autocast
 
@@ -93,6 +93,7 @@ def sample(
     tolerance: float | None = None,
     init: Any = None,
     callback: Callable[[Any], Any] | None = None,
+    max_time: float | None = None,
 ) -> Result:
     """Draws weighted samples from a log density, and estimates its normalising constant.
 
@@ -129,6 +130,8 @@ def sample(
             Or points to start from, as (B, d) or by name.
         callback: Called with each set of particles of the final run, the first and last included. Its
             argument has `x`, `log_weights`, `ancestors`, `log_z`, and `time` or `temperature`.
+        max_time: Seconds, after which the call ends within a few more. It returns what it has,
+            with the verdict that this deserves. With a checkpoint, a later call goes on from there.
 
     Returns:
         The result. If it is not `reliable`, a warning also says why and what to try next.
@@ -155,14 +158,26 @@ def sample(
             )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one step, not {callback!r}")
+        seconds = math.inf if max_time is None else check_number("max_time", max_time)
+        if ranks and max_time is not None:
+            raise ValueError(
+                "The ranks of a group have no common clock, so they cannot keep to max_time. Use max_calls."
+            )
         request = Request(method, count, tolerance)
         try:
-            with showing("loading", False if ranks and ranks.rank else progress):
-                bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
-            with _released(bound):
-                result = carry_out(
-                    bound, request, init, callback, seed, progress, checkpoint, ranks
-                )
+            with within(seconds):
+                shown = False if ranks and ranks.rank else progress
+                with showing("loading", shown), overtime(SECONDS_TO_BIND):
+                    bound = bind(target, dim, params, backend, device, dtype, count, prior, limit)
+                with _released(bound):
+                    result = carry_out(
+                        bound, request, init, callback, seed, progress, checkpoint, ranks
+                    )
+        except OutOfTime:
+            raise TimeoutError(
+                f"max_time={max_time} ran out before the target was loaded and a first point drawn. "
+                "Allow more time, or call compile_target first."
+            ) from None
         except OutOfCalls:
             raise ValueError(
                 f"max_calls={max_calls} ran out while the target was still being checked. Allow at "

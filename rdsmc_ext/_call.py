@@ -13,6 +13,7 @@ from ._frontends.layout import model_of
 from ._kernels.bound import Bound
 from ._kernels.ranks import Ranks
 from ._kernels.streams import fresh_seed
+from ._limits import SECONDS_TO_BIND, overtime
 from ._references.given import converted, given_points
 from ._references.partition import Partition
 from ._references.transported import centres
@@ -39,28 +40,30 @@ def carry_out(
     path: Any,
     ranks: Ranks | None,
 ) -> Result:
-    method = request.settings and converted(request.settings, target)
-    count = request.N
-    hooks = Hooks(callback, method.score if isinstance(method, RDSMC) else None)
-    method = replace(method, score=None) if isinstance(method, RDSMC) else method
-    request = _starting_from(init, replace(request, settings=method), target)
-    checkpoint = None if path is None else _open(path, ranks)
-    if seed is None:
-        seed = fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
-        seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
-    if checkpoint or ranks:
-        identity = _identity(target, count, method, seed)
-        if init is not None:
-            identity["init"] = digest(request.init)
-        if hooks.score:
-            scores = hooks.checked_score(trial_points(count, target.density), 0.8, 0.6)
-            identity["score"] = scores[:4].cpu()
-        if ranks and (own := _agreement(target, identity, request)) != ranks.from_first(own):
-            raise ValueError(
-                "This rank's target, data or arguments differ from rank 0's. All must make the same call."
+    with overtime(SECONDS_TO_BIND):
+        method = request.settings and converted(request.settings, target)
+        hooks = Hooks(callback, method.score if isinstance(method, RDSMC) else None)
+        method = replace(method, score=None) if isinstance(method, RDSMC) else method
+        request = _starting_from(init, replace(request, settings=method), target)
+        checkpoint = None if path is None else _open(path, ranks)
+        if seed is None:
+            seed = (
+                fresh_seed() if checkpoint is None or checkpoint.seed is None else checkpoint.seed
             )
-        if checkpoint:
-            checkpoint.claim(identity, _settings_of(method))
+            seed = seed if ranks is None else int(ranks.from_first(str(seed).encode()))
+        if checkpoint or ranks:
+            identity = _identity(target, request.N, method, seed)
+            if init is not None:
+                identity["init"] = digest(request.init)
+            if hooks.score:
+                scores = hooks.checked_score(trial_points(request.N, target.density), 0.8, 0.6)
+                identity["score"] = scores[:4].cpu()
+            if ranks and (own := _agreement(target, identity, request)) != ranks.from_first(own):
+                raise ValueError(
+                    "This rank's target, data or arguments differ from rank 0's. All must make the same call."
+                )
+            if checkpoint:
+                checkpoint.claim(identity, _settings_of(method))
     progress = False if ranks and ranks.rank else progress
 
     def new_run(target: Bound) -> Run:

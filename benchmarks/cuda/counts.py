@@ -66,7 +66,9 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
         mock.patch.object(nvrtc, "build_image", build),
         mock.patch.object(program, "_WARP_GAIN", program._WARP_GAIN if warps else math.inf),
     ):
-        backend = Fused(bound.density, bound.trace(), machine)
+        traced = bound.trace()
+        backend = Fused(bound.density, traced, machine)
+        memory = traced.unit("cuda").memory
     library, chains, launch = (
         ctypes.CDLL(images[0].decode()),
         backend._compiled.width,
@@ -82,7 +84,7 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
 
     def watched(module: Any, kernel: str, job: Any, threads: int) -> None:
         ranges = [(tensor.data_ptr(), tensor.nbytes) for tensor in constants]
-        for begin, size in [*ranges, (job.workspace, 4 * chains * backend._memory)]:
+        for begin, size in [*ranges, (job.workspace, 4 * chains * memory)]:
             library.counts_watch(ctypes.c_uint64(begin), ctypes.c_uint64(size))
         launch(module, kernel, job, threads)
 

@@ -130,4 +130,23 @@ def test_two_processes_compile_at_once(tmp_path):
     """
     processes = [start_python(code, RDSMC_CACHE_DIR=str(tmp_path / "a b;$(c)")) for _ in range(2)]
     assert [finish(process) for process in processes] == ["3.0\n"] * 2
-    assert {path.suffix for path in (tmp_path / "a b;$(c)").iterdir()} == {".cpp", ".o", ".so"}
+    assert {path.suffix for path in (tmp_path / "a b;$(c)").iterdir()} == {".cpp", ".so"}
+
+
+def test_the_cache_drops_what_was_least_recently_used(monkeypatch, tmp_path):
+    monkeypatch.setenv("RDSMC_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("RDSMC_CACHE_MB", "1")
+    (theirs := tmp_path / "notes.so").write_bytes(bytes(2_000_000))
+
+    def entry(name):
+        return cache.cached(
+            name, "", (".cpp", ".so"), lambda _, out: out.write_bytes(bytes(400_000))
+        )
+
+    first, second = entry("first"), entry("second")
+    for path in tmp_path.iterdir():
+        os.utime(path, (0, 1000 if path.name[:32] == first.name[:32] else 2000))
+    assert entry("first") == first
+    third = entry("third")
+    assert [path.exists() for path in (first, second, third, theirs)] == [True, False, True, True]
+    assert len(list(tmp_path.glob("*.cpp"))) == 2

@@ -14,6 +14,7 @@ import rdsmc_ext
 from rdsmc_ext._frontends.jax import primitives, tracing
 
 INDEX = np.array([[0, 2], [5, 2], [7, 1]])
+STEPS = np.cos(np.arange(20.0))
 
 
 def matrix(x):
@@ -57,6 +58,7 @@ COMPILED = {
     "factors": lambda x: [jnp.linalg.cholesky(matrix(x)), linalg.solve_triangular(matrix(x), x[:3], trans=1), linalg.solve_triangular(matrix(x), x[3:], lower=True, unit_diagonal=True), jnp.linalg.eigvalsh(matrix(x))],
     "solves": lambda x: [jnp.linalg.solve(matrix(x)[::-1], x[:3]), jnp.linalg.slogdet(jnp.outer(x[:4], x[2:]) + jnp.eye(4)[::-1])[1], jnp.linalg.inv(matrix(x))],
     "scan": lambda x: [*lax.scan(lambda c, v: (c * v + x[0], jnp.sin(c)), x[1], x, reverse=True), lax.fori_loop(0, 5, lambda i, c: c * x[i], 1.0), jax.checkpoint(jnp.sin)(x), x * lax.while_loop(lambda c: c < 9, lambda c: 2 * c + 1, 0.5)],
+    "scans that split": lambda x: [*lax.scan(lambda c, v: ((c[0] * x[0] + jnp.sin(v * x[1]), c[1] - (c[0] - v) ** 2 + v, v, c[3] + 1), (jnp.exp(c[0]) * c[2], x[2], c[3] * x[3])), (x[4], x[5], 0.5, 0), STEPS, reverse=True)[0], *lax.scan(lambda c, v: (v, (c * x[0], v * x, 1.0)), x[1], STEPS * x[2])[1], *lax.scan(lambda c, v: (c + v * x[0], c * x[1]), 0.0, STEPS), lax.scan(lambda c, v: (v * x - c, None), x, STEPS)[0], lax.fori_loop(0, 20, lambda i, c: c + x[i % 6] ** i, 0.0), lax.map(lambda v: jnp.linalg.cholesky(matrix(x * v))[2], STEPS)],
     "cond": lambda x: [lax.cond(x[0] > 0.5, lambda: jnp.log(x[0] - 0.5), lambda: jnp.sqrt(0.5 - x[0])), lax.switch((3 * x[1]).astype(int), [jnp.sin, jnp.cos, jnp.exp], x)],
     "custom derivatives": lambda x: [forward_rule(x), backward_rule(x, 2)],
 }

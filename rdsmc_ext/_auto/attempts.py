@@ -10,8 +10,11 @@ import torch
 
 from .._diagnostics.cross_checks import CrossChecks
 from .._diagnostics.verdict import CALLS_TO_JUDGE, judge
+from .._gradient_free.adaptive import first_proposal
 from .._gradient_free.sampler import sample_adaptively
+from .._limits import OverLimit, overtime
 from .._messages import TargetError
+from .._references.interface import Reference
 from .._references.partition import Partition
 from .._results.result import Result
 from .._runtime.budget import gradient_budget
@@ -19,7 +22,6 @@ from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
 from .._settings import RDSMC, ImportanceSampling
 from .._smc.draws import Draws
-from .._target.meter import OutOfCalls
 from .batches import Batch, repeat_to_tolerance
 from .cross_checks import of_the_search, with_another_estimate
 from .findings import Findings, PilotRun
@@ -31,6 +33,8 @@ CUT_SHORT = "cut short"
 NOT_COVERED = "the refit, since the earlier fit does not cover this target"
 
 _MORE_EFFORT = 2.0
+_LAST_SECONDS = 0.5  # past `max_time`, for draws
+_SECONDS_TO_JUDGE = 2.0  # likewise
 _MENDED_BY_BATCHES = {"tolerance", "ess", "error", "tail", "outliers", "unreached", "crowd"}
 
 
@@ -123,7 +127,7 @@ def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
                 checks = with_another_estimate(pilot, report, of_the_search(pilot, report))
         except TargetError:
             checks = CrossChecks(pilot_failed=True)
-        except OutOfCalls:
+        except OverLimit:
             checks = CrossChecks(finished=False)
         plan = replace(plan, cross_checks=checks)
     return _refine_and_judge(run, request, plan, draws, batch)
@@ -151,17 +155,34 @@ def cut_short(run: Run, request: Request, so_far: SoFar) -> Result:
     The result is kept beside the progress of the attempt before it, which a higher limit resumes.
     """
 
-    def finish() -> Result:
-        unkept = run.without_checkpoint()
-        settings = ImportanceSampling(reference=so_far.findings.fallback, M=4)
-        adaptive = sample_adaptively(unkept, settings, request.N, None, _may_bridge(request))
-        checks = replace(adaptive.cross_checks, finished=False)
-        plan = Plan(adaptive.settings, checks, discarded=so_far.discarded)
-        return _refine_and_judge(
-            unkept, request, plan, adaptive.draws, _without_chains(adaptive.batch)
-        )
-
+    finish = functools.partial(_last_draws, run, request, so_far, so_far.findings.fallback)
     return run.recall(_cut_short_key(run), finish)
+
+
+def out_of_time(run: Run, request: Request, so_far: SoFar) -> Result:
+    """An earlier attempt's result, or else a moment's draws from the best reference so far.
+
+    It is not kept, so that a later call goes on with the attempt that was cut off.
+    """
+    run.keep_journal()
+    if so_far.result is not None:
+        so_far.result.discarded.append(so_far.discarded[-1])
+        return so_far.result
+    findings = so_far.findings
+    reference = so_far.plan and so_far.plan.method.reference
+    if reference is None or isinstance(reference, Partition):
+        reference = findings.fallback or (findings.rough_fit and findings.rough_fit[0])
+    with overtime(_LAST_SECONDS):
+        return _last_draws(run, request, so_far, reference or first_proposal(run, request.init))
+
+
+def _last_draws(run: Run, request: Request, so_far: SoFar, reference: Reference | None) -> Result:
+    unkept = run.without_checkpoint()
+    settings = ImportanceSampling(reference=reference, M=4)
+    adaptive = sample_adaptively(unkept, settings, request.N, None, _may_bridge(request))
+    checks = replace(adaptive.cross_checks, finished=False)
+    plan = Plan(adaptive.settings, checks, discarded=so_far.discarded)
+    return _refine_and_judge(unkept, request, plan, adaptive.draws, _without_chains(adaptive.batch))
 
 
 def _may_bridge(request: Request) -> bool:
@@ -183,7 +204,8 @@ def _refine_and_judge(run: Run, request: Request, plan: Plan, draws: Draws, batc
     tolerance = request.tolerance
 
     def judged(draws: Draws, checks: CrossChecks) -> Result:
-        result = judge(run, plan.method, draws, checks, request.settings, tolerance)
+        with overtime(_SECONDS_TO_JUDGE):
+            result = judge(run, plan.method, draws, checks, request.settings, tolerance)
         result.discarded.extend(plan.discarded)
         return result
 

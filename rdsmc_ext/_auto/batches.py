@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from .._limits import OverLimit
 from .._runtime.run import Run
 from .._smc.draws import Draws
 from .._storage.trees import storable
-from .._target.meter import OutOfCalls
 from .pilot.annealing import Ensembles
 
 Tensor = torch.Tensor
@@ -99,7 +99,7 @@ def repeat_to_tolerance(
     tolerance: float,
     other_errors: Callable[[int, float], tuple[float, float]],
 ) -> tuple[Draws, int, bool]:
-    """The draws of all batches, their number, and whether the calls lasted.
+    """The draws of all batches, their number, and whether the calls and the time lasted.
 
     For so many batches and a log Z, `other_errors` gives the two that the verdict will add: the mass
     that may be unreached, and the rounding error.
@@ -134,7 +134,7 @@ def repeat_to_tolerance(
                 found = None
                 break
             found = average(weights_for(goal, first, run.progress.expect))
-    except OutOfCalls:  # which does not depend on what the batches held
+    except OverLimit:  # which does not depend on what the batches held
         found = None
         lasted = False
     count = len(state.estimates)

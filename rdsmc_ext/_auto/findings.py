@@ -26,6 +26,8 @@ class Findings:
     highest_value: Tensor  # (1,)
     scale: float = 1.0  # the size of the points that the user vouches for, by init or a prior
     fallback: Reference | None = None  # the best reference so far, in case the calls run out
+    # Until there is a fallback, the best Gaussians that chains have given, and their `least_log_z`.
+    rough_fit: tuple[Reference, float] | None = None
     refit: bool = False  # half of the chains start at the draws of an earlier, reliable result
     least_log_z: float = -math.inf  # a lower bound, from the modes that were met
     symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
@@ -33,6 +35,10 @@ class Findings:
     @classmethod
     def none(cls, run: Run) -> Findings:
         return cls(run.zeros(1, run.dim), run.zeros(1) - math.inf)
+
+    def note_fit(self, fit: Reference, least_log_z: float) -> None:
+        if self.rough_fit is None or least_log_z >= self.rough_fit[1]:
+            self.rough_fit = (fit, least_log_z)
 
     def note(self, x: Tensor, values: Tensor) -> None:
         """Keeps the highest of these points, if it is the highest so far."""

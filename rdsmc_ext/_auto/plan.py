@@ -98,6 +98,7 @@ def make_plan(
     too_many_modes = pilot.pieces[0].annealing.too_many_modes
     method = choose(too_many_modes)
     run.begin("tuning")
+    run.progress.foresee(run.meter.calls, request.N * _calls_for_a_particle(pilot))
     checks = of_the_search(run, pilot)
     if len(pilot.pieces) > 1 or pilot.partition.symmetry:
         return _plan_pieces(run, pilot, method, checks, request.N)
@@ -109,6 +110,12 @@ def make_plan(
         checks = with_reverse_paths(run, piece, tuned, request.N, checks)
     ensembles = [piece.draws.ensemble] if checks.two_way else None
     return Plan(tuned.settings, checks, tuned.schedule, pilot.peak, ensembles=ensembles)
+
+
+def _calls_for_a_particle(pilot: PilotReport) -> float:
+    """Roughly, in the run and in its reverse paths."""
+    paths = [(piece.share, piece.annealing) for piece in pilot.pieces]
+    return sum(share * (p.chains + p.pooled) * p.path.evaluations for share, p in paths)
 
 
 def _plan_pieces(

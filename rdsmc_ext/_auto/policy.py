@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 from .._kernels.audit import Mistranslated
 from .._kernels.bound import Bound
+from .._limits import SECONDS_TO_BIND, OutOfCalls, OutOfTime, overtime, seconds_left
 from .._results.result import Result
 from .._runtime.precision import StartAgain
 from .._runtime.run import Run
 from .._settings import RDSMC, ImportanceSampling, Method, TemperedSMC
 from .._storage.checkpoint import Checkpoint
-from .._target.meter import OutOfCalls
 from .._thresholds import FEWEST_EFFECTIVE, LARGEST_WITHOUT_GRADIENTS
 from . import attempts
 from .request import Request
@@ -34,6 +34,13 @@ class Setback(enum.Enum):
     UNRELIABLE = enum.auto()  # a check failed
     BEYOND_REPAIR = enum.auto()  # one failed that more effort would not mend
     OUT_OF_CALLS = enum.auto()
+    OUT_OF_TIME = enum.auto()
+
+
+_LIMITS = {
+    OutOfCalls: (Setback.OUT_OF_CALLS, "max_calls"),
+    OutOfTime: (Setback.OUT_OF_TIME, "max_time"),
+}
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,9 @@ def attempts_for(run: Run, request: Request) -> list[Attempt]:
 
     reserve = min(4 * request.N, limit / 8)
     cut_short = Attempt(attempts.CUT_SHORT, attempts.cut_short, [Setback.OUT_OF_CALLS])
+    last = [cut_short, Attempt("out of time", attempts.out_of_time, [Setback.OUT_OF_TIME])]
     if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
-        return [Attempt("paper", attempts.as_in_the_paper, held_back=reserve), cut_short]
+        return [Attempt("paper", attempts.as_in_the_paper, held_back=reserve), *last]
 
     def choose(too_many_modes: bool) -> Method:
         return settings or (TemperedSMC() if too_many_modes else RDSMC())
@@ -72,7 +80,7 @@ def attempts_for(run: Run, request: Request) -> list[Attempt]:
     if settings is None:
         mends = [Setback.UNRELIABLE] if math.isinf(limit) else []
         listed.append(piloted("more effort", attempts.plan_with_more_effort, mends))
-    return [*listed, cut_short]
+    return [*listed, *last]
 
 
 def solve(
@@ -85,17 +93,22 @@ def solve(
     """
     denoised = checkpoint.restarted if checkpoint else None
     while True:
-        run = new_run(target if denoised is None else target.sharpened(denoised))
+        with overtime(SECONDS_TO_BIND):
+            run = new_run(target if denoised is None else target.sharpened(denoised))
         effort = (request.settings and request.settings.effort) or 1.0
         try:
             with contextlib.closing(run.progress):
-                return _try_in_turn(run.with_effort(effort), request)
+                result = _try_in_turn(run.with_effort(effort), request)
+                if seconds_left() < 0:
+                    run.keep_journal()
+                return result
         except StartAgain as again:
             denoised = again.denoised
             if checkpoint:
                 checkpoint.restart(denoised)
         except Mistranslated as reason:
-            target.use_the_library(str(reason))
+            with overtime(SECONDS_TO_BIND):
+                target.use_the_library(str(reason))
             if checkpoint:
                 checkpoint.forget_progress()
 
@@ -109,21 +122,23 @@ def _try_in_turn(run: Run, request: Request) -> Result:
     attempt = left.pop(0)
     while True:
         result = None
+        over = None
         try:
             with run.meter.holding_back(attempt.held_back):
                 result = attempt.run(run, request, so_far)
             setback, reason = _setback_of(request, result, so_far)
-        except OutOfCalls:
-            setback = Setback.OUT_OF_CALLS
-            reason = f"{type(request.settings or RDSMC()).__name__} ran into max_calls"
+        except (OutOfCalls, OutOfTime) as error:
+            over = error
+            setback, limit = _LIMITS[type(error)]
+            reason = f"{type(request.settings or RDSMC()).__name__} ran into {limit}"
         while left and setback not in left[0].mends:
             left.pop(0)
         if not left:
             if result is None:
-                raise OutOfCalls
+                raise over or OutOfCalls
             return result
         so_far.discarded.append(reason)
-        so_far.result = result
+        so_far.result = result or so_far.result
         attempt = left.pop(0)
 
 

@@ -43,9 +43,9 @@ class Emitted:
     constants: Constants = field(default_factory=Constants)
 
 
-def emit(rolled: Rolled, mode: Mode) -> Emitted:
-    """The members of `struct Target`."""
-    return _Writer(rolled, mode).write()
+def emit(rolled: Rolled, mode: Mode, single: bool) -> Emitted:
+    """The members of `struct Target`, which computes in float32 if `single`."""
+    return _Writer(rolled, mode, single).write()
 
 
 def _split(items: list[Loop | Statement]) -> list[list[Loop | Statement]]:
@@ -74,7 +74,7 @@ def _worth_jamming(loop: Loop) -> bool:
 
 
 class _Writer:
-    def __init__(self, rolled: Rolled, mode: Mode) -> None:
+    def __init__(self, rolled: Rolled, mode: Mode, single: bool) -> None:
         self._rolled, self._mode = rolled, mode
         self._blocks = [_split(schedule(b.statements, mode == "warp")) for b in rolled.blocks]
         self._parts = [part for parts in self._blocks for part in parts]
@@ -84,7 +84,7 @@ class _Writer:
             for item in part
             if mode == "lane" and isinstance(item, Loop) and _worth_jamming(item)
         }
-        self._storage = storage = Storage(self._parts, self._copies, rolled.tape, mode)
+        self._storage = storage = Storage(self._parts, self._copies, rolled.tape, mode, single)
         self._places = storage.places
         self._out = Emitted(scratch=storage.scratch + WARP * storage.own)
         self._running: dict[Statement, str] = {}  # sums that a register holds for now

@@ -15,6 +15,7 @@ from .. import _core
 from .._memory import uncollected
 from .emit import emit
 from .ir import LONG, MOST_STATEMENTS, Node, Statement, Unsupported, cost
+from .pooling import pool_rows
 from .roll import roll
 from .schedule import needed
 from .storage import Mode
@@ -66,7 +67,9 @@ class Program:
             )
         value, gradient, self.branches = trace(evaluate, point)
         outputs = [_output(value, "value"), _output(gradient, "gradient")]
-        self._statements = statements = needed(outputs)
+        statements = needed(outputs)
+        self.unpooled_cost = cost(statements)
+        self._statements = statements = pool_rows(statements)
         self._rolled = roll(statements)
         self._length = sum(len(block.statements) for block in self._rolled.blocks)
         if self._length > MOST_STATEMENTS:
@@ -99,7 +102,7 @@ class Program:
     def unit(self, device: str) -> Unit:
         cuda = device == "cuda"
         mode: Mode = "lane" if not cuda else "warp" if self._suits_a_warp() else "thread"
-        code = emit(self._rolled, mode)
+        code = emit(self._rolled, mode, self.dtype == torch.float32)
         if code.scratch > MOST_SCRATCH:
             raise Unsupported(
                 f"one point needs {code.scratch:,} values of memory, over {MOST_SCRATCH:,}"

@@ -69,7 +69,7 @@ def _inputs(statement: Statement) -> Iterator[tuple[Statement, Access]]:
                 yield writer, arg
 
 
-def _same_iteration(
+def same_iteration(
     writer: Statement, writer_axis: int, reader: Statement, axis: int, access: Access
 ) -> bool:
     """Whether iteration i of the reader touches only elements that the writer's iteration i wrote."""
@@ -149,7 +149,7 @@ class _Level:
         return [group for group in moved if group]
 
     def _can_share(self, writer: Statement, reader: Statement, access: Access) -> bool:
-        return self._entry(reader)[0] == self._entry(writer)[0] and _same_iteration(
+        return self._entry(reader)[0] == self._entry(writer)[0] and same_iteration(
             writer, self._axis(writer), reader, self._axis(reader), access
         )
 

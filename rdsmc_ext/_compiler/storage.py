@@ -15,7 +15,7 @@ Mode = Literal["lane", "thread", "warp"]
 
 # The longest array that is a local variable, and the values in all of them together.
 _LOCAL = {"lane": (64, 2048), "thread": (8, 48), "warp": (8, 48)}
-_COMPENSATE_FROM = 2048  # terms in one sum
+_COMPENSATE_FROM = 2048  # terms in one float32 sum
 
 
 @dataclass
@@ -43,12 +43,19 @@ class Place:
 
 class Storage:
     def __init__(
-        self, parts: list[list[Loop | Statement]], copies: dict[Loop, int], tape: int, mode: Mode
+        self,
+        parts: list[list[Loop | Statement]],
+        copies: dict[Loop, int],
+        tape: int,
+        mode: Mode,
+        single: bool,
     ) -> None:
         """`copies` says how many iterations of a loop run at once. The tape leads the scratch."""
         self.places: dict[Node, Place] = {}
         self.scratch, self.own = tape, 0
-        self._local, self._mode = 0, mode
+        self._local = 0
+        self._mode = mode
+        self._single = single
         for number, part in enumerate(parts):
             self._visit(part, (), number)
         for node, place in self.places.items():
@@ -102,4 +109,4 @@ class Storage:
             if last.combine == "add" and last.op == "log1p_unit":
                 place.shares_logs = math.prod(terms) >= SHARED_LOGS_FROM
             elif last.combine == "add":
-                place.compensated = max(terms) >= _COMPENSATE_FROM
+                place.compensated = self._single and max(terms) >= _COMPENSATE_FROM

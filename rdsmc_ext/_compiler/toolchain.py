@@ -11,6 +11,7 @@ import signal
 import subprocess
 from pathlib import Path
 
+from .._limits import check_time, seconds_left
 from .cache import cached
 from .ir import Unsupported
 
@@ -54,8 +55,10 @@ def _run(*command: str) -> str:
         ) from None
     with process:
         try:
-            output = process.communicate(timeout=_TIME_LIMIT)[0]
+            # A build that ends a little late is in the cache for the next call.
+            output = process.communicate(timeout=min(_TIME_LIMIT, max(0, seconds_left()) + 2))[0]
         except subprocess.TimeoutExpired:
+            check_time()
             raise Unsupported(f"the C++ compiler took over {_TIME_LIMIT} s") from None
         finally:
             if process.poll() is None:  # Ctrl-C or the time limit: stop the compiler's children too

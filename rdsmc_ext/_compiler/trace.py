@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
+from .._limits import check_time
 from .._target.dispatch import map_tensors, tensors_in
 from .._target.raising import user_is_about_to_raise
 from .._torch_names import DispatchMode, Op, decomposition, negation_undone, writes_in_place
@@ -68,6 +69,7 @@ class _Tracer(DispatchMode):
         return refusal
 
     def __torch_dispatch__(self, op: Op, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        check_time()
         busy, self.busy = self.busy, True
         try:
             return self._dispatch(op, args, kwargs or {})

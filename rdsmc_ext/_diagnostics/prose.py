@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from .._kernels.counts import infinite_at
+from .._limits import time_is_limited
 from .._messages import show
 from .._results.checks import Check
 from .._runtime.precision import ask_for_float64
@@ -43,7 +44,7 @@ _FAILURES = {
     "{figure:.2g} times their mass. The target may be improper.",
     "tolerance": "The standard error of log Z is {figure:.2g}, over the tolerance of {threshold:g}. The "
     "calls ran out, another check failed, rounding sets a floor, or it would take over 100,000 batches.",
-    "finished": "The run reached its limit on calls or stages before it had settled.",
+    "finished": "The run reached its limit on time, calls or stages before it had settled.",
     "search": "The search had so few calls that it could miss a peak on {figure:.0%} of the prior.",
     "bound": "The rejection bound was violated, so the estimate is too low. Pass a log_bound above "
     "{figure:.4g}.",
@@ -56,9 +57,14 @@ def failures(checks: list[Check]) -> list[str]:
     return [_FAILURES[check.name].format(**vars(check)) for check in checks if not check.passed]
 
 
-def advice(run: Run, asked: Method | None, count: int) -> str:
+def advice(run: Run, asked: Method | None, count: int, finished: bool) -> str:
     """Suggests what has not been tried yet."""
     more = f"N={4 * max(count, 1024)}"
+    if time_is_limited() and (run.density.costly or not finished):
+        limits = "max_time and max_calls" if math.isfinite(run.meter.limit) else "max_time"
+        return (
+            f"Raise {limits}. With checkpoint=, a later call goes on from where this one stopped."
+        )
     if math.isfinite(run.meter.limit):
         return "Raise max_calls, or leave it out."
     if run.density.costly:

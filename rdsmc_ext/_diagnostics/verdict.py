@@ -10,6 +10,7 @@ import torch
 
 from .. import _thresholds as limit
 from .._frontends.layout import model_of
+from .._limits import OutOfTime, OverLimit
 from .._messages import TargetError
 from .._results.checks import Check, at_least, at_most
 from .._results.derived import Derived, all_but_the_large
@@ -20,7 +21,6 @@ from .._runtime.precision import check_for_noise, check_precision, lost_to_overf
 from .._runtime.run import Run
 from .._settings import RDSMC, Method
 from .._smc.draws import Draws
-from .._target.meter import OutOfCalls
 from .._weights import ess, normalised, tail_index
 from . import prose
 from .cross_checks import CrossChecks
@@ -45,7 +45,7 @@ def judge(
     that ran.
     """
     notes = prose.faults(run)
-    advice = prose.advice(run, asked, len(draws.x))
+    advice = prose.advice(run, asked, len(draws.x), others.finished)
     run.begin("checking")
     known = draws.values is not None
     draws = _inside_the_support(run, draws, advice)
@@ -66,8 +66,8 @@ def judge(
         else:
             chance = limit.FEWEST_EFFECTIVE / float(ess(log_weights))
             checks.append(at_most("beyond", beyond, max(limit.MASS_BEYOND, chance)))
-    except OutOfCalls:
-        if not known:
+    except OverLimit as over:
+        if not (known or isinstance(over, OutOfTime)):
             raise
         others = replace(others, finished=False)
     # Weights that are too large to be drawn leave no trace in the spread of the others.
@@ -162,7 +162,7 @@ def _reasons(others: CrossChecks) -> dict[str, str]:
     reasons["search"] = (
         "the run began from a given reference"
         if others.finished
-        else "the calls ran out before the search had ended"
+        else "the calls or the time ran out before the search had ended"
     )
     if others.pilot_failed:
         reasons["search"] = "the pilot failed"

@@ -5,11 +5,13 @@ Where the fits keep missing a tail, the moves of walk.py take over from the batc
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
 import torch
 
+from .._limits import OutOfTime
 from .._references.interface import Reference
 from .._references.mixture import Mixture
 from .._runtime.run import Run
@@ -20,6 +22,7 @@ from .._thresholds import AMPLE_EFFICIENCY, TOP_WEIGHT_SPAN, TRUSTED_TAIL
 from .._weights import ess, log_mean, tail_index
 from . import basins
 from .archive import Archive
+from .pace import Pace
 from .stages import MOST_STAGES, next_stage
 from .state import MOST_FREEZES, Adaptation, Sizes, with_batch
 from .walk import advance_walk, begin_walk, last_states
@@ -34,9 +37,14 @@ _SAME_VALUE = 1e-3  # at a stored point, for a target to count as the one that w
 
 
 def adapt(
-    run: Run, settings: ImportanceSampling, count: int, earlier: Reference | None, pool: bool
+    run: Run,
+    settings: ImportanceSampling,
+    count: int,
+    earlier: Reference | None,
+    pool: bool,
+    pace: Pace,
 ) -> Adaptation:
-    """Runs until the frozen proposal's draws can be trusted, or the calls run out.
+    """Runs until the frozen proposal's draws can be trusted, or the calls or the time run out.
 
     With `pool`, the estimate will take in the chains' draws, if there are any.
     """
@@ -48,33 +56,45 @@ def adapt(
     run.counts.watching = run.density.costly  # other targets are tried far outside any prior
     state = run.recall("adaptation", lambda: _first_state(run, settings, sizes))
     _check_same_target(run, state)
+    pace.begin()
     if settings.reference is None and _can_search_better(run, state):
         earlier = state.proposal if state.beta == 1 else earlier
         state = _first_state(run, settings, sizes)
     elif settings.reference is None and run.meter.left >= count + 4 * batch:
         state = _unfreeze_if_early(state, sizes)
-    while run.meter.left >= 1:
-        _show_progress(run, state, sizes)
-        if state.walk and not state.frozen:
-            state = run.keep("adaptation", _move_chains(run, state, sizes, pool))
-            continue
-        if len(state.x) >= state.wanted:
-            affordable = run.meter.left > _BATCHES_TO_WALK * batch
-            may_walk = affordable and not (state.walk or settings.reference)
-            if state.frozen and _may_stop(run, state, batch, may_walk):
-                break
-            state = next_stage(run, state, sizes)
-            if earlier and len(state.rows) == 1 and not state.frozen and run.meter.left > 2 * batch:
-                state = run.keep("adaptation", _with_earlier(run, state, sizes, earlier))
-                if state.refit:
-                    continue
-            if may_walk and (state := _start_chains_if_stalled(run, state, effective)).walk:
+    drawn = state  # the last state that held any draws
+    with contextlib.suppress(OutOfTime):
+        while run.meter.left >= 1:
+            _show_progress(run, state, sizes)
+            if state.walk and not state.frozen:
+                state = run.keep("adaptation", _move_chains(run, state, sizes, pool))
+                pace.update()
                 continue
-        run.counts.watching |= state.frozen
-        size = int(min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left))
-        state = run.keep("adaptation", with_batch(run, state, size))
+            if len(state.x) >= state.wanted:
+                affordable = run.meter.left > _BATCHES_TO_WALK * batch
+                may_walk = affordable and not (state.walk or settings.reference)
+                if state.frozen and _may_stop(run, state, batch, may_walk):
+                    break
+                state = next_stage(run, state, sizes)
+                if (
+                    earlier
+                    and len(state.rows) == 1
+                    and not state.frozen
+                    and run.meter.left > 2 * batch
+                ):
+                    state = run.keep("adaptation", _with_earlier(run, state, sizes, earlier))
+                    if state.refit:
+                        continue
+                if may_walk and (state := _start_chains_if_stalled(run, state, effective)).walk:
+                    continue
+            run.counts.watching |= state.frozen
+            size = int(
+                min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left)
+            )
+            state = drawn = run.keep("adaptation", with_batch(run, state, size))
+            pace.update()
     _show_progress(run, state, sizes)
-    return state
+    return state if len(state.x) else drawn
 
 
 def _can_search_better(run: Run, state: Adaptation) -> bool:
@@ -101,7 +121,7 @@ def _first_state(run: Run, settings: ImportanceSampling, sizes: Sizes) -> Adapta
     x = run.zeros(0, run.dim)
     none = run.zeros(0)
     batch = sizes.batch
-    proposal = settings.reference or _start(run, settings.init)
+    proposal = settings.reference or first_proposal(run, settings.init)
     archive = Archive([], [], x, none, none, none)
     wanted = max(3 * batch, basins.first_draws(run))
     state = Adaptation(
@@ -127,7 +147,7 @@ def _with_earlier(run: Run, state: Adaptation, sizes: Sizes, earlier: Reference)
     return trial
 
 
-def _start(run: Run, init: Tensor | None) -> Mixture:
+def first_proposal(run: Run, init: Tensor | None) -> Mixture:
     """The prior or a stand-in for it: about the origin and the given points, at many scales."""
     unit = run.zeros(1, run.dim) + 1
     if run.density.coordinates.standard_prior:

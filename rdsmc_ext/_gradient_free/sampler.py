@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 
 from .._diagnostics.cross_checks import CrossChecks
 from .._diagnostics.verdict import CALLS_TO_JUDGE
+from .._limits import OutOfCalls, check_time
 from .._references.interface import Reference
 from .._runtime.run import Run
 from .._settings import ImportanceSampling
 from .._smc.draws import Draws
-from .._target.meter import OutOfCalls
 from .._thresholds import FEWEST_EFFECTIVE, MOST_BY_VALUES_ALONE
 from .._weights import ess
 from .adaptive import adapt
 from .cross_checks import from_archive, with_chains
+from .pace import paced
 from .state import fresh_samples, pool_with_chains, samples_of
 
 
@@ -43,9 +44,10 @@ def sample_adaptively(
             "grow as their square. Write the likelihood in PyTorch or JAX, which gives gradients."
         )
     for_checks = 0 if run.density.costly else min(CALLS_TO_JUDGE, run.meter.limit / 4)
-    with run.meter.holding_back(for_checks):
-        state = adapt(run, settings, N, earlier, pool)
+    with run.meter.holding_back(for_checks), paced(run) as pace:
+        state = adapt(run, settings, N, earlier, pool, pace)
     if not len(state.x):
+        check_time()
         raise OutOfCalls
     draws = samples_of(run, state, N)
     arrived = state.beta == 1 or float(ess(draws.log_weights)) > 10 * FEWEST_EFFECTIVE

@@ -27,6 +27,10 @@ _SCALES = (1.0, 0.3, 3.0, 1.0, 10.0, 0.03, 1.0, 30.0)
 _NEAR_SCALES = (1.0, 0.3)
 
 
+def _points_to_compare(density: Density) -> int:
+    return density.affordable(16 if density.batching == "loop" else 64, 2 * len(_SCALES))
+
+
 class Bound:
     backend: Backend
     may_denoise = True
@@ -124,7 +128,7 @@ class Bound:
         if program and not density.oracle:  # which audits the kernel, and whose data are fixed
             # One evaluation does not read what the other side of a Python branch would.
             self._inputs = None if program.branches else inputs(density)
-            rows = 16 if density.batching == "loop" else 64
+            rows = _points_to_compare(density)
             if fault := disagreement(backend, density, trial_points(rows, density, self._scales)):
                 raise Unsupported(fault)
         return backend
@@ -166,7 +170,7 @@ class Bound:
         `nan_at` holds points at which the run met NaN. It raises `Mistranslated` if the library
         that defines the model disagrees.
         """
-        x = x[:: -(-len(x) // (16 if self.density.batching == "loop" else 64))]
+        x = x[:: -(-len(x) // _points_to_compare(self.density))]
         if self.density.remote and not self.density.oracle and len(nan_at):
             self.density.values(nan_at.to(x))  # a NaN may stand for an error that is not remote
         if self.density.oracle:  # which audits the kernel too

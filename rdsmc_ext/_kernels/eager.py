@@ -26,7 +26,7 @@ class Eager:
         self._density = density
         self._noise = noise
         self._batch = batch or max(1, min(1 << 16, (1 << 19) // density.dim))
-        self.cost = density.cost_in_torch
+        self.cost = self.unpooled_cost = density.cost_in_torch
         self.value_and_grad = density.value_and_grad
 
     def granule(self, problem: Problem) -> int:

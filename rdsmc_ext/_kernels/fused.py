@@ -6,8 +6,8 @@ import torch
 
 from .. import _core
 from .._compiler.program import MOVE_COST, Program
+from .._limits import OutOfTime, seconds_left
 from .._target.density import Density
-from .._target.meter import OutOfTime
 from .machine import Machine
 from .outcome import Outcome
 from .packing import Packer, field
@@ -27,6 +27,7 @@ class Fused:
         self._data = unit.data.to(density.device)
         self._indices = unit.indices.to(density.device)
         self.cost: float = program.cost + MOVE_COST * density.dim
+        self.unpooled_cost: float = program.unpooled_cost + MOVE_COST * density.dim
         self.at_once = (
             machine.items_wanted // unit.threads * unit.chains if machine.kind == "cuda" else 0
         )
@@ -83,5 +84,5 @@ class Fused:
     def _run(self, kernel: str, job: _core.Job, long: bool = False) -> None:
         job.data = self._data.data_ptr()
         job.indices = self._indices.data_ptr()
-        if not self._compiled.run(kernel, job, self._packer.like, self._meter.seconds_left, long):
+        if not self._compiled.run(kernel, job, self._packer.like, seconds_left(), long):
             raise OutOfTime

@@ -14,23 +14,26 @@ from typing import NamedTuple
 
 import torch
 
+from .._limits import OutOfCalls
 from .._target.blobs import Seen, aligned
-from .._target.meter import OutOfCalls
 from .._target.transport import Transport
-from .._threads import for_the_target
+from .._threads import chosen, for_the_target
 from .._weights import invert
 from .bound import Bound
 from .counts import Counts
 from .inner import NO_MOVES, AnnealingPath, InnerProposal, Moves
+from .journal import Journal
 from .machine import resample_on
 from .outcome import Outcome
-from .problem import Problem
+from .problem import Backend, Problem
 from .ranks import Ranks
 from .streams import Streams
 
 Tensor = torch.Tensor
 
 
+_SLICE = 1e10  # instructions for each thread, which take about a second
+_PACK = 32  # chains in the widest pack
 _SERVED = 30.0  # in a map's coordinates. A sample further out belongs to another mode
 
 
@@ -43,6 +46,7 @@ class Kernels:
         after_launch: Callable[[int], None] | None = None,
     ) -> None:
         """`after_launch` is told how many calls have been made so far."""
+        self.journal: Journal | None = None
         self.target = target
         self.random = random
         self.counts = Counts(target.density.dim, target.density.device)
@@ -181,16 +185,44 @@ class Kernels:
         if problem.calls > meter.left:
             raise OutOfCalls
         if self._ranks is None:
-            outcome = backend.solve(problem)
+            outcome = self._in_slices(backend, problem)
         else:  # every rank counts the whole, so that all reach the limit together
             before = meter.calls
             outcome = self._ranks.solve(backend, problem)
             meter.calls = before + problem.calls
+            if self._after_launch:
+                self._after_launch(meter.calls)
         self.counts.calls += problem.calls
         if self.counts.watching:
             self.counts.note_faults(outcome, problem.transport)
+        return outcome
+
+    def _in_slices(self, backend: Backend, problem: Problem) -> Outcome:
+        """Cuts a long launch into slices, if a journal or a progress bar is to follow it."""
+        followed = self.journal is not None or self._after_launch is not None
+        if not followed or self.target.density.costly:  # whose batches are kept and shown already
+            return backend.solve(problem)
+        each = backend.cost * problem.chains * problem.evaluations
+        unit = max(backend.granule(problem), _PACK * chosen(), backend.at_once)
+        unit -= unit % backend.granule(problem)
+        size = unit * math.ceil(_SLICE * chosen() / each / unit)
+        parts = [
+            self._solve(backend, problem.slice(begin, begin + size))
+            for begin in range(0, problem.particles, size)
+        ]
+        return parts[0] if len(parts) == 1 else Outcome.concatenated(parts)
+
+    def _solve(self, backend: Backend, problem: Problem) -> Outcome:
+        density = self.target.density
+        calls = density.meter.calls + problem.calls
+        if self.journal is None:
+            outcome = backend.solve(problem)
+        else:
+            like = torch.empty(1, density.dim, dtype=density.dtype, device=density.device)
+            outcome = self.journal.outcome(problem, like, lambda: backend.solve(problem))
+            density.meter.calls = calls
         if self._after_launch:
-            self._after_launch(meter.calls)
+            self._after_launch(density.meter.calls)
         return outcome
 
 

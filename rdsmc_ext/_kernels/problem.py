@@ -99,6 +99,7 @@ class Problem:
 class Backend(Protocol):
     name: str
     cost: float  # in instructions, of one gradient and its leapfrog step
+    unpooled_cost: float  # what that would be with every row of the data
     at_once: int  # on a GPU, up to so many chains take no longer than one
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]: ...

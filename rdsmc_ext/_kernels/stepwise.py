@@ -27,7 +27,7 @@ class Stepwise:
         items = max(1, min(1 << 17, (1 << 20) // density.dim))
         items *= 8 if machine.kind == "cuda" else 1
         self._packer = Packer(density, machine, self._width, items // 2 + 1, items)
-        self.cost = density.cost_in_torch
+        self.cost = self.unpooled_cost = density.cost_in_torch
         self.value_and_grad = density.value_and_grad
 
     def granule(self, problem: Problem) -> int:

@@ -39,7 +39,7 @@ def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
     may_restart = run.may_restart and run.target.may_denoise
     if not may_restart or density.denoised or density.gradient_free:
         return
-    values, rows = values.double().topk(min(len(x), 11))
+    values, rows = values.double().topk(min(len(x), density.affordable(11, 3)))
     x = x[rows].to(density.dtype)
     if (exact := _in_float64(run, x)) is not None:
         error = values - exact
@@ -56,12 +56,14 @@ def rounding_error(run: Run, x: Tensor) -> float:
     x = x.to(density.dtype)
     if density.denoised:  # any mass near the noise may go on within it
         return float(density.value_and_error(x)[1].max())
-    x = x[:: -(-len(x) // 16)]
+    x = x[:: -(-len(x) // density.affordable(16, 8))]
     value, gradient = (part.double() for part in density.value_and_grad(x))
     size = value.abs() + (gradient.nan_to_num(0, 0, 0) * x).norm(dim=1)
     error = torch.finfo(density.dtype).eps * size
     if (exact := _in_float64(run, x)) is not None:
         error = torch.maximum(error, (value - exact).abs())
+        if run.target.backend.name == "fused":  # whose sums and pooled rows round in other ways
+            error = torch.maximum(error, (run.kernels.value_and_grad(x)[0] - exact).abs())
     elif not density.gradient_free:  # the bound adds up errors that mostly cancel
         error = torch.maximum(error, density.value_and_error(x)[1] / 10)
     error = error.nan_to_num(math.inf, math.inf).where(value.isfinite(), math.nan)

@@ -13,8 +13,10 @@ import torch
 from .._kernels.bound import Bound
 from .._kernels.counts import Counts
 from .._kernels.interface import Kernels
+from .._kernels.journal import Journal
 from .._kernels.ranks import Ranks
 from .._kernels.streams import Streams
+from .._limits import time_is_limited
 from .._storage.checkpoint import Checkpoint, Entry
 from .._target.density import Density
 from .._target.transport import Transport
@@ -42,11 +44,14 @@ class Run:
         self.device = target.density.device
         self.meter = target.density.meter
         self.progress = Progress(progress)
-        self.kernels = Kernels(target, Streams(seed, self.device), ranks, self.progress.note)
+        after_launch = self.progress.note if self.progress.shown else None
+        self.kernels = Kernels(target, Streams(seed, self.device), ranks, after_launch)
         self.hooks = hooks or Hooks()
         self.may_restart = may_restart  # in float64, or with rounding noise taken out
         self.effort = 1.0  # scales every budget
         self._checkpoint = checkpoint
+        if checkpoint is not None and (time_is_limited() or "journal" in checkpoint):
+            self.kernels.journal = Journal(checkpoint.get("journal", torch.device("cpu")) or {})
 
     @property
     def target(self) -> Bound:
@@ -137,8 +142,17 @@ class Run:
                 witness=counts.witness,
                 excess=counts.excess,
             )
+            if (journal := self.kernels.journal) is not None:
+                journal.settle()
+                self._checkpoint.drop("journal")
             self._checkpoint.put(name, entry)
         return state
+
+    def keep_journal(self) -> None:
+        """Stores the launches since the last state that was kept, and notes no more of them."""
+        if self._checkpoint is not None and (journal := self.kernels.journal) is not None:
+            self._checkpoint.put("journal", journal.entries)
+            self.kernels.journal = None
 
     def recall(self, name: str, compute: Callable[[], State]) -> State:
         """Goes on from what was kept under this name, or else computes and keeps it."""

@@ -66,6 +66,10 @@ class Checkpoint:
         if self._writes:
             files.write(self._path, files.encode("checkpoint", self._stored))
 
+    def drop(self, name: str) -> None:
+        """The file keeps it until the next `put`."""
+        self._stored.pop(name, None)
+
     def forget_progress(self) -> None:
         """The file keeps it until the next `put`."""
         kept = ("identity", "float64", "denoised")

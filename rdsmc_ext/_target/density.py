@@ -24,6 +24,8 @@ from .rounding import Intermediates, nudged, without_noise
 
 Function = Callable[[Any], Any]
 
+_CHECKED_ELEMENTS = 1 << 24
+
 
 class WrongShape(TargetError):
     pass
@@ -81,6 +83,10 @@ class Density:
         """Roughly the instructions for one gradient and its leapfrog step, where torch runs them."""
         cost = 40.0 * (self.elements + 20 * self.dim)
         return cost + 1e6 if self.batching == "loop" else cost
+
+    def affordable(self, most: int, fewest: int) -> int:
+        """How many points a check should evaluate in torch. With more data, each tells more."""
+        return min(most, max(fewest, _CHECKED_ELEMENTS // self.elements))
 
     def cast_to(self, dtype: torch.dtype) -> Density:
         """The same density, with the target's own tensors cast to this dtype."""

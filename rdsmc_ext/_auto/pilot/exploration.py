@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import torch
 
+from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, gradient_budget, population
 from ..._thresholds import LARGEST_RARE_SHARE, MOST_MODES
 from ..chains.explorers import SHORT_TRAJECTORY, Chains
@@ -80,6 +82,8 @@ def _search(run: PilotRun, init: Tensor | None, settler: Settler) -> tuple[Ledge
 def _fresh_chains(run: PilotRun, init: Tensor | None) -> Chains:
     count = few_enough(run, population(run, 4 * MOVES * SHORT_TRAJECTORY, 32, 2048))
     chains = advance(run, first_chains(run, count, init))
+    best = chains[chains.log_mass.argmax(0, keepdim=True)]
+    run.findings.note_fit(Mixture.of(best.x, best.width**2, torch.ones_like(best.value)), -math.inf)
     return advance(run, chains, level=float(chains.log_mass.median()))
 
 

@@ -22,6 +22,8 @@ _INSTRUCTIONS = 1e10
 _DRAWS = 4.8e6  # in each region, which finds a millionth of it
 _FEWEST_DRAWS = 500  # however costly they are
 _REFIT_THRIFT = 10  # times fewer, in a refit that has found just one mode so far
+# What pooled rows save is saved time, until the search takes this many times less. Then it buys draws.
+_POOLED_THRIFT = 10
 _ROWS = 2048  # each keeps the most promising of its draws
 _SHARPENING = 4  # a power of the weights, so that a pick is nearly always the best of its row
 _COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
@@ -57,7 +59,8 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
         fits = fits.joined(*whole, 0.5)
         tails = tails.joined(*whole, 0.8)
     regions = 1 if whole is None else 2
-    affordable = run.effort * _INSTRUCTIONS / (gradient_cost(run) + fits.cost)
+    cost = min(run.target.backend.unpooled_cost, _POOLED_THRIFT * (gradient_cost(run) + fits.cost))
+    affordable = run.effort * _INSTRUCTIONS / (max(cost, gradient_cost(run)) + fits.cost)
     affordable = max(affordable, regions * _FEWEST_DRAWS)
     most = _DRAWS / (_REFIT_THRIFT if run.findings.refit and len(known.fits.means) == 1 else 1)
     draws = min(regions * most * max(1, run.effort), affordable, run.meter.limit / 8)

@@ -192,6 +192,7 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
     medians = log_weights.nanmedian(1).values + (inside.sum(1) / (z.shape[1] + 1)).log()
     least = max(modes.least_log_z, float(medians.nan_to_num(-math.inf).max()))
     fits = fits.weighted(log_masses.softmax(0), False)
+    run.findings.note_fit(fits, least)
     return replace(modes, gaussians=fits, log_masses=log_masses, least_log_z=least)
 
 

@@ -307,6 +307,7 @@ RULES: dict[str, Rule] = {name: _plain(function) for name, function in _PLAIN.it
 # each takes. Torch has them in fewer ops.
 FUNCTIONS: dict[str, tuple[int, Rule]] = {
     "logaddexp": (2, torch.logaddexp),
+    "softplus": (1, lambda x: torch.nn.functional.softplus(x, threshold=40)),
     "xlogy": (2, torch.xlogy),
     "xlog1py": (2, torch.special.xlog1py),
     "relu": (1, torch.relu),

@@ -18,6 +18,7 @@ import torch
 from ..._messages import optional
 from .equations import CALLS, CUSTOM_CALLS, alone, inner_function, scan_groups
 from .primitives import FUNCTIONS, RULES, dtype_of
+from .scans import split_scan
 from .tracing import Traced, in_float64
 
 Tensor = torch.Tensor
@@ -129,10 +130,12 @@ class _Interpreter:
 
 
 def _called(equation: Any) -> Any:
-    """The jaxpr to put in an equation's place, if it is a call."""
+    """The jaxpr to put in an equation's place, if it is a call or a scan that splits."""
     name = equation.primitive.name
     if name in CALLS and not _known_function(equation):
         return inner_function(equation)
+    if name == "scan":
+        return split_scan(equation)
     if name == "call_hi_primitive":  # an op that JAX itself expands before it compiles
         jax = optional("jax", "jax")
         op = equation.params["_prim"]

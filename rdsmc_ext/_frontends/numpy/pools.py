@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..._limits import check_time
 from ..._messages import TargetError, check_count, describe, show
 from ..._target.blobs import Record, named
 
@@ -130,6 +131,8 @@ class Caller:
                 raise TargetError(result.message) from RuntimeError(f"\n{result.trace}")
             blobs |= {(len(values) - 1) * self._size + row: r for row, r in result[1].items()}
             values.append(result[0])
+            if self._pool is None and len(values) <= len(parts):
+                check_time()
         return np.concatenate(values), blobs
 
     def close(self) -> None:
@@ -157,7 +160,11 @@ class Caller:
         self._own = self._own or _executor(self._pool, self._task)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of forking
             futures = [self._own.submit(_run_inherited, part) for part in parts]
-        return [future.result() for future in futures]
+        results = []
+        for future in futures:
+            check_time()
+            results.append(future.result())
+        return results
 
 
 def _executor(workers: int, task: Callable[..., Any]) -> Any:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 import os
 import re
 import sys
@@ -22,6 +21,7 @@ from ...jax.tracing import Arrays, Shapes, Traced, precise
 from ...layout import split
 from ..bridge import Rows, ValueAndGrad, as_density
 from ..density import JAX_POINTS, LogDensity, in_jax_quickly
+from .rewrites import for_jax, where_valid, without_checks
 
 Variables = Mapping[str, Any]
 
@@ -81,19 +81,29 @@ class Graph:
 
     def in_jax(self) -> Traced:
         """It raises `NotImplementedError` for an op that PyTensor cannot write in JAX."""
+        return self._traced(self.outputs, lambda *results: results)
+
+    def _density_in_jax(self) -> Traced:
+        with quietly():
+            parts = list(without_checks(self.outputs[0]))
+        return self._traced(parts, lambda total, valid: [where_valid()(total, valid)])
+
+    def _traced(self, outputs: list[Any], finish: Callable[..., Any]) -> Traced:
+        """`finish` turns the values of these outputs into the graph's own."""
         with quietly():
             optional("pymc.sampling.jax", "pymc")  # which writes PyMC's own ops in JAX
             from pytensor.link.jax.dispatch import jax_funcify
 
             try:
                 with precise():  # or the data would be rounded to float32
-                    function = jax_funcify(_for_jax(self.inputs, self.outputs))
+                    function = jax_funcify(for_jax(self.inputs, outputs))
             except NotImplementedError as error:
                 op = re.sub(r"\{.*", "", str(error).rpartition("`: ")[2], flags=re.DOTALL)
                 raise NotImplementedError(f"PyTensor cannot write this in JAX: {op}") from None
 
             def named(x: Arrays) -> Arrays:
-                return dict(zip(self.names, function(*(x[k] for k in self.shapes)), strict=True))
+                results = finish(*function(*(x[k] for k in self.shapes)))
+                return dict(zip(self.names, results, strict=True))
 
             return Traced(named, self.shapes)
 
@@ -130,7 +140,7 @@ class Graph:
         """
         from pytensor.graph import ancestors
 
-        traced = functools.cache(self.in_jax)
+        traced = functools.cache(self._density_in_jax)
         nodes = [variable.owner for variable in ancestors(self.outputs) if variable.owner]
         narrow = any(variable.dtype != "float64" for variable in self.inputs)
         oracle = Oracle(
@@ -184,37 +194,6 @@ def compiled(inputs: list[Any], outputs: list[Any], interpreted: bool) -> Callab
             return function(*arrays)
 
     return call if interpreted else function
-
-
-def _for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
-    """Rewrites a graph for JAX, which would ignore the checks on parameters and has no erfcx."""
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor import tensor as pt
-    from pytensor.compile.mode import JAX
-    from pytensor.graph import FunctionGraph
-    from pytensor.graph.rewriting.basic import in2out, node_rewriter
-
-    @node_rewriter([pt.erfcx])
-    def without_erfcx(_: Any, node: Any) -> list[Any]:
-        near = pt.minimum(node.inputs[0], 25)
-        far = pt.maximum(node.inputs[0], 25)
-        series = functools.reduce(lambda s, k: 1 - s * k / (2 * far**2), (9, 7, 5, 3, 1), 1.0)
-        found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
-        return [found.astype(node.outputs[0].dtype)]
-
-    @node_rewriter([pt.add, pt.mul])
-    def in_pairs(_: Any, node: Any) -> list[Any] | None:
-        """Its JAX form may stack many terms, which would hide that they are elementwise."""
-        if len(node.inputs) <= 2:
-            return None
-        small_first = sorted(node.inputs, key=lambda term: -sum(term.type.broadcastable))
-        return [functools.reduce(node.op, small_first).astype(node.outputs[0].dtype)]
-
-    graph = FunctionGraph(inputs, outputs, clone=True)
-    in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
-    JAX.excluding("fusion").optimizer.rewrite(graph)  # XLA and our compiler fuse by themselves
-    in2out(in_pairs).rewrite(graph)
-    return graph
 
 
 def has_scan(node: Any) -> bool:

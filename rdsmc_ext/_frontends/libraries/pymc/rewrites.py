@@ -1,0 +1,103 @@
+"""Rewrites a PyTensor graph into one whose JAX form is exact, and compiles to a quick kernel."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...._messages import optional
+
+
+def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
+    """JAX would ignore the checks on parameters, and has no erfcx."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor import tensor as pt
+    from pytensor.compile.mode import JAX
+    from pytensor.graph import FunctionGraph
+    from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+    @node_rewriter([pt.erfcx])
+    def without_erfcx(_: Any, node: Any) -> list[Any]:
+        near = pt.minimum(node.inputs[0], 25)
+        far = pt.maximum(node.inputs[0], 25)
+        series = functools.reduce(lambda s, k: 1 - s * k / (2 * far**2), (9, 7, 5, 3, 1), 1.0)
+        found = pt.switch(near < 25, pt.exp(near**2) * pt.erfc(near), series / far / math.pi**0.5)
+        return [found.astype(node.outputs[0].dtype)]
+
+    @node_rewriter([pt.add, pt.mul])
+    def in_pairs(_: Any, node: Any) -> list[Any] | None:
+        """Its JAX form may stack many terms, which would hide that they are elementwise."""
+        if len(node.inputs) <= 2:
+            return None
+        small_first = sorted(node.inputs, key=lambda term: -sum(term.type.broadcastable))
+        return [functools.reduce(node.op, small_first).astype(node.outputs[0].dtype)]
+
+    @node_rewriter([pt.softplus])
+    def in_one_piece(_: Any, node: Any) -> list[Any] | None:
+        """Its JAX form may compute four branches, where JAX's own function has a rule of ours."""
+        (x,) = node.inputs
+        return [_jax_softplus()(x)] if x.dtype == "float64" else None
+
+    graph = FunctionGraph(inputs, outputs, clone=True)
+    in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
+    JAX.excluding("fusion").optimizer.rewrite(graph)  # XLA and our compiler fuse by themselves
+    in2out(in_pairs, in_one_piece).rewrite(graph)
+    return graph
+
+
+@functools.cache
+def _jax_softplus() -> Any:
+    from pytensor.graph import Apply, Op
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    class JaxSoftplus(Op):
+        def make_node(self, x: Any) -> Any:
+            return Apply(self, [x], [x.type()])
+
+        def perform(self, *_: Any) -> None:
+            raise NotImplementedError("this op runs only in JAX")
+
+    jax_funcify.register(JaxSoftplus)(lambda *_, **__: optional("jax.nn", "pymc").softplus)
+    return JaxSoftplus()
+
+
+def without_checks(log_density: Any) -> tuple[Any, Any]:
+    """A sum of terms without the checks of their parameters, and whether all those checks pass.
+
+    A check of all the rows would otherwise have to end before the gradient of any row could begin,
+    and a kernel would need two passes, with every intermediate stored between them.
+    """
+    from pymc.logprob.utils import CheckParameterValue
+    from pytensor import tensor as pt
+    from pytensor.tensor.basic import MakeVector
+    from pytensor.tensor.math import Sum
+
+    conditions = [pt.as_tensor(np.array(True))]
+
+    @functools.cache
+    def stripped(term: Any) -> Any:
+        node = term.owner
+        if node and isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
+            conditions.extend(node.inputs[1:])
+            return stripped(node.inputs[0])
+        if node and (node.op == pt.add or isinstance(node.op, Sum | MakeVector)):
+            return node.op(*map(stripped, node.inputs))
+        return term
+
+    total = stripped(log_density)
+    return total, functools.reduce(pt.and_, (pt.neq(each, 0) for each in conditions))
+
+
+@functools.cache
+def where_valid() -> Callable[[Any, Any], Any]:
+    """A JAX function that gives a value or minus infinity. Its slope is 1 either way, since no
+    sampler uses a gradient where there is no mass.
+    """
+    jax = optional("jax", "pymc")
+    guard = jax.custom_jvp(lambda value, valid: jax.numpy.where(valid, value, -math.inf))
+    guard.defjvp(lambda primals, slopes: (guard(*primals), slopes[0]))
+    return guard
