@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <chrono>
 
 #include "cpu/launch.h"
@@ -129,11 +130,21 @@ bool run_interruptibly(const Chains& chains, const CompiledTarget& target, const
   return finished;
 }
 
+CompiledTarget with_forces(CompiledTarget target, const CompiledTarget& forces, u64 data,
+                           u64 indices) {
+  target.memory_bytes = std::max(target.memory_bytes, forces.memory_bytes);
+  target.gradient = forces.gradient;
+  target.gradient_data = pointer<const void>(data);
+  target.gradient_indices = pointer<const i32>(indices);
+  return target;
+}
+
 void bind_cpu(py::module_& module) {
   constexpr auto kInternal = py::return_value_policy::reference_internal;
   py::class_<CompiledTarget>(module, "CompiledTarget")
       .def_readonly("width", &CompiledTarget::width)
-      .def_readonly("memory_bytes", &CompiledTarget::memory_bytes);
+      .def_readonly("memory_bytes", &CompiledTarget::memory_bytes)
+      .def("with_forces", &with_forces);
   py::class_<Chains>(module, "Chains")
       .def_readonly("width", &Chains::width)
       .def("ais", &run_interruptibly<&Chains::ais>)

@@ -18,6 +18,10 @@ struct LinkedTarget {
                           bool needs_value) const {
     V value(0);
     const TargetFunction function = needs_value ? compiled.value_and_gradient : compiled.gradient;
+    if (!needs_value && compiled.gradient_data) {
+      data = compiled.gradient_data;
+      indices = compiled.gradient_indices;
+    }
     function(&value, point.base, gradient.base, scratch.base, data, indices);
     return value;
   }

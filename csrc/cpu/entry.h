@@ -20,6 +20,9 @@ struct CompiledTarget {
   i64 width;         // chains in a pack
   i64 memory_bytes;  // that a pack works in
   TargetFunction value_and_gradient, gradient;
+  // If `gradient` comes from another library (forces.h), what it reads in place of the job's own.
+  const void* gradient_data = nullptr;
+  const i32* gradient_indices = nullptr;
 };
 
 // Runs pack number `pack` of a job. `memory` belongs to the calling thread, and `stop` becomes

@@ -25,11 +25,11 @@ def listed(settings=None, earlier=None, limit=math.inf, target=None):
 @pytest.mark.parametrize(
     ("call", "names"),
     [
-        ({}, ["full", "more effort", "cut short"]),
-        ({"earlier": RDSMC()}, ["full", "more effort", "cut short"]),
-        ({"settings": AIS()}, ["full", "cut short"]),
-        ({"settings": RDSMC(), "limit": 1000}, ["full", "cut short"]),
-        ({"settings": RDSMC.paper()}, ["paper", "cut short"]),
+        ({}, ["full", "more effort", "cut short", "out of time"]),
+        ({"earlier": RDSMC()}, ["full", "more effort", "cut short", "out of time"]),
+        ({"settings": AIS()}, ["full", "cut short", "out of time"]),
+        ({"settings": RDSMC(), "limit": 1000}, ["full", "cut short", "out of time"]),
+        ({"settings": RDSMC.paper()}, ["paper", "cut short", "out of time"]),
         ({"limit": 1000}, ["adaptive"]),
         ({"settings": ImportanceSampling(), "limit": 1000}, ["adaptive"]),
         ({"target": rdsmc_ext.from_numpy(sum, [stats.norm()])}, ["adaptive"]),

@@ -41,6 +41,7 @@ POOLED = {
     "a root of squares": lambda t, x: -(t.X @ x[:3] - t.y).square().sum().sqrt(),
     "an extreme": lambda t, x: (t.levels @ x[:3]).sin().amax() + (t.levels @ x[3:]).logsumexp(0),
     "several responses": lambda t, x: -((t.X - x[:3]) * x[3:]).square().sum(),
+    "effects that are computed": lambda t, x: Poisson((x[0] * (x[1] * torch.arange(40)).sin())[13 * t.group].exp()).log_prob(t.counts).sum(),
     "a mask": lambda t, x: -torch.where(t.counts > 0, (t.y - x[0]) ** 2, x[1] ** 2).sum(),
 }
 # Each is nearly of a kind that pools.
@@ -50,6 +51,7 @@ OTHERS = {
     "any scales": lambda t, x: Normal(t.X @ x[:3], t.any_sd * x[3].exp()).log_prob(t.y).sum(),
     "logistic": lambda t, x: -F.softplus(t.X @ x[:3]).sum(),
     "the largest square": lambda t, x: -(t.y - x[0]).square().amax(),
+    "rows that look up rows": lambda t, x: ((r := t.levels @ x[:3]) * r[t.group]).sin().sum() + (r * r[0]).cos().sum(),
     "neighbours": lambda t, x: -(t.levels @ x[:3]).diff().square().sum(),
     "a running sum": lambda t, x: -(t.levels @ x[:3]).cumsum(0).square().mean(),
     "one row too": lambda t, x: -(r := t.levels @ x[:3]).square().sum() + r[7].sin(),

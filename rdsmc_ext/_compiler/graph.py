@@ -268,8 +268,8 @@ class Graph:
         first, last = values[0], values[-1]
         if op == "neg" and first.node.kind == "literal":
             return self.scalar(-first.node.literal).expand(first.shape)
-        if op in ("neg", "abs") and (inner := self.operands(first, "neg")):
-            return inner[0] if op == "neg" else abs(inner[0])
+        if op in ("neg", "abs", "decay") and (inner := self.operands(first, "neg")):
+            return inner[0] if op == "neg" else self.map(op, inner[0])
         if op in ("add", "sub") and last.is_literal(0):
             return first
         if op in ("add", "sub") and (inner := self.operands(last, "neg")):
@@ -295,6 +295,18 @@ class Graph:
             return values[1] if first.node.literal else last
         if op == "where" and values[1] == last:
             return last
+        return self._choice_factored(*values) if op == "where" else None
+
+    def _choice_factored(self, mask: Value, one: Value, other: Value) -> Value | None:
+        """Takes out of a choice the sign and the logarithm that both sides share, as a Bernoulli's do."""
+        if (ones := self.operands(one, "neg")) and (others := self.operands(other, "neg")):
+            return -self.map("where", mask, ones[0], others[0])
+        ones, others = (self.operands(side, "add") for side in (one, other))
+        for k, shared in enumerate(ones):
+            if shared in others and self.operands(shared, "log1p_unit"):
+                return (
+                    self.map("where", mask, ones[1 - k], others[1 - others.index(shared)]) + shared
+                )
         return None
 
     def _reciprocals(self, node: Node) -> Node:

@@ -81,7 +81,9 @@ def row_loops(statements: list[Statement]) -> list[RowLoop]:
         for access in touched:
             other = root(loop_of[access.node])
             if other.count != count or not _reads_its_own_row(statement, axis, access):
-                spoilt += [loop, other]
+                spoilt.append(other)
+                if access is statement.dest or (access.strides[axis] and not access.table):
+                    spoilt.append(loop)
             elif other is not loop:
                 merged[other] = loop
         if not _treats_rows_alike(statement, axis, loop_of):

@@ -162,7 +162,7 @@ def _reasons(others: CrossChecks) -> dict[str, str]:
     reasons["search"] = (
         "the run began from a given reference"
         if others.finished
-        else "the calls or the time ran out before the search had ended"
+        else "the time or the calls ran out before the search had ended"
     )
     if others.pilot_failed:
         reasons["search"] = "the pilot failed"

@@ -8,7 +8,8 @@ from .. import _core
 from .._compiler.program import MOVE_COST, Program
 from .._limits import OutOfTime, seconds_left
 from .._target.density import Density
-from .machine import Machine
+from .forces import Forces
+from .machine import Compiled, CpuCompiled, Machine
 from .outcome import Outcome
 from .packing import Packer, field
 from .problem import Problem
@@ -24,6 +25,9 @@ class Fused:
         self._machine = machine
         self._meter = density.meter
         self._compiled = machine.load(unit)
+        self._forces = None
+        if isinstance(self._compiled, CpuCompiled) and density.dtype == torch.float64:
+            self._forces = Forces(program, self._compiled, unit)
         self._data = unit.data.to(density.device)
         self._indices = unit.indices.to(density.device)
         self.cost: float = program.cost + MOVE_COST * density.dim
@@ -53,7 +57,7 @@ class Fused:
         ):
             job = _core.Job(dim=x.shape[1], particles=len(parts[0]), slots=1)
             job.points, job.values, job.gradients = map(field, parts)
-            self._run("evaluate", job)
+            self._run(self._compiled, "evaluate", job)
         return values, gradients
 
     def solve(self, problem: Problem) -> Outcome:
@@ -66,6 +70,7 @@ class Fused:
         # It depends on the whole problem alone, so slices, ranks and resumed runs get the same bits.
         whole = (problem.population or problem.particles) * problem.chains
         long = whole * (problem.evaluations - 1) >= _LONG_LAUNCH
+        compiled = (self._forces and self._forces.kernel_for(problem)) or self._compiled
 
         def in_short_launches(job: _core.Job) -> None:
             rounds = job.end_round
@@ -75,14 +80,14 @@ class Fused:
                     self._machine.pause()
                 job.first_round = first
                 job.end_round = min(rounds, first + step)
-                self._run("ais", job, long)
+                self._run(compiled, "ais", job, long)
 
         return self._packer.run(
             problem, in_short_launches, max(chains, self._machine.items_wanted // 8)
         )
 
-    def _run(self, kernel: str, job: _core.Job, long: bool = False) -> None:
+    def _run(self, compiled: Compiled, kernel: str, job: _core.Job, long: bool = False) -> None:
         job.data = self._data.data_ptr()
         job.indices = self._indices.data_ptr()
-        if not self._compiled.run(kernel, job, self._packer.like, seconds_left(), long):
+        if not compiled.run(kernel, job, self._packer.like, seconds_left(), long):
             raise OutOfTime

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 from typing import Protocol
@@ -75,16 +76,23 @@ def resampling_job(
     return job, out, scratch
 
 
-class _CpuCompiled:
-    def __init__(self, unit: Unit) -> None:
+class CpuCompiled:
+    def __init__(self, unit: Unit, float64: bool) -> None:
         self._target = _loaded(unit.source).target()
         self.width = self._target.width
-        float64 = unit.data.dtype == torch.float64
         prebuilt = (kernels.chains(float64) for kernels in _core.supported_kernels())
         fitting = [chains for chains in prebuilt if chains.width == self.width]
         if not fitting:
             raise RuntimeError("it was built for an instruction set that this processor lacks")
         self._chains = fitting[0]
+
+    def with_forces(self, forces: CpuCompiled, unit: Unit) -> CpuCompiled:
+        """The same kernel, with another's gradient within trajectories. Its `unit` must outlive it."""
+        other = copy.copy(self)
+        other._target = self._target.with_forces(
+            forces._target, unit.data.data_ptr(), unit.indices.data_ptr()
+        )
+        return other
 
     def run(
         self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
@@ -120,7 +128,7 @@ class Cpu:
         return self._kernels.chains(float64).width
 
     def load(self, unit: Unit) -> Compiled:
-        return _CpuCompiled(unit)
+        return CpuCompiled(unit, unit.data.dtype == torch.float64)
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self._kernels.advance(job, float64, _threads.chosen())

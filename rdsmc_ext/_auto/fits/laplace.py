@@ -19,6 +19,7 @@ from ..._references.linear import Linear
 from ..._references.mixture import Mixture
 from ..._references.transported import Composed
 from ..._references.triangular import Block, Triangular
+from ..._runtime.budget import INSTRUCTIONS, gradient_cost
 from ..._runtime.run import Run
 from ..._thresholds import HYPERPARAMETER_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
 from .structure import conditional_widths, links
@@ -27,6 +28,8 @@ Tensor = torch.Tensor
 
 _ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a sparser one
 _SWEEPS = 3
+_STEPS_EACH = 25  # of Newton's, that a hyperparameter's rays take
+_MOST_BUDGETS = 1.5  # of instructions, for a dense fit
 _FLATTEST = 0.01  # a curvature, in the last frame
 _MOST_STEPS = 12  # along one ray
 _LONGEST_STEP = 1.2  # the change of any log scale in one of them
@@ -72,7 +75,7 @@ def fit_laplace(
         for sign in (-1, 1)
     ]
     width = width.index_fill(0, x.new_tensor(hyperparameters, dtype=torch.long), 0)
-    core = _core(run, x[0], width)
+    core = _core(run, x[0], width, len(hyperparameters))
     if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
         return None
     for _ in range(_SWEEPS):  # of coordinate ascent on the hyperparameters' marginal
@@ -123,7 +126,7 @@ def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -
     return fit
 
 
-def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
+def _core(run: Run, point: Tensor, width: Tensor, hyperparameters: int) -> Tensor:
     """The coordinates that get a dense covariance: all but the hyperparameters, or in a large model
     just the few that the rest depend on.
     """
@@ -134,7 +137,9 @@ def _core(run: Run, point: Tensor, width: Tensor) -> Tensor:
     strongest = strength.topk(MOST_SHARED)
     shared = strongest.indices[strongest.values > 3 * strength.median() + WEAK_LINK]
     sparse = links(run, point, width.index_fill(0, shared, 0)).max() < WEAK_LINK
-    return shared if sparse or len(free) > LARGEST_DENSE_MAP else free
+    step = 2 * len(free) * gradient_cost(run) + 2 * len(free) ** 3  # one of Newton's
+    work = _STEPS_EACH * hyperparameters * step / (INSTRUCTIONS * run.effort)
+    return shared if sparse or len(free) > LARGEST_DENSE_MAP or work > _MOST_BUDGETS else free
 
 
 def _newton(run: Run, old: _Laplace) -> _Laplace | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch.nn.functional import one_hot
 
+from ..._runtime.budget import gradient_budget
 from ..._runtime.run import Run
 from ..._thresholds import HYPERPARAMETER_EFFECT, MOST_HYPERPARAMETERS
 
@@ -13,6 +14,8 @@ Tensor = torch.Tensor
 _NUDGE = 0.3  # in widths
 _POINTS = 4
 _WATCHED = 128  # coordinates, in which a possible hyperparameter's effect is measured
+_FEWEST_WATCHED = 48
+_SHARE = 0.02  # of the gradient budget, beyond which fewer are watched
 
 
 def find_hyperparameters(run: Run, x: Tensor, width: Tensor) -> list[int]:
@@ -42,7 +45,9 @@ def _scale_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Te
     promise = bend * (spread.maximum(width) * width).sqrt()
     candidates = promise.topk(min(run.dim, 2 * MOST_HYPERPARAMETERS)).indices
     others = run.random.uniform(run.dim).index_fill(0, candidates, 2).argsort()[: -len(candidates)]
-    watched = torch.cat([candidates, others])[: max(32, min(_WATCHED, (1 << 17) // run.dim))]
+    affordable = int(_SHARE * gradient_budget(run) / (4 * _POINTS * len(candidates)))
+    count = min(_WATCHED, (1 << 17) // run.dim, max(_FEWEST_WATCHED, affordable))
+    watched = torch.cat([candidates, others])[: max(32, count)]
     nudges = _NUDGE * width * one_hot(watched, run.dim)
     moves = width * one_hot(candidates, run.dim)
     curvatures = []

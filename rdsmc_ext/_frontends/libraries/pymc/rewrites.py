@@ -73,7 +73,7 @@ def without_checks(log_density: Any) -> tuple[Any, Any]:
     """
     from pymc.logprob.utils import CheckParameterValue
     from pytensor import tensor as pt
-    from pytensor.tensor.basic import MakeVector
+    from pytensor.tensor.basic import Alloc, MakeVector
     from pytensor.tensor.math import Sum
 
     conditions = [pt.as_tensor(np.array(True))]
@@ -86,6 +86,8 @@ def without_checks(log_density: Any) -> tuple[Any, Any]:
             return stripped(node.inputs[0])
         if node and (node.op == pt.add or isinstance(node.op, Sum | MakeVector)):
             return node.op(*map(stripped, node.inputs))
+        if node and isinstance(node.op, Alloc):  # which only broadcasts its first input
+            return node.op(stripped(node.inputs[0]), *node.inputs[1:])
         return term
 
     total = stripped(log_density)

@@ -1,0 +1,91 @@
+"""Float32 forces for a float64 target on the CPU. csrc/cpu/forces.h says why they stay exact.
+
+They take less than half the time, but rounding could make them too rough to move by. So before
+chains use them under a reference, they are compared with the float64 ones all over that reference.
+The choice depends on the whole problem alone, so slices, ranks and resumed runs get the same bits.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+
+import torch
+
+from .. import _core
+from .._compiler.ir import Unsupported
+from .._compiler.program import MOVE_COST, Program, Unit
+from .gaussians import Gaussians
+from .machine import CpuCompiled
+from .noise import generator
+from .packing import field
+from .problem import Problem
+
+Tensor = torch.Tensor
+
+_WORTH_A_BUILD = 5e9  # instructions for forces in one launch, which take about half a second
+_POINTS = 32
+_WIDER = 2.0  # than the reference, for half of the points, so that they reach down its necks
+# The squared error of a whitened force, which is about the variance that it adds to the energy.
+_ROUGHEST = 1e-3
+_RELATIVE = 1e-8
+
+
+class Forces:
+    def __init__(self, program: Program, exact: CpuCompiled, unit: Unit) -> None:
+        self._program = program
+        self._exact = (exact, unit)
+        self._last: tuple[Gaussians, bool] | None = None
+
+    def kernel_for(self, problem: Problem) -> CpuCompiled | None:
+        """A kernel with float32 forces, if they repay their build and are precise enough."""
+        reference = problem.reference
+        cost = self._program.cost
+        if reference is None or cost < MOVE_COST * self._program.dim + reference.cost:
+            return None
+        chains = (problem.population or problem.particles) * problem.chains
+        midway = chains * problem.levels * problem.moves * (problem.leapfrogs - 1)
+        if midway * cost < _WORTH_A_BUILD or self._rounded is None:
+            return None
+        if self._last is None or self._last[0] is not reference:
+            self._last = (reference, self._are_precise(reference, self._rounded))
+        return self._exact[0].with_forces(*self._rounded) if self._last[1] else None
+
+    @functools.cached_property
+    def _rounded(self) -> tuple[CpuCompiled, Unit] | None:
+        try:
+            unit = self._program.unit("cpu", forces=True)
+            # An empty array has no address, which the kernel would take for no forces.
+            unit = replace(unit, data=torch.cat([unit.data, unit.data.new_zeros(1)]))
+            return CpuCompiled(unit, float64=True), unit
+        except Unsupported:
+            return None
+
+    def _are_precise(self, reference: Gaussians, rounded: tuple[CpuCompiled, Unit]) -> bool:
+        count, dim = reference.means.shape
+        cpu = reference.means.device
+        shape = (count, 2 * max(2, _POINTS // 2 // count), dim)
+        z = torch.randn(shape, generator=generator(cpu, 0), dtype=torch.float64, device=cpu)
+        z[:, ::2] *= _WIDER
+        x = reference.coloured(z).flatten(0, 1)
+        values, exact = _evaluate(*self._exact, x)
+        # Where there is no mass, or no gradient in float64 either, any force will do.
+        counted = (values.isfinite() & exact.isfinite().all(1)).view(shape[:2])
+        errors = _evaluate(*rounded, x)[1] - exact
+        size, error = (
+            reference.whitened_gradient(each.view(shape)).square().sum(2)
+            for each in (exact, errors)
+        )
+        return bool(counted.any() and (error <= _ROUGHEST + _RELATIVE * size)[counted].all())
+
+
+def _evaluate(kernel: CpuCompiled, unit: Unit, x: Tensor) -> tuple[Tensor, Tensor]:
+    values = x.new_empty(len(x))
+    gradients = x.new_empty(x.shape)
+    job = _core.Job(dim=x.shape[1], particles=len(x), slots=1)
+    job.points, job.values, job.gradients = map(field, (x, values, gradients))
+    job.data = unit.data.data_ptr()
+    job.indices = unit.indices.data_ptr()
+    kernel.run("evaluate", job, x, math.inf)
+    return values, gradients
