@@ -135,7 +135,9 @@ def network(random: Random, size: float) -> None:
     """A 10-8-1 tanh network."""
     inputs = random.normal(size=(int(440 * size), 10))
     outputs = np.tanh(inputs[:, 0] - inputs[:, 1]) + inputs[:, 2] / 2
-    hidden = pt.tanh(inputs @ pm.Normal("first", 0, 0.3, shape=(10, 8)) + pm.Normal("bias", shape=8))
+    hidden = pt.tanh(
+        inputs @ pm.Normal("first", 0, 0.3, shape=(10, 8)) + pm.Normal("bias", shape=8)
+    )
     mean = hidden @ pm.Normal("second", 0, 0.5, shape=8)
     pm.Normal("outputs", mean, pm.HalfNormal("noise", 1), observed=random.normal(outputs, 0.7))
 

@@ -89,7 +89,7 @@ def test_a_shared_mean_is_followed_down_the_neck(count):
     x = 1 + 0.2 * run.random.normal(64, case.dim)
     x[:, 1] -= 2.5
     width = conditional_widths(run, x[0], x[0] * 0 + 1)
-    transport, depth = fit_laplace(run, x, width, [1])
+    transport, depth, _ = fit_laplace(run, x, width, [1])
     assert (len(transport.parts), depth < 0.1) == (2 if count == 40 else 1, True)
     y = run.random.normal(256, case.dim)
     y[:, 0] = -4

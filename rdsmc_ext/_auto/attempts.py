@@ -90,7 +90,7 @@ def plan_in_full(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar
 
 
 def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:
-    """Starts from what the last attempt saw, and must account for the mass that it found.
+    """Starts from the last attempt's draws, map and metric, and must account for the mass that it found.
 
     It anneals even if its reference seems to fit, since pooling bounds the weights that trials miss.
     """
@@ -99,6 +99,8 @@ def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_f
     draws = run.density.coordinates.from_samples(so_far.result.draws(56).double())
     init = torch.cat([so_far.plan.peak.expand(8, -1), draws])
     findings = replace(Findings.none(run), scale=before.scale)
+    if not (so_far.plan.pieces or before.too_many_modes):
+        findings.earlier_fit = so_far.plan.method.reference
     pilot = PilotRun(run.with_effort(_MORE_EFFORT), findings)
     plan = make_plan(pilot, replace(request, init=init), choose, anneal="always")
     bounds = (plan.cross_checks.least_log_z, before.least_log_z)

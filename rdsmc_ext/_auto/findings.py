@@ -12,6 +12,7 @@ import torch
 
 from .._references.interface import Reference
 from .._references.symmetry import Symmetry
+from .._references.transported import base_of
 from .._runtime.run import Run
 from .._target.transport import Transport
 
@@ -28,6 +29,7 @@ class Findings:
     fallback: Reference | None = None  # the best reference so far, in case the calls run out
     # Until there is a fallback, the best Gaussians that chains have given, and their `least_log_z`.
     rough_fit: tuple[Reference, float] | None = None
+    earlier_fit: Reference | None = None  # of the attempt before, if that had one mode
     refit: bool = False  # half of the chains start at the draws of an earlier, reliable result
     least_log_z: float = -math.inf  # a lower bound, from the modes that were met
     symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
@@ -74,6 +76,8 @@ class PilotRun(Run):
         other.findings = replace(
             Findings.none(self), scale=self.findings.scale, least_log_z=self.findings.least_log_z
         )
+        if (earlier := self.findings.earlier_fit) and earlier.transport is transport:
+            other.findings.earlier_fit = base_of(earlier)
         if (log_share := self.log_share) is not None:
             other.log_share = lambda y: log_share(transport.forward(y)[0])
         return other

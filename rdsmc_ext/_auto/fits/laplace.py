@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch.nn.functional import one_hot, pad
@@ -21,7 +22,14 @@ from ..._references.transported import Composed
 from ..._references.triangular import Block, Triangular
 from ..._runtime.budget import INSTRUCTIONS, gradient_cost
 from ..._runtime.run import Run
-from ..._thresholds import HYPERPARAMETER_RANGE, LARGEST_DENSE_MAP, MOST_SHARED, WEAK_LINK
+from ..._thresholds import (
+    HYPERPARAMETER_RANGE,
+    LARGEST_DENSE_MAP,
+    MOST_SHARED,
+    VALLEY_DEPTH,
+    WEAK_LINK,
+)
+from .sparse import SparseLaplace, fit_sparse
 from .structure import conditional_widths, links
 
 Tensor = torch.Tensor
@@ -58,15 +66,24 @@ class _Laplace:
         """
         return self.frame.norm(dim=0, dtype=torch.float64).hypot(self.width).log()
 
+    def newton(self, run: Run) -> _Laplace | None:
+        return _newton(run, self)
+
+
+Point = TypeVar("Point", bound="_Laplace | SparseLaplace")
+
+
+class LaplaceMap(NamedTuple):
+    transport: Composed
+    depth: float  # the least factor on any scale over the hyperparameters' range. A neck's is small
+    top: SparseLaplace | None = None  # if the map is sparse, the fit at the top of the marginal
+
 
 def fit_laplace(
     run: Run, x: Tensor, width: Tensor, hyperparameters: list[int]
-) -> tuple[Composed, float] | None:
+) -> LaplaceMap | None:
     """Fits the map to one mode's draws, which have a typical one first, given the conditional
     widths there.
-
-    It also returns the least factor on any scale over the hyperparameters' range, which is small
-    for a neck.
     """
     steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hyperparameters].tolist()
     directions = [
@@ -75,27 +92,85 @@ def fit_laplace(
         for sign in (-1, 1)
     ]
     width = width.index_fill(0, x.new_tensor(hyperparameters, dtype=torch.long), 0)
-    core = _core(run, x[0], width, len(hyperparameters))
-    if (base := _laplace(run, x[0], width, core, _MOST_STEPS)) is None:
+    core, adequate = _core(run, x[0], width, len(hyperparameters))
+    if not adequate and (start := SparseLaplace.at(run, x[0], width)):
+        return _sparse_map(run, start, directions, hyperparameters)
+    if not (found := _explore(run, _dense_start(run, x[0], width, core), directions)):
         return None
-    for _ in range(_SWEEPS):  # of coordinate ascent on the hyperparameters' marginal
-        before = base
-        for direction in directions:
-            top = max([base, *_ray(run, base, *direction, 0)], key=lambda point: point.log_mass)
-            base = top if top.log_mass > base.log_mass + 1 else base
-        if base.log_mass < before.log_mass + 4:
-            break
-    if not all(
-        rays := [_ray(run, base, *direction, HYPERPARAMETER_RANGE) for direction in directions]
-    ):
-        return None
+    base, rays = found
     points = [base, *(point for ray in rays for point in ray)]
     if len(core) + len(hyperparameters) < run.dim:
         fit, depth = _regress_on_hyperparameters(run, points, hyperparameters, core, None)
-        return Composed([fit]), depth
+        return LaplaceMap(Composed([fit]), depth)
     turn, linear = _neck_axes(run, base, [ray[-1] for ray in rays], core)
     fit, depth = _regress_on_hyperparameters(run, points, hyperparameters, core, turn)
-    return Composed([fit, linear]), depth
+    return LaplaceMap(Composed([fit, linear]), depth)
+
+
+def _explore(
+    run: Run, start: Point, directions: list[tuple[int, float]]
+) -> tuple[Point, list[list[Point]]] | None:
+    """The top of the hyperparameters' marginal, and a ray from there in each direction."""
+    if (converged := _converged(run, start, _MOST_STEPS)) is None:
+        return None
+    base: Point = converged
+    for _ in range(_SWEEPS):  # of coordinate ascent
+        before = base
+        for hyperparameter, step in directions:
+            top = max([base, *_ray(run, base, hyperparameter, step, 0)], key=lambda p: p.log_mass)
+            base = top if top.log_mass > base.log_mass + 1 else base
+        if base.log_mass < before.log_mass + 4:
+            break
+    rays = [_ray(run, base, *direction, HYPERPARAMETER_RANGE) for direction in directions]
+    return (base, rays) if all(rays) else None
+
+
+def _sparse_map(
+    run: Run, start: SparseLaplace, directions: list[tuple[int, float]], hyperparameters: list[int]
+) -> LaplaceMap | None:
+    """The sparse map's inputs are independent given the hyperparameters, as leaves are."""
+    if not (found := _explore(run, start, directions)):
+        return None
+    points = [found[0], *(point for ray in found[1] for point in ray)]
+    sparse = fit_sparse(points, hyperparameters)
+    inputs = sparse.inverse(torch.stack([point.mean for point in points]))
+    leaves = [
+        _Laplace(
+            mean, run.zeros(0, run.dim), point.log_scales.exp() * (start.width > 0), run.zeros()
+        )
+        for mean, point in zip(inputs, points, strict=True)
+    ]
+    fit, depth = _regress_on_hyperparameters(run, leaves, hyperparameters, sparse.order[:0], None)
+    return LaplaceMap(Composed([fit, sparse]), depth, found[0])
+
+
+def leads_to(run: Run, top: SparseLaplace, point: Tensor, width: Tensor) -> bool:
+    """Whether the hyperparameters' marginal rises all the way from a point's basin to this top.
+
+    Far down a neck, chains hardly move, and a map is only extrapolated. Newton's method still works.
+    """
+    free = top.pattern.free
+    here = _converged(run, SparseLaplace(point, width * free, top.pattern), _MOST_STEPS)
+    way = (top.mean - point) * ~free
+    done = 0.0
+    step = 1 / _MOST_STEPS
+    for _ in range(2 * _MOST_STEPS):
+        if here is None or done == 1:
+            break
+        further = min(1, done + step)
+        new = _converged(run, replace(here, mean=here.mean + (further - done) * way), 3)
+        if new is None or new.log_mass < here.log_mass - VALLEY_DEPTH:
+            return False
+        step *= min(1.4, _LONGEST_STEP / max(_change_of_scales(here, new), 1e-3))
+        here = new
+        done = further
+    if here is None or done < 1 or abs(here.log_mass - top.log_mass) > VALLEY_DEPTH:
+        return False
+    return bool(((here.mean - top.mean) / top.log_scales.exp()).abs().max() < 1)
+
+
+def _change_of_scales(old: Point, new: Point) -> float:
+    return float((new.log_scales - old.log_scales).nan_to_num(0).abs().max())
 
 
 def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
@@ -105,7 +180,8 @@ def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
     if run.density.gradient_free:
         return None
     everything = torch.arange(run.dim, device=run.device)
-    fit = _laplace(run, point, conditional_widths(run, point, width), everything, 3)
+    start = _dense_start(run, point, conditional_widths(run, point, width), everything)
+    fit = _converged(run, start, 3)
     if fit is None:
         return None
     try:
@@ -115,31 +191,36 @@ def laplace_gaussian(run: Run, point: Tensor, width: Tensor) -> Mixture | None:
         return None
 
 
-def _laplace(run: Run, point: Tensor, width: Tensor, core: Tensor, steps: int) -> _Laplace | None:
+def _dense_start(run: Run, point: Tensor, width: Tensor, core: Tensor) -> _Laplace:
     frame = (one_hot(core, run.dim) * width).to(run.density.dtype)
-    fit = _Laplace(point, frame, width.index_fill(0, core, 0), run.zeros())
+    return _Laplace(point, frame, width.index_fill(0, core, 0), run.zeros())
+
+
+def _converged(run: Run, fit: Point, steps: int) -> Point | None:
     for _ in range(steps):
-        new = _newton(run, fit)
+        new = cast("Point | None", fit.newton(run))
         if new is None or abs(new.log_mass - fit.log_mass) < 1:
             return new
         fit = new
     return fit
 
 
-def _core(run: Run, point: Tensor, width: Tensor, hyperparameters: int) -> Tensor:
+def _core(run: Run, point: Tensor, width: Tensor, hyperparameters: int) -> tuple[Tensor, bool]:
     """The coordinates that get a dense covariance: all but the hyperparameters, or in a large model
-    just the few that the rest depend on.
+    just the few that the rest depend on. It also says whether that leaves no link out.
     """
     free = width.nonzero()[:, 0]
     if len(free) <= _ALWAYS_DENSE:
-        return free
+        return free, True
     strength = links(run, point, width)
     strongest = strength.topk(MOST_SHARED)
     shared = strongest.indices[strongest.values > 3 * strength.median() + WEAK_LINK]
     sparse = links(run, point, width.index_fill(0, shared, 0)).max() < WEAK_LINK
     step = 2 * len(free) * gradient_cost(run) + 2 * len(free) ** 3  # one of Newton's
     work = _STEPS_EACH * hyperparameters * step / (INSTRUCTIONS * run.effort)
-    return shared if sparse or len(free) > LARGEST_DENSE_MAP or work > _MOST_BUDGETS else free
+    if sparse or len(free) > LARGEST_DENSE_MAP or work > _MOST_BUDGETS:
+        return shared, bool(sparse)
+    return free, True
 
 
 def _newton(run: Run, old: _Laplace) -> _Laplace | None:
@@ -183,21 +264,21 @@ def _newton(run: Run, old: _Laplace) -> _Laplace | None:
     return _Laplace(mean, frame, width, log_volume, log_mass) if math.isfinite(log_mass) else None
 
 
-def _ray(run: Run, base: _Laplace, hyperparameter: int, step: float, fall: float) -> list[_Laplace]:
+def _ray(run: Run, base: Point, hyperparameter: int, step: float, fall: float) -> list[Point]:
     """Steps a hyperparameter outward, until the marginal density has fallen so far below its top."""
-    ray: list[_Laplace] = []
+    ray: list[Point] = []
     last = base
     top = base.log_mass
     for _ in range(_MOST_STEPS):
         mean = last.mean.clone()
         mean[hyperparameter] += step
-        new = _newton(run, replace(last, mean=mean))
+        new = cast("Point | None", replace(last, mean=mean).newton(run))
         if new is None or new.log_mass < top - 3 * HYPERPARAMETER_RANGE:
             if ray or not fall:
                 break
             step /= 3
             continue
-        change = float((new.log_scales - last.log_scales).nan_to_num(0).abs().max())
+        change = _change_of_scales(last, new)
         ray.append(last := new)
         top = max(top, new.log_mass)
         step = step * min(1.4, _LONGEST_STEP / max(change, 1e-3))

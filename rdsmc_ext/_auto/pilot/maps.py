@@ -19,12 +19,14 @@ from ..findings import PilotRun
 from ..fits.fisher import fit_gaussians
 from ..fits.laplace import fit_laplace
 from ..fits.marginal import fit_marginal
+from ..fits.sparse import SparseLaplace
 from ..fits.structure import conditional_widths, find_hyperparameters, links
 from .modes import Modes
 
 Tensor = torch.Tensor
 
 _DRAWS = 256  # that show where a map leads
+_LEFT_OVER = 0.25  # of the Fisher divergence
 _APART = 64  # the most groups that independent coordinates are scanned in
 _TRAJECTORIES = 3000  # of the chains' length, that a run takes for each unit of Fisher divergence
 
@@ -36,6 +38,7 @@ class Map:
     hyperparameters: list[int]
     serves_all: bool = False  # it leads to all the modes, as for a product of two-humped factors
     needed: bool = False  # it opens a neck or a heavy tail that chains could not get through
+    top: SparseLaplace | None = None  # as in `LaplaceMap`
 
     @property
     def smooth(self) -> bool:
@@ -75,6 +78,8 @@ def map_that_repays(run: PilotRun, anneal: bool, modes: Modes, others_known: boo
         return None
     work = _TRAJECTORIES * divergence * modes.moves.leapfrogs
     costly = work > limit.MAP_OVERHEAD * gradient_budget(run, modes.gaussians)
+    if not others_known and (kept := _earlier_map(run, modes.x[k], divergence)):
+        return kept
     found = _fit_map(run, modes, k, others_known or len(modes) > 1)
     if found is None or not (found.needed or costly or modes.too_many_modes or not anneal):
         return None
@@ -82,6 +87,19 @@ def map_that_repays(run: PilotRun, anneal: bool, modes: Modes, others_known: boo
         return found if _divergence_through(run, found, modes.x[k]) < divergence else None
     covered = int(found.covers(modes.x[:, 0, -1]).sum())
     return replace(found, serves_all=covered > max(1, len(modes) // 2))
+
+
+def _earlier_map(run: PilotRun, x: Tensor, divergence: float) -> Map | None:
+    """That of the attempt before, if it leaves little for a new one to gain at these draws.
+
+    A sparse map is quickly fitted again, and needs its Laplace approximation beside it.
+    """
+    earlier = run.findings.earlier_fit
+    transport = earlier and earlier.transport
+    if not transport or not transport.scale_coordinates() or "sparse" in transport.kinds():
+        return None
+    found = Map(transport, run.zeros(1, run.dim), transport.scale_coordinates())
+    return found if _divergence_through(run, found, x) < _LEFT_OVER * divergence else None
 
 
 def _fit_map(run: PilotRun, modes: Modes, k: int, several: bool) -> Map | None:
@@ -104,7 +122,11 @@ def _fit_map(run: PilotRun, modes: Modes, k: int, several: bool) -> Map | None:
         return Map(Composed([marginal]), origin, [], needed=heavy)
     hyperparameters = find_hyperparameters(run, x, width)
     fit = fit_laplace(run, x, width, hyperparameters) if hyperparameters else None
-    return fit and Map(fit[0], origin, hyperparameters, needed=fit[1] < limit.NECK_DEPTH)
+    if fit is None:
+        return None
+    return Map(
+        fit.transport, origin, hyperparameters, needed=fit.depth < limit.NECK_DEPTH, top=fit.top
+    )
 
 
 def _divergence_through(run: PilotRun, found: Map, x: Tensor) -> float:

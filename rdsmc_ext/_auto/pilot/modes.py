@@ -12,7 +12,13 @@ from ..._diagnostics.mode_list import connected_sets
 from ..._kernels.inner import Moves
 from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, population
-from ..._thresholds import LEAST_JUDGED_SHARE, NEGLIGIBLE_MASS, SETTLED_R_HAT, UNEXPLORED_WIDTH
+from ..._thresholds import (
+    LEAST_JUDGED_SHARE,
+    NEGLIGIBLE_MASS,
+    SETTLED_R_HAT,
+    UNEXPLORED_WIDTH,
+    typical_drop,
+)
 from ..chains.explorers import Chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
@@ -59,10 +65,11 @@ class Modes:
         x = chains.x[rows]
         variances = chains.width[rows].median(1).values ** 2
         zeros = run.zeros(len(rows))
+        gaussians = _earlier_metric(run, x) or Mixture.of(x.median(1).values, variances, zeros + 1)
         return cls(
             chains=chains[rows.flatten()],
             x=x[:, :, None],
-            gaussians=Mixture.of(x.median(1).values, variances, zeros + 1),
+            gaussians=gaussians,
             log_masses=zeros,
             divergences=zeros + math.inf,
             r_hats=zeros + math.inf,
@@ -177,6 +184,15 @@ class Modes:
         alone = self.only(run, kept)
         best = alone.chains[:: alone.x.shape[1]]
         return replace(alone, set_aside=best, longest=math.inf, r_hat=math.inf, windows=1)
+
+
+def _earlier_metric(run: PilotRun, x: Tensor) -> Mixture | None:
+    """That of the attempt before, if these chains (K, C, d) are in the one mode that it fits."""
+    fit = run.findings.earlier_fit
+    if not (isinstance(fit, Mixture) and len(fit.means) == len(x) == 1):
+        return None
+    typical = fit.squared_distances(x[0]).median() < 2 * typical_drop(run.dim)
+    return fit.weighted(fit.means.new_ones(1), False) if typical else None
 
 
 def chains_each(run: PilotRun, modes: int, too_many_modes: bool = False) -> int:

@@ -25,6 +25,7 @@ from ..._thresholds import (
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
 from ..fits.covering import covering
+from ..fits.laplace import leads_to
 from .families import MOVES, climb, finish_warm_up, start_warm_up
 from .grouping import is_climbing
 from .maps import FitMap, Map
@@ -35,6 +36,7 @@ Tensor = torch.Tensor
 _FRACTIONS = (0.02, 0.1, 0.23, 0.36, 0.5, 0.64, 0.77, 0.9)  # of the way from a chain to a draw
 _TAIL = 0.05  # of a mode's mass, which a Cauchy around it is given
 _FAR = 1e6  # in a map's coordinates
+_MAPPED = 4.0  # in those coordinates, the range of a hyperparameter over which it was fitted
 _DRAWS = 256  # of each mode, among which the nearest to a chain is sought
 
 
@@ -243,6 +245,10 @@ class Piece:
             clear[rows] = self._drawn_in(y[rows])
         if len(rows := (~clear & transient).nonzero()[:, 0]):
             clear[rows] = _no_valley(run, chains.x[rows], self.to_target(nearest[rows]))
+        if self.map and self.map.top:
+            beyond = y[:, : len(self.map.hyperparameters)].abs().amax(1) > _MAPPED
+            for row in (beyond & ~clear).nonzero()[:, 0].tolist():
+                clear[row] = leads_to(run, self.map.top, chains.x[row], chains.width[row])
         return clear
 
     def _drawn_in(self, y: Tensor) -> Tensor:

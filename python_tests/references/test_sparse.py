@@ -1,0 +1,128 @@
+"""Latent values on a chain or a graph, which get a sparse map."""
+
+import math
+
+import pytest
+import torch
+from helpers import assert_log_z, assert_within
+
+import rdsmc_ext
+from benchmarks.targets.hard_targets import normal
+from rdsmc_ext._auto.fits.elimination import Elimination
+from rdsmc_ext._auto.fits.laplace import fit_laplace, leads_to
+from rdsmc_ext._auto.fits.structure import conditional_widths
+from rdsmc_ext._binding import bind
+from rdsmc_ext._runtime.run import Run
+
+
+class Field:
+    """Noisy sights of a Gaussian field with a mean. The point is (log scale, mean, field).
+
+    Given the scale, all is Gaussian, so one eigendecomposition and a sum give the truth.
+    """
+
+    def __init__(self, kind, size, seed):
+        source = torch.Generator().manual_seed(seed)
+        nodes = torch.arange(1, size)
+        side = math.isqrt(size)
+        below = {
+            "chain": [nodes - 1],
+            "tree": [(nodes * torch.rand(size - 1, generator=source) ** 0.1).long()],
+            "grid": [nodes - 1, (nodes - side).where(nodes >= side, nodes - 1)],
+        }[kind]
+        self.one, self.other = nodes.repeat(len(below)), torch.cat(below)
+        links = torch.zeros(size, size).double()
+        links.index_put_((self.one, self.other), torch.ones(()).double(), accumulate=True)
+        links = links + links.T
+        self.pull = 0.002 + 0.02 * float(torch.rand((), generator=source))
+        self.values, self.axes = torch.linalg.eigh(links.sum(1).diag() - links)
+        self.values += self.pull
+        draw = self.axes @ (torch.randn(size, generator=source) * self.values.rsqrt())
+        self.seen = 1 + 0.3 * draw + torch.randn(size, generator=source)
+        self.constant = float((self.values / (2 * math.pi)).log().sum() / 2)
+        self.dim = size + 2
+
+    def __call__(self, x):
+        field = x[2:]
+        squares = (field[self.one] - field[self.other]).square().sum()
+        squares = squares + self.pull * (field - x[1]).square().sum()
+        prior = self.constant - len(field) * x[0] - squares * (-2 * x[0]).exp() / 2
+        return prior + normal(x[:2]) + normal(self.seen - field)
+
+    def marginal(self):
+        """A grid of log scales, and the log of the mass at each."""
+        grid = torch.linspace(-6, 2, 4001).double()
+        variances = 1 + (2 * grid[:, None]).exp() / self.values
+        variances[:, 0] += len(self.seen)  # the first axis is constant, as the mean is
+        terms = (self.seen @ self.axes).square() / variances + (2 * math.pi * variances).log()
+        return grid, normal(grid[:, None]) - terms.sum(1) / 2 + math.log(grid[1] - grid[0])
+
+
+def test_elimination_solves_a_chain_with_a_shared_coordinate():
+    size = 200
+    nodes = torch.arange(1, size)
+    pairs = torch.cat([torch.stack([nodes[:-1], nodes[1:]], 1), torch.stack([nodes, 0 * nodes], 1)])
+    links = torch.cat([torch.full((size - 2,), -0.49999), 1e-4 * nodes.cos()]).double()
+    matrix = torch.eye(size).double()
+    matrix[pairs[:, 0], pairs[:, 1]] = matrix[pairs[:, 1], pairs[:, 0]] = links
+    elimination = Elimination.of(pairs, links, [0], size)
+    factor = elimination.factor(matrix.diagonal(), links)
+    right = torch.arange(size).double().sin()
+    assert len(elimination.levels) < 12
+    torch.testing.assert_close(matrix @ elimination.solve(factor, right), right)
+    torch.testing.assert_close(factor.pivots.log().sum(), matrix.logdet())
+
+
+@pytest.mark.parametrize(("kind", "spread"), [("chain", 1.0), ("tree", 1.0), ("grid", 3.0)])
+def test_the_map_is_a_bijection_that_nearly_whitens(kind, spread):
+    field = Field(kind, 1100, 0)
+    run = Run(bind(field, field.dim, backend="eager", dtype=torch.float64), 0)
+    x = 1 + 0.2 * run.random.normal(64, field.dim)
+    x[:, 0] -= 2
+    width = conditional_widths(run, x[0], x[0] * 0 + 1)
+    transport, _, top = fit_laplace(run, x, width, [0])
+    assert transport.kinds() == ["triangular", "sparse"]
+    y = run.random.normal(256, field.dim)
+    y[:, 0] = -1.5  # given the scale, the rest is Gaussian
+    points, log_det = transport.forward(y)
+    torch.testing.assert_close(transport.inverse(points), y)
+    slopes = torch.func.jacfwd(lambda y: transport.forward(y[None])[0][0])(y[0])
+    torch.testing.assert_close(slopes.slogdet().logabsdet, log_det[0])
+    assert (torch.vmap(field)(points) + log_det - normal(y)).std() < spread
+
+    deep = torch.cat([x.new_tensor([-8.0]), x.new_full((field.dim - 1,), 3.0)])
+    assert leads_to(run, top, deep, width * 1e-3)
+
+
+def test_a_second_mode_down_the_neck_does_not_lead_to_the_first():
+    field = Field("chain", 1100, 0)
+
+    def target(x):
+        return field(x) + 400 * (-2 * (x[0] + 6) ** 2).exp()
+
+    run = Run(bind(target, field.dim, backend="eager", dtype=torch.float64), 0)
+    x = 1 + 0.2 * run.random.normal(64, field.dim)
+    x[:, 0] -= 2
+    width = conditional_widths(run, x[0], x[0] * 0 + 1)
+    top = fit_laplace(run, x, width, [0]).top
+    deep = torch.cat([x.new_tensor([-6.0]), x.new_ones(field.dim - 1)])
+    assert top.mean[0] > -3
+    assert not leads_to(run, top, deep, width * 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["chain", "tree"])
+def test_the_evidence_of_a_long_field(kind, tmp_path):
+    field = Field(kind, 1200, 1)
+    result = rdsmc_ext.sample(field, dim=field.dim, dtype=torch.float64, seed=0)
+    grid, masses = field.marginal()
+    assert result.reliable
+    assert "sparse" in repr(result.method.reference)
+    assert_log_z(result, float(masses.logsumexp(0)))
+    mean = masses.softmax(0) @ grid
+    sd = (masses.softmax(0) @ (grid - mean) ** 2).sqrt()
+    assert_within(
+        result.log_weights.exp() @ result.samples[:, 0], mean, sd / math.sqrt(result.ess / 4)
+    )
+    result.save(tmp_path / "result")
+    assert rdsmc_ext.load(tmp_path / "result").method == result.method

@@ -1,0 +1,173 @@
+"""Laplace approximations whose Hessian is sparse, and the map that follows them.
+
+The pattern takes one gradient for each coordinate, once. After that, coordinates with no neighbour in
+common move together, so a Hessian takes a few gradients in any dimension (Curtis, Powell and Reid 1974).
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch.nn.functional import one_hot
+
+from ..._references.sparse import Level, Sparse
+from ..._runtime.budget import few_enough
+from ..._runtime.run import Run
+from ..._thresholds import WEAK_LINK
+from .elimination import Elimination, Factor
+
+Tensor = torch.Tensor
+
+_NEIGHBOURS = 16  # the most that a coordinate may have, beside the shared ones
+_MOST_SHARED = 8
+_LEAST_LINK = 0.005  # a partial correlation
+_LEFT_OUT = 0.02  # the share of all squared links that the pattern may miss
+_LINE_SEARCHES = 4
+
+
+@dataclass(frozen=True)
+class _Pattern:
+    free: Tensor  # (d,): false for the hyperparameters
+    pairs: Tensor  # (n, 2): each link is read from the first's gradient, as the second moves
+    colour: Tensor  # (d,): those of one colour move together
+    signs: Tensor  # (d,): by which links that are left out mostly cancel
+    elimination: Elimination
+
+
+@dataclass(frozen=True)
+class SparseLaplace:
+    mean: Tensor
+    width: Tensor  # of each coordinate, given all the others
+    pattern: _Pattern
+    factor: Factor | None = None
+    log_mass: float = -math.inf
+
+    @classmethod
+    def at(cls, run: Run, point: Tensor, width: Tensor) -> SparseLaplace | None:
+        """A start for Newton's method, or None if the Hessian is not sparse.
+
+        Coordinates of zero width stay fixed.
+        """
+        pattern = _find_pattern(run, point, width)
+        return None if pattern is None else cls(point, width, pattern)
+
+    @property
+    def log_scales(self) -> Tensor:
+        """Each coordinate's, given its parents."""
+        assert self.factor is not None
+        return -self.factor.pivots.log() / 2
+
+    def newton(self, run: Run) -> SparseLaplace | None:
+        """A step toward the conditional mode."""
+        pattern = self.pattern
+        nudges = self.width * pattern.signs / 2
+        steps = one_hot(pattern.colour).T * nudges
+        points = torch.cat([self.mean - steps, self.mean + steps, self.mean[None]])
+        gradients = run.kernels.value_and_grad(points)[1].double()
+        change = (gradients[: len(steps)] - gradients[len(steps) : -1]) / 2
+        diagonal = (change.gather(0, pattern.colour[None])[0] / nudges).abs().where(pattern.free, 1)
+        reader, mover = pattern.pairs.T
+        links = change[pattern.colour[mover], reader] / nudges[mover]
+        factor = pattern.elimination.factor(diagonal, links)
+        if not (log_volume := -factor.pivots.log().sum() / 2).isfinite():
+            return None
+        mean = self.mean
+        gradient = gradients[-1]
+        lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
+        for _ in range(_LINE_SEARCHES):
+            direction = pattern.elimination.solve(factor, gradient.double().where(pattern.free, 0))
+            trials = mean + lengths * direction
+            values, slopes = run.kernels.value_and_grad(trials)
+            best, row = values.max(0)
+            mean = trials[row]
+            gradient = slopes[row]
+        if not math.isfinite(log_mass := float(best + log_volume)):
+            return None
+        width = diagonal.rsqrt().where(pattern.free, 0)
+        return replace(self, mean=mean, width=width, factor=factor, log_mass=log_mass)
+
+
+def _rows(run: Run, point: Tensor, width: Tensor, rows: Tensor) -> Tensor:
+    """Those rows of minus the Hessian, in units of the widths."""
+    steps = one_hot(rows, run.dim) * width / 4
+    below, above = run.kernels.value_and_grad(torch.cat([point - steps, point + steps]))[1].chunk(2)
+    return (2 * (below - above) * width).nan_to_num(0, 0, 0)
+
+
+def _find_pattern(run: Run, point: Tensor, width: Tensor) -> _Pattern | None:
+    free = width > 0
+    everything = torch.arange(run.dim, device=run.device)
+    parts = []
+    for rows in everything.split(few_enough(run, run.dim, 2)):
+        hessian = _rows(run, point, width, rows)
+        diagonal = hessian.gather(1, rows[:, None])[:, 0].abs()
+        hessian.scatter_(1, rows[:, None], 0)
+        strongest = hessian.abs().topk(_NEIGHBOURS + _MOST_SHARED).indices
+        counts = (hessian.abs() > WEAK_LINK).sum(1)
+        parts.append(
+            (diagonal, strongest, hessian.gather(1, strongest), counts, hessian.square().sum(1))
+        )
+    diagonal, strongest, values, counts, squares = map(torch.cat, zip(*parts, strict=True))
+    most = counts.topk(_MOST_SHARED)
+    shared = most.indices[most.values > 3 * counts.median() + 2 * _NEIGHBOURS]
+    own = free.index_fill(0, shared, False)
+
+    # A link among the rest counts if both of its ends list it.
+    kept = (values.abs() > _LEAST_LINK) & own[:, None] & own[strongest]
+    kept &= (strongest[strongest] == everything[:, None, None]).any(2)
+    of_shared = _rows(run, point, width, shared)
+    missed = squares[own].sum() - values[kept].square().sum() - of_shared[:, own].square().sum()
+    if not missed < _LEFT_OUT * squares[own].sum():
+        return None
+    kept &= strongest > everything[:, None]
+    near = torch.stack([everything[:, None].expand_as(kept)[kept], strongest[kept]], 1)
+    colour = _colours(near.tolist(), run.dim, shared.tolist())
+    reads = free & (own | (everything < shared[:, None]))
+    row, reader = reads.nonzero().T
+    pairs = torch.cat([near, torch.stack([reader, shared[row]], 1)])
+    scales = diagonal.clamp(min=1e-30).rsqrt()
+    links = torch.cat([values[kept], of_shared[reads]]) * scales[pairs].prod(1)
+    elimination = Elimination.of(pairs, links, shared.tolist(), run.dim)
+    signs = run.random.normal(run.dim).sign()
+    return _Pattern(free, pairs, everything.new_tensor(colour), signs, elimination)
+
+
+def _colours(pairs: list[list[int]], dim: int, shared: list[int]) -> list[int]:
+    """No two coordinates of one colour are within two links. Each shared one has its own."""
+    neighbours: list[list[int]] = [[node] for node in range(dim)]
+    for one, other in pairs:
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    colour = [-1] * dim
+    for number, node in enumerate(shared):
+        colour[node] = number
+    for node in range(dim):
+        if colour[node] < 0:
+            taken = {colour[far] for near in neighbours[node] for far in neighbours[near]}
+            colour[node] = next(k for k in itertools.count(len(shared)) if k not in taken)
+    return colour
+
+
+def fit_sparse(points: list[SparseLaplace], hyperparameters: list[int]) -> Sparse:
+    """Regresses the parents' weights on the hyperparameters. The first point is the central one."""
+    base = points[0]
+    levels = base.pattern.elimination.levels[::-1]
+    roots = base.pattern.free.clone()
+    for level in levels:
+        roots[level.own] = False
+    first = [base.pattern.pairs.new_tensor(hyperparameters), roots.nonzero()[:, 0]]
+    order = torch.cat([*first, *(level.own for level in levels)])
+    means = torch.stack([point.mean for point in points])
+    low, high = means[:, hyperparameters].aminmax(dim=0)
+    fit = Sparse(order, base.mean[order], (high - low) / 7, [])
+    features = fit.features(means[:, order] - fit.centre)
+    ridge = 1e-6 * torch.eye(features.shape[1], dtype=features.dtype, device=features.device)
+    solver = torch.linalg.solve(features.T @ features + ridge, features.T)
+    factors = [point.factor.weights[::-1] for point in points if point.factor]
+    for level, weights in zip(levels, zip(*factors, strict=True), strict=True):
+        fitted = solver @ torch.stack(weights).flatten(1)
+        fit.levels.append(Level(order.argsort()[level.parents], fitted.T.contiguous()))
+    return fit
