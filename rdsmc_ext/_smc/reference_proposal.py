@@ -89,9 +89,11 @@ class ReferenceProposal:
 
         proposal = self._reference.inner_proposal(particles.label, alpha * particles.x, sigma)
         outcome = self._estimator(proposal, inner_path(settings, step_size))
+        del proposal  # in 10,000 dimensions, each such array takes a third of a gigabyte
         particles = replace(particles, acceptance=outcome.acceptance, step_size=step_size)
         if t == 1:
-            x_0 = alpha * particles.x + sigma * outcome.pick.double()
+            x_0 = outcome.pick.to(torch.float64, copy=True).mul_(sigma)
+            x_0.add_(particles.x, alpha=alpha)
             return replace(particles, log_pi_hat=outcome.log_mean, score=x_0)
 
         particles = replace(particles, log_pi_hat=_shrunk_estimates(outcome, particles.log_path))
