@@ -1,8 +1,13 @@
 cmake_minimum_required(VERSION 3.24)
+if(CMAKE_HOST_WIN32 OR CMAKE_SYSTEM_NAME STREQUAL "Windows")
+  message(FATAL_ERROR "rdsmc_ext does not run on Windows. Install it under WSL: "
+                      "https://learn.microsoft.com/windows/wsl/install")
+endif()
 project(rdsmc_ext LANGUAGES CXX)
 
 option(RDSMC_WERROR "Treat compiler warnings as errors" OFF)
 option(RDSMC_CUDA "Prebuild the CUDA kernels if nvcc is found" ON)
+option(RDSMC_NEEDS_CUDA "Stop if it is not" OFF)
 set(RDSMC_CUDA_ARCHITECTURES 75 80 90 100 120 CACHE STRING "GPU architectures to prebuild for")
 
 set(CMAKE_CXX_STANDARD 17)
@@ -42,6 +47,9 @@ install(DIRECTORY csrc/ DESTINATION rdsmc_ext/include
 
 # One cubin for each architecture, loaded through the driver: nothing links against CUDA.
 find_program(RDSMC_NVCC nvcc HINTS ENV CUDA_HOME /usr/local/cuda PATH_SUFFIXES bin)
+if(RDSMC_NEEDS_CUDA AND NOT RDSMC_NVCC)
+  message(FATAL_ERROR "nvcc was not found. Set CUDA_HOME.")
+endif()
 if(RDSMC_CUDA AND RDSMC_NVCC)
   execute_process(COMMAND ${RDSMC_NVCC} --list-gpu-code OUTPUT_VARIABLE known)
   file(GLOB headers CONFIGURE_DEPENDS csrc/kernels/*.h csrc/cuda/*.cuh)

@@ -83,7 +83,8 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Job, points)
       .MEMBER(Job, values)
       .MEMBER(Job, gradients)
-      .MEMBER(Job, tick);
+      .MEMBER(Job, tick)
+      .MEMBER(Job, end_tick);
   bind_struct<Reduction>(module, "Reduction")
       .MEMBER(Reduction, dim)
       .MEMBER(Reduction, particles)

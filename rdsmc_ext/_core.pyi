@@ -11,6 +11,9 @@ class Field:
     def __init__(self, address: int, row_stride: int, column_stride: int, /) -> None: ...
 
 class Reference:
+    components: int
+    dense: int
+    rank: int
     def __init__(self, **members: int) -> None: ...
 
 class Job:
@@ -53,6 +56,7 @@ class Job:
     values: Field
     gradients: Field
     tick: int
+    end_tick: int
     def __init__(self, **members: float | Field | Reference) -> None: ...
 
 class Reduction:

@@ -10,25 +10,15 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 
-from ._torch_names import set_deterministic_warnings
+from ._modes import exact_and_repeatable
 
 _lock = threading.Lock()
 _users = 0
 _chosen = 1
-_saved: list[Any] = []
-_MATRIX_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-
-
-def _set(precisions: list[str], warn_only: bool) -> None:
-    for backend, precision in zip(_MATRIX_BACKENDS, precisions, strict=True):
-        if backend.fp32_precision not in ("none", precision):
-            backend.fp32_precision = precision
-    if torch.are_deterministic_algorithms_enabled():
-        set_deterministic_warnings(warn_only)
+_restore = contextlib.ExitStack()
 
 
 def chosen() -> int:
@@ -39,19 +29,13 @@ def chosen() -> int:
 
 @contextlib.contextmanager
 def reproducible() -> Iterator[None]:
-    """Runs torch on one thread.
-
-    It also sets aside TF32, whose error would be taken for a kernel's, and lets the deterministic
-    mode warn where a GPU has no such algorithm, as for medians.
-    """
+    """Runs torch on one thread, and in the modes of _modes.py."""
     global _users, _chosen
     with _lock:
         own = torch.get_num_threads()
         if not _users:
             _chosen = own
-            _saved[:] = [backend.fp32_precision for backend in _MATRIX_BACKENDS]
-            _saved.append(torch.is_deterministic_algorithms_warn_only_enabled())
-            _set(["ieee"] * len(_MATRIX_BACKENDS), True)
+            _restore.enter_context(exact_and_repeatable())
         _users += 1
         torch.set_num_threads(1)
     try:
@@ -61,7 +45,7 @@ def reproducible() -> Iterator[None]:
             _users -= 1
             torch.set_num_threads(_chosen)
             if not _users:
-                _set(_saved[:-1], _saved[-1])
+                _restore.close()
 
 
 @contextlib.contextmanager

@@ -90,10 +90,10 @@ def standard_gamma(shape: Tensor) -> Tensor:
     return _found("_standard_gamma", public)(shape)
 
 
-def set_deterministic_warnings(warn_only: bool) -> None:
+def set_deterministic(enabled: bool, warn_only: bool) -> None:
     """The public function also imports torch.compile, which takes seconds."""
     setter = _found("_C._set_deterministic_algorithms", torch.use_deterministic_algorithms)
-    setter(True, warn_only=warn_only)
+    setter(enabled, warn_only=warn_only)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """What a GPU's user will wait for, as counts from the emulator and the simulated device. It needs no GPU.
 
-python -m benchmarks.cuda.counts
+python -m benchmarks.cuda.counts [DATA]
 
 The first table is for one leapfrog step under a dense metric. A launch lasts as long as its busiest
 thread's operations, or as its memory traffic. An operation is one of the lane type's: arithmetic, a
@@ -101,7 +101,7 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
 
 
 def main() -> None:
-    options = parser(__doc__, only=True).parse_args()
+    options = parser(__doc__, data="optional", only=True).parse_args()
 
     def row(name: str, make: Callable[[], Case]) -> list[Any]:
         step = leapfrog_step(make())
@@ -111,6 +111,7 @@ def main() -> None:
     table(header, (row(*case) for case in chosen(CASES, options.only).items()))
     path = os.pathsep.join([str(_TESTS), str(_TESTS.parent), os.environ.get("PYTHONPATH", "")])
     command = [sys.executable, "-m", "emulator.device", "-m", "benchmarks.cuda.host_waits"]
+    command += [str(options.data.absolute())] if options.data else []
     subprocess.run(command, env={**os.environ, "PYTHONPATH": path}, check=True)
 
 

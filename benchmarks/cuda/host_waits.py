@@ -1,21 +1,30 @@
-"""Torch ops and host waits in a warm default run on CUDA. `cuda_counts` runs it on the simulated device."""
+"""Host waits and serial steps of a default run on CUDA. counts.py runs this on the simulated device."""
 
 from __future__ import annotations
 
 import collections
+import contextlib
 import importlib
+import itertools
+import math
 import statistics
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rdsmc_ext
+from rdsmc_ext._kernels.cuda import Cuda
+from rdsmc_ext._kernels.fused import Fused
 
 from ..common import chosen, parser, table
 from ..targets import hard_targets, standard
+from ..targets.real_posteriors import real_cases
 from ..targets.standard import Case
 
+_FULLNESS = (0, 1 / 8, 1 / 2, 1)
 # Ops that read a number or a shape back from the device.
 _READS = {
     *("_local_scalar_dense", "equal", "nonzero", "masked_select", "masked_scatter", "bincount"),
@@ -52,7 +61,8 @@ class Counts(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        self.seen.update(["op", self.kind(op, args, result) or "other"])
+        on_device = any(getattr(each, "is_cuda", False) for each in (*args, result))
+        self.seen.update(["op" if on_device else "host", self.kind(op, args, result) or "other"])
         return result
 
 
@@ -61,23 +71,59 @@ def cases() -> dict[str, Case]:
     return light | {"Groups 100": hard_targets.groups(100, 0.3)}
 
 
+@contextlib.contextmanager
+def _launches() -> Iterator[list[tuple[int, float]]]:
+    """Gives the CPU's kernels a GPU's width. Each launch notes its serial steps, and how full it is."""
+    seen: list[tuple[int, float]] = []
+    build, solve = Fused.__init__, Fused.solve
+
+    def widened(self: Fused, density: Any, program: Any, machine: Any) -> None:
+        build(self, density, program, machine)
+        unit = program.unit("cuda")
+        self.at_once = Cuda.items_wanted // unit.threads * unit.chains
+
+    def counted(self: Fused, problem: Any) -> Any:
+        waves = problem.particles * problem.chains / self.at_once
+        seen.append((problem.evaluations * math.ceil(waves), waves / math.ceil(waves)))
+        return solve(self, problem)
+
+    with mock.patch.multiple(Fused, __init__=widened, solve=counted):
+        yield seen
+
+
 def _row(name: str, case: Case, seeds: int) -> list[Any]:
-    target, runs = rdsmc_ext.compile_target(case.target, case.dim, device="cuda"), []
-    for seed in range(seeds):
-        with Counts() as counts:
-            rdsmc_ext.sample(target, seed=seed)
-        runs.append(counts.seen)
-    return [
-        name,
-        *(statistics.median_low(run[k] for run in runs) for k in ("op", "wait", "upload")),
-    ]
+    runs = []
+    with _launches() as launches:
+        target = rdsmc_ext.compile_target(case.target, case.dim, device="cuda")
+        for seed in range(seeds):
+            launches.clear()
+            with Counts() as counts:
+                rdsmc_ext.sample(target, seed=seed)
+            steps = sum(steps for steps, _ in launches)
+            shares = [
+                sum(steps for steps, full in launches if least < full <= most) / steps
+                for least, most in itertools.pairwise(_FULLNESS)
+            ]
+            runs.append([*(counts.seen[k] for k in ("op", "wait", "upload")), steps, *shares])
+    *numbers, low, middle, high = map(statistics.median_low, zip(*runs, strict=True))
+    return [name, *(f"{n:,}" for n in numbers), *(f"{share:.0%}" for share in (low, middle, high))]
 
 
 def main() -> None:
-    options = parser(__doc__, only=True, seeds=3).parse_args()
+    options = parser(__doc__, data="optional", only=True, seeds=3).parse_args()
+    every = cases()
+    if options.data:
+        every["Election"] = real_cases(options.data)["Election"]()
     with importlib.import_module("emulator.fast").cpu_kernels():
-        rows = (_row(*case, options.seeds) for case in chosen(cases(), options.only).items())
-        table(["A default run", "Torch ops", "Host waits", "Uploads"], rows)
+        rows = (_row(*case, options.seeds) for case in chosen(every, options.only).items())
+        header = [
+            "A default run",
+            "Torch ops on the device",
+            "Host waits",
+            "Uploads",
+            "Serial steps",
+        ]
+        table([*header, "Of them, at most 1/8 full", "To half full", "Fuller"], rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 // The CUDA entry points of a compiled target. Generated source defines `Target` and `V` first.
 //
-// A costly target has a warp for each chain, whose memory is contiguous. A light one has a thread:
-// a small chain then lives in registers, and a larger one in global memory, interleaved by warp.
-// Either way, accesses coalesce. A warp that streams much data runs two chains on each datum.
+// A costly target has a warp for each chain, or on tall data a block, and a chain's memory is
+// contiguous. A light one has a thread: a small chain then lives in registers, and a larger one in
+// global memory, interleaved by warp. Either way, accesses coalesce. A warp that streams much data
+// runs two chains on each datum.
 #pragma once
 
 #include "../kernels/ais.h"
@@ -25,6 +26,12 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
   }
 }
 
+template <class From, class To>
+RDSMC_INLINE void copy_chain(From from, To to) {
+  RDSMC_UNROLL
+  for (int i = 0; i < kChainSize; ++i) to[i] = from[i];
+}
+
 }  // namespace
 
 #if defined(RDSMC_STATE_IN_REGISTERS)
@@ -36,13 +43,23 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
 #endif
 
 // Four blocks on a multiprocessor leave 128 registers to a thread. Doubles need twice as many.
+#if defined(RDSMC_BLOCK_A_CHAIN)
+#define RDSMC_BOUNDS __launch_bounds__(RDSMC_BLOCK_A_CHAIN, 1)
+#else
 #define RDSMC_BOUNDS __launch_bounds__(128, kSingle<V> ? 4 : 2)
+#endif
 
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_ais(const Job job) {
   if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
+#if defined(RDSMC_STATE_IN_REGISTERS)
+  if (job.tick) copy_chain(row_of_chain(job.workspace, kChainSize), memory);
+#endif
   ais_fused(Target{}, job, item_index(), memory, row_of_chain(job.records, record_size(job)),
             [] { return false; });
+#if defined(RDSMC_STATE_IN_REGISTERS)
+  if (job.end_tick) copy_chain(memory, row_of_chain(job.workspace, kChainSize));
+#endif
 }
 
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_evaluate(const Job job) {

@@ -19,13 +19,17 @@ RDSMC_INLINE void ais_fused(const Target& target, const Job& job, i64 first_item
   const auto* data = pointer<const typename V::Scalar>(job.data);
   const auto* indices = pointer<const i32>(job.indices);
   const i64 ticks = Cursor::ticks(job);
-  chain.load_particles();
+  // A GPU cannot be interrupted, so its long chains run in several launches.
+  constexpr bool kInParts = RDSMC_VECTOR_BYTES == 0;
+  const i64 done = kInParts ? job.tick : 0;
+  if (!done) chain.load_particles();
   for (i64 round = job.first_round; round < job.end_round; ++round) {
-    chain.begin(round);
-    Cursor at{0, 0, 0};
-    for (i64 tick = 0; tick < ticks; ++tick, at.advance(job)) {
+    done ? chain.resume() : chain.begin(round);
+    Cursor at = Cursor::at(job, done);
+    for (i64 tick = done; tick < ticks; ++tick, at.advance(job)) {
       if (stopped()) return;
-      chain.propose(at);
+      if (!done || tick > done) chain.propose(at);
+      if (kInParts && tick && tick == job.end_tick) return chain.suspend();
       const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
                  scratch = chain.row(kChainRows);
       Team::barrier();

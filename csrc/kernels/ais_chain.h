@@ -156,7 +156,7 @@ class AisChain : public Hmc<V, Dim, Stride> {
               row(kForce));
   }
 
-  // Between the kernels of the stepwise back end, the scalars wait in memory beside the rows.
+  // Between launches, the scalars wait in memory beside the rows.
   RDSMC_INLINE void suspend() {
     for (int i = 0; i < 4; ++i) memory_[i] = reinterpret<V>(convert<BitsOf<V>>(random_.state[i]));
     each_scalar([](V& scalar, V& slot) { slot = scalar; });

@@ -66,7 +66,8 @@ struct Job {
   u64 records, workspace;
   // Where points go out to a target and its values and gradients come back.
   Field points, values, gradients;
-  i64 tick;  // stepwise: how many evaluations of this round are done
+  i64 tick;      // how many evaluations of this round are done
+  i64 end_tick;  // if not 0, a fused CUDA launch stops before this one, and a later one goes on
 };
 
 // What a lane records of its chains, and a particle of its lanes: these scalars, then these rows.

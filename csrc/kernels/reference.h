@@ -29,6 +29,7 @@ RDSMC_INLINE void multiply(const Reference& reference, const typename V::Scalar*
   for (int first = 0; first < dim; first += kRows) {
     const int top = first + Team::rank(), begin = Upper ? first : 0;
     const int end = !Upper && first + kRows < dim ? first + kRows : dim;
+    if (Team::kSize > kPanel && top >= dim) break;  // a block is taller than the padding
     const auto* panel = matrix + top / kPanel * (kPanel * dim) + top % kPanel;
     V sums[kRowsAtOnce];
     RDSMC_UNROLL

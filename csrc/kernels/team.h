@@ -1,4 +1,4 @@
-// The threads that share one piece of work: one alone, or a CUDA warp.
+// The threads that share one piece of work: one alone, a CUDA warp, or a CUDA block.
 #pragma once
 
 #include "lanes.h"
@@ -58,10 +58,39 @@ struct Warp {
   }
 };
 
+#if defined(RDSMC_BLOCK_A_CHAIN)
+
+struct Block {
+  static constexpr int kSize = RDSMC_BLOCK_A_CHAIN;
+  static RDSMC_INLINE int rank() { return threadIdx.x; }
+  static RDSMC_INLINE void barrier() { __syncthreads(); }
+
+  // Every thread combines the warps' results in the same order, and so gets the same bits.
+  template <class V, class Function>
+  static RDSMC_INLINE V fold(V x, Function combine) {
+    __shared__ V of_warp[kSize / kWarp];
+    x = Warp::fold(x, combine);
+    if (Warp::rank() == 0) of_warp[rank() / kWarp] = x;
+    barrier();
+    x = of_warp[0];
+    RDSMC_UNROLL_PARTLY
+    for (int warp = 1; warp < kSize / kWarp; ++warp) x = combine(x, of_warp[warp]);
+    barrier();
+    return x;
+  }
+  template <class V>
+  static RDSMC_INLINE V sum(const V& x) {
+    return fold(x, [](V a, V b) { return a + b; });
+  }
+};
+
+#endif
 #endif
 
 // Those that share a chain. Each holds all of its scalars, and takes its own part of every row.
-#if defined(RDSMC_WARP_A_CHAIN)
+#if defined(RDSMC_BLOCK_A_CHAIN)
+using Team = Block;
+#elif defined(RDSMC_WARP_A_CHAIN)
 using Team = Warp;
 #else
 using Team = Alone;

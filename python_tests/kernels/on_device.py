@@ -18,9 +18,14 @@ from torch import distributions as D
 
 import rdsmc_ext
 from benchmarks.auto import posteriordb
-from benchmarks.targets import hard_targets
+from benchmarks.targets import hard_targets, kernel_targets
 from benchmarks.targets.standard import Case, Logistic
 from rdsmc_ext import AIS, RDSMC, ImportanceSampling, TemperedSMC
+from rdsmc_ext._auto.pilot import warmup
+from rdsmc_ext._kernels.eager import Eager
+from rdsmc_ext._kernels.gaussians import Gaussians
+from rdsmc_ext._kernels.noise import KernelNoise
+from rdsmc_ext._kernels.problem import Problem
 
 LIGHT = RDSMC(effort=0.01)
 METHODS = {
@@ -172,6 +177,7 @@ def test_torchs_global_modes_are_set_aside_and_restored(device):
 
     def likelihood(p):
         seen.add(torch.backends.cuda.matmul.fp32_precision)
+        assert not (torch.backends.cuda.matmul.allow_tf32 or torch.backends.cudnn.enabled)
         return p.log()
 
     torch.set_float32_matmul_precision("high")
@@ -180,6 +186,7 @@ def test_torchs_global_modes_are_set_aside_and_restored(device):
         prior = {"p": D.Uniform(torch.zeros((), device=device), 1.0)}
         first, again = (run(likelihood, device, prior=prior) for _ in range(2))
         assert torch.get_float32_matmul_precision() == "high"
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.enabled
         assert not torch.is_deterministic_algorithms_warn_only_enabled()
     finally:
         torch.set_float32_matmul_precision("highest")
@@ -217,3 +224,45 @@ def test_auto_leaves_large_products_to_torch(device):
     model = Logistic(torch.randn(1000, 300, generator=source), torch.arange(1000.0) % 2)
     expected = "stepwise" if device == "cuda" else "fused"
     assert rdsmc_ext.compile_target(model, device=device).backend == expected
+
+
+@pytest.mark.parametrize(("rows", "threads"), [(4, 1), (600, 32), (20_000, 512)])
+def test_each_team_of_threads_in_one_launch_and_in_many(device, rows, threads, monkeypatch):
+    case = kernel_targets.logistic(rows, 3)
+    options = {"backend": "fused", "dtype": torch.float64, "device": device}
+    bound = rdsmc_ext.compile_target(case.target, case.dim, **options)._bound
+    assert bound.trace().unit("cuda").threads == threads
+    unit = torch.eye(case.dim, dtype=torch.float64, device=device)
+    metric = Gaussians.of(0 * unit[:1], (unit + 0.1)[None] / rows, unit[0, :1])
+    problem = Problem(3, chains=2, levels=2, leapfrogs=2, step=0.3, reference=metric)
+    whole = bound.backend.solve(problem).table[:, : -case.dim]
+    theirs = Eager(bound.density, KernelNoise).solve(problem).table[:, : -case.dim]
+    torch.testing.assert_close(whole, theirs, rtol=1e-6, atol=1e-6)
+    monkeypatch.setattr(bound.machine, "serial_limit", 1, raising=False)
+    assert torch.equal(bound.backend.solve(problem).table[:, : -case.dim], whole)
+
+
+@pytest.mark.parametrize("kind", [torch.nn.GRU, torch.nn.LSTM])
+def test_a_recurrent_network_in_eval_mode_compiles(device, kind):
+    torch.manual_seed(0)
+    network = kind(1, 2, batch_first=True).to(device).eval()
+
+    def target(x):
+        return network(x[:, :, None])[0].sum((1, 2)) - x.square().sum(1)
+
+    assert rdsmc_ext.compile_target(target, 3, backend="fused", device=device).backend == "fused"
+
+
+def test_the_pilots_algebra_stays_on_the_host_and_a_seed_repeats(device, monkeypatch):
+    seen = set()
+    fit = warmup.fit_gaussians
+
+    def watched(x, *others):
+        seen.add(x.device.type)
+        return fit(x, *others)
+
+    monkeypatch.setattr(warmup, "fit_gaussians", watched)
+    first, again = (run(lambda x: (x - x.exp()).sum(1), device, dim=2) for _ in range(2))
+    assert (seen, first.samples.device.type) == ({"cpu"}, torch.device(device).type)
+    assert torch.equal(first.samples, again.samples)
+    assert first.method == again.method

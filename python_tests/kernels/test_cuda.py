@@ -4,6 +4,7 @@ import math
 import os
 import re
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import rdsmc_ext
 from benchmarks.cuda.resources import ARCHITECTURES, resources
-from benchmarks.targets import standard
+from benchmarks.targets import kernel_targets, standard
 from kernels.test_resample import weights_with_zeros
 from rdsmc_ext import RDSMC, _core
 from rdsmc_ext._compiler import nvrtc
@@ -228,3 +229,25 @@ def test_missing_cuda_says_what_is_missing():
         RuntimeError, match=re.compile("built without CUDA|finds no GPU|only . GPUs")
     ):
         rdsmc_ext.sample(Mixture(), device=missing)
+
+
+def test_a_few_long_chains_take_many_launches_and_can_be_stopped(emulated, monkeypatch):
+    backend = rdsmc_ext.compile_target(lambda x: -x.square().sum(1), 2)._bound.backend
+    problem = Problem(3, levels=5, moves=4, leapfrogs=3, step=0.3, acceptance=0.7, thin=2)
+    whole = backend.solve(problem)
+    emulated.serial_limit = 1000
+    before = emulator.driver().emulator_launches()
+    parts = backend.solve(problem)
+    assert emulator.driver().emulator_launches() - before > 5
+    assert all(map(torch.equal, parts.trace(10), whole.trace(10)))
+
+    monkeypatch.setattr(emulated, "pause", lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        backend.solve(Problem(3, levels=10**12))
+
+
+def test_nvrtc_builds_a_block_for_each_chain():
+    case = kernel_targets.logistic(100_000, 20)
+    source = rdsmc_ext.compile_target(case.target, case.dim, backend="eager").source("cuda")
+    assert "#define RDSMC_BLOCK_A_CHAIN" in source
+    assert nvrtc.build_image(source, 90)[:4] == b"\x7fELF"

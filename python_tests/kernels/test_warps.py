@@ -135,3 +135,16 @@ def test_a_warp_shares_factorisations_and_large_products(warps):
         "product": lambda x: (big @ x.repeat(8)[:101]).sin(),
     }
     assert compare(functions, random_points(3, 14), tolerance=1e-8) == {}
+
+
+def test_a_tall_sum_is_split_over_its_rows_in_a_block(emulated):
+    case = kernel_targets.logistic(20_000, 20)
+    target = rdsmc_ext.compile_target(case.target, case.dim, backend="eager")
+    loops = re.findall(r"for \(Index i\d = (.*?); i\d < 20000;", target.source("cuda"))
+    assert loops == ["Team::rank()"]
+    assert target._bound.trace().unit("cuda").threads == 512
+
+
+def test_a_blocks_threads_in_any_order(warps, monkeypatch):
+    monkeypatch.setattr(program, "_BLOCK_GAIN", 0)
+    assert agrees(kernel_targets.logistic(2100, 20))

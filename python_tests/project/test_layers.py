@@ -7,7 +7,16 @@ from helpers import ROOT
 
 LAYERS = [
     *("_core", "_torch_names", "special"),
-    *("_messages", "_thresholds", "_limits", "_threads", "_memory", "_weights", "_storage"),
+    *(
+        "_messages",
+        "_thresholds",
+        "_limits",
+        "_modes",
+        "_threads",
+        "_memory",
+        "_weights",
+        "_storage",
+    ),
     *("_settings", "_target", "_compiler", "_kernels", "_runtime", "_references", "_smc"),
     *("_frontends", "_results", "_diagnostics", "_gradient_free", "_auto"),
     *("_binding", "_call", "_api", "__init__"),

@@ -22,6 +22,7 @@ from .._runtime.precision import ask_for_float64
 from .._runtime.run import Run
 from .._settings import RDSMC, ImportanceSampling
 from .._smc.draws import Draws
+from .._storage.trees import copied
 from .batches import Batch, repeat_to_tolerance
 from .cross_checks import of_the_search, with_another_estimate
 from .findings import Findings, PilotRun
@@ -38,6 +39,18 @@ _SECONDS_TO_JUDGE = 2.0  # likewise
 _MENDED_BY_BATCHES = {"tolerance", "ess", "error", "tail", "outliers", "unreached", "crowd"}
 
 
+def pilots_view(run: Run, request: Request) -> Run:
+    """The pilot's algebra is small and branches often, so it runs on the host beside a GPU's kernels.
+
+    Only a user's own reference, which may be a network on that GPU, keeps it there.
+    """
+    return run if request.settings and request.settings.reference else run.on_the_host()
+
+
+def _with_init_on(run: Run, request: Request) -> Request:
+    return request if request.init is None else replace(request, init=request.init.to(run.device))
+
+
 @dataclass
 class SoFar:
     """What the attempts of one call leave for the next."""
@@ -49,8 +62,8 @@ class SoFar:
     result: Result | None = None
 
     @classmethod
-    def resumed(cls, run: Run) -> SoFar:
-        so_far = cls(Findings.none(run))
+    def resumed(cls, run: Run, request: Request) -> SoFar:
+        so_far = cls(Findings.none(pilots_view(run, request)))
         if (plan := run.peek("plan")) is not None:
             so_far.resumes = plan.attempt
             so_far.discarded = list(plan.discarded)
@@ -68,7 +81,9 @@ def piloted(
     """Makes a plan or takes the stored one, and then draws and judges."""
 
     def new_plan() -> Plan:
-        plan = planner(run, request, choose, so_far)
+        own = pilots_view(run, request)
+        plan = planner(own, _with_init_on(own, request), choose, so_far)
+        plan = plan if own is run else copied(plan, run.device)
         if run.has_kept("plan"):  # all that was kept belongs to an earlier attempt
             run.forget_progress()
         return replace(plan, attempt=name, discarded=list(so_far.discarded))
@@ -97,10 +112,10 @@ def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_f
     assert so_far.plan and so_far.plan.peak is not None and so_far.result
     before = so_far.plan.cross_checks
     draws = run.density.coordinates.from_samples(so_far.result.draws(56).double())
-    init = torch.cat([so_far.plan.peak.expand(8, -1), draws])
+    init = torch.cat([so_far.plan.peak.expand(8, -1), draws]).to(run.device)
     findings = replace(Findings.none(run), scale=before.scale)
     if not (so_far.plan.pieces or before.too_many_modes):
-        findings.earlier_fit = so_far.plan.method.reference
+        findings.earlier_fit = so_far.plan.method.reference.to(run.device)
     pilot = PilotRun(run.with_effort(_MORE_EFFORT), findings)
     plan = make_plan(pilot, replace(request, init=init), choose, anneal="always")
     bounds = (plan.cross_checks.least_log_z, before.least_log_z)
@@ -112,9 +127,10 @@ def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
     """The run owes nothing to a pilot. One runs afterwards as its check, at about the same cost."""
     settings = request.settings
     assert isinstance(settings, RDSMC)
+    own = pilots_view(run, request)
 
     def new_plan() -> Plan:
-        method = with_bound(PilotRun(run, so_far.findings), settings._as_in_paper())
+        method = with_bound(PilotRun(own, so_far.findings), settings._as_in_paper())
         return Plan(method, CrossChecks(), attempt="paper")
 
     plan = run.recall("plan", new_plan)
@@ -122,16 +138,16 @@ def as_in_the_paper(run: Run, request: Request, so_far: SoFar) -> Result:
     draws = plan.draw(request.N, run)
     if settings.variant != "proposal":
         effort = min(1, max(0.02, run.counts.calls / gradient_budget(run)))
-        pilot = PilotRun(run.with_effort(effort), so_far.findings)
+        pilot = PilotRun(own.with_effort(effort), so_far.findings)
         try:
             with run.meter.holding_back(request.N + CALLS_TO_JUDGE):
-                report = explore_and_fit(pilot, request.init, None, True)
+                report = explore_and_fit(pilot, _with_init_on(own, request).init, None, True)
                 checks = with_another_estimate(pilot, report, of_the_search(pilot, report))
         except TargetError:
             checks = CrossChecks(pilot_failed=True)
         except OverLimit:
             checks = CrossChecks(finished=False)
-        plan = replace(plan, cross_checks=checks)
+        plan = replace(plan, cross_checks=checks if own is run else copied(checks, run.device))
     return _refine_and_judge(run, request, plan, draws, batch)
 
 
@@ -180,7 +196,7 @@ def out_of_time(run: Run, request: Request, so_far: SoFar) -> Result:
 
 def _last_draws(run: Run, request: Request, so_far: SoFar, reference: Reference | None) -> Result:
     unkept = run.without_checkpoint()
-    settings = ImportanceSampling(reference=reference, M=4)
+    settings = ImportanceSampling(reference=reference and reference.to(run.device), M=4)
     adaptive = sample_adaptively(unkept, settings, request.N, None, _may_bridge(request))
     checks = replace(adaptive.cross_checks, finished=False)
     plan = Plan(adaptive.settings, checks, discarded=so_far.discarded)

@@ -114,7 +114,7 @@ def solve(
 
 
 def _try_in_turn(run: Run, request: Request) -> Result:
-    so_far = attempts.SoFar.resumed(run)
+    so_far = attempts.SoFar.resumed(run, request)
     left = attempts_for(run, request)
     names = [attempt.name for attempt in left]
     if so_far.resumes in names:

@@ -14,7 +14,7 @@ from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement
 from .roll import Rolled
 from .schedule import Loop, schedule, statements_in
 from .storage import Mode, Place, Storage
-from .warp import WARP, needs_fold
+from .warp import needs_fold
 
 _JAM = 4  # iterations of an outer loop that share each pass of its inner loops
 _MOST_JAMMED = 80  # statements
@@ -43,9 +43,9 @@ class Emitted:
     constants: Constants = field(default_factory=Constants)
 
 
-def emit(rolled: Rolled, mode: Mode, single: bool) -> Emitted:
-    """The members of `struct Target`, which computes in float32 if `single`."""
-    return _Writer(rolled, mode, single).write()
+def emit(rolled: Rolled, mode: Mode, single: bool, threads: int) -> Emitted:
+    """The members of `struct Target`, in float32 if `single`. So many `threads` share a chain."""
+    return _Writer(rolled, mode, single, threads).write()
 
 
 def _split(items: list[Loop | Statement]) -> list[list[Loop | Statement]]:
@@ -74,7 +74,7 @@ def _worth_jamming(loop: Loop) -> bool:
 
 
 class _Writer:
-    def __init__(self, rolled: Rolled, mode: Mode, single: bool) -> None:
+    def __init__(self, rolled: Rolled, mode: Mode, single: bool, threads: int) -> None:
         self._rolled, self._mode = rolled, mode
         self._blocks = [_split(schedule(b.statements, mode == "warp")) for b in rolled.blocks]
         self._parts = [part for parts in self._blocks for part in parts]
@@ -86,7 +86,7 @@ class _Writer:
         }
         self._storage = storage = Storage(self._parts, self._copies, rolled.tape, mode, single)
         self._places = storage.places
-        self._out = Emitted(scratch=storage.scratch + WARP * storage.own)
+        self._out = Emitted(scratch=storage.scratch + threads * storage.own)
         self._running: dict[Statement, str] = {}  # sums that a register holds for now
         self._declared: dict[Loop | int | None, list[Place]] = defaultdict(list)
         for place in self._places.values():

@@ -14,14 +14,14 @@ import torch
 from .. import _core
 from .._memory import uncollected
 from .emit import emit
-from .ir import LONG, MOST_STATEMENTS, Node, Statement, Unsupported, cost
+from .ir import LONG, MOST_STATEMENTS, ROUTINES, Node, Statement, Unsupported, cost
 from .pooling import pool_rows
 from .roll import roll
 from .schedule import needed
 from .storage import Mode
 from .trace import Evaluate, trace
 from .value import Value
-from .warp import WARP, serial_cost
+from .warp import BLOCK, WARP, serial_cost
 
 INCLUDE = Path(_core.__file__).parent / "include"
 MOST_DIMENSIONS = 10_000
@@ -30,6 +30,7 @@ MOVE_COST = 50  # instructions for each coordinate, besides the target
 _DRAW_COST = 5  # the part of them that every thread of a warp repeats
 # A warp must shorten a chain this many times, to make up for its idle and repeated work.
 _WARP_GAIN = 8
+_BLOCK_GAIN = 8  # likewise, over a warp
 _STREAMED = (
     1 << 14
 )  # values of data, from which they do not stay in the L1 cache, and chains share loads
@@ -48,9 +49,11 @@ class Unit:
     text: str
     data: torch.Tensor
     indices: torch.Tensor
-    memory: int  # values that one chain needs outside registers and the stack
+    memory: int  # values that one chain needs, beside the stack
+    in_registers: bool  # whether they are there, and in memory only between launches
     threads: int  # that share a chain
     chains: int  # that those threads run side by side, on CUDA
+    serial_cost: float  # instructions of each of those threads, in a leapfrog step
 
     @property
     def source(self) -> str:
@@ -92,19 +95,27 @@ class Program:
 
         return cost(list(filter(theirs, self._statements))) > self.cost / 2
 
-    def _suits_a_warp(self) -> bool:
-        if self._rolled.calls:
-            return False
-        moves = MOVE_COST * -(-self.dim // WARP) + _DRAW_COST * self.dim
-        alone = self.cost + MOVE_COST * self.dim
-        return alone >= _WARP_GAIN * (serial_cost(self._statements) + moves)
+    def _serial_cost(self, threads: int) -> float:
+        """Of a leapfrog step, for each of so many threads that share it."""
+        if threads == 1:
+            return self.cost + MOVE_COST * self.dim
+        moves = MOVE_COST * -(-self.dim // threads) + _DRAW_COST * self.dim
+        return serial_cost(self._statements, threads) + moves
+
+    def _threads_on_cuda(self) -> int:
+        if self._rolled.calls or self._serial_cost(1) < _WARP_GAIN * self._serial_cost(WARP):
+            return 1
+        if any(statement.op in ROUTINES for statement in self._statements):  # written for a warp
+            return WARP
+        return BLOCK if self._serial_cost(WARP) >= _BLOCK_GAIN * self._serial_cost(BLOCK) else WARP
 
     def unit(self, device: str, forces: bool = False) -> Unit:
         """With `forces`, it is the gradient alone and in float32, for float64 chains on the CPU."""
         dtype = torch.float32 if forces else self.dtype
         cuda = device == "cuda"
-        mode: Mode = "lane" if not cuda else "warp" if self._suits_a_warp() else "thread"
-        code = emit(self._rolled, mode, self.dtype == torch.float32)
+        threads = self._threads_on_cuda() if cuda else 1
+        mode: Mode = "lane" if not cuda else "warp" if threads > 1 else "thread"
+        code = emit(self._rolled, mode, self.dtype == torch.float32, threads)
         if code.scratch > MOST_SCRATCH:
             raise Unsupported(
                 f"one point needs {code.scratch:,} values of memory, over {MOST_SCRATCH:,}"
@@ -120,6 +131,8 @@ class Program:
             lines.append("#define RDSMC_STATE_IN_REGISTERS")
         if mode == "warp":
             lines.append("#define RDSMC_WARP_A_CHAIN")
+        if threads == BLOCK:
+            lines.append(f"#define RDSMC_BLOCK_A_CHAIN {BLOCK}")
         if compact:
             lines.append("#define RDSMC_COMPACT")
         if compact or forces:
@@ -154,9 +167,11 @@ class Program:
             "\n".join([*lines, ""]),
             data,
             code.constants.packed("table", torch.int32),
-            0 if registers else memory,
-            WARP if mode == "warp" else 1,
+            memory,
+            registers,
+            threads,
             1 + paired,
+            self._serial_cost(threads),
         )
 
 

@@ -1,14 +1,17 @@
-"""Builds generated source with the system's C++ compiler."""
+"""Builds generated source with zig or the system's C++ compiler."""
 
 from __future__ import annotations
 
 import functools
+import importlib.util
 import os
 import platform
 import shlex
 import shutil
 import signal
 import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 from .._limits import check_time, seconds_left
@@ -16,6 +19,7 @@ from .cache import cached
 from .ir import Unsupported
 
 _TIME_LIMIT = 600
+_REMEDY = "install rdsmc_ext with its extra [compiler] (pip install ziglang), or g++ or clang++"
 _FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-fno-exceptions", "-w")
 # Never -ffast-math: minus infinity and NaN carry meaning.
 _MATHS = ("-ffp-contract=fast", "-fno-math-errno")
@@ -23,22 +27,48 @@ _NATIVE = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
 
 
 def _command() -> tuple[str, ...]:
-    remedy = "install g++ or clang++, or name a compiler in CXX"
     try:
         named, extra = (shlex.split(os.environ.get(name, "")) for name in ("CXX", "RDSMC_CXXFLAGS"))
     except ValueError as error:
         raise Unsupported(
             f"CXX or RDSMC_CXXFLAGS cannot be read ({error}); mend its quotes"
         ) from None
+    if not named and (zig := _zig()):
+        return (*zig, *_FLAGS, *_MATHS, "-mcpu=native", *extra)
     for name in named[:1] or ("g++", "clang++", "c++"):
         if path := shutil.which(name):
             return (path, *named[1:], *_FLAGS, *_MATHS, _NATIVE, *extra)
-    raise Unsupported(
-        f"no C++ compiler was found{f' at CXX={named[0]}' if named else ''}; {remedy}"
+    if named:
+        raise Unsupported(f"no C++ compiler was found at CXX={named[0]}; unset it, or {_REMEDY}")
+    raise Unsupported(f"no C++ compiler was found; {_REMEDY}")
+
+
+def _zig() -> tuple[str, ...]:
+    """The compiler of the `compiler` extra. It comes first, as macOS has stubs for the others.
+
+    Kernels need no standard library, and the process already has the few functions that they call.
+    """
+    package = importlib.util.find_spec("ziglang")
+    if package is None or package.origin is None:
+        return ()
+    undefined = ("-undefined", "dynamic_lookup") if sys.platform == "darwin" else ()
+    return (
+        str(Path(package.origin).with_name("zig")),
+        "cc",
+        "-nostdlib",
+        "-nostdinc++",
+        "-g0",
+        *undefined,
     )
 
 
 def _run(*command: str) -> str:
+    # Zig would keep a cache of its own, which has no limit and needs a home folder.
+    with tempfile.TemporaryDirectory() as folder:
+        return _run_with(command, {"ZIG_GLOBAL_CACHE_DIR": folder, "ZIG_LOCAL_CACHE_DIR": folder})
+
+
+def _run_with(command: tuple[str, ...], variables: dict[str, str]) -> str:
     try:
         process = subprocess.Popen(
             command,
@@ -48,6 +78,7 @@ def _run(*command: str) -> str:
             text=True,
             errors="replace",
             start_new_session=True,
+            env=os.environ | variables,
         )
     except OSError as error:
         raise Unsupported(

@@ -1,4 +1,4 @@
-"""How the threads of a warp share one chain's statements.
+"""How the threads of a warp, or of a block, share one chain's statements.
 
 A statement with a long axis is split along it, and what it writes is common to the warp. So is what
 a matrix routine writes. Any other statement is run by every thread, on copies of its own. A sum
@@ -12,6 +12,11 @@ import math
 from .ir import ROUTINES, Node, Statement, cost
 
 WARP = 32
+BLOCK = 512  # threads that share a chain on tall data
+_TALL = (
+    64  # times the result's size, and at least `_FEWEST_TALL`: a sum that is split over its rows
+)
+_FEWEST_TALL = 2048
 _SHORTEST_SPLIT = 12
 _FOLD = 12  # instructions, to combine one value across a warp
 
@@ -19,6 +24,7 @@ _FOLD = 12  # instructions, to combine one value across a warp
 def outer_axis(statement: Statement) -> int | None:
     """The axis to split. One that the result keeps comes first, as it needs no shuffles.
 
+    A sum over far more rows than it has results is split over those, or few threads would do it all.
     Between equally long ones, it is that along which the threads' writes coalesce.
     """
     node = statement.dest.node
@@ -26,6 +32,10 @@ def outer_axis(statement: Statement) -> int | None:
         return None
     long = [axis for axis, n in enumerate(statement.extents) if n >= _SHORTEST_SPLIT]
     strides = statement.dest.strides
+    if statement.combine and long:
+        rows = max(long, key=statement.extents.__getitem__)
+        if statement.extents[rows] >= max(_FEWEST_TALL, _TALL * node.size):
+            return rows
     return max(
         long, key=lambda a: (strides[a] != 0, statement.extents[a], -strides[a]), default=None
     )
@@ -50,14 +60,13 @@ def is_common(node: Node) -> bool:
     )
 
 
-def serial_cost(statements: list[Statement]) -> float:
+def serial_cost(statements: list[Statement], threads: int) -> float:
     """Roughly the instructions of one thread."""
+    fold = _FOLD if threads == WARP else _FOLD + threads // WARP
     total = 0.0
     for statement in statements:
         share = 1 / min(WARP, statement.sizes[0]) if statement.op in ROUTINES else 1.0
         if (axis := outer_axis(statement)) is not None:
-            share = math.ceil(statement.extents[axis] / WARP) / statement.extents[axis]
-        total += cost([statement]) * share + _FOLD * statement.dest.node.size * needs_fold(
-            statement
-        )
+            share = math.ceil(statement.extents[axis] / threads) / statement.extents[axis]
+        total += cost([statement]) * share + fold * statement.dest.node.size * needs_fold(statement)
     return total

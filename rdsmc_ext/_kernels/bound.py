@@ -65,8 +65,10 @@ class Bound:
         if self.density.obstacle:
             raise Unsupported(self.density.obstacle)
         ANNOUNCE.get()("tracing")
+        # A GPU runs a GRU or an LSTM by fused ops of its own, which have no rules.
+        density = self.density.on_the_host()
         with warnings.catch_warnings(action="ignore"):  # of branches that no point may ever take
-            return Program(self.density.at_point, trial_points(1, self.density)[0])
+            return Program(density.at_point, trial_points(1, density)[0])
 
     def _bind(self, wanted: str) -> None:
         try:

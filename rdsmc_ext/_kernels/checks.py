@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 
@@ -47,9 +46,8 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     """
     single = density.dtype == torch.float32
     ours = _table(*backend.value_and_grad(x)).cpu()
-    if not x.is_cpu and density.portable:  # where torch can flush subnormals as the kernels do
-        density = replace(density, device=torch.device("cpu"), cast=True, uploads={})
-        x = x.cpu()
+    density = density.on_the_host()  # where torch can flush subnormals as the kernels do
+    x = x.to(density.device)
     ours = ours.to(x.device)
     with _subnormals_flushed():
         theirs = _table(*density.value_and_grad(x))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -29,7 +30,8 @@ def _blocks(threads: int, block: int) -> int:
 class Cuda:
     kind = "cuda"
     items_wanted = 1 << 16
-    launch_limit = 2e11
+    launch_limit = 2e11  # instructions in one launch
+    serial_limit = 2e8  # instructions of one thread in one launch
     memory_limit = 1 << 30
 
     def __init__(self, gpu: _core.Gpu, stream: Callable[[], int]) -> None:
@@ -105,20 +107,50 @@ class _CudaCompiled:
     def __init__(self, machine: Cuda, module: _core.GpuModule, unit: Unit) -> None:
         self._machine = machine
         self._module = module
-        self._threads = unit.threads
-        self._chains = unit.chains
-        self._memory = unit.memory
-        self.width = WARP // unit.threads * unit.chains
+        self._unit = unit
+        self.width = max(1, WARP // unit.threads) * unit.chains
 
     def run(
         self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
     ) -> bool:
-        """A launch cannot be cut off, so the caller keeps each one short."""
-        # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
+        """A launch cannot be cut off, so a long job takes many, and Ctrl-C is answered between them."""
+        unit = self._unit
         items = job.particles * job.slots
-        workspace = like.new_empty(_blocks(items, self.width) * self.width * self._memory)
-        job.workspace = workspace.data_ptr()
-        self._machine.launch(
-            self._module, kernel, job, _blocks(items, self._chains) * self._threads
+        threads = _blocks(items, unit.chains) * unit.threads
+        parts = self._parts(job.first_round, job.end_round, job, threads)
+        first = next(parts) if kernel == "ais" else (0, 0, 0, 0)
+        in_memory = not unit.in_registers or first[-1] > 0
+        # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
+        workspace = like.new_empty(
+            _blocks(items, self.width) * self.width * unit.memory * in_memory
         )
+        job.workspace = workspace.data_ptr()
+        deadline = time.monotonic() + seconds
+        for number, part in enumerate(itertools.chain([first], parts)):
+            if number:
+                self._machine.pause()
+            if time.monotonic() > deadline:
+                return False
+            job.first_round, job.end_round, job.tick, job.end_tick = part
+            self._machine.launch(self._module, kernel, job, threads, max(BLOCK, unit.threads))
         return True
+
+    def _parts(
+        self, begin: int, end: int, job: _core.Job, threads: int
+    ) -> Iterator[tuple[int, int, int, int]]:
+        """For each launch, its range of rounds, and of evaluations if it has only part of a round."""
+        machine = self._machine
+        reference = job.reference
+        metric = (
+            reference.components
+            * job.dim
+            * (job.dim if reference.dense else 1 + 4 * reference.rank)
+        )
+        each = self._unit.serial_cost + metric / self._unit.threads
+        most = max(1, int(min(machine.serial_limit, machine.launch_limit / threads) / each))
+        ticks = 1 + job.levels * job.moves * job.leapfrogs
+        rounds = max(1, most // ticks)
+        for first in range(begin, end, rounds):
+            for tick in range(0, ticks, most):
+                end_tick = tick + most if tick + most < ticks else 0
+                yield first, min(end, first + rounds), tick, end_tick

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import replace
 
 import torch
 
@@ -56,8 +55,6 @@ class Forces:
     def _rounded(self) -> tuple[CpuCompiled, Unit] | None:
         try:
             unit = self._program.unit("cpu", forces=True)
-            # An empty array has no address, which the kernel would take for no forces.
-            unit = replace(unit, data=torch.cat([unit.data, unit.data.new_zeros(1)]))
             return CpuCompiled(unit, float64=True), unit
         except Unsupported:
             return None

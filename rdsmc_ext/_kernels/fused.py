@@ -22,7 +22,6 @@ class Fused:
 
     def __init__(self, density: Density, program: Program, machine: Machine) -> None:
         unit = program.unit(machine.kind)
-        self._machine = machine
         self._meter = density.meter
         self._compiled = machine.load(unit)
         self._forces = None
@@ -37,7 +36,7 @@ class Fused:
         )
         values = Problem(1).record_size(density.dim)
         if machine.kind == "cuda":  # every chain is in flight at once, with its working memory
-            values += unit.memory
+            values += unit.memory * (not unit.in_registers)
         most = max(1, machine.memory_limit // (values * density.dtype.itemsize))
         self._packer = Packer(
             density, machine, self._compiled.width, min(most, machine.items_wanted), most
@@ -62,29 +61,12 @@ class Fused:
 
     def solve(self, problem: Problem) -> Outcome:
         self._meter.charge(problem.calls)
-        cost = self.cost + (0 if problem.reference is None else problem.reference.cost)
-        chains = int(
-            max(1, min(2.0**62, self._machine.launch_limit / (cost * problem.evaluations)))
-        )
-
         # It depends on the whole problem alone, so slices, ranks and resumed runs get the same bits.
         whole = (problem.population or problem.particles) * problem.chains
         long = whole * (problem.evaluations - 1) >= _LONG_LAUNCH
         compiled = (self._forces and self._forces.kernel_for(problem)) or self._compiled
 
-        def in_short_launches(job: _core.Job) -> None:
-            rounds = job.end_round
-            step = max(1, chains // (job.particles * job.slots))
-            for first in range(0, rounds, step):
-                if first:
-                    self._machine.pause()
-                job.first_round = first
-                job.end_round = min(rounds, first + step)
-                self._run(compiled, "ais", job, long)
-
-        return self._packer.run(
-            problem, in_short_launches, max(chains, self._machine.items_wanted // 8)
-        )
+        return self._packer.run(problem, lambda job: self._run(compiled, "ais", job, long))
 
     def _run(self, compiled: Compiled, kernel: str, job: _core.Job, long: bool = False) -> None:
         job.data = self._data.data_ptr()

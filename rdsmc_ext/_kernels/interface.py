@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 
 from .._limits import OutOfCalls
+from .._storage.trees import digest
 from .._target.blobs import Seen, aligned
 from .._target.transport import Transport
 from .._threads import chosen, for_the_target
@@ -51,6 +52,7 @@ class Kernels:
         self.random = random
         self.counts = Counts(target.density.dim, target.density.device)
         self._ranks = ranks
+        self._for_the_host = False
         self._after_launch = after_launch
         # By each transport's id, the target bound through it, since to bind compiles a kernel.
         self._transported: dict[int, tuple[Transport, Bound]] = {}
@@ -136,26 +138,48 @@ class Kernels:
 
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """A lighter `evaluate`, on this rank alone. The gradient is left as the target gave it."""
+        density = self.target.density
         self.counts.calls += len(x)
         with for_the_target():
-            value, gradient = self.target.backend.value_and_grad(x.to(self.target.density.dtype))
+            value, gradient = self.target.backend.value_and_grad(
+                x.to(density.device, density.dtype)
+            )
+        if self._for_the_host:  # in one transfer
+            both = torch.cat([value[:, None], gradient], 1).cpu()
+            value, gradient = both[:, 0], both[:, 1:]
         return value.double().nan_to_num(-math.inf, -math.inf, -math.inf), gradient
 
     def resample(self, log_weights: Tensor, draws: int, scheme: str | None = None) -> Tensor:
         """Draws sorted indices in proportion to the weights. The default scheme is systematic."""
         if scheme == "multinomial":
             return invert(log_weights, self.random.uniform(draws).sort().values)
-        return resample_on(self.target.machine, log_weights, draws, self.random.host_uniform())
+        machine = None if self._for_the_host else self.target.machine
+        return resample_on(machine, log_weights, draws, self.random.host_uniform())
 
     def through(self, transport: Transport | None) -> Kernels:
         """The kernels of the target in the coordinates of a transport. They share these counts."""
         if transport is None:
             return self
         if id(transport) not in self._transported:
-            self._transported[id(transport)] = (transport, self.target.through(transport))
+            self._transported[id(transport)] = (transport, self._bound_through(transport))
         other = copy.copy(self)
         other.target = self._transported[id(transport)][1]
         other._transported = {}
+        return other
+
+    def _bound_through(self, transport: Transport) -> Bound:
+        """A map that the pilot fitted on the host has its kernel already."""
+        if self.target.density.device.type != "cpu" and not hasattr(transport, "_code"):
+            for known, bound in self._transported.values():
+                if not hasattr(known, "_code") and digest(known) == digest(transport):
+                    return bound
+        return self.target.through(transport)
+
+    def for_the_host(self) -> Kernels:
+        """The same kernels and counts, which take and give tensors on the CPU."""
+        other = copy.copy(self)
+        other.random = self.random.on(torch.device("cpu"))
+        other._for_the_host = True
         return other
 
     def verify(self, samples: Tensor) -> None:
@@ -182,6 +206,8 @@ class Kernels:
         problem = replace(problem, seed=self.random.seed, stream=self.random.advance())
         backend = self.through(problem.transport).target.backend
         meter = self.target.density.meter
+        if self._for_the_host and backend.name == "eager":  # the others upload what they need
+            problem = problem.to(self.target.density.device)
         if problem.calls > meter.left:
             raise OutOfCalls
         if self._ranks is None:
@@ -195,7 +221,7 @@ class Kernels:
         self.counts.calls += problem.calls
         if self.counts.watching:
             self.counts.note_faults(outcome, problem.transport)
-        return outcome
+        return replace(outcome, table=outcome.table.cpu()) if self._for_the_host else outcome
 
     def _in_slices(self, backend: Backend, problem: Problem) -> Outcome:
         """Cuts a long launch into slices, if a journal or a progress bar is to follow it."""

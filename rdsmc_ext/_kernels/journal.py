@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import torch
 
+from .._storage.trees import moved
 from .outcome import Outcome
 from .problem import Problem
 
@@ -52,7 +53,8 @@ def _key(problem: Problem, like: Tensor) -> str:
     if (reference := members.pop("reference")) is not None:
         members |= reference.packed(like, like.device.type)
     if (transport := members.pop("transport")) is not None:
-        members["image"] = transport.forward(torch.ones_like(like, dtype=torch.float64))[0]
+        ones = torch.ones_like(like, dtype=torch.float64)
+        members["image"] = moved(transport, like.device).forward(ones)[0]
     digest = hashlib.sha256()
     for name, member in members.items():
         is_tensor = isinstance(member, Tensor)

@@ -37,7 +37,6 @@ class Compiled(Protocol):
 class Machine(Protocol):
     kind: str  # which source it runs: "cpu" or "cuda"
     items_wanted: int  # lanes of work that keep it busy
-    launch_limit: float  # instructions in one launch that cannot be interrupted
     memory_limit: int  # bytes for one launch's records and working memory
 
     def width(self, float64: bool) -> int: ...
@@ -116,7 +115,6 @@ _library = functools.lru_cache(maxsize=32)(_core.Library)
 class Cpu:
     kind = "cpu"
     items_wanted = 512
-    launch_limit = float("inf")  # the kernels poll for Ctrl-C themselves
     memory_limit = 32 << 20
 
     def __init__(self) -> None:

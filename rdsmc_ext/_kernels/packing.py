@@ -45,14 +45,12 @@ class Packer:
         self.like = torch.empty(0, dtype=density.dtype, device=density.device)
         self._usual = {value: self.like.new_full((), value) for value in (0.0, 1.0)}
 
-    def run(
-        self, problem: Problem, kernel: Callable[[_core.Job], None], most_items: int | None = None
-    ) -> Outcome:
+    def run(self, problem: Problem, kernel: Callable[[_core.Job], None]) -> Outcome:
         # The slots decide the order of a particle's sums, so they must not depend on the slicing.
         wanted = -(-self._items_wanted // (problem.population or problem.particles))
         rounds = -(-problem.chains // wanted)
         slots = -(-problem.chains // rounds)
-        size = max(1, min(self.most_items, most_items or self.most_items) // slots)
+        size = max(1, self.most_items // slots)
         table = self.like.new_empty(problem.particles, problem.record_size(self._density.dim))
         reference, _factors = self._reference(problem)
         for begin in range(0, problem.particles, size):

@@ -6,7 +6,7 @@ csrc/kernels/job.h has the maths, and explains each member.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
@@ -82,6 +82,15 @@ class Problem:
         members = {name: getattr(self, name) for name in PER_PARTICLE}
         tensors = {name: value for name, value in members.items() if isinstance(value, Tensor)}
         return {k: v for k, v in tensors.items() if v.dim() == 2 and len(v) == self.particles}
+
+    def to(self, device: torch.device) -> Problem:
+        """The transport stays as it is, since it only names the back end."""
+        moved: dict[str, Any] = {
+            name: value.to(device)
+            for name in (*PER_PARTICLE, "reference")
+            if isinstance(value := getattr(self, name), Tensor | Gaussians)
+        }
+        return replace(self, **moved)
 
     def slice(self, begin: int, end: int) -> Problem:
         if begin == 0 and end >= self.particles:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import torch
@@ -23,8 +24,21 @@ def fresh_seed() -> int:
 class Streams:
     def __init__(self, seed: int, device: torch.device) -> None:
         self.seed = seed
-        self.position = 0
+        self._position = [0]  # which its views on other devices share
         self._device = device
+
+    @property
+    def position(self) -> int:
+        return self._position[0]
+
+    @position.setter
+    def position(self, position: int) -> None:
+        self._position[0] = position
+
+    def on(self, device: torch.device) -> Streams:
+        other = copy.copy(self)
+        other._device = device
+        return other
 
     def begin(self, phase: str) -> None:
         self.position = _PHASES.index(phase) * _STREAMS_A_PHASE

@@ -40,7 +40,8 @@ def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
     if not may_restart or density.denoised or density.gradient_free:
         return
     values, rows = values.double().topk(min(len(x), density.affordable(11, 3)))
-    x = x[rows].to(density.dtype)
+    x = x[rows].to(density.device, density.dtype)
+    values = values.to(density.device)
     if (exact := _in_float64(run, x)) is not None:
         error = values - exact
     else:
@@ -53,7 +54,7 @@ def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
 def rounding_error(run: Run, x: Tensor) -> float:
     """Roughly how much rounding changes the log density at these points. NaN if that is unknown."""
     density = run.density
-    x = x.to(density.dtype)
+    x = x.to(density.device, density.dtype)
     if density.denoised:  # any mass near the noise may go on within it
         return float(density.value_and_error(x)[1].max())
     x = x[:: -(-len(x) // density.affordable(16, 8))]
@@ -63,7 +64,7 @@ def rounding_error(run: Run, x: Tensor) -> float:
     if (exact := _in_float64(run, x)) is not None:
         error = torch.maximum(error, (value - exact).abs())
         if run.target.backend.name == "fused":  # whose sums and pooled rows round in other ways
-            error = torch.maximum(error, (run.kernels.value_and_grad(x)[0] - exact).abs())
+            error = torch.maximum(error, (run.kernels.value_and_grad(x)[0].to(exact) - exact).abs())
     elif not density.gradient_free:  # the bound adds up errors that mostly cancel
         error = torch.maximum(error, density.value_and_error(x)[1] / 10)
     error = error.nan_to_num(math.inf, math.inf).where(value.isfinite(), math.nan)

@@ -113,6 +113,15 @@ class Run:
         other.kernels = self.kernels.through(transport)
         return other
 
+    def on_the_host(self) -> Self:
+        """The run with its own tensors on the CPU. Its kernels stay on the target's device."""
+        if self.device.type == "cpu":
+            return self
+        other = copy.copy(self)
+        other.device = torch.device("cpu")
+        other.kernels = self.kernels.for_the_host()
+        return other
+
     def without_checkpoint(self) -> Self:
         other = copy.copy(self)
         other._checkpoint = None

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from . import files
 from .identities import first_difference
-from .trees import flatten, storable, unflatten
+from .trees import copied, storable
 
 
 @storable("Entry")
@@ -58,8 +57,7 @@ class Checkpoint:
         return name in self._stored
 
     def get(self, name: str, device: torch.device) -> Any:
-        arrays: dict[str, np.ndarray] = {}
-        return unflatten(flatten(self._stored.get(name), arrays, name), arrays, device)
+        return copied(self._stored.get(name), device)
 
     def put(self, name: str, value: Any) -> None:
         self._stored[name] = value

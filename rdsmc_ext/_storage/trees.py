@@ -86,6 +86,12 @@ def moved(value: Any, device: torch.device, dtype: torch.dtype = torch.float64) 
     return value
 
 
+def copied(value: Any, device: torch.device) -> Any:
+    """A storable value, as if it had been stored and then loaded onto this device."""
+    arrays: dict[str, np.ndarray] = {}
+    return unflatten(flatten(value, arrays, ""), arrays, device)
+
+
 def digest(value: Any) -> str:
     arrays: dict[str, np.ndarray] = {}
     hasher = hashlib.sha256(json.dumps(flatten(value, arrays, ""), sort_keys=True).encode())

@@ -88,6 +88,12 @@ class Density:
         """How many points a check should evaluate in torch. With more data, each tells more."""
         return min(most, max(fewest, _CHECKED_ELEMENTS // self.elements))
 
+    def on_the_host(self) -> Density:
+        """The same density on the CPU, or itself if it cannot run there."""
+        if self.device.type == "cpu" or not self.portable:
+            return self
+        return replace(self, device=torch.device("cpu"), cast=True, uploads={})
+
     def cast_to(self, dtype: torch.dtype) -> Density:
         """The same density, with the target's own tensors cast to this dtype."""
         return replace(self, dtype=dtype, cast=True)

@@ -194,7 +194,9 @@ def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> 
     both = torch.cat([x, tested.images(coordinates, x, elements)])
     if not both[:_TESTS:3].isfinite().all():
         return False
-    if (values := run.density.values_in_float64(both.nan_to_num(0, 0, 0))) is None:
+    if (
+        values := run.density.values_in_float64(both.nan_to_num(0, 0, 0).to(run.density.device))
+    ) is None:
         return False
     here, there = values.nan_to_num(-math.inf, -math.inf, -math.inf).chunk(2)
     if tested.view.shapes is not None:  # on the coordinates it need not keep volumes

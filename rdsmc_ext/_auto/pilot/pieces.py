@@ -277,9 +277,12 @@ def _no_valley(run: PilotRun, start: Tensor, end: Tensor) -> Tensor:
     least = run.values(start).minimum(run.values(end))
     least = least - VALLEY_DEPTH - 1e-5 * least.abs()
     rows = least.isfinite().nonzero()[:, 0]
-    for fraction in _FRACTIONS:
+    # Each point rules some lines out, but a GPU takes them all in the time of one.
+    at_once = len(rows) * len(_FRACTIONS) <= run.target.backend.at_once
+    for fractions in start.new_tensor(_FRACTIONS).split(len(_FRACTIONS) if at_once else 1):
         if len(rows):
-            rows = rows[run.values(start[rows].lerp(end[rows], fraction)) >= least[rows]]
+            way = start[rows].lerp(end[rows], fractions[:, None, None])
+            rows = rows[(run.values(way.flatten(0, 1)).view(way.shape[:2]) >= least[rows]).all(0)]
     return torch.zeros_like(least, dtype=torch.bool).index_fill(0, rows, True)
 
 

@@ -21,6 +21,7 @@ Tensor = torch.Tensor
 _INSTRUCTIONS = 1e10
 _DRAWS = 4.8e6  # in each region, which finds a millionth of it
 _FEWEST_DRAWS = 500  # however costly they are
+_DRAWS_IN_SERIES = 100  # that each of a GPU's chains makes, however costly they are
 _REFIT_THRIFT = 10  # times fewer, in a refit that has found just one mode so far
 # What pooled rows save is saved time, until the search takes this many times less. Then it buys draws.
 _POOLED_THRIFT = 10
@@ -61,7 +62,8 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
     regions = 1 if whole is None else 2
     cost = min(run.target.backend.unpooled_cost, _POOLED_THRIFT * (gradient_cost(run) + fits.cost))
     affordable = run.effort * _INSTRUCTIONS / (max(cost, gradient_cost(run)) + fits.cost)
-    affordable = max(affordable, regions * _FEWEST_DRAWS)
+    free = run.target.backend.at_once * min(1, run.effort) * _DRAWS_IN_SERIES
+    affordable = max(affordable, free, regions * _FEWEST_DRAWS)
     most = _DRAWS / (_REFIT_THRIFT if run.findings.refit and len(known.fits.means) == 1 else 1)
     draws = min(regions * most * max(1, run.effort), affordable, run.meter.limit / 8)
     x = [run.findings.highest_point, _best_draws(run, known, fits, draws, over_reference=True)]
