@@ -16,6 +16,8 @@ from types import SimpleNamespace
 
 import pytest
 
+_CELLS = []  # a library's kernels last as long as it does
+
 
 def build(folder):
     torch = Path(importlib.util.find_spec("torch").origin).parent
@@ -53,6 +55,33 @@ def install(library):
     _core.Gpu = lambda _, index: real(machine.driver_path(), index)
     nvrtc.build_image = lambda source, _: machine.build_image(source, device_memory=True)
     cuda.Cuda.items_wanted = machine.ITEMS_WANTED
+    _CELLS.append(library := torch.library.Library("aten", "IMPL"))
+    library.impl("_thnn_fused_gru_cell", gru_cell, "AutogradCUDA")
+    library.impl("_thnn_fused_lstm_cell", lstm_cell, "AutogradCUDA")
+
+
+# A GPU's recurrent cells, which the CPU lacks. They are single ops there, for which no rule exists.
+
+
+def refuse_a_trace():
+    from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
+
+    modules = [type(mode).__module__ for mode in _get_current_dispatch_mode_stack()]
+    assert "rdsmc_ext._compiler.trace" not in modules, "a fused cell cannot be traced"
+
+
+def gru_cell(inputs, hidden, last, input_bias=None, hidden_bias=None):
+    refuse_a_trace()
+    own, carried = (inputs + input_bias).chunk(3, 1), (hidden + hidden_bias).chunk(3, 1)
+    reset, update = ((own[k] + carried[k]).sigmoid() for k in range(2))
+    return (own[2] + reset * carried[2]).tanh().lerp(last, update), inputs
+
+
+def lstm_cell(inputs, hidden, last, input_bias=None, hidden_bias=None):
+    refuse_a_trace()
+    enter, forget, new, leave = (inputs + hidden + input_bias + hidden_bias).chunk(4, 1)
+    cell = forget.sigmoid() * last + enter.sigmoid() * new.tanh()
+    return leave.sigmoid() * cell.tanh(), cell, inputs
 
 
 if __name__ == "__main__":
