@@ -39,6 +39,15 @@ def exact_and_repeatable() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def in_plain_ops() -> Iterator[None]:
+    """For a trace. MKL-DNN would run an LSTM as one op, which has no rule."""
+    with contextlib.ExitStack() as stack:
+        if torch.backends.mkldnn.enabled:
+            _set(stack, torch.backends.mkldnn, "enabled", False)
+        yield
+
+
 def _set(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> None:
     stack.callback(setattr, owner, name, getattr(owner, name))
     setattr(owner, name, value)

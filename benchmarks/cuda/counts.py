@@ -82,11 +82,11 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
         *metric.packed(backend._packer.like, "cuda").values(),
     ]
 
-    def watched(module: Any, kernel: str, job: Any, threads: int) -> None:
+    def watched(module: Any, kernel: str, job: Any, *sizes: int) -> None:
         ranges = [(tensor.data_ptr(), tensor.nbytes) for tensor in constants]
         for begin, size in [*ranges, (job.workspace, 4 * chains * memory)]:
             library.counts_watch(ctypes.c_uint64(begin), ctypes.c_uint64(size))
-        launch(module, kernel, job, threads)
+        launch(module, kernel, job, *sizes)
 
     def counts(leapfrogs: int) -> list[int]:
         with mock.patch.object(machine, "launch", watched):

@@ -26,12 +26,6 @@ RDSMC_INLINE auto row_of_chain(u64 address, i64 size) {
   }
 }
 
-template <class From, class To>
-RDSMC_INLINE void copy_chain(From from, To to) {
-  RDSMC_UNROLL
-  for (int i = 0; i < kChainSize; ++i) to[i] = from[i];
-}
-
 }  // namespace
 
 #if defined(RDSMC_STATE_IN_REGISTERS)
@@ -52,14 +46,8 @@ RDSMC_INLINE void copy_chain(From from, To to) {
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_ais(const Job job) {
   if (item_index() >= job.particles * job.slots) return;
   RDSMC_CHAIN_MEMORY(memory);
-#if defined(RDSMC_STATE_IN_REGISTERS)
-  if (job.tick) copy_chain(row_of_chain(job.workspace, kChainSize), memory);
-#endif
   ais_fused(Target{}, job, item_index(), memory, row_of_chain(job.records, record_size(job)),
             [] { return false; });
-#if defined(RDSMC_STATE_IN_REGISTERS)
-  if (job.end_tick) copy_chain(memory, row_of_chain(job.workspace, kChainSize));
-#endif
 }
 
 extern "C" __global__ void RDSMC_BOUNDS rdsmc_evaluate(const Job job) {

@@ -11,6 +11,13 @@
 namespace rdsmc {
 namespace {
 
+// A GPU cannot be interrupted, so a long chain runs in several launches, and waits in memory.
+#if defined(RDSMC_SCALAR_LANES) && !defined(RDSMC_STATE_IN_REGISTERS)
+constexpr bool kInParts = true;
+#else
+constexpr bool kInParts = false;
+#endif
+
 // Whole chains, with the compiled `Target` inside. `stopped()` is polled at every evaluation.
 template <class Target, class V, int Stride, int RecordStride, class Stopped>
 RDSMC_INLINE void ais_fused(const Target& target, const Job& job, i64 first_item,
@@ -19,8 +26,6 @@ RDSMC_INLINE void ais_fused(const Target& target, const Job& job, i64 first_item
   const auto* data = pointer<const typename V::Scalar>(job.data);
   const auto* indices = pointer<const i32>(job.indices);
   const i64 ticks = Cursor::ticks(job);
-  // A GPU cannot be interrupted, so its long chains run in several launches.
-  constexpr bool kInParts = RDSMC_VECTOR_BYTES == 0;
   const i64 done = kInParts ? job.tick : 0;
   if (!done) chain.load_particles();
   for (i64 round = job.first_round; round < job.end_round; ++round) {
@@ -28,7 +33,7 @@ RDSMC_INLINE void ais_fused(const Target& target, const Job& job, i64 first_item
     Cursor at = Cursor::at(job, done);
     for (i64 tick = done; tick < ticks; ++tick, at.advance(job)) {
       if (stopped()) return;
-      if (!done || tick > done) chain.propose(at);
+      if (!done || tick > done) chain.propose(at);  // a part ends just after it proposes
       if (kInParts && tick && tick == job.end_tick) return chain.suspend();
       const auto point = chain.row(kPoint), gradient = chain.row(kGradient),
                  scratch = chain.row(kChainRows);

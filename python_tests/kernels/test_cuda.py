@@ -110,7 +110,8 @@ def test_results_equal_the_cpus_in_any_thread_order(request, order):
 @pytest.mark.slow
 @pytest.mark.parametrize("barrier", range(3))
 def test_the_emulator_notices_each_missing_barrier(emulated, barrier):
-    parts = cuda.prebuilt_source().split("__syncthreads();")
+    # The first is in `Block`, which these kernels do not use.
+    parts = cuda.prebuilt_source().replace("__syncthreads();", "", 1).split("__syncthreads();")
     assert len(parts) == 4
     source = "__syncthreads();".join(parts[: barrier + 1]) + "__syncthreads();".join(
         parts[barrier + 1 :]

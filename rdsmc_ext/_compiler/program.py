@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -39,6 +39,7 @@ _LARGE_PRODUCT = 1 << 18  # entries. Each warp would read them all, where cuBLAS
 _LARGEST_FACTOR = 200  # rows. Beyond, a pack of matrices leaves the cache, and LAPACK is faster
 _COPIED_UP_TO = 250  # statements, in a target that is also built without its value
 _WORTH_A_COPY = 0.1  # of a leapfrog step. The copy doubles the time to build
+_IN_REGISTERS = "#define RDSMC_STATE_IN_REGISTERS"
 _REALS = {torch.float32: "float", torch.float64: "double"}
 
 
@@ -50,7 +51,6 @@ class Unit:
     data: torch.Tensor
     indices: torch.Tensor
     memory: int  # values that one chain needs, beside the stack
-    in_registers: bool  # whether they are there, and in memory only between launches
     threads: int  # that share a chain
     chains: int  # that those threads run side by side, on CUDA
     serial_cost: float  # instructions of each of those threads, in a leapfrog step
@@ -58,6 +58,14 @@ class Unit:
     @property
     def source(self) -> str:
         return self_contained(self.text)
+
+    @property
+    def in_registers(self) -> bool:
+        """Whether a chain's `memory` is in registers, and so lasts for one launch."""
+        return _IN_REGISTERS in self.text
+
+    def in_memory(self) -> Unit:
+        return replace(self, text=self.text.replace(_IN_REGISTERS, ""))
 
 
 class Program:
@@ -128,7 +136,7 @@ class Program:
         entry = "cuda/fused.cuh" if cuda else "cpu/forces.h" if forces else "cpu/target.h"
         lines = []
         if registers:
-            lines.append("#define RDSMC_STATE_IN_REGISTERS")
+            lines.append(_IN_REGISTERS)
         if mode == "warp":
             lines.append("#define RDSMC_WARP_A_CHAIN")
         if threads == BLOCK:
@@ -168,7 +176,6 @@ class Program:
             data,
             code.constants.packed("table", torch.int32),
             memory,
-            registers,
             threads,
             1 + paired,
             self._serial_cost(threads),

@@ -32,13 +32,18 @@ def outer_axis(statement: Statement) -> int | None:
         return None
     long = [axis for axis, n in enumerate(statement.extents) if n >= _SHORTEST_SPLIT]
     strides = statement.dest.strides
-    if statement.combine and long:
-        rows = max(long, key=statement.extents.__getitem__)
-        if statement.extents[rows] >= max(_FEWEST_TALL, _TALL * node.size):
-            return rows
+    if (
+        node.regular and node.writers and _is_tall(node.writers[-1])
+    ):  # each thread starts a copy of its own
+        return max(long, key=statement.extents.__getitem__) if statement.combine and long else None
     return max(
         long, key=lambda a: (strides[a] != 0, statement.extents[a], -strides[a]), default=None
     )
+
+
+def _is_tall(statement: Statement) -> bool:
+    rows = max(statement.extents, default=0)
+    return bool(statement.combine) and rows >= max(_FEWEST_TALL, _TALL * statement.dest.node.size)
 
 
 def _built_up(node: Node) -> bool:

@@ -11,6 +11,7 @@ import torch
 from .._compiler.ir import Unsupported
 from .._compiler.program import Program
 from .._messages import ANNOUNCE, TargetError, notify
+from .._modes import in_plain_ops
 from .._target.density import Density
 from .._target.identity import inputs
 from .._target.probe import check_rows, in_dtype, on_its_library, trial_points
@@ -67,7 +68,8 @@ class Bound:
         ANNOUNCE.get()("tracing")
         # A GPU runs a GRU or an LSTM by fused ops of its own, which have no rules.
         density = self.density.on_the_host()
-        with warnings.catch_warnings(action="ignore"):  # of branches that no point may ever take
+        # It would warn of branches that no point may ever take.
+        with in_plain_ops(), warnings.catch_warnings(action="ignore"):
             return Program(density.at_point, trial_points(1, density)[0])
 
     def _bind(self, wanted: str) -> None:

@@ -38,7 +38,7 @@ class Cuda:
         self._gpu = gpu
         self._stream = stream
         self._architecture = gpu.architecture()
-        self._modules = functools.lru_cache(maxsize=32)(self._module)
+        self.module_of = functools.lru_cache(maxsize=32)(self._module)
 
     def _module(self, source: str) -> _core.GpuModule:
         return _core.GpuModule(self._gpu, nvrtc.build_image(source, self._architecture))
@@ -70,7 +70,7 @@ class Cuda:
         return WARP
 
     def load(self, unit: Unit) -> Compiled:
-        return _CudaCompiled(self, self._modules(unit.source), unit)
+        return _CudaCompiled(self, self.module_of(unit.source), unit)
 
     def advance(self, job: _core.Job, float64: bool) -> None:
         self.launch(
@@ -119,10 +119,13 @@ class _CudaCompiled:
         threads = _blocks(items, unit.chains) * unit.threads
         parts = self._parts(job.first_round, job.end_round, job, threads)
         first = next(parts) if kernel == "ais" else (0, 0, 0, 0)
-        in_memory = not unit.in_registers or first[-1] > 0
+        module = self._module
+        if first[-1] and unit.in_registers:
+            unit = unit.in_memory()
+            module = self._machine.module_of(unit.source)
         # Torch reuses freed memory only on the same stream, so this may be dropped while in use.
         workspace = like.new_empty(
-            _blocks(items, self.width) * self.width * unit.memory * in_memory
+            _blocks(items, self.width) * self.width * unit.memory * (not unit.in_registers)
         )
         job.workspace = workspace.data_ptr()
         deadline = time.monotonic() + seconds
@@ -132,7 +135,7 @@ class _CudaCompiled:
             if time.monotonic() > deadline:
                 return False
             job.first_round, job.end_round, job.tick, job.end_tick = part
-            self._machine.launch(self._module, kernel, job, threads, max(BLOCK, unit.threads))
+            self._machine.launch(module, kernel, job, threads, max(BLOCK, unit.threads))
         return True
 
     def _parts(
