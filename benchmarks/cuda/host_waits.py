@@ -16,7 +16,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rdsmc_ext
-from rdsmc_ext._kernels.cuda import Cuda
 from rdsmc_ext._kernels.fused import Fused
 
 from ..common import chosen, parser, table
@@ -24,6 +23,7 @@ from ..targets import hard_targets, standard
 from ..targets.real_posteriors import real_cases
 from ..targets.standard import Case
 
+_THREADS = 1 << 16  # that a real GPU is given at once. The simulated one takes fewer
 _FULLNESS = (0, 1 / 8, 1 / 2, 1)
 # Ops that read a number or a shape back from the device.
 _READS = {
@@ -80,7 +80,7 @@ def _launches() -> Iterator[list[tuple[int, float]]]:
     def widened(self: Fused, density: Any, program: Any, machine: Any) -> None:
         build(self, density, program, machine)
         unit = program.unit("cuda")
-        self.at_once = Cuda.items_wanted // unit.threads * unit.chains
+        self.at_once = _THREADS // unit.threads * unit.chains
 
     def counted(self: Fused, problem: Any) -> Any:
         waves = problem.particles * problem.chains / self.at_once
