@@ -23,9 +23,14 @@ from .warmup import try_as_one_mode, warm_up
 Tensor = torch.Tensor
 
 MOVES = 20  # in one launch
-LONGER_TRAJECTORIES = (15, 45, 135)
+_LONGER_TRAJECTORIES = (15, 45, 135)
 # This is a share of the gradient budget. The rest waits until the coordinates have been chosen.
 _FIRST_WARM_UP = 0.04
+
+
+def longer_trajectories(run: PilotRun) -> tuple[int, ...]:
+    """Only a few chains take the longest. A GPU would idle meanwhile, so there they go to warm-up."""
+    return _LONGER_TRAJECTORIES[: -1 if run.target.backend.at_once else None]
 
 
 def climb(
@@ -36,7 +41,7 @@ def climb(
     It returns those chains, best first, and each one's mode. `look` sees them before each launch, and
     may find a symmetry.
     """
-    for leapfrogs in (*LONGER_TRAJECTORIES, 0):
+    for leapfrogs in (*longer_trajectories(run), 0):
         chains = leaders(pull_in_from_tails(run, chains))
         if look:
             look(chains)

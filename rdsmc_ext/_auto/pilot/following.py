@@ -7,7 +7,7 @@ import math
 from ..._runtime.budget import gradient_budget
 from ..._thresholds import NEGLIGIBLE_MASS
 from ..chains.explorers import SHORT_TRAJECTORY, Chains
-from .families import LONGER_TRAJECTORIES, MOVES, advance
+from .families import MOVES, advance, longer_trajectories
 from .grouping import is_climbing
 from .ledger import Ledger
 
@@ -23,7 +23,7 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         return chains
     allowance = gradient_budget(ledger.run) / 8
     chains = ledger.waiting(chains, as_visits)
-    lengths = (SHORT_TRAJECTORY, *LONGER_TRAJECTORIES)
+    lengths = (SHORT_TRAJECTORY, *longer_trajectories(ledger.run))
     waited = len(chains)
     for round_ in range(_MOST_RUNS):
         leapfrogs = lengths[min(round_, len(lengths) - 1)]
