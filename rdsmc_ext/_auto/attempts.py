@@ -16,6 +16,7 @@ from .._limits import OverLimit, overtime
 from .._messages import TargetError
 from .._references.interface import Reference
 from .._references.partition import Partition
+from .._results.algorithm import described
 from .._results.result import Result
 from .._runtime.budget import gradient_budget
 from .._runtime.precision import ask_for_float64
@@ -225,6 +226,8 @@ def _refine_and_judge(run: Run, request: Request, plan: Plan, draws: Draws, batc
         with overtime(_SECONDS_TO_JUDGE):
             result = judge(run, plan.method, draws, checks, request.settings, tolerance)
         result.discarded.extend(plan.discarded)
+        if plan.pieces:
+            object.__setattr__(result, "_pieces", [described(each.method) for each in plan.pieces])
         return result
 
     if not (tolerance and run.has_kept("batches")):

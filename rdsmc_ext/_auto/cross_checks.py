@@ -62,7 +62,9 @@ def with_reverse_paths(
     """Anneals back from the chains' draws, along the paths that the tuned method will take."""
     draws = piece.draws
     modes = len(draws.masses)
-    pool = piece.annealing.pooled and 32 * modes <= N  # every mode needs paths both ways
+    pool = (
+        piece.annealing.pooled and tuned.may_pool and 32 * modes <= N
+    )  # every mode needs paths both ways
     if pool:
         x, chain, masses = draws.spread(N)
         log_weights, label = tuned.reverse(x, chain // draws.x.shape[1])

@@ -103,6 +103,8 @@ def make_plan(
     if len(pilot.pieces) > 1 or pilot.partition.symmetry:
         return _plan_pieces(run, pilot, method, checks, request.N)
     (piece,) = pilot.pieces
+    if isinstance(method, RDSMC) and (request.tolerance or anneal == "always"):
+        method = method._filled(T=1)  # which is the cheapest for each batch, and can be pooled
     tuned = TUNERS[type(method)](run, method, piece.annealing, request.N)
     if too_many_modes:
         checks = with_another_estimate(run, pilot, checks)

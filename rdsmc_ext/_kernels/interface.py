@@ -219,9 +219,11 @@ class Kernels:
             if self._after_launch:
                 self._after_launch(meter.calls)
         self.counts.calls += problem.calls
+        if self._for_the_host:
+            outcome = replace(outcome, table=outcome.table.cpu())
         if self.counts.watching:
             self.counts.note_faults(outcome, problem.transport)
-        return replace(outcome, table=outcome.table.cpu()) if self._for_the_host else outcome
+        return outcome
 
     def _in_slices(self, backend: Backend, problem: Problem) -> Outcome:
         """Cuts a long launch into slices, if a journal or a progress bar is to follow it."""

@@ -16,6 +16,7 @@ from .._settings import Method
 from .._storage import files
 from .._storage.trees import storable
 from .._weights import systematic
+from .algorithm import described
 from .checks import Check
 from .derived import as_derived
 from .description import Description
@@ -90,6 +91,7 @@ class Result:
     improper: list[str] = field(default_factory=list)
     _description: Description | None = None
     _paths: dict[str, Tensor] | None = None  # some log(w / Z) of each direction
+    _pieces: list[str] | None = None  # what ran in each, where the target was sampled in pieces
     _source: ClassVar[Source | None] = None  # no field, since it is never stored
 
     @property
@@ -236,12 +238,15 @@ class Result:
 
     def _headlines(self) -> list[str]:
         verdict = "reliable" if self.reliable else "NOT reliable"
-        method = type(self.method).__name__
+        ran = described(self.method, int(self.history["resampled"].sum()))
+        pieces = [f"Piece {k + 1}. {each}" for k, each in enumerate(self._pieces or ())]
+        pooled = ["The paths are pooled with as many in reverse"] if self.pooled else []
         ess = Scalars(self.params).least_ess(self.log_weights.exp().cpu(), self._ancestors.cpu())
         digits = 4 if self.log_z_se < 0.001 else 3
         return [
             f"log Z = {self.log_z:.3f} ± {self.log_z_se:.{digits}f}   {verdict}",
-            f"{method} on {self.backend}: N = {len(self.samples)}, least ESS = {ess:.0f}",
+            *(f"{line}." for line in (*(pieces or [ran]), *pooled)),
+            f"N = {len(self.samples)}, least ESS = {ess:.0f}, on the {self.backend} back end",
         ]
 
     def _shown(self) -> tuple[Summary, list[str]]:

@@ -100,7 +100,7 @@ class Run:
         log_z = float(log_mean(log_weights))
         self.hooks.callback(Step(x, log_weights.log_softmax(0), parents, log_z, **position))
 
-    # Views of the same run. All of them share its counts.
+    # Views of the same run. All but a trial share its counts.
 
     def with_effort(self, effort: float) -> Self:
         other = copy.copy(self)
@@ -134,6 +134,12 @@ class Run:
         other.kernels = self.kernels.with_streams(Streams(int.from_bytes(digest[:8]), self.device))
         other.progress = Progress()
         other.hooks = replace(self.hooks, callback=None)
+        return other
+
+    def as_a_trial(self, key: str) -> Self:
+        """A repetition whose faults do not count, since none of its draws is kept."""
+        other = self.repetition(key)
+        other.kernels.counts = Counts(self.dim, self.device)
         return other
 
     # The checkpoint. Without one, nothing is kept and `recall` always computes.

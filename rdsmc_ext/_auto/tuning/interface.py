@@ -24,6 +24,7 @@ class Tuned:
     paths: int  # that the run will draw for each particle
     # From points of the target, the log weights of the run's paths that end there, and their labels.
     reverse: Callable[..., tuple[Tensor, Tensor]]
+    may_pool: bool = True  # whether those are the run's own paths reversed, as for a single step
 
 
 # From a run, the user's settings, what the pilot found, and N.

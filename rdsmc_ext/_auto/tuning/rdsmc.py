@@ -4,21 +4,32 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import replace
 
-from ..._runtime.budget import gradient_budget
+from ..._kernels.inner import AnnealingPath
+from ..._runtime.budget import gradient_cost
 from ..._runtime.run import Run
 from ..._settings import RDSMC
 from ..._smc.bridge import anneal_back
 from ..._smc.reference_proposal import NOISE_SPAN, inner_path
+from ..._smc.samplers import draw_samples
 from ..._smc.steps import step_size_of
+from ..._thresholds import SMALLEST_PLANNED_ERROR
 from ..pilot.annealing import Annealing
 from .interface import Tuned
 
-_STEPS = 4
+_STEPS = (4, 3)  # the fewer, if the more would leave each particle too few chains
+_LEVELS = 2  # of an inner chain, where the reference needs no annealing
+_LEAPFROGS = 2  # likewise. More chains then gain more than longer moves
 _MANY_VALUES = 1 << 21
 _EFFECTIVE_CHAINS = 12  # for each particle at each of several steps
-_LARGEST_VARIANCE = 3.0  # of one chain's weight. Beyond, the estimates vary too much to steer by
-_SPARE = 0.02  # of the gradient budget, for several steps where one would do
+_LARGEST_VARIANCE = 3.0  # of an annealed weight. Beyond, only pooling makes up for its tail
+_DEARER = 1.5  # how many times the whole call's cost several steps may take
+_WIDER = 1.25  # how many times one step's error still counts as equal, since a trial is noisy
+_TRIAL = 512  # particles
+_STEP_COST = 1000  # instructions of the outer SMC, for each coordinate of a particle
+_REJUVENATION = 13  # evaluations for each particle, after the last step
+_USUAL_COUNT = 4096
 
 
 def tune_rdsmc(run: Run, settings: RDSMC, annealing: Annealing, count: int) -> Tuned:
@@ -26,24 +37,75 @@ def tune_rdsmc(run: Run, settings: RDSMC, annealing: Annealing, count: int) -> T
     settings = settings._filled(identity="blend", grid="logsnr", clip=math.inf)
     if settings.schedule == "ve" and settings.grid == "logsnr":
         settings = settings._filled(sigma_max=NOISE_SPAN[1])
+    chosen = _completed(run, settings._filled(T=1), annealing, math.inf)
+    if settings.T is None:
+        chosen = _several_steps(run, settings, annealing, chosen, count) or chosen
+    reverse = functools.partial(anneal_back, run, annealing.reference, _path(chosen))
+    return Tuned(chosen, None, chosen.M or 1, reverse, may_pool=chosen.T == 1)
+
+
+def _several_steps(
+    run: Run, settings: RDSMC, annealing: Annealing, single: RDSMC, count: int
+) -> RDSMC | None:
+    """Algorithm 1 in full, if a trial reaches the error of a `single` step at little more cost.
+
+    Each particle of several steps is confined to a part of the target, and longer chains do not even
+    out what those parts weigh. So where the reference fits poorly, one step does best.
+    """
+    heavy_tail = annealing.levels and not annealing.variance < _LARGEST_VARIANCE
+    if heavy_tail or count * run.dim > _MANY_VALUES:
+        return None
+    reference = annealing.reference
+    cost = gradient_cost(run.through(reference.transport)) + reference.cost
+    # These count evaluations for each particle.
+    pilot = run.counts.calls * gradient_cost(run) / cost / count
+    one_step = _evaluations(single) * (1 + annealing.pooled)
+    allowed = min(_DEARER * (pilot + one_step) - pilot, run.meter.left / count / 2)
+    allowed = allowed / (1 + _TRIAL / count) - _REJUVENATION
+
+    settings = settings._filled(estimator="ais")
+    if settings._makes_moves and not annealing.levels:
+        short = replace(annealing.moves, leapfrogs=min(_LEAPFROGS, annealing.moves.leapfrogs))
+        annealing = replace(annealing, moves=short)
+        settings = settings._filled(n=_LEVELS)
+    for steps in _STEPS:
+        each = allowed / steps - _STEP_COST * run.dim / cost
+        several = _completed(run, settings._filled(T=steps), annealing, each)
+        if _evaluations(several) <= each and (several.M or 1) >= min(2, settings.M or 2):
+            break
+    else:
+        return None
+    trial = draw_samples(run.as_a_trial("several steps"), several, None, _TRIAL)
+    error = trial.error * math.sqrt(_TRIAL / _USUAL_COUNT)
+    planned = math.sqrt(
+        max(0, annealing.variance) / (_USUAL_COUNT * one_step / _path(single).evaluations)
+    )
+    return several if error <= _WIDER * max(planned, SMALLEST_PLANNED_ERROR) else None
+
+
+def _path(settings: RDSMC) -> AnnealingPath:
+    return inner_path(settings, settings.step_size)
+
+
+def _evaluations(settings: RDSMC) -> int:
+    """For one particle at one step."""
+    return (settings.M or 1) * _path(settings).evaluations
+
+
+def _completed(run: Run, settings: RDSMC, annealing: Annealing, most: float) -> RDSMC:
+    """With moves and chains. Those that it chooses for several steps take at `most` so many evaluations."""
     settings = _with_moves(run, settings, annealing)
-    path = inner_path(settings, settings.step_size)
-    # Each particle of several steps is confined to a part of the target, and longer chains do not
-    # even out what those parts weigh. So where the reference fits poorly, one step does best.
-    chains = math.ceil(_EFFECTIVE_CHAINS * (1 + min(annealing.variance, 20)))
-    work = 4096 * _STEPS * chains * path.evaluations / gradient_budget(run, annealing.reference)
-    fits = not annealing.levels and annealing.variance < _LARGEST_VARIANCE
-    light = work < _SPARE / min(1, run.effort) and count * run.dim <= _MANY_VALUES
-    settings = settings._filled(T=_STEPS if fits and light else 1)
+    evaluations = _path(settings).evaluations
     if settings.T == 1:  # with as much work as the pilot's paths, if those were longer
-        chains = math.ceil(annealing.chains * annealing.path.evaluations / path.evaluations)
+        chains = math.ceil(annealing.chains * annealing.path.evaluations / evaluations)
+    else:
+        wanted = math.ceil(_EFFECTIVE_CHAINS * (1 + min(annealing.variance, 20)))
+        chains = int(max(1, min(wanted, most / evaluations)))
     if settings.estimator == "rejection":
         settings = settings._filled(log_bound=annealing.largest + 1)
         chains = max(2, min(chains, 8))
     settings = settings._filled(M=min(chains, 256, settings.max_tries or chains))
-    settings = settings._completed(ess_threshold=0.7, resample_from=1.0)
-    reverse = functools.partial(anneal_back, run, annealing.reference, path)
-    return Tuned(settings, None, settings.M or 1, reverse)
+    return settings._completed(ess_threshold=0.7, resample_from=1.0)
 
 
 def _with_moves(run: Run, settings: RDSMC, annealing: Annealing) -> RDSMC:
