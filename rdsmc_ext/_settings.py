@@ -15,7 +15,7 @@ _CHOICES = {
     "estimator": ("is", "ais", "smc", "rejection"),
     "kernel": ("mala", "hmc"),
     "identity": ("dsi", "tsi", "msi", "blend"),
-    "proposal": ("reference", "reversed", "centred"),
+    "proposal": ("reference", "reversed", "narrowed", "centred"),
     "schedule": ("vp", "ve"),
     "grid": ("uniform", "logsnr"),
     "resampling": ("systematic", "multinomial"),
@@ -134,7 +134,9 @@ class RDSMC(_Settings):
         identity: For the score: "dsi", "tsi", "msi", or with a reference their fitted "blend".
         clip: The largest norm of a score. The paper's proposals leave pure noise's score out of it.
         proposal: Where inner chains start: from the fitted "reference", or as in the paper from
-            the "reversed" likelihood or "centred" on the particle. The paper's two run no pilot.
+            the "reversed" likelihood or "centred" on the particle. "narrowed" is the reversed
+            likelihood times a Gaussian about the origin, if chains do better from that. These
+            three run no pilot.
         schedule: "vp" or "ve".
         rate_min: The first rate of the "vp" schedule. By default 0.1.
         rate_max: Its last rate. By default 20.
@@ -190,7 +192,7 @@ class RDSMC(_Settings):
             object.__setattr__(self, "proposal", self.proposal or "reversed")
         if not (0.1 if self.rate_min is None else self.rate_min) < (self.rate_max or 20):
             raise ValueError("rate_max must exceed rate_min, whose defaults are 20 and 0.1")
-        unguided = self.proposal in ("reversed", "centred")
+        unguided = self.proposal not in (None, "reference")
         rejection = self.estimator == "rejection"
         for applies, names, reason in (
             (unguided, ("reference", "init", "effort"), 'needs proposal="reference"'),
@@ -213,9 +215,9 @@ class RDSMC(_Settings):
                 raise ValueError(f"{given[0]} {reason}")
         if unguided and self.identity == "blend":
             raise ValueError('identity="blend" needs proposal="reference"')
-        if rejection and self.proposal == "centred":
+        if rejection and self.proposal in ("centred", "narrowed"):
             raise ValueError(
-                'the "centred" proposal has no bound for rejection; use proposal="reversed"'
+                f'the "{self.proposal}" proposal has no bound for rejection; use proposal="reversed"'
             )
         if rejection and not 2 <= (self.M or 2) <= (self.max_tries or math.inf):
             raise ValueError("rejection needs M between 2 and max_tries")
@@ -225,13 +227,13 @@ class RDSMC(_Settings):
         """The algorithm and settings of Wu et al. (2025), with no pilot.
 
         That is T=100, M=100 and n=50, AIS by MALA from the reversed likelihood, the DSI score, and
-        the VP schedule. Any argument of `RDSMC` overrides them.
+        the VP schedule. Where chains cannot return from so wide a start, it is "narrowed", for which
+        the paper changes it by hand. Any argument of `RDSMC` overrides them.
         """
         if overrides.get("proposal") == "reference":
             raise ValueError('the paper has no "reference" proposal; use RDSMC(...) for that')
-        return cls(
-            **{**overrides, "proposal": overrides.get("proposal") or "reversed"}
-        )._as_in_paper()
+        usual = "reversed" if overrides.get("estimator") == "rejection" else "narrowed"
+        return cls(**{**overrides, "proposal": overrides.get("proposal") or usual})._as_in_paper()
 
     def _as_in_paper(self) -> RDSMC:
         settings = self._filled(T=100, M=100, estimator="ais", identity="dsi", grid="uniform")

@@ -14,7 +14,8 @@ from rdsmc_ext import AIS, RDSMC, TemperedSMC
 from rdsmc_ext._binding import bind
 from rdsmc_ext._references import mixture
 from rdsmc_ext._runtime.run import Run
-from rdsmc_ext._smc.paper_proposal import PaperProposal
+from rdsmc_ext._smc.estimators import Estimator
+from rdsmc_ext._smc.paper_proposal import PaperProposal, marginal_and_score
 from rdsmc_ext._smc.particles import Particles
 from rdsmc_ext._smc.rdsmc import rdsmc, resample
 from rdsmc_ext._smc.reference_proposal import ReferenceProposal
@@ -361,3 +362,53 @@ def test_the_verdict_is_data():
     check = next(check for check in result.checks if check.name == "ess")
     assert (check.figure, check.threshold, check.passed) == (pytest.approx(result.ess), 20, False)
     assert result.calls >= result.history["gradients"][-1] + 8
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable")
+@pytest.mark.parametrize("identity", ["dsi", "tsi", "msi"])
+def test_a_narrowed_inner_proposal_estimates_the_noised_density_and_its_score(identity):
+    model = Mixture()
+    run = Run(bind(model, dtype=torch.float64), 0)
+    settings = RDSMC.paper(M=200, n=4, step_size=0.2, identity=identity)
+    x = torch.tensor([[0.5, -1.0]]).double().expand(300, 2)
+    log_pi_hat, score, _ = marginal_and_score(
+        Estimator(run, settings), settings, x, 0.8, 0.6, x.new_tensor(0.2), width=1.5
+    )
+    slope, truth = torch.func.grad_and_value(lambda x: model.noised(x[None], 0.8, 0.6)[0])(x[0])
+    ratios = (log_pi_hat - truth).exp()
+    assert_mean(ratios, 1, 0.01)
+    assert_mean(ratios[:, None] * score, slope, 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Unreliable")
+def test_the_papers_settings_narrow_their_start_on_the_funnel_and_not_on_far_modes():
+    settings = RDSMC.paper()
+    for case, narrow in ((standard.funnel(9), True), (standard.two_mode(8), False)):
+        width = PaperProposal(Run(bind(case.target, case.dim), 0), settings)._width
+        assert (width <= 3) if narrow else (width >= 30)
+    case = standard.funnel(9)
+    assert_log_z(rdsmc_ext.sample(case.target, 512, dim=10, method=settings, seed=0), 0, 0.5)
+
+
+def test_the_default_takes_several_steps_with_ais_chains_and_says_so():
+    result = rdsmc_ext.sample(Mixture(), seed=0)
+    method = result.method
+    assert (method.T, method.estimator, method.resampling) == (4, "ais", "systematic")
+    assert method.n > 1 and result.history["acceptance"][:-1].isfinite().all()
+    assert "RDSMC: 4 diffusion steps and" in repr(result)
+    assert f"{method.M} AIS chains of {method.n} levels, with 1 HMC move" in repr(result)
+    assert_log_z(result, 1.5, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        (RDSMC(T=1, n=3, effort=0.01), "Annealed importance sampling: each particle takes"),
+        (RDSMC(T=1, estimator="is", effort=0.01), "Importance sampling: each particle takes"),
+    ],
+)
+def test_one_step_is_not_called_rdsmc(method, name):
+    printed = repr(rdsmc_ext.sample(Mixture(), method=method, seed=0))
+    assert name in printed
+    assert "RDSMC" not in printed

@@ -65,7 +65,7 @@ def attempts_for(run: Run, request: Request) -> list[Attempt]:
     reserve = min(4 * request.N, limit / 8)
     cut_short = Attempt(attempts.CUT_SHORT, attempts.cut_short, [Setback.OUT_OF_CALLS])
     last = [cut_short, Attempt("out of time", attempts.out_of_time, [Setback.OUT_OF_TIME])]
-    if isinstance(settings, RDSMC) and settings.proposal in ("reversed", "centred"):
+    if isinstance(settings, RDSMC) and settings.proposal not in (None, "reference"):
         return [Attempt("paper", attempts.as_in_the_paper, held_back=reserve), *last]
 
     def choose(too_many_modes: bool) -> Method:

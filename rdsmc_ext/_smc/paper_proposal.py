@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
+from .._kernels.gaussians import Gaussians
 from .._kernels.inner import AnnealingPath, InnerProposal, Moves
+from .._kernels.outcome import Outcome
 from .._runtime.run import Run
 from .._settings import RDSMC
 from .estimators import Estimator
 from .particles import Particles, clipped
-from .schedules import levels
+from .schedules import Level, levels
 from .steps import adapted, leapfrog_step, step_size_of
 
 Tensor = torch.Tensor
+
+_WIDTHS = (math.inf, 30.0, 10.0, 3.0, 1.0)  # that a narrowed proposal tries, from the widest down
+_TRIAL = 16  # particles
+_AS_GOOD = 0.5  # nats of their mean log estimate
 
 
 class PaperProposal:
@@ -25,6 +31,9 @@ class PaperProposal:
         self._settings = settings
         self._estimator = Estimator(run, settings)
         self.levels = levels(settings)
+        self._width = math.inf
+        if settings.proposal == "narrowed":
+            self._width = _best_width(run, settings, self.levels[-1])
 
     def initial(self, N: int) -> Particles:
         scale = self._settings.sigma_max or 1.0
@@ -57,7 +66,7 @@ class PaperProposal:
             step = adapted(leapfrog_step(settings.kernel, step_size), particles.acceptance)
             step_size = step_size_of(settings.kernel, step.clamp(max=1.4 * level.noise))
         log_pi_hat, score, acceptance = marginal_and_score(
-            self._estimator, settings, particles.x, level.alpha, level.sigma, step_size
+            self._estimator, settings, particles.x, level.alpha, level.sigma, step_size, self._width
         )
         if self._run.hooks.score:
             x = particles.x.to(self._run.density.dtype)
@@ -83,20 +92,59 @@ class PaperProposal:
 
 
 def marginal_and_score(
-    estimator: Estimator, settings: RDSMC, x: Tensor, alpha: Any, sigma: Any, step_size: Tensor
+    estimator: Estimator,
+    settings: RDSMC,
+    x: Tensor,
+    alpha: Any,
+    sigma: Any,
+    step_size: Tensor,
+    width: float = math.inf,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The paper's inner step. It returns log pi_hat and the score at x, and the acceptance rate.
 
     The chains sample the denoising posterior, target(u) N(x; alpha u, sigma^2), whose normalising
-    constant is the noised density. alpha and sigma are numbers, or columns (N, 1).
+    constant is the noised density. alpha and sigma are numbers, or columns (N, 1). With a finite `width`,
+    they start from the denoising posterior of N(0, width^2), and not from the likelihood alone.
     """
+    step = leapfrog_step(settings.kernel, step_size)
+    if width < math.inf:
+        outcome, log_pi_hat, draw, gradient = _narrowed(
+            estimator, settings, x, alpha, sigma, step, width
+        )
+    else:
+        outcome, log_pi_hat, draw, gradient = _reversed(estimator, settings, x, alpha, sigma, step)
+
+    if estimator.identity == "tsi":  # the target score identity: the target's gradient / alpha
+        score = gradient / sigma
+    elif estimator.identity == "msi":  # the mixed one
+        score = draw.lerp(gradient, alpha**2 / (alpha**2 + sigma**2)) / sigma
+    else:  # the denoising one: (alpha u - x) / sigma^2
+        score = draw / sigma
+    return log_pi_hat, score.nan_to_num(0, 0, 0), outcome.acceptance
+
+
+class _Inner(NamedTuple):
+    """With u = (x + sigma e) / alpha, the means are of e and of the target's gradient in e."""
+
+    outcome: Outcome
+    log_pi_hat: Tensor
+    mean_draw: Tensor
+    mean_gradient: Tensor
+
+
+def _path(settings: RDSMC, step: Tensor) -> AnnealingPath:
+    return AnnealingPath(settings.n or 1, settings.moves or 0, Moves(step, settings.leapfrogs or 1))
+
+
+def _reversed(
+    estimator: Estimator, settings: RDSMC, x: Tensor, alpha: Any, sigma: Any, step: Tensor
+) -> _Inner:
     spread = sigma / alpha
     if settings.proposal == "centred":  # the likelihood is then N(e; tilt, I), not N(e; 0, I)
         proposal = InnerProposal(len(x), x, spread, tilt=(x / alpha - x) / spread)
     else:
         proposal = InnerProposal(len(x), x / alpha, spread)
-    moves = Moves(leapfrog_step(settings.kernel, step_size) / spread, settings.leapfrogs or 1)
-    outcome = estimator(proposal, AnnealingPath(settings.n or 1, settings.moves or 0, moves))
+    outcome = estimator(proposal, _path(settings, step / spread))
 
     log_alpha = alpha.log()[:, 0] if isinstance(alpha, Tensor) else math.log(alpha)
     log_pi_hat = outcome.log_mean - x.shape[1] * log_alpha
@@ -106,14 +154,53 @@ def marginal_and_score(
         log_pi_hat = log_pi_hat - proposal.tilt.square().sum(1) / 2
         draw = draw - proposal.tilt
         gradient = gradient - proposal.tilt
+    return _Inner(outcome, log_pi_hat, draw, gradient)
 
-    if estimator.identity == "tsi":  # the target score identity: the target's gradient / alpha
-        score = gradient / sigma
-    elif estimator.identity == "msi":  # the mixed one
-        score = draw.lerp(gradient, alpha**2 / (alpha**2 + sigma**2)) / sigma
-    else:  # the denoising one: (alpha u - x) / sigma^2
-        score = draw / sigma
-    return log_pi_hat, score.nan_to_num(0, 0, 0), outcome.acceptance
+
+def _narrowed(
+    estimator: Estimator,
+    settings: RDSMC,
+    x: Tensor,
+    alpha: float,
+    sigma: float,
+    step: Tensor,
+    width: float,
+) -> _Inner:
+    """The chains estimate the mean of target / r, for r = N(0, width^2), whose noised density is known."""
+    variance = (alpha * width) ** 2 + sigma**2
+    centre = x * (alpha * width / variance)  # these two are in units of the width
+    spread = sigma / math.sqrt(variance)
+    ones = x.new_ones(1, x.shape[1])
+    prior = Gaussians.of(0 * ones, width**2 * ones, ones[0, :1])
+    proposal = InnerProposal(len(x), centre, spread, mixture=prior)
+    outcome = estimator(proposal, _path(settings, step / (width * spread)))
+
+    z = centre + spread * outcome.mean_draw.double()
+    slope = (outcome.mean_gradient.double() / spread - z) / width
+    log_pi_hat = outcome.log_mean + _log_normal(x, variance)
+    return _Inner(outcome, log_pi_hat, (alpha * width * z - x) / sigma, slope * (sigma / alpha))
+
+
+def _best_width(run: Run, settings: RDSMC, level: Level) -> float:
+    """The widest start that is about as good as any, by the mean log estimate at the highest noise.
+
+    A wide start sees far modes, but its chains may not return from the tails in n moves, and then
+    their estimates are far too low. The trial has particles of its own, so Z stays unbiased.
+    """
+    trial = run.as_a_trial("width")
+    estimator = Estimator(trial, replace(settings, identity="dsi"))
+    x = (settings.sigma_max or 1.0) * trial.random.normal(_TRIAL, run.dim)
+    step_size = x.new_tensor(settings.step_size or 0.0)
+    scores = []
+    for width in _WIDTHS:
+        found = marginal_and_score(
+            estimator, settings, x, level.alpha, level.sigma, step_size, width
+        )
+        scores.append(found[0].nan_to_num(-1e300, -1e300, -1e300).mean())
+    means = torch.stack(scores).tolist()
+    return next(
+        width for width, mean in zip(_WIDTHS, means, strict=True) if mean >= max(means) - _AS_GOOD
+    )
 
 
 def _log_normal(residual: Tensor, variance: float) -> Tensor:

@@ -33,11 +33,20 @@ def first_difference(
             continue
         if release and name == "method" and _follows_from(stored, settings):
             continue
+        # Until format 4, `RDSMC.paper()` meant the reversed proposal. The stored run keeps that.
+        if release and name == "method" and value == digest(_with_reversed_proposal(settings)):
+            continue
         return name
     # These are recorded only where they were given.
     return next(
         (name for name in ("init", "score") if name in identity and name not in known), None
     )
+
+
+def _with_reversed_proposal(settings: list[Any]) -> list[Any]:
+    name, given = settings
+    narrowed = given.get("proposal") == "narrowed"
+    return [name, given | {"proposal": "reversed"} if narrowed else given]
 
 
 def _same(stored: Any, value: Any) -> bool:
