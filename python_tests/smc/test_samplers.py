@@ -258,7 +258,7 @@ def test_among_too_many_modes_the_default_tempers_from_a_start_that_leans_as_the
 
 
 def test_the_papers_method_is_checked_against_the_pilot():
-    method = RDSMC.paper(T=20, M=20, n=4)
+    method = RDSMC.paper(T=20, M=20, n=4, proposal="reversed")
     with pytest.warns(UserWarning, match="An independent estimate"):
         assert not rdsmc_ext.sample(
             standard.funnel(9).target, dim=10, method=method, seed=0
@@ -384,9 +384,9 @@ def test_a_narrowed_inner_proposal_estimates_the_noised_density_and_its_score(id
 @pytest.mark.filterwarnings("ignore:Unreliable")
 def test_the_papers_settings_narrow_their_start_on_the_funnel_and_not_on_far_modes():
     settings = RDSMC.paper()
-    for case, narrow in ((standard.funnel(9), True), (standard.two_mode(8), False)):
+    for case, narrow in ((standard.funnel(9), True), (standard.two_mode(16), False)):
         width = PaperProposal(Run(bind(case.target, case.dim), 0), settings)._width
-        assert (width <= 3) if narrow else (width >= 30)
+        assert (width <= 3) if narrow else (width == math.inf)
     case = standard.funnel(9)
     assert_log_z(rdsmc_ext.sample(case.target, 512, dim=10, method=settings, seed=0), 0, 0.5)
 

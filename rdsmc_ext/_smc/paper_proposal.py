@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,7 +23,8 @@ Tensor = torch.Tensor
 
 _WIDTHS = (math.inf, 30.0, 10.0, 3.0, 1.0)  # that a narrowed proposal tries, from the widest down
 _TRIAL = 16  # particles
-_AS_GOOD = 0.5  # nats of their mean log estimate
+_PRECISE = 3.0  # the sd of their log estimates
+_AS_GOOD = 1.0  # nats of its mean
 
 
 class PaperProposal:
@@ -185,22 +187,22 @@ def _best_width(run: Run, settings: RDSMC, level: Level) -> float:
     """The widest start that is about as good as any, by the mean log estimate at the highest noise.
 
     A wide start sees far modes, but its chains may not return from the tails in n moves, and then
-    their estimates are far too low. The trial has particles of its own, so Z stays unbiased.
+    their estimates are far too low. A narrow one is taken only if its estimates are precise, since
+    otherwise it may only be nearer to a lesser mode. The trial has particles of its own, so Z stays unbiased.
     """
     trial = run.as_a_trial("width")
     estimator = Estimator(trial, replace(settings, identity="dsi"))
     x = (settings.sigma_max or 1.0) * trial.random.normal(_TRIAL, run.dim)
     step_size = x.new_tensor(settings.step_size or 0.0)
-    scores = []
-    for width in _WIDTHS:
-        found = marginal_and_score(
-            estimator, settings, x, level.alpha, level.sigma, step_size, width
-        )
-        scores.append(found[0].nan_to_num(-1e300, -1e300, -1e300).mean())
-    means = torch.stack(scores).tolist()
-    return next(
-        width for width, mean in zip(_WIDTHS, means, strict=True) if mean >= max(means) - _AS_GOOD
-    )
+    found = [
+        marginal_and_score(estimator, settings, x, level.alpha, level.sigma, step_size, width)[0]
+        for width in _WIDTHS
+    ]
+    # At such noise, the density is Z times that of the noise, whatever x is.
+    log_z = torch.stack(found) - _log_normal(x, level.alpha**2 + level.sigma**2)
+    spreads, means = torch.std_mean(log_z.nan_to_num(-1e100, -1e100, -1e100), 1)
+    good = ((means >= means.max() - _AS_GOOD) & (spreads < _PRECISE)).tolist()
+    return next(itertools.compress(_WIDTHS, good), math.inf)
 
 
 def _log_normal(residual: Tensor, variance: float) -> Tensor:

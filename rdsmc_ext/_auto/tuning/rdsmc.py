@@ -13,6 +13,7 @@ from ..._settings import RDSMC
 from ..._smc.bridge import anneal_back
 from ..._smc.reference_proposal import NOISE_SPAN, inner_path
 from ..._smc.samplers import draw_samples
+from ..._smc.schedules import levels
 from ..._smc.steps import step_size_of
 from ..._thresholds import SMALLEST_PLANNED_ERROR
 from ..pilot.annealing import Annealing
@@ -21,6 +22,7 @@ from .interface import Tuned
 _STEPS = (4, 3)  # the fewer, if the more would leave each particle too few chains
 _LEVELS = 2  # of an inner chain, where the reference needs no annealing
 _LEAPFROGS = 2  # likewise. More chains then gain more than longer moves
+_NOISIER_SPAN = (2.5, 10.0)
 _MANY_VALUES = 1 << 21
 _EFFECTIVE_CHAINS = 12  # for each particle at each of several steps
 _LARGEST_VARIANCE = 3.0  # of an annealed weight. Beyond, only pooling makes up for its tail
@@ -61,7 +63,7 @@ def _several_steps(
     pilot = run.counts.calls * gradient_cost(run) / cost / count
     one_step = _evaluations(single) * (1 + annealing.pooled)
     allowed = min(_DEARER * (pilot + one_step) - pilot, run.meter.left / count / 2)
-    allowed = allowed / (1 + _TRIAL / count) - _REJUVENATION
+    allowed = allowed / (1 + 2 * _TRIAL / count) - _REJUVENATION
 
     settings = settings._filled(estimator="ais")
     if settings._makes_moves and not annealing.levels:
@@ -75,12 +77,21 @@ def _several_steps(
             break
     else:
         return None
-    trial = draw_samples(run.as_a_trial("several steps"), several, None, _TRIAL)
-    error = trial.error * math.sqrt(_TRIAL / _USUAL_COUNT)
-    planned = math.sqrt(
-        max(0, annealing.variance) / (_USUAL_COUNT * one_step / _path(single).evaluations)
-    )
-    return several if error <= _WIDER * max(planned, SMALLEST_PLANNED_ERROR) else None
+    paths = _USUAL_COUNT * one_step / _path(single).evaluations
+    goal = _WIDER * max(math.sqrt(max(0, annealing.variance) / paths), SMALLEST_PLANNED_ERROR)
+    for number, candidate in enumerate([several, *_ending_in_more_noise(several)]):
+        trial = draw_samples(run.as_a_trial(f"steps {number}"), candidate, None, _TRIAL)
+        if trial.error * math.sqrt(_TRIAL / _USUAL_COUNT) <= goal:
+            return candidate
+    return None
+
+
+def _ending_in_more_noise(settings: RDSMC) -> list[RDSMC]:
+    """The last step's chains then average over more of the target, which evens out the weights."""
+    if settings.grid != "logsnr" or settings.schedule != "vp":
+        return []
+    times = [level.time for level in levels(settings, _NOISIER_SPAN)]
+    return [replace(settings, grid=(*times[:-1], 1.0))] if times[-2] < 1 else []
 
 
 def _path(settings: RDSMC) -> AnnealingPath:
