@@ -35,7 +35,7 @@ def exact_and_repeatable() -> Iterator[None]:
         )
         if not enabled:  # its filling of new tensors would only cost time
             _set(stack, torch.utils.deterministic, "fill_uninitialized_memory", False)
-        set_deterministic(enabled or torch.cuda.is_available(), warn_only=True)
+        set_deterministic(enabled or torch.backends.cuda.is_built(), warn_only=True)
         yield
 
 

@@ -12,9 +12,13 @@
 #define RDSMC_PREFETCH(address)
 #define RDSMC_RESTRICT  // NVRTC 12.6 never finishes some kernels that have it
 #else
-#define RDSMC_INLINE inline __attribute__((always_inline))
-#define RDSMC_OUTLINE __attribute__((noinline, unused))
+#if defined(__OPTIMIZE__)
 #define RDSMC_LAMBDA __attribute__((always_inline))
+#else
+#define RDSMC_LAMBDA  // forced inlining would make a build for the sanitizers take many minutes
+#endif
+#define RDSMC_INLINE inline RDSMC_LAMBDA
+#define RDSMC_OUTLINE __attribute__((noinline, unused))
 #define RDSMC_RESTRICT __restrict
 #define RDSMC_PREFETCH(address) __builtin_prefetch(address)
 #endif

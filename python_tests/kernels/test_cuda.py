@@ -247,6 +247,7 @@ def test_a_few_long_chains_take_many_launches_and_can_be_stopped(emulated, monke
         backend.solve(Problem(3, levels=10**12))
 
 
+@pytest.mark.slow
 def test_nvrtc_builds_a_block_for_each_chain():
     case = kernel_targets.logistic(100_000, 20)
     source = rdsmc_ext.compile_target(case.target, case.dim, backend="eager").source("cuda")

@@ -56,7 +56,7 @@ def test_the_two_mode_example():
 @pytest.mark.slow
 def test_the_breast_cancer_example():
     output = example("breast_cancer", "--default")
-    assert "on fused" in output
+    assert "on the fused back end" in output
     assert float(re.search(r"accuracy (\S+)%", output)[1]) >= 95
 
 

@@ -17,6 +17,8 @@ from ..findings import PilotRun
 Tensor = torch.Tensor
 
 _START_SCALES = (-1.5, 3.0)  # powers of ten
+# In nats. A plateau this far below the mass is a boundary or a clipped value, and not an improper tail.
+PLATEAU_DEPTH = 200
 _REDRAWS = 32
 _BEYOND_THE_PRIOR = 10  # times the reach of its draws, which for a normal makes about 30 sds
 
@@ -128,7 +130,7 @@ def _inside(values: Tensor) -> Tensor:
     unlike = torch.arange(len(values), device=values.device).to(values) * 1e290 + 1e300
     common = values.where(finite, unlike).mode().values
     plateau = values == common
-    low = (common <= -1e6) | (common < values.max() - 200)
+    low = (common <= -1e6) | (common < values.max() - PLATEAU_DEPTH)
     return finite & ~(plateau & low & (plateau.sum() > max(2, len(values) // 100)))
 
 

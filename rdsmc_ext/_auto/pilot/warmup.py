@@ -25,7 +25,7 @@ from ..fits.laplace import laplace_gaussian
 from .breaks import find_breaks
 from .grouping import group, rows_of_modes
 from .modes import Modes, chains_each
-from .starts import check_chains
+from .starts import PLATEAU_DEPTH, check_chains
 
 Tensor = torch.Tensor
 
@@ -147,7 +147,8 @@ def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     modes = replace(modes, r_hat=r_hat, r_hats=r_hats, earlier=earlier)
     modes = _refit_metrics(run, modes, gradient[rows], axes)
     modes = _weigh_modes(run, replace(modes, windows=modes.windows + 1), value[rows])
-    check_chains(run, modes.chains)
+    least = max(run.findings.least_log_z, modes.least_log_z)
+    check_chains(run, modes.chains, least - PLATEAU_DEPTH)
     return modes if keep_modes else _without_the_light(run, modes)
 
 
