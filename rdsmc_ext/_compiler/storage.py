@@ -15,7 +15,7 @@ Mode = Literal["lane", "thread", "warp"]
 
 # The longest array that is a local variable, and the values in all of them together.
 _LOCAL = {"lane": (64, 2048), "thread": (8, 48), "warp": (8, 48)}
-_COMPENSATE_FROM = 2048  # terms in one float32 sum
+_COMPENSATE_FROM = 512  # terms in one float32 sum
 
 
 @dataclass
