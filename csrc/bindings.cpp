@@ -66,7 +66,7 @@ void bind_jobs(py::module_& module) {
       .MEMBER(Job, forgetting)
       .MEMBER(Job, thin)
       .MEMBER(Job, jitter)
-      .MEMBER(Job, slope_power)
+      .MEMBER(Job, steepest)
       .MEMBER(Job, bare)
       .MEMBER(Job, gradient_free)
       .MEMBER(Job, centre)

@@ -38,7 +38,7 @@ class Job:
     forgetting: float
     thin: int
     jitter: float
-    slope_power: int
+    steepest: int
     bare: int
     gradient_free: int
     centre: Field

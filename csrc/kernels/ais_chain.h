@@ -140,17 +140,21 @@ class AisChain : public Hmc<V, Dim, Stride> {
   }
 
   RDSMC_INLINE void finish(i64 round) {
-    const V gumbel = -log_positive(V(1e-30) - log_positive(random_.uniform()));
     const Real moves = job_.moves ? job_.levels * job_.moves : 1;
     const V gain = gain_at(log_h_);
     RDSMC_FOR_ROW(i, dim()) {
       adopt(i);
       row(kForce)[i] = finite_or_zero(row(kForce)[i] * gain);
     }
-    if (job_.slope_power) {
+    V gumbel(0);
+    if (job_.steepest) {
       V square(0);
       RDSMC_FOR_ROW(i, dim()) square += row(kForce)[i] * row(kForce)[i];
-      log_weight_ += log_positive(lesser(Team::sum(square) + 1, V(1e12))) * Real(job_.slope_power);
+      log_weight_ += log_positive(lesser(Team::sum(square) + 1, V(1e12)));
+      // After the first few draws, hardly any is the best of its lane.
+      if (round > 0 && !any(log_weight_ > sums_.record[kPickKey])) return;
+    } else {
+      gumbel = -log_positive(V(1e-30) - log_positive(random_.uniform()));
     }
     sums_.add(round == 0, log_weight_, gumbel, log_h_, step_, accepted_ / moves, row(kPosition),
               row(kForce));

@@ -59,7 +59,9 @@ struct Job {
   double jitter;       // each move shrinks its step by a uniform fraction of at most this
   i64 bare;            // sample the target itself: neither N(0, I) nor r enters the density
   i64 gradient_free;   // ignore the gradient of h
-  i64 slope_power;     // also weigh by this power of 1 + |grad log h|^2, which is large near a peak
+  // Also weigh by 1 + |grad log h|^2, which is large near a peak, and pick the largest weight. The
+  // record's sums and means then stand for nothing.
+  i64 steepest;
   Field centre, spread, step, start, tilt, label;
   Reference reference;
   u64 data, indices;  // a compiled target's constants, and its int32 tables

@@ -13,6 +13,7 @@ from benchmarks.targets.standard import Logistic
 from rdsmc_ext import _core
 from rdsmc_ext._kernels.eager import Eager
 from rdsmc_ext._kernels.noise import KernelNoise, philox, xoshiro
+from rdsmc_ext._kernels.outcome import KEY
 from rdsmc_ext._kernels.problem import Problem
 from rdsmc_ext._references import mixture
 
@@ -83,7 +84,6 @@ def problems(device):
         "no moves": replace(base, moves=0, first_particle=2**33),
         "several rounds": replace(base.slice(0, 3), chains=1501, levels=1, population=3),
         "tilt": replace(base, tilt=random(PARTICLES, DIM)),
-        "slopes": replace(base, moves=0, slope_power=3, beta_to=2, **reference(2, True)),
         "one particle": replace(base.slice(0, 1), chains=45),
         "bare": replace(
             hmc,
@@ -117,6 +117,13 @@ def test_every_kind_of_problem_matches_eager(any_device, backend):
     oracle = Eager(target._bound.density, KernelNoise)
     for problem in problems(any_device).values():
         assert_same_records(target._bound.backend.solve(problem), oracle.solve(problem))
+
+
+    # With so many draws, most are passed over.
+    search = replace(problems(any_device)["dense shapes"], chains=2000, moves=0, steepest=True)
+    ours, theirs = target._bound.backend.solve(search), oracle.solve(search)
+    torch.testing.assert_close(ours.pick, theirs.pick)
+    torch.testing.assert_close(ours.table[:, KEY : KEY + 2], theirs.table[:, KEY : KEY + 2])
 
 
 @pytest.mark.parametrize("backend", ["fused", "stepwise"])

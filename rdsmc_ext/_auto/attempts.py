@@ -97,7 +97,10 @@ def piloted(
         # Without the chains, every batch would pool the same reverse paths.
         plan = replace(plan, cross_checks=replace(plan.cross_checks, pooled=None))
     batch = functools.partial(plan.draw_again, request.N)
-    return _refine_and_judge(run, request, plan, plan.draw(request.N, run), batch)
+    draws = plan.draw(request.N, run)
+    if not request.tolerance:
+        draws = plan.with_known_values(run, draws)
+    return _refine_and_judge(run, request, plan, draws, batch)
 
 
 def plan_in_full(run: Run, request: Request, choose: ChooseMethod, so_far: SoFar) -> Plan:

@@ -69,6 +69,20 @@ class Plan:
         moves = inner_path(self.method, self.method.step_size).moves
         return multiplied(run, self.method.reference, moves, draws, N)
 
+    def with_known_values(self, run: Run, draws: Draws) -> Draws:
+        """A lone draw's weight is target / reference, so the target need not be called again.
+
+        The verdict would do that to find samples that rounding has carried out of the support. If no
+        draw at all fell outside, none lies so near a boundary.
+        """
+        method = self.method
+        lone = isinstance(method, RDSMC) and (method.T, method.M, method.estimator) == (1, 1, "is")
+        plain = not (self.pieces or self.cross_checks.pooled or run.density.costly)
+        if not (lone and plain and method.reference.transport is None):
+            return draws
+        values = draws.log_weights + method.reference.log_prob(draws.x)
+        return replace(draws, values=values) if values.isfinite().all() else draws
+
     def draw_again(self, N: int, run: Run, ensembles: Ensembles) -> tuple[Draws, Ensembles]:
         """Another run, for which the chains go on and give new reverse paths."""
         checks = self.cross_checks

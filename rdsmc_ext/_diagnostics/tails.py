@@ -49,7 +49,10 @@ def mass_beyond(run: Run, x: Tensor, log_weights: Tensor) -> float | None:
     past = (images * axes[:, None]).sum(3) > places[:, :1]
     if not (counted := past.sum(2) > _POINTS // 2).any():
         return None
-    before, after = (run.values(p.flatten(0, -2)).view(p.shape[:-1]) for p in (start, images))
+    before = run.values(start.flatten(0, 1)).view(start.shape[:2])
+    after = before.new_full(past.shape, -math.inf)
+    wanted = past & counted[..., None]
+    after[wanted] = run.values(images[wanted])
     log_ratios = (after - before + torch.cat([log_dets, 0 * log_dets])).where(past, -math.inf)
     return float(log_ratios.median(2).values.where(counted, -math.inf).max().exp()) / _SLAB
 

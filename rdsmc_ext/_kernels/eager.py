@@ -92,9 +92,8 @@ class _Chains:
                     )
                 if problem.thin and done % problem.thin == 0:
                     trace += [state.log_h[..., None], state.e, state.force]
-        if problem.slope_power:
-            slopes = (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
-            log_weight += problem.slope_power * slopes
+        if problem.steepest:
+            log_weight += (1 + state.force.square().sum(-1)).clamp(max=1e12).log()
         extras = [*self._moments, self._width, *trace] if problem.own_metric else trace
         record = self._record(state, log_weight, accepted, *seen)
         return torch.cat([record, *(part[:, 0] for part in extras)], 1)
@@ -207,7 +206,8 @@ class _Chains:
         live = log_weight.isfinite()
         weight = (log_weight - largest[:, None]).exp().nan_to_num(0)
         share = (weight / weight.sum(1, keepdim=True)).nan_to_num(0)[..., None]
-        key, pick = (log_weight - (1e-30 - self._noise.uniform().log()).log()).max(1)
+        gumbel = 0 if self._problem.steepest else -(1e-30 - self._noise.uniform().log()).log()
+        key, pick = (log_weight + gumbel).max(1)
         nan = value.isnan()
         infinite = value.isposinf()
         bad_gradient = value.isfinite() & ~gradient.isfinite().all(-1)

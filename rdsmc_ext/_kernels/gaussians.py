@@ -78,6 +78,13 @@ class Gaussians:
         return self.colour.dim() == 3
 
     @property
+    def rank(self) -> int:
+        """The number of axes along which a covariance is not diagonal."""
+        if self.dense:
+            return self.means.shape[1]
+        return 0 if self.axes is None else self.axes.shape[1]
+
+    @property
     def cost(self) -> float:
         """Instructions that it adds to each evaluation."""
         components = len(self.means)

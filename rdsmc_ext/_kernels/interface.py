@@ -25,7 +25,7 @@ from .counts import Counts
 from .inner import NO_MOVES, AnnealingPath, InnerProposal, Moves
 from .journal import Journal
 from .machine import resample_on
-from .outcome import Outcome
+from .outcome import KEY, Outcome
 from .problem import Backend, Problem
 from .ranks import Ranks
 from .streams import Streams
@@ -107,16 +107,14 @@ class Kernels:
             )
         )
 
-    def steepest_draws(
-        self, proposal: InnerProposal, draws: int, power: int, by_weight: bool
-    ) -> Outcome:
-        """Picks one of each particle's draws, by this power of 1 + |gradient|^2.
+    def steepest_draws(self, proposal: InnerProposal, draws: int, by_weight: bool) -> Steepest:
+        """Picks that of each particle's draws which has the largest 1 + |gradient|^2.
 
-        With `by_weight`, the gradient is that of log h, and the same power of h counts too.
+        With `by_weight`, the gradient is that of log h, and h is a factor too.
         """
-        path = AnnealingPath(beta_to=power if by_weight else 0)
-        problem = _problem(proposal, path, draws, None)
-        return self._launch(replace(problem, slope_power=power, bare=not by_weight))
+        problem = _problem(proposal, AnnealingPath(beta_to=float(by_weight)), draws, None)
+        outcome = self._launch(replace(problem, steepest=True, bare=not by_weight))
+        return Steepest(outcome.pick, outcome.pick_log_h, outcome.table[:, KEY].double())
 
     def evaluate(self, x: Tensor) -> Evaluation:
         """The target at these points, shared among the ranks and with its faults counted."""
@@ -252,6 +250,12 @@ class Kernels:
         if self._after_launch:
             self._after_launch(density.meter.calls)
         return outcome
+
+
+class Steepest(NamedTuple):
+    e: Tensor
+    log_h: Tensor
+    score: Tensor  # the log of what it has the largest of
 
 
 class Evaluation(NamedTuple):

@@ -15,7 +15,7 @@ from .problem import PER_PARTICLE, Problem
 # The members of a problem that a job takes as they are.
 _PLAIN = (
     *("particles", "first_particle", "chains", "levels", "moves", "leapfrogs", "seed", "stream"),
-    *("beta_from", "beta_to", "eased", "jitter", "short_steps", "bare", "slope_power"),
+    *("beta_from", "beta_to", "eased", "jitter", "short_steps", "bare", "steepest"),
     *("acceptance", "own_metric", "forgetting", "thin"),
 )
 

@@ -52,7 +52,7 @@ class Problem:
     forgetting: float = 0.0
     thin: int = 0
     bare: bool = False
-    slope_power: int = 0
+    steepest: bool = False
     seed: int = 0
     stream: int = 0
     # Set on a slice of a larger problem, which then gives the bits that the whole would.

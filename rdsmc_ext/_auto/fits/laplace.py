@@ -39,6 +39,7 @@ _ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a
 _SWEEPS = 3
 _STEPS_EACH = 25  # of Newton's, that a hyperparameter's rays take
 _MOST_BUDGETS = 1.5  # of instructions, for a dense fit
+_MOST_TO_FIND_SCALES = 0.25  # likewise, for the fits that each show one more hidden scale
 _FLATTEST = 0.01  # a curvature, in the last frame
 _MOST_STEPS = 12  # along one ray
 _LONGEST_STEP = 1.2  # the change of any log scale in one of them
@@ -84,10 +85,10 @@ class LaplaceMap(NamedTuple):
 
 
 def fit_laplace(
-    run: Run, x: Tensor, width: Tensor, hyperparameters: list[int]
+    run: Run, x: Tensor, width: Tensor, hyperparameters: list[int], spent: float = 0.0
 ) -> LaplaceMap | None:
     """Fits the map to one mode's draws, which have a typical one first, given the conditional
-    widths there.
+    widths there. Fits with fewer hyperparameters have `spent` so many budgets.
     """
     steps = (1.5 * (x - x[0]).abs().median(0).values).maximum(width)[hyperparameters].tolist()
     directions = [
@@ -103,7 +104,10 @@ def fit_laplace(
         return None
     room = len(hyperparameters) < min(MOST_HYPERPARAMETERS, run.dim - 1)
     if room and (missed := _hidden_scale(run, top)) is not None:
-        return fit_laplace(run, x, width, [*hyperparameters, missed])
+        spent += _MOST_STEPS * _budgets_for_a_step(run, len(core))
+        if spent > _MOST_TO_FIND_SCALES:
+            return None
+        return fit_laplace(run, x, width, [*hyperparameters, missed], spent)
     if not (found := _explore(run, top, directions)):
         return None
     base, rays = found
@@ -240,11 +244,15 @@ def _core(run: Run, point: Tensor, width: Tensor, hyperparameters: int) -> tuple
     strongest = strength.topk(MOST_SHARED)
     shared = strongest.indices[strongest.values > 3 * strength.median() + WEAK_LINK]
     sparse = links(run, point, width.index_fill(0, shared, 0)).max() < WEAK_LINK
-    step = 2 * len(free) * gradient_cost(run) + 2 * len(free) ** 3  # one of Newton's
-    work = _STEPS_EACH * hyperparameters * step / (INSTRUCTIONS * run.effort)
+    work = _STEPS_EACH * hyperparameters * _budgets_for_a_step(run, len(free))
     if sparse or len(free) > LARGEST_DENSE_MAP or work > _MOST_BUDGETS:
         return shared, bool(sparse)
     return free, True
+
+
+def _budgets_for_a_step(run: Run, core: int) -> float:
+    """Of Newton's method, with so many coordinates in the dense core."""
+    return (2 * core * gradient_cost(run) + 2 * core**3) / (INSTRUCTIONS * run.effort)
 
 
 def _newton(run: Run, old: _Laplace) -> _Laplace | None:

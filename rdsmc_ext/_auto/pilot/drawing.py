@@ -10,7 +10,7 @@ from ..._kernels.inner import Moves
 from ..._references.interface import Reference, lift
 from ..._runtime.budget import few_enough
 from ..._smc.steps import jittered
-from ..._thresholds import GOOD_R_HAT, LARGEST_R_HAT
+from ..._thresholds import GOOD_R_HAT, LARGEST_R_HAT, NEARLY_GAUSSIAN
 from ..chains.ensemble import best_acceptance, run_chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
@@ -22,6 +22,7 @@ from .warmup import tune_moves, window_size
 
 _DRAWS = 4096
 _FINEST = 16  # times shorter than the tuned step
+_COST_OF_ANOTHER_ATTEMPT = 3  # times the gradients so far
 _LONGEST_RUN = 1 << 14  # moves in one launch
 
 
@@ -41,7 +42,9 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
     wanted = max(wanted, 600 * modes.fisher_divergence / chains, spare / moves.leapfrogs)
     wanted = min(left / 2, max(32, 0 if modes.too_many_modes else wanted) * moves.leapfrogs)
     used = moves
-    kept = min(few_enough(run, _DRAWS, 16) / chains, left / moves.leapfrogs / 8)
+    # Under a good Gaussian the draws only serve the checks. Otherwise the estimate takes them in.
+    share = 1 / 32 if modes.fisher_divergence < NEARLY_GAUSSIAN else 1 / 8
+    kept = min(few_enough(run, _DRAWS, 16) / chains, share * left / moves.leapfrogs)
     kept = 2 * math.ceil(max(16, kept) / 2)
     while True:
         thin = max(1, round(min(min(wanted, left) / used.leapfrogs, _LONGEST_RUN) / kept))
@@ -61,9 +64,11 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
         wanted *= min(6, 1.5 * _shortfall(r_hat))
         if trace.held.any():
             used = jittered(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
-    # A first attempt leaves long runs to the second, which may find a better map or metric.
-    persists = modes.too_many_modes or (run.effort > 1 and r_hat > LARGEST_R_HAT)
-    mixed = run_until_mixed(run, modes, trace, used, spent) if persists else None
+    # A second attempt may find a better map or metric. So the first goes on only while that is cheaper.
+    last_chance = modes.too_many_modes or run.effort > 1
+    allowed = math.inf if last_chance else _COST_OF_ANOTHER_ATTEMPT * run.counts.calls
+    persists = modes.too_many_modes or r_hat > LARGEST_R_HAT
+    mixed = run_until_mixed(run, modes, trace, used, spent, allowed) if persists else None
     if mixed:
         trace, thin = mixed
         r_hat = split_r_hat(trace, modes.masses)

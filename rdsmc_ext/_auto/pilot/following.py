@@ -15,17 +15,24 @@ _MOST_RUNS = 32
 _DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
 _FRUITFUL = 0.1  # of the waiting chains, which one more run must settle to be worth its while
 _FRUITFUL_AT_ONCE = 0.5  # on a GPU, where a run of a few chains takes as long as one of many
+_PATIENCE = 0.5  # of the gradients that a basin took to solve
+_PACK = 8  # chains, which take no longer than one
 _WORTH_SOLVING = 32  # chains at rest, for which a warm-up costs less than to follow them further
 
 
 def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
-    """Runs unexplained chains on with ever longer trajectories. It returns those that still wait."""
+    """Runs unexplained chains on with ever longer trajectories. It returns those that still wait.
+
+    A chain that seems to be at rest may be drifting down a curved ridge. Nobody can tell for how long,
+    so a few are followed until that has cost a good part of what it took to solve a basin.
+    """
     if not ledger.pieces:
         return chains
     allowance = gradient_budget(ledger.run) / 8
     chains = ledger.waiting(chains, as_visits)
     lengths = (SHORT_TRAJECTORY, *longer_trajectories(ledger.run))
     waited = len(chains)
+    patience = _PATIENCE * ledger.cost_of_solving
     least_settled = _FRUITFUL_AT_ONCE if ledger.run.target.backend.at_once else _FRUITFUL
     for round_ in range(_MOST_RUNS):
         leapfrogs = lengths[min(round_, len(lengths) - 1)]
@@ -34,11 +41,13 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         first = round_ == 0
         # Chains come in from the far end of a curved ridge a few at a time.
         fruitful = len(chains) < (1 - least_settled) * waited
-        few = at_rest <= _WORTH_SOLVING and round_ < len(lengths)
+        cost = MOVES * leapfrogs * max(len(chains), _PACK, ledger.run.target.backend.at_once)
+        few = at_rest <= _WORTH_SOLVING and (round_ < len(lengths) or cost <= patience)
         if not len(chains) or not (first or ((few or fruitful) and at_rest <= affordable)):
             break
         waited = len(chains)
         if round_ >= len(lengths):
+            patience -= cost
             allowance -= MOVES * leapfrogs * min(len(chains), affordable)
         if not first and len(chains) > affordable:  # the lowest of the climbing ones stop here
             priority = chains.log_mass_bound.where(is_climbing(chains), math.inf)

@@ -15,17 +15,10 @@ import torch
 from ..._references.partition import Partition
 from ..._references.symmetry import Symmetry
 from ..._runtime.precision import check_precision
-from ..._thresholds import (
-    LARGEST_LEFT_OUT,
-    MOST_MODES,
-    SETTLED_R_HAT,
-)
+from ..._thresholds import LARGEST_LEFT_OUT, MOST_MODES
 from ..chains.explorers import Chains
 from ..findings import PilotRun
-from .families import (
-    as_too_many,
-    joined,
-)
+from .families import as_too_many, joined
 from .grouping import is_climbing
 from .modes import Modes
 from .orbits import SymmetryOfNoUse, folded, folded_points
@@ -33,6 +26,8 @@ from .pieces import Piece, among_the_draws
 from .visits import Visits
 
 Tensor = torch.Tensor
+
+_USUALLY_GIVEN_AWAY = 0.1  # of a mode's draws. So many may lie in tails that another piece reaches
 
 
 class Ledger:
@@ -42,6 +37,7 @@ class Ledger:
         run.findings.least_log_z = -math.inf
         self.pieces: list[Piece] = []
         self.visits = Visits(run)
+        self.cost_of_solving = 0  # the most gradients that the basins of one set of chains took
         self._negligible: list[Piece] = []  # they go on explaining chains
         self._left_out = [run.zeros(1) - math.inf]  # the log bounds of all that is in no piece
 
@@ -110,9 +106,9 @@ class Ledger:
             given_away = partition.log_heights(x).argmax(1) != k
             if given_away.any():
                 lost = given_away & ~among_the_draws(others, x, self.run.values(x))
-                lost = lost.view(len(piece.modes), -1).double().mean(1) > 0.5
-                # The mass of a mode whose chains have not settled is no more than a guess.
-                self.leave_out(piece.modes.log_masses[lost & (piece.modes.r_hats < SETTLED_R_HAT)])
+                share = lost.view(len(piece.modes), -1).double().mean(1)
+                if (harmed := share > _USUALLY_GIVEN_AWAY).any():
+                    self.leave_out((piece.measured_log_masses() + share.log())[harmed])
 
     def keep_to_one_cell(self, symmetry: Symmetry) -> list[Chains]:
         """Empties the list of pieces, and returns their chains, which must be admitted again."""

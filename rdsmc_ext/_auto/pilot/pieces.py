@@ -18,6 +18,7 @@ from ..._target.transport import Transport
 from ..._thresholds import (
     NEARLY_GAUSSIAN,
     ROUGHLY_GAUSSIAN,
+    SETTLED_R_HAT,
     UNEXPLAINED,
     VALLEY_DEPTH,
     typical_drop,
@@ -115,6 +116,18 @@ class Piece:
         y = self._draws[0]
         each = len(y) // len(self.modes)
         return self.to_target(y), self.modes.masses.repeat_interleave(each) / each
+
+    def measured_log_masses(self) -> Tensor:
+        """(K,): of its modes. Where chains have not settled, it is by draws of their Gaussian.
+
+        Their own draws would overrate it beyond all use. One that cannot be measured is infinite.
+        """
+        modes = self.modes
+        fits = modes.gaussians.weighted(modes.masses, False)
+        label = torch.arange(len(modes), device=self.run.device)
+        drawn = self.run.kernels.ais(fits.inner_proposal(label), chains=_DRAWS).log_mean
+        found = modes.log_masses.where(modes.r_hats < SETTLED_R_HAT, drawn + fits.log_weights[:, 0])
+        return found.where(found.isfinite(), math.inf)
 
     def with_modes(self, modes: Modes) -> Piece:
         return replace(self, modes=modes, plain=self.plain if self.transport else modes)

@@ -26,7 +26,6 @@ _REFIT_THRIFT = 10  # times fewer, in a refit that has found just one mode so fa
 # What pooled rows save is saved time, until the search takes this many times less. Then it buys draws.
 _POOLED_THRIFT = 10
 _ROWS = 2048  # each keeps the most promising of its draws
-_SHARPENING = 4  # a power of the weights, so that a pick is nearly always the best of its row
 _COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
 
@@ -83,12 +82,11 @@ def _best_draws(
     each = max(1, int(draws / rows))
     label = run.kernels.resample(source.label_log_weights, rows)
     proposal = source.inner_proposal(label)
-    outcome = run.kernels.steepest_draws(proposal, each, _SHARPENING, by_weight=over_reference)
-    x = source.from_standard(label, outcome.pick)
-    scores = outcome.log_mean
+    z, log_h, scores = run.kernels.steepest_draws(proposal, each, by_weight=over_reference)
+    x = source.from_standard(label, z)
     values = run.values(x)
     if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
-        scores = torch.stack([scores, outcome.pick_log_h, values])
+        scores = torch.stack([scores, log_h, values])
     else:
         components = torch.arange(len(source.means), device=run.device)[:, None]
         scores = scores.where(source.component_of(label) == components, -math.inf)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 
 from ..._runtime.budget import gradient_budget
-from ..._thresholds import MOST_MODES, MOST_PIECES, SETTLED_R_HAT
+from ..._thresholds import FEW_VISITS, MOST_MODES, MOST_PIECES, SETTLED_R_HAT
 from ..chains.explorers import Chains, start_at
 from ..findings import PilotRun
 from .families import climb, finish_warm_up, start_warm_up
@@ -30,6 +30,7 @@ _MOST_ROUNDS = 3 * MOST_PIECES  # for one set of chains
 _MOST_BUDGETS = 8  # of gradients, likewise
 _LAST_WARM_UP = 0.5  # of the gradient budget, at most
 _PROBATION = 6  # windows of warm-up
+_OUTNUMBERED = 4  # times as many chains reached another mode
 _SYMMETRY_TRIES = 6
 _SMALL_GROUP = 5  # whose modes are simply all listed
 _MOST_CELLS = 16  # of a symmetry, that one mode may span
@@ -53,7 +54,10 @@ class Settler:
         for _ in range(_MOST_ROUNDS):
             if not len(chains) or run.counts.calls > most_calls:
                 break
-            chains = follow(ledger, self._solve_leaders(chains, as_visits), as_visits)
+            before = run.counts.calls
+            chains = self._solve_leaders(chains, as_visits)
+            ledger.cost_of_solving = max(ledger.cost_of_solving, run.counts.calls - before)
+            chains = follow(ledger, chains, as_visits)
             while self._strays:
                 chains += ledger.unexplained(self._strays.pop())
             while ledger.visits.hasty and ledger.listed_modes > 1:
@@ -97,6 +101,8 @@ class Settler:
         modes = start_warm_up(ledger.kept_from_others(), leading, mode)
         if modes.too_many_modes and ledger.pieces:
             return self._start_again(chains, as_visits)
+        if not (ledger.pieces or modes.too_many_modes):
+            modes = _without_stragglers(run, modes, mode)
         new = self._after_probation(modes)
         slid = new is None or (not self._add(new) and len(new) == 1)
         waiting = ledger.waiting(chains, as_visits)
@@ -200,6 +206,17 @@ class Settler:
             return
         if known := ledger.keep_to_one_cell(found):
             self.admit(Chains.together(known), as_visits=False)
+
+
+def _without_stragglers(run: PilotRun, modes: Modes, mode: Tensor) -> Modes:
+    """Lets a mode wait if hardly any chains reached it, and it is far from Gaussian.
+
+    Most such are chains on their way down a ridge. Their mass is then so overrated that they would be
+    solved first. `mode` is that of each chain, from which these modes were made.
+    """
+    visits = mode[mode >= 0].bincount(minlength=len(modes))
+    lone = (visits <= FEW_VISITS) & (visits.max() > _OUTNUMBERED * FEW_VISITS)
+    return modes.only(run, ~(lone & ~(modes.divergences <= run.dim)))
 
 
 def _cells(run: PilotRun, piece: Piece) -> Tensor:

@@ -30,6 +30,8 @@ from .starts import PLATEAU_DEPTH, check_chains
 Tensor = torch.Tensor
 
 _EIGH_COST = 40  # times the cube of the axes, for one metric
+_ALWAYS_TRIED = 256  # axes. More are tried only where the last metric had a use for many
+_MOST_GROWTH = 16  # times the axes of that metric
 _EXACT = 0.1  # a Fisher divergence that no better metric would repay
 
 
@@ -104,6 +106,7 @@ def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     # two draws from each half of the chains.
     work = max(4e8, count * each * size * moves.leapfrogs * (gradient_cost(run) + metrics.cost))
     axes = max(2, min(run.dim, int((work / count / _EIGH_COST) ** (1 / 3))))
+    axes = min(axes, max(_ALWAYS_TRIED, _MOST_GROWTH * metrics.rank))
     wanted = max(min(size, 16), min(2 * size, 4.2 * axes / each))
     kept = 2 * math.ceil(max(4, min(wanted, few_enough(run, 1 << 30, 32) / count / each)) / 2)
     # Chains on their way to a mode must be free to leave their Gaussian.
@@ -133,7 +136,9 @@ def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     split &= modes.windows > 1 and r_hat > (SPLIT_R_HAT if modes.windows < 6 else SETTLED_R_HAT)
     earlier = (*modes.earlier[-1:], modes.log_masses) if modes.windows > 1 else ()
     if split and not modes.too_many_modes:
-        rows = _regroup(run, chains, rows)
+        parts = _regroup(run, chains, rows)
+        if r_hat > SPLIT_R_HAT or count > 1 or len(parts) == 1 or _mix_better(trace, parts, r_hat):
+            rows = parts
         earlier = earlier if len(rows) == count == 1 else ()
     rows = rows.sort(1).values  # copies of a chain then fall in the same half of the fit
     if len(rows) != count:  # the trace is of each old mode's share of the target
@@ -215,6 +220,15 @@ def _regroup(run: PilotRun, chains: Chains, rows: Tensor) -> Tensor:
     mode = group(run, chains[rows], rows // each)
     order = run.random.uniform(len(rows)).argsort()
     return rows[order][rows_of_modes(mode[order], chains_each(run, int(mode.max()) + 1))]
+
+
+def _mix_better(trace: Trace, rows: Tensor, r_hat: float) -> bool:
+    """Whether the groups (K, C) of one mode's chains account for most of its R-hat.
+
+    If not, the chains are slow in many directions. To split them would only make each move dearer.
+    """
+    grouped = Trace(*(part[0, rows] for part in vars(trace).values()))
+    return bool(r_hat_of_each_mode(grouped).max() < (1 + r_hat) / 2)
 
 
 def _restart_stragglers(trace: Trace) -> Tensor:
