@@ -157,9 +157,9 @@ def test_swaps_complete_a_group_of_even_relabellings():
     group = Symmetry(View(), torch.arange(8)[None], ones[None], [], anchor, ones)
     for labels in ([1, 2, 0, 3], [0, 2, 3, 1]):
         order = torch.tensor(labels)
-        group = orbits._generated(group, torch.cat([order, 4 + order]), ones)
+        group = orbits.generated(group, torch.cat([order, 4 + order]), ones)
     assert group.order == 12
-    group = orbits._generated(group, *next(orbits._swaps(group)))
+    group = orbits.generated(group, *next(orbits._swaps(group)))
     assert len(group.orders.unique(dim=0)) == group.order == 24
 
     images = group.images(Coordinates(), anchor.expand(24, -1), torch.arange(24))

@@ -22,7 +22,7 @@ from ..findings import PilotRun
 Tensor = torch.Tensor
 
 _TOPS = 10  # that are compared with the first
-_LARGEST_DIM = 256  # each step of Newton's method takes as many gradients
+LARGEST_MATCHED = 256  # dimensions. Each step of Newton's method takes as many gradients
 _NEWTON_STEPS = 10
 _NUDGE = 0.25  # widths
 _LARGEST_GROUP = 50_000  # it is held element by element
@@ -31,6 +31,7 @@ _ALIKE = 8.0  # widths, in every one, between their sorted sizes
 _SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its place
 _LEVEL = 0.1  # nats between tops that could be images of each other
 _TESTS = 24  # points
+_FEWEST_TESTS = 9  # in a large model
 _TOLERANCE = 1e-4  # of the log density
 
 
@@ -40,7 +41,7 @@ class SymmetryOfNoUse(Exception):
 
 def may_be_symmetric(run: PilotRun, chains: Chains) -> bool:
     """Whether the first of these chains and another hold like numbers, in other places."""
-    if run.density.gradient_free or run.dim > _LARGEST_DIM or len(chains) < 2:
+    if run.density.gradient_free or run.dim > LARGEST_MATCHED or len(chains) < 2:
         return False
     return any(len(_like_the_first(run, view, _high(chains))) for view in _views(run))
 
@@ -68,7 +69,7 @@ def _views(run: PilotRun) -> list[View]:
     return [View()]
 
 
-def _width_in(run: PilotRun, view: View, chains: Chains) -> Tensor:
+def width_in(run: PilotRun, view: View, chains: Chains) -> Tensor:
     """The first chain's."""
     around = chains.centre[0] + torch.cat([chains.width[0].diag(), run.zeros(1, run.dim)])
     around = view.of(run.density.coordinates, around)
@@ -77,7 +78,7 @@ def _width_in(run: PilotRun, view: View, chains: Chains) -> Tensor:
 
 def _like_the_first(run: PilotRun, view: View, chains: Chains) -> Tensor:
     """The rows of some chains that could be in images of the first one's mode."""
-    scale = _width_in(run, view, chains)
+    scale = width_in(run, view, chains)
     v = view.of(run.density.coordinates, chains.centre)
     sizes, order = v[0].abs().sort()
     alike = ((v.abs().sort(1).values - sizes).abs() < _ALIKE * scale[order]).all(1)
@@ -98,7 +99,7 @@ def _symmetry_in(
 
     tops = _at_their_tops(run, chains[torch.cat([others.new_zeros(1), others])])
     tops = tops[tops.value.argsort(descending=True, stable=True)]
-    scale = _width_in(run, view, tops)
+    scale = width_in(run, view, tops)
     anchor, *rest = view.of(coordinates, tops.x)
     identity = torch.arange(len(anchor), device=run.device)[None]
     group = known or Symmetry(view, identity, torch.ones_like(anchor)[None], [], anchor, scale)
@@ -114,7 +115,7 @@ def _symmetry_in(
     group = _extended(run, group, matchings, chains)
     group = _extended(run, group, _swaps(group), chains)
     # Elements that were never tested alone must hold too, all over the orbit.
-    return group if group.order > 1 and _holds(run, group, group, chains) else None
+    return group if group.order > 1 and holds(run, group, group, chains) else None
 
 
 def _at_their_tops(run: PilotRun, chains: Chains) -> Chains:
@@ -163,8 +164,8 @@ def _extended(
     for order, signs in candidates:
         if ((group.orders == order) & (group.signs == signs)).all(1).any():
             continue
-        if _holds(run, replace(group, orders=order[None], signs=signs[None]), group, chains):
-            group = _generated(group, order, signs)
+        if holds(run, replace(group, orders=order[None], signs=signs[None]), group, chains):
+            group = generated(group, order, signs)
     return group
 
 
@@ -183,16 +184,17 @@ def _swaps(group: Symmetry) -> Iterator[tuple[Tensor, Tensor]]:
             yield order, group.signs[0]
 
 
-def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> bool:
+def holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> bool:
     """Whether random elements of `tested` keep the density, near the chains and their images."""
     coordinates = run.density.coordinates
-    rows = torch.arange(_TESTS, device=run.device)
+    count = _TESTS if run.dim <= LARGEST_MATCHED else _FEWEST_TESTS
+    rows = torch.arange(count, device=run.device)
     spread = (10.0 ** (rows % 3))[:, None] * chains.width[0]
-    x = chains.x[rows % len(chains)] + spread * run.random.normal(_TESTS, run.dim)
-    x = group.images(coordinates, x, (run.random.uniform(_TESTS) * group.order).long())
-    elements = (run.random.uniform(_TESTS) * tested.order).long()
+    x = chains.x[rows % len(chains)] + spread * run.random.normal(count, run.dim)
+    x = group.images(coordinates, x, (run.random.uniform(count) * group.order).long())
+    elements = (run.random.uniform(count) * tested.order).long()
     both = torch.cat([x, tested.images(coordinates, x, elements)])
-    if not both[:_TESTS:3].isfinite().all():
+    if not both[:count:3].isfinite().all():
         return False
     if (
         values := run.density.values_in_float64(both.nan_to_num(0, 0, 0).to(run.density.device))
@@ -203,18 +205,18 @@ def _holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> 
         nudges = 1e-6 * torch.eye(run.dim, dtype=x.dtype, device=x.device)
         points = (x[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
         moved = tested.images(coordinates, points, elements.repeat_interleave(2 * run.dim))
-        up, down = moved.view(_TESTS, 2, run.dim, -1).unbind(1)
+        up, down = moved.view(count, 2, run.dim, -1).unbind(1)
         there = there + ((up - down) / 2e-6).nan_to_num(0, 0, 0).slogdet().logabsdet
     agree = ((here - there).abs() <= _TOLERANCE + 1e-10 * here.abs()) | (here == there)
     # Far out, values round onto their bounds, and the way back from them is lost.
     negligible = here.maximum(there) < here.max() - 1e3
     exact = tested.view.shapes is None
     return bool(
-        (agree if exact else agree | negligible).all() and here.isfinite().sum() > _TESTS / 4
+        (agree if exact else agree | negligible).all() and here.isfinite().sum() > count / 4
     )
 
 
-def _generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry:
+def generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry:
     """The group with one more generator."""
 
     def packed(orders: Tensor, signs: Tensor) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..findings import PilotRun
 from .families import climb, finish_warm_up, start_warm_up
 from .following import follow
 from .grouping import group, leaders
+from .labels import find_relabellings
 from .ledger import Ledger
 from .maps import FitMap
 from .modes import Modes
@@ -102,6 +103,10 @@ class Settler:
         if modes.too_many_modes and ledger.pieces:
             return self._start_again(chains, as_visits)
         if not (ledger.pieces or modes.too_many_modes):
+            if self._keeps_to_one_labelling(modes):
+                chains = folded(run, chains)
+                leading, mode = climb(run, folded(run, modes.chains))
+                modes = start_warm_up(run, leading, mode)
             modes = _without_stragglers(run, modes, mode)
         new = self._after_probation(modes)
         slid = new is None or (not self._add(new) and len(new) == 1)
@@ -184,6 +189,15 @@ class Settler:
             return None, warm
         return piece.with_modes(piece.modes.only(piece.run, ~outside)), warm
 
+    def _keeps_to_one_labelling(self, modes: Modes) -> bool:
+        """Looks for the symmetry of a large model, whose chains only come to rest in warm-up."""
+        if len(modes) == 1 or self.ledger.symmetry or not self._symmetry_tries:
+            return False
+        chains = modes.chains[modes.chains.log_mass.argsort(descending=True, stable=True)]
+        if found := find_relabellings(self._run, chains):
+            self.ledger.keep_to_one_cell(found)
+        return found is not None
+
     def _look_for_symmetry(self, chains: Chains) -> None:
         """Looks for one between the known modes and these chains, which are sorted best first."""
         ledger = self.ledger
@@ -214,6 +228,8 @@ def _without_stragglers(run: PilotRun, modes: Modes, mode: Tensor) -> Modes:
     Most such are chains on their way down a ridge. Their mass is then so overrated that they would be
     solved first. `mode` is that of each chain, from which these modes were made.
     """
+    if modes.too_many_modes:
+        return modes
     visits = mode[mode >= 0].bincount(minlength=len(modes))
     lone = (visits <= FEW_VISITS) & (visits.max() > _OUTNUMBERED * FEW_VISITS)
     return modes.only(run, ~(lone & ~(modes.divergences <= run.dim)))

@@ -1,0 +1,66 @@
+"""Finds the relabellings of a large model from the shapes of its parameters.
+
+A topic model has too many dimensions for Newton's method, and its modes are too flat to compare by
+their tops. But a label is an index along every axis of one length, which leaves few guesses to try.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from ..._frontends.layout import model_of
+from ..._references.symmetry import Symmetry, View
+from ..chains.explorers import Chains
+from ..findings import PilotRun
+from .orbits import LARGEST_MATCHED, generated, holds, width_in
+
+Tensor = torch.Tensor
+
+_LARGEST_DIM = 2048  # the test of a symmetry takes a determinant
+_LABELS = range(3, 8)  # two modes are simply listed, and a larger group is too large to hold
+_TRIED = 4  # chains
+
+
+def find_relabellings(run: PilotRun, chains: Chains) -> Symmetry | None:
+    """From chains that have stopped climbing, and are sorted best first."""
+    model = model_of(run.density)
+    if model is None or run.density.gradient_free or not LARGEST_MATCHED < run.dim <= _LARGEST_DIM:
+        return None
+    shapes = {name: list(shape) for name, shape in model.value_shapes.items()}
+    view = View(shapes)
+    coordinates = run.density.coordinates
+    values = view.of(coordinates, chains.x[:_TRIED])
+    heights = chains.value[:_TRIED]
+    for labels in sorted({n for shape in shapes.values() for n in shape if n in _LABELS})[::-1]:
+        swaps = [order.to(run.device) for order in _swaps(shapes, labels)]
+        swapped = (run.values(view.back(coordinates, values[:, order])) for order in swaps)
+        if not all(torch.allclose(each, heights, 1e-5, 0.01) for each in swapped):
+            continue
+        anchor = view.of(coordinates, chains.centre[:1])[0]
+        signs = torch.ones_like(anchor)
+        identity = torch.arange(len(anchor), device=run.device)
+        group = Symmetry(view, identity[None], signs[None], [], anchor, width_in(run, view, chains))
+        for order in swaps:
+            group = generated(group, order, signs)
+        if holds(run, group, group, chains):
+            return group
+    return None
+
+
+def _swaps(shapes: dict[str, list[int]], labels: int) -> Iterator[Tensor]:
+    """The orders of all the values in which two neighbouring labels have changed places."""
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    places = torch.arange(sum(sizes), device="cpu").split(sizes)
+    for first in range(labels - 1):
+        exchange = [*range(first), first + 1, first, *range(first + 2, labels)]
+        parts = []
+        for own, shape in zip(places, shapes.values(), strict=True):
+            own = own.view(shape)
+            for axis, length in enumerate(shape):
+                if length == labels:
+                    own = own.index_select(axis, own.new_tensor(exchange))
+            parts.append(own.flatten())
+        yield torch.cat(parts)
