@@ -118,7 +118,6 @@ def test_every_kind_of_problem_matches_eager(any_device, backend):
     for problem in problems(any_device).values():
         assert_same_records(target._bound.backend.solve(problem), oracle.solve(problem))
 
-
     # With so many draws, most are passed over.
     search = replace(problems(any_device)["dense shapes"], chains=2000, moves=0, steepest=True)
     ours, theirs = target._bound.backend.solve(search), oracle.solve(search)

@@ -110,7 +110,7 @@ def _fewer_and_longer(run: PilotRun, best: _Option, draws: ChainDraws, budgets: 
         thinning = min(_MOST_THINNING, math.ceil(best.annealing.thinning * best.gap / _BEST_GAP))
         paths = replace(best.annealing, levels=affordable * thinning, thinning=thinning)
         best = _trial(run, paths, draws, True, budgets)
-    if 1 < best.annealing.thinning and best.gap <= _LARGEST_GAP:  # fewer still may do
+    if best.annealing.thinning > 1 and best.gap <= _LARGEST_GAP:  # fewer still may do
         spare = limit.LARGEST_PLANNED_ERROR**2 / max(best.variance, 1e-9)
         thinning = min(_MOST_THINNING, int(best.annealing.thinning * max(1, spare)))
         return replace(best.annealing, thinning=thinning)

@@ -1,7 +1,7 @@
-"""Finds the relabellings of a large model from the shapes of its parameters.
+"""Finds the relabellings of a model from the shapes of its parameters.
 
-A topic model has too many dimensions for Newton's method, and its modes are too flat to compare by
-their tops. But a label is an index along every axis of one length, which leaves few guesses to try.
+orbits.py compares the tops of modes. A topic model has too many dimensions for that, and a mixture with
+a spare component has ridges for tops. But a label is an index along every axis of one length, which leaves few guesses to try.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ..._frontends.layout import model_of
 from ..._references.symmetry import Symmetry, View
 from ..chains.explorers import Chains
 from ..findings import PilotRun
-from .orbits import LARGEST_MATCHED, generated, holds, width_in
+from .orbits import generated, holds, width_in
 
 Tensor = torch.Tensor
 
@@ -27,7 +27,7 @@ _TRIED = 4  # chains
 def find_relabellings(run: PilotRun, chains: Chains) -> Symmetry | None:
     """From chains that have stopped climbing, and are sorted best first."""
     model = model_of(run.density)
-    if model is None or run.density.gradient_free or not LARGEST_MATCHED < run.dim <= _LARGEST_DIM:
+    if model is None or run.density.gradient_free or run.dim > _LARGEST_DIM:
         return None
     shapes = {name: list(shape) for name, shape in model.value_shapes.items()}
     view = View(shapes)

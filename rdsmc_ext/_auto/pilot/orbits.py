@@ -22,7 +22,7 @@ from ..findings import PilotRun
 Tensor = torch.Tensor
 
 _TOPS = 10  # that are compared with the first
-LARGEST_MATCHED = 256  # dimensions. Each step of Newton's method takes as many gradients
+_LARGEST_DIM = 256  # dimensions. Each step of Newton's method takes as many gradients
 _NEWTON_STEPS = 10
 _NUDGE = 0.25  # widths
 _LARGEST_GROUP = 50_000  # it is held element by element
@@ -32,6 +32,7 @@ _SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its
 _LEVEL = 0.1  # nats between tops that could be images of each other
 _TESTS = 24  # points
 _FEWEST_TESTS = 9  # in a large model
+_LOST = 300.0  # nats below the highest of those points
 _TOLERANCE = 1e-4  # of the log density
 
 
@@ -41,7 +42,7 @@ class SymmetryOfNoUse(Exception):
 
 def may_be_symmetric(run: PilotRun, chains: Chains) -> bool:
     """Whether the first of these chains and another hold like numbers, in other places."""
-    if run.density.gradient_free or run.dim > LARGEST_MATCHED or len(chains) < 2:
+    if run.density.gradient_free or run.dim > _LARGEST_DIM or len(chains) < 2:
         return False
     return any(len(_like_the_first(run, view, _high(chains))) for view in _views(run))
 
@@ -187,7 +188,7 @@ def _swaps(group: Symmetry) -> Iterator[tuple[Tensor, Tensor]]:
 def holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> bool:
     """Whether random elements of `tested` keep the density, near the chains and their images."""
     coordinates = run.density.coordinates
-    count = _TESTS if run.dim <= LARGEST_MATCHED else _FEWEST_TESTS
+    count = _TESTS if run.dim <= _LARGEST_DIM else _FEWEST_TESTS
     rows = torch.arange(count, device=run.device)
     spread = (10.0 ** (rows % 3))[:, None] * chains.width[0]
     x = chains.x[rows % len(chains)] + spread * run.random.normal(count, run.dim)
@@ -208,12 +209,10 @@ def holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> b
         up, down = moved.view(count, 2, run.dim, -1).unbind(1)
         there = there + ((up - down) / 2e-6).nan_to_num(0, 0, 0).slogdet().logabsdet
     agree = ((here - there).abs() <= _TOLERANCE + 1e-10 * here.abs()) | (here == there)
-    # Far out, values round onto their bounds, and the way back from them is lost.
-    negligible = here.maximum(there) < here.max() - 1e3
-    exact = tested.view.shapes is None
-    return bool(
-        (agree if exact else agree | negligible).all() and here.isfinite().sum() > count / 4
-    )
+    if tested.view.shapes is not None:
+        # Far out, values round onto their bounds, and the way back from them is lost.
+        agree |= here.maximum(there) < here.max() - _LOST
+    return bool(agree.all() and here.isfinite().sum() > count / 4)
 
 
 def generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry:

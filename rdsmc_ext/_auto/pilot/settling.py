@@ -102,7 +102,7 @@ class Settler:
         modes = start_warm_up(ledger.kept_from_others(), leading, mode)
         if modes.too_many_modes and ledger.pieces:
             return self._start_again(chains, as_visits)
-        if not (ledger.pieces or modes.too_many_modes):
+        if not ledger.pieces:
             if self._keeps_to_one_labelling(modes):
                 chains = folded(run, chains)
                 leading, mode = climb(run, folded(run, modes.chains))
@@ -190,8 +190,9 @@ class Settler:
         return piece.with_modes(piece.modes.only(piece.run, ~outside)), warm
 
     def _keeps_to_one_labelling(self, modes: Modes) -> bool:
-        """Looks for the symmetry of a large model, whose chains only come to rest in warm-up."""
-        if len(modes) == 1 or self.ledger.symmetry or not self._symmetry_tries:
+        """Looks for a symmetry that the tops did not show. Warm-up has brought the chains to rest."""
+        several = len(modes) > 1 or modes.too_many_modes
+        if not several or self.ledger.symmetry or not self._symmetry_tries:
             return False
         chains = modes.chains[modes.chains.log_mass.argsort(descending=True, stable=True)]
         if found := find_relabellings(self._run, chains):

@@ -16,7 +16,12 @@ from ..._settings import AIS, TemperedSMC
 from ..._smc.draws import Draws
 from ..._smc.steps import step_size_of
 from ..._smc.tempering import temper_back
-from ..._thresholds import LARGEST_ERROR, LARGEST_ERROR_AMONG_MANY_MODES, LARGEST_LEFT_OUT, NEGLIGIBLE_MASS
+from ..._thresholds import (
+    LARGEST_ERROR,
+    LARGEST_ERROR_AMONG_MANY_MODES,
+    LARGEST_LEFT_OUT,
+    NEGLIGIBLE_MASS,
+)
 from ..._weights import normalised
 from ..fits.covering import covering
 from ..pilot.annealing import Annealing
@@ -27,7 +32,7 @@ Tensor = torch.Tensor
 
 _LONGEST_STAGE = 0.1  # in the path's length, where the gradient budget allows
 _BUDGETS = 4  # it runs only on hard targets, so it may spend this many times the gradient budget
-_MOST_BUDGETS = 32  # likewise, where the error would otherwise be too large to trust
+_MOST_BUDGETS = 24  # likewise, where the error would otherwise be too large to trust
 _PEAK_LEVELS = 64  # of the annealing that weighs a peak
 _DEFENSIVE = 0.125  # the old start's share of the new one, for modes that the trial run lost
 
