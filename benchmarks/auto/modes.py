@@ -27,7 +27,8 @@ from rdsmc_ext._auto.pilot import following
 from rdsmc_ext._auto.pilot.settling import Settler
 
 from ..common import chosen, parser, table
-from ..targets import mixtures, walls
+from ..targets import latent, mixtures, walls
+from ..targets.standard import Case
 
 Outcome = tuple[rdsmc_ext.Result, float]  # and the true log Z
 
@@ -43,6 +44,14 @@ def _model(
         return rdsmc_ext.sample(
             model.likelihood, prior=model.prior, seed=seed, **options
         ), model.log_z
+
+    return solve
+
+
+def _case(make: Callable[..., Case], **options: Any) -> Callable[[int], Outcome]:
+    def solve(seed: int) -> Outcome:
+        case = make(np.random.default_rng(seed))
+        return rdsmc_ext.sample(case.target, dim=case.dim, seed=seed, **options), case.log_z
 
     return solve
 
@@ -151,12 +160,17 @@ KINDS: dict[str, Callable[[int], Outcome]] = {
     "prior against data": _model(mixtures.prior_against_data),
     "labellings": _labellings,
     "weighted labellings": _model(mixtures.weighted_mixture, 4, 1000),
+    "spare component": _model(mixtures.spare_component),
+    "wide mixture": _model(mixtures.wide_mixture),
     "network": _model(mixtures.small_network),
     "refit": _refit,
     "centred schools": _model(mixtures.centred_schools),
     "centred schools in PyMC": functools.partial(_schools_in, "PyMC"),
     "centred schools in NumPyro": functools.partial(_schools_in, "NumPyro"),
     "horseshoe to 0.005": _model(walls.centred_horseshoe, tolerance=0.005),
+    "many scales": _case(latent.many_scales),
+    "smooth series": _case(latent.smooth_series),
+    "intrinsic series": _case(latent.intrinsic_series, dtype=torch.float64),
     "wall": _wall,
     "steps": _model(walls.step_changes),
     "NumPy refit": functools.partial(_refit, numpy=True),

@@ -258,6 +258,61 @@ def weighted_mixture(random: Generator, components: int, rows: int) -> Model:
     return Model(likelihood, prior, one + math.lgamma(components + 1))
 
 
+def _mixture_of(y: np.ndarray, components: int, spread: float, log_z: float) -> Model:
+    """Unit normals around unknown centres, with unknown weights. The rows of y are points."""
+    seen = torch.tensor(y)
+
+    def likelihood(mu: Tensor, weight: Tensor) -> Tensor:
+        return (normal(seen[:, None].to(mu), mu) + weight.log()).logsumexp(1)
+
+    prior = {
+        "mu": D.Normal(torch.zeros(components, y.shape[1]), spread),
+        "weight": D.Dirichlet(torch.ones(components)),
+    }
+    constant = math.lgamma(components) - math.lgamma(components + len(y))
+    return Model(likelihood, prior, log_z + constant)
+
+
+def _log_mass_of_a_cluster(y: np.ndarray, spread: float) -> float:
+    """That these points share a component, with its centre and weight integrated out."""
+    count, dim = y.shape
+    shrinkage = 1 + count * spread**2
+    squares = np.square(y).sum() - spread**2 * np.square(y.sum(0)).sum() / shrinkage
+    log_det = dim * (count * LOG_2PI + math.log(shrinkage))
+    return math.lgamma(count + 1) - float(squares + log_det) / 2
+
+
+def spare_component(random: Generator, components: int = 4, rows: int = 12) -> Model:
+    """A mixture with one component more than there are clusters. It may be empty, or share any.
+
+    The truth sums over every way to deal the rows to the components, one component at a time.
+    """
+    centres = 1.5 * _clusters(random, components - 1)
+    y = (centres[np.arange(rows) % len(centres)] + random.normal(size=rows))[:, None]
+    spread = 10.0
+    subsets = np.arange(1 << rows)
+    members = (subsets[:, None] >> np.arange(rows) & 1).astype(bool)
+    one = np.array([_log_mass_of_a_cluster(y[own], spread) for own in members])
+    earlier, latest = np.nonzero(subsets[:, None] & subsets == 0)
+    dealt = one
+    for _ in range(components - 1):
+        terms = dealt[earlier] + one[latest]
+        dealt = np.full(len(subsets), -np.inf)
+        np.logaddexp.at(dealt, earlier | latest, terms)
+    return _mixture_of(y, components, spread, float(dealt[-1]))
+
+
+def wide_mixture(random: Generator, components: int = 3, dim: int = 90) -> Model:
+    """Clusters in so many dimensions that only the parameters' shapes can show their symmetry.
+
+    They lie so far apart that each row's cluster is certain.
+    """
+    clusters = [random.normal(size=dim) + random.normal(size=(8, dim)) for _ in range(components)]
+    one_labelling = sum(_log_mass_of_a_cluster(own, 1.0) for own in clusters)
+    log_z = one_labelling + math.lgamma(components + 1)
+    return _mixture_of(np.concatenate(clusters), components, 1.0, log_z)
+
+
 def small_network(random: Generator, units: int = 3, rows: int = 2000) -> Model:
     """A layer of tanh units. They can change places, and each can change its sign."""
     inputs = torch.tensor(random.normal(size=(rows, units)))

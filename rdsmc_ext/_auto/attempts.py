@@ -24,6 +24,7 @@ from .._runtime.run import Run
 from .._settings import RDSMC, ImportanceSampling
 from .._smc.draws import Draws
 from .._storage.trees import copied
+from .._thresholds import LARGEST_R_HAT
 from .batches import Batch, repeat_to_tolerance
 from .cross_checks import of_the_search, with_another_estimate
 from .findings import Findings, PilotRun
@@ -118,6 +119,9 @@ def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_f
     draws = run.density.coordinates.from_samples(so_far.result.draws(56).double())
     init = torch.cat([so_far.plan.peak.expand(8, -1), draws]).to(run.device)
     findings = replace(Findings.none(run), scale=before.scale)
+    # Chains that wander between the cells of a symmetry hardly move if they are held to one.
+    unmixed = not (before.r_hat or 1) <= LARGEST_R_HAT
+    findings.may_fold = not (unmixed and before.partition and before.partition.symmetry)
     if not (so_far.plan.pieces or before.too_many_modes):
         findings.earlier_fit = so_far.plan.method.reference.to(run.device)
     pilot = PilotRun(run.with_effort(_MORE_EFFORT), findings)

@@ -32,6 +32,7 @@ class Findings:
     earlier_fit: Reference | None = None  # of the attempt before, if that had one mode
     refit: bool = False  # half of the chains start at the draws of an earlier, reliable result
     least_log_z: float = -math.inf  # a lower bound, from the modes that were met
+    may_fold: bool = True  # whether to look for a symmetry
     symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
 
     @classmethod

@@ -1,7 +1,8 @@
 """Finds the relabellings of a model from the shapes of its parameters.
 
 orbits.py compares the tops of modes. A topic model has too many dimensions for that, and a mixture with
-a spare component has ridges for tops. But a label is an index along every axis of one length, which leaves few guesses to try.
+a spare component has ridges for tops. But a label is an index along every axis of one length, which
+leaves few guesses to try.
 """
 
 from __future__ import annotations

@@ -35,8 +35,9 @@ def run_until_mixed(
 ) -> tuple[Trace, int] | None:
     """Goes on after a `trace` of `count` moves. It returns a trace that has mixed and its thinning.
 
-    No run takes more gradients than are `allowed`. The excess R-hat^2 - 1 falls as one over a run's length if chains diffuse. So each run predicts the
-    length that would do, and among separate modes that soon becomes too long.
+    The excess R-hat^2 - 1 falls as one over a run's length if chains diffuse. So each run predicts the
+    length that would do, and among separate modes that soon becomes too long. None takes more gradients
+    than are `allowed`.
     """
     z = _ends_of_some(trace)
     gradients = min(_MOST_BUDGETS * modes.budget(run), run.meter.left / 8, allowed)

@@ -69,7 +69,8 @@ def explore_and_fit(
     fit_map = (
         _map_of(given) if given else functools.partial(map_that_repays, run, anneal != "never")
     )
-    ledger, smallest_peak = find_modes(run, init, fit_map, may_fold=given is None)
+    may_fold = given is None and run.findings.may_fold
+    ledger, smallest_peak = find_modes(run, init, fit_map, may_fold)
 
     several = len(ledger.pieces) > 1 or ledger.symmetry is not None
     partition = _partition(run, ledger.pieces)

@@ -229,7 +229,7 @@ def _without_stragglers(run: PilotRun, modes: Modes, mode: Tensor) -> Modes:
     Most such are chains on their way down a ridge. Their mass is then so overrated that they would be
     solved first. `mode` is that of each chain, from which these modes were made.
     """
-    if modes.too_many_modes:
+    if modes.too_many_modes:  # which all count as one
         return modes
     visits = mode[mode >= 0].bincount(minlength=len(modes))
     lone = (visits <= FEW_VISITS) & (visits.max() > _OUTNUMBERED * FEW_VISITS)

@@ -16,12 +16,7 @@ from ..._settings import AIS, TemperedSMC
 from ..._smc.draws import Draws
 from ..._smc.steps import step_size_of
 from ..._smc.tempering import temper_back
-from ..._thresholds import (
-    LARGEST_ERROR,
-    LARGEST_ERROR_AMONG_MANY_MODES,
-    LARGEST_LEFT_OUT,
-    NEGLIGIBLE_MASS,
-)
+from ..._thresholds import LARGEST_ERROR, LARGEST_LEFT_OUT, NEGLIGIBLE_MASS
 from ..._weights import normalised
 from ..fits.covering import covering
 from ..pilot.annealing import Annealing
@@ -48,8 +43,7 @@ def tune_tempering(
         reference = _leaning_start(run, settings.reference, trial_run(run, settings).draws)
         settings = replace(settings, reference=reference)
     trial = trial_run(run, settings)
-    crowd = annealing.too_many_modes and not annealing.fluid
-    settings = settings._filled(stage_ess=_stage_ess(run, settings, trial, crowd))
+    settings = settings._filled(stage_ess=_stage_ess(run, settings, trial, annealing.fluid))
     assert settings.stage_ess and settings.max_stages
     stages = math.ceil(trial.barriers[-1] / math.sqrt(-math.log(settings.stage_ess)) - 1e-6)
     schedule = trial.evenly(min(settings.max_stages, max(1, stages)))
@@ -89,7 +83,7 @@ def without_light_peaks(run: Run, annealing: Annealing) -> Annealing:
     log_masses = run.kernels.ais(annealing.reference.inner_proposal(label), path, 16).log_mean
     # In a fluid, most peaks are only places that chains pass through.
     least = math.log(LARGEST_LEFT_OUT) if annealing.fluid else -NEGLIGIBLE_MASS
-    light = log_masses.isfinite() & (log_masses < log_z + least)  # else it could not be weighed
+    light = log_masses.isfinite() & (log_masses < log_z + least)  # one that cannot be weighed stays
     return only(components[~light | (components == 0)])
 
 
@@ -112,21 +106,15 @@ def _leaning_start(run: Run, reference: Reference, draws: Draws) -> Reference:
     return through(reference.transport, covering(torch.cat([y, ends]), weights))
 
 
-def _stage_ess(run: Run, settings: TemperedSMC | AIS, trial: TrialRun, crowd: bool) -> float:
-    """Spends more than usual where that is all that it takes to pass the verdict.
-
-    It allows less error in a `crowd`, whose modes are too many to list and do not mix.
-    """
+def _stage_ess(run: Run, settings: TemperedSMC | AIS, trial: TrialRun, fluid: bool) -> float:
     assert settings.moves and settings.leapfrogs
     length = trial.barriers[-1]
-    needed = trial.stages_needed * (2 if isinstance(settings, AIS) else 1)
+    margin = 2 if isinstance(settings, AIS) else 1
+    wanted = max(margin * trial.stages_needed, length / _LONGEST_STAGE)
     each = USUAL_COUNT * (1 + settings.moves * settings.leapfrogs)
     in_a_budget = gradient_budget(run, settings.reference) / each
     affordable = max(length / 0.5, _BUDGETS * in_a_budget)
-    most = _MOST_BUDGETS * in_a_budget
-    allowed = LARGEST_ERROR_AMONG_MANY_MODES if crowd else LARGEST_ERROR
-    just_enough = needed / (USUAL_COUNT * allowed**2)
-    if affordable < 2 * just_enough and just_enough < most:
-        affordable = max(affordable, min(4 * just_enough, most))
-    stages = max(1, min(max(needed, length / _LONGEST_STAGE), affordable))
-    return min(1 - 1e-9, math.exp(-((length / stages) ** 2)))
+    if fluid:  # more stages are then all that it takes to pass the verdict
+        enough = margin * trial.stages_needed / (USUAL_COUNT * (LARGEST_ERROR / 2) ** 2)
+        affordable = max(affordable, min(enough, _MOST_BUDGETS * in_a_budget))
+    return min(1 - 1e-9, math.exp(-((length / max(1, min(wanted, affordable))) ** 2)))
