@@ -9,9 +9,15 @@ from helpers import assert_log_z, assert_within
 import rdsmc_ext
 from benchmarks.targets import literature
 from rdsmc_ext._auto.fits.covering import covering
+from rdsmc_ext._auto.pilot.annealing import Annealing
+from rdsmc_ext._auto.tuning.tempering import without_light_peaks
+from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics import verdict
+from rdsmc_ext._references.mixture import Mixture
 from rdsmc_ext._runtime import budget
+from rdsmc_ext._runtime.run import Run
 from rdsmc_ext._smc.draws import Draws
+from rdsmc_ext._smc.steps import jittered
 
 
 def checks_of(result):
@@ -55,6 +61,17 @@ def test_a_broad_start_takes_no_correlations_from_chains_that_hardly_moved(link)
     )
     x = (places + 0.3 * torch.randn(64, 50, 30, generator=source)).flatten(0, 1).double()
     assert covering(x, x.new_ones(len(x))).dense == (link > 0)
+
+
+def test_a_peak_is_dropped_from_a_broad_start_only_if_it_is_shown_to_be_light():
+    def target(x):
+        return (-x.square().sum(1) / 2).where(x[:, 0] < 20, math.nan)
+
+    run = Run(bind(target, 2, backend="stepwise", dtype=torch.float64), 0).with_effort(0.01)
+    means = run.zeros(1).new_tensor([[0, 0], [-12, 0], [50, 0]])
+    start = Mixture.of(means, means.new_tensor([[2], [0.01], [0.01]]).expand(3, 2), means[:, 1] + 1)
+    annealing = Annealing(start, jittered(0.01, 1), means[:1, 1] + 1, too_many_modes=True)
+    assert without_light_peaks(run, annealing).reference.means[:, 0].tolist() == [0, 50]
 
 
 @pytest.mark.slow

@@ -12,10 +12,16 @@ import rdsmc_ext
 from benchmarks.auto import modes
 from benchmarks.targets import mixtures
 from benchmarks.targets.hard_targets import normal
-from rdsmc_ext._auto.pilot import exploration, orbits, settling
+from rdsmc_ext._auto.chains.explorers import start_at
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.pilot import exploration, orbits, search, settling
+from rdsmc_ext._auto.pilot.labels import find_relabellings
+from rdsmc_ext._binding import bind
 from rdsmc_ext._references import mixture
 from rdsmc_ext._references.partition import Partition
 from rdsmc_ext._references.symmetry import Symmetry, View
+from rdsmc_ext._runtime import budget
+from rdsmc_ext._runtime.run import Run
 from rdsmc_ext._target.coordinates import Coordinates
 
 slow = pytest.mark.slow
@@ -114,10 +120,10 @@ def test_a_mode_that_few_chains_reached_is_held_against_the_run(monkeypatch):
         left = chains[(chains.x[:, 0] + 9).abs() < 1]
         return chains[(chains.x[:, 0] - 9).abs() < 1] + left[:1]
 
-    search = exploration.search_for_peaks
+    peaks = exploration.search_for_peaks
     monkeypatch.setattr(exploration, "_fresh_chains", one_on_the_left)
     monkeypatch.setattr(exploration, "among_modes", lambda run, _: fresh(run, None)[:0])
-    monkeypatch.setattr(exploration, "search_for_peaks", lambda *a: (search(*a)[0][:0], 1e-6))
+    monkeypatch.setattr(exploration, "search_for_peaks", lambda *a: (peaks(*a)[0][:0], 1e-6))
     target = Mixture(((-9.0, 0.0), (9.0, 0.0)))
     method = rdsmc_ext.RDSMC(effort=0.05)
     result = rdsmc_ext.sample(target, method=method, seed=0)
@@ -136,6 +142,41 @@ def test_all_labellings_cost_about_one(components):
     assert "symmetric copies" in repr(result.method.reference)
     assert_log_z(result, model.log_z)
     assert_share(result, result.params["mu"].argmax(1) == 0, 1 / components)
+
+
+@slow
+def test_the_labellings_of_a_large_model_are_found_from_its_shapes():
+    model = mixtures.wide_mixture(np.random.default_rng(0))
+    result = rdsmc_ext.sample(model.likelihood, prior=model.prior, seed=0)
+    assert result.reliable and "6 symmetric copies" in repr(result.method.reference)
+    assert_log_z(result, model.log_z)
+    assert_share(result, result.params["mu"][..., 0].argmax(1) == 0, 1 / 3)
+
+
+@pytest.mark.parametrize(("lean", "order"), [(0.0, 24), (0.002, None)])
+def test_labels_are_exchanged_along_every_axis_of_their_length(lean, order):
+    """As in a hidden Markov model. A slight preference among the labels is no symmetry."""
+
+    def likelihood(means, moves):
+        return (moves * means * means[:, None].sin()).sum() + lean * means[0]
+
+    prior = {
+        "means": torch.distributions.Normal(torch.zeros(4), 1.0),
+        "moves": torch.distributions.Dirichlet(torch.ones(4, 4)),
+    }
+    run = PilotRun(Run(bind(likelihood, prior=prior, backend="eager", dtype=torch.float64), 0))
+    found = find_relabellings(run, start_at(run, run.random.normal(8, 16), run.zeros(1) + 0.1))
+    assert (found and found.order) == order
+
+
+@slow
+def test_a_symmetry_that_keeps_chains_from_mixing_is_given_up(monkeypatch):
+    monkeypatch.setattr(budget, "INSTRUCTIONS", 1e10)
+    monkeypatch.setattr(search, "_INSTRUCTIONS", 1e9)
+    model = mixtures.spare_component(np.random.default_rng(1))
+    result = rdsmc_ext.sample(model.likelihood, prior=model.prior, seed=0)
+    assert result.reliable
+    assert_log_z(result, model.log_z, 0.04)
 
 
 def test_modes_that_are_only_nearly_symmetric_are_weighed_one_by_one():

@@ -24,6 +24,7 @@ from rdsmc_ext._auto.pilot.grouping import pull_in_from_tails
 from rdsmc_ext._auto.pilot.maps import Map
 from rdsmc_ext._auto.pilot.warmup import warm_up
 from rdsmc_ext._binding import bind
+from rdsmc_ext._diagnostics import verdict
 from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
 from rdsmc_ext._references import mixture
 from rdsmc_ext._runtime import budget
@@ -164,10 +165,14 @@ def test_pooling_keeps_the_weights_of_unlike_modes():
 
 
 @pytest.mark.filterwarnings("ignore:Unreliable")
-def test_a_mode_that_another_piece_takes_and_never_samples_is_held_against_the_run(monkeypatch):
+@pytest.mark.parametrize("r_hat", [1.0, 2.0, math.nan])
+def test_a_mode_that_another_piece_takes_and_never_samples_is_held_against_the_run(
+    monkeypatch, r_hat
+):
     partition = pilot._partition
 
     def greedy(run, pieces):
+        pieces[1].modes.r_hats.fill_(r_hat)
         found = partition(run, pieces)
         return replace(found, log_scales=[1e4, *found.log_scales[1:]])
 
@@ -177,6 +182,21 @@ def test_a_mode_that_another_piece_takes_and_never_samples_is_held_against_the_r
     monkeypatch.setattr(pilot, "_partition", greedy)
     result = rdsmc_ext.sample(target, 256, dim=4, method=RDSMC(effort=0.1), seed=0)
     assert "ledger" in [check.name for check in result.checks if not check.passed]
+
+
+@pytest.mark.parametrize("wall", [False, True])
+def test_lone_draws_are_not_evaluated_twice_unless_a_wall_is_near(monkeypatch, wall):
+    def target(x):
+        return normal(x, 3.0).where((x[:, 0] > 0.5) | (not wall), -math.inf)
+
+    seen = []
+    inside = verdict._inside_the_support
+    monkeypatch.setattr(verdict, "_inside_the_support", lambda *a: seen.append(a[1]) or inside(*a))
+    rdsmc_ext.sample(target, dim=3, method=RDSMC(T=1, M=1, estimator="is", effort=0.05), seed=0)
+    (draws,) = seen
+    assert (draws.values is None) == wall
+    if not wall:
+        torch.testing.assert_close(draws.values, target(draws.x), rtol=0, atol=1e-4)
 
 
 def test_necks_that_lie_along_no_axis():

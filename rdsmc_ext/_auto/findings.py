@@ -18,6 +18,8 @@ from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
+_OUT_OF_SIGHT = 1e6  # nats, which no volume makes up for
+
 
 @dataclass
 class Findings:
@@ -42,6 +44,10 @@ class Findings:
     def note_fit(self, fit: Reference, least_log_z: float) -> None:
         if self.rough_fit is None or least_log_z >= self.rough_fit[1]:
             self.rough_fit = (fit, least_log_z)
+
+    def in_sight(self, values: Tensor) -> Tensor:
+        """Which log densities are near enough to the highest to be worth a costly second look."""
+        return values >= self.highest_value - _OUT_OF_SIGHT
 
     def note(self, x: Tensor, values: Tensor) -> None:
         """Keeps the highest of these points, if it is the highest so far."""

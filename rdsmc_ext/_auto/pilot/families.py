@@ -78,7 +78,8 @@ def finish_warm_up(run: PilotRun, modes: Modes, share: float = _FIRST_WARM_UP) -
 def advance(run: PilotRun, chains: Chains, level: float = -math.inf, **moves: Any) -> Chains:
     """One launch, after which it checks that the chains have not climbed noise or run away."""
     chains = explore(run, chains, MOVES, **moves)
-    check_for_noise(run, chains.x, chains.value)
+    if len(high := chains[run.findings.in_sight(chains.value)]):
+        check_for_noise(run, high.x, high.value)
     check_chains(run, chains, level)
     return folded(run, chains)
 

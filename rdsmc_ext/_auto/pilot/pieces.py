@@ -260,7 +260,9 @@ class Piece:
             clear[rows] = _no_valley(run, chains.x[rows], self.to_target(nearest[rows]))
         if self.map and self.map.top:
             beyond = y[:, : len(self.map.hyperparameters)].abs().amax(1) > _MAPPED
-            for row in (beyond & ~clear).nonzero()[:, 0].tolist():
+            for row in (
+                (beyond & ~clear & run.findings.in_sight(chains.value)).nonzero()[:, 0].tolist()
+            ):
                 clear[row] = leads_to(run, self.map.top, chains.x[row], chains.width[row])
         return clear
 

@@ -1,0 +1,93 @@
+"""Chains that are slow, stuck or far behind, which must neither cost a solution nor go unseen."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_log_z
+
+import rdsmc_ext
+from benchmarks.targets import latent
+from benchmarks.targets.hard_targets import normal
+from rdsmc_ext._auto.chains.explorers import start_at
+from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.pilot import families, long_runs, settling, warmup
+from rdsmc_ext._binding import bind
+from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
+from rdsmc_ext._runtime.precision import StartAgain
+from rdsmc_ext._runtime.run import Run
+
+
+def noise(*shape):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+def trace_of(z):
+    usual = torch.full(z.shape[:2], 0.8)
+    return Trace(-z.square().sum(3) / 2, z, -z, usual, usual)
+
+
+@pytest.mark.slow
+def test_a_chain_far_up_a_ridge_is_followed_down_and_not_solved(monkeypatch):
+    groups = 12
+    case = latent.many_scales(np.random.default_rng(0), groups)
+    climb, add = settling.climb, settling.Settler._add
+    solved = []
+
+    def with_a_straggler(run, chains, *look):
+        leading, mode = climb(run, chains, *look)
+        if solved:
+            return leading, mode
+        x = leading.x[:1].clone()
+        x[:, :groups] += 4
+        x[:, groups:] *= math.exp(-4)
+        straggler = start_at(run, x, run.zeros(1) + 0.01)
+        return leading + straggler, torch.cat([mode, mode.max()[None] + 1])
+
+    def counted(settler, modes):
+        solved.append(modes.x[..., :groups].mean((1, 2, 3)))
+        return add(settler, modes)
+
+    monkeypatch.setattr(settling, "climb", with_a_straggler)
+    monkeypatch.setattr(settling.Settler, "_add", counted)
+    result = rdsmc_ext.sample(case.target, dim=case.dim, seed=0)
+    assert (result.reliable, result.discarded) == (True, [])
+    assert torch.cat(solved).max() < 0  # the mean log scale
+    assert_log_z(result, case.log_z)
+
+
+@pytest.mark.parametrize(("slow_directions", "splits"), [(1, True), (6, False)])
+def test_chains_are_split_only_if_that_is_why_they_do_not_mix(slow_directions, splits):
+    z = noise(1, 64, 32, 6)
+    sides = torch.arange(64)[:, None] >> torch.arange(slow_directions) & 1
+    z[..., :slow_directions] += 1.5 * (2 * sides[:, None] - 1)
+    trace = trace_of(z)
+    by_the_first = torch.arange(64).view(32, 2).T
+    r_hat = split_r_hat(trace, z.new_ones(1))
+    assert warmup._mix_better(trace, by_the_first, r_hat) == splits
+
+
+def test_the_test_for_a_fluid_takes_the_one_chain_that_is_caught():
+    z = noise(1, 512, 32, 50)
+    z[0, 301, :, 17] += 3
+    ends = long_runs._ends_of_some(trace_of(z))
+    assert len(ends[0].unique(dim=0)) == 32
+    assert (ends[0] == z[0, 301, -1]).all(1).any()
+
+
+@pytest.mark.parametrize("mass_is_known", [True, False])
+def test_noise_far_below_the_mass_does_not_start_the_run_again(mass_is_known):
+    """Far down a neck, a difference of neighbouring numbers decides the value."""
+
+    def target(x):
+        return normal(x[:, 1:].diff(), 0.0, x[:, :1]) + normal(x)
+
+    run = PilotRun(Run(bind(target, 3, backend="stepwise", dtype=torch.float64), 0))
+    deep = start_at(run, run.zeros(1).new_tensor([[-70, 1, 1 + 2**-52]]), run.zeros(1) + 1e-30)
+    if mass_is_known:
+        run.values(run.zeros(1, 3))
+        assert families.advance(run, deep).value < -1e20
+    else:
+        with pytest.raises(StartAgain):
+            families.advance(run, deep)
