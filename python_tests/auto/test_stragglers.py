@@ -1,6 +1,7 @@
 """Chains that are slow, stuck or far behind, which must neither cost a solution nor go unseen."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,8 @@ from benchmarks.targets import latent
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext._auto.chains.explorers import start_at
 from rdsmc_ext._auto.findings import PilotRun
-from rdsmc_ext._auto.pilot import families, long_runs, settling, warmup
+from rdsmc_ext._auto.pilot import families, following, long_runs, settling, warmup
+from rdsmc_ext._auto.pilot.modes import Modes
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
 from rdsmc_ext._runtime.precision import StartAgain
@@ -28,32 +30,48 @@ def trace_of(z):
     return Trace(-z.square().sum(3) / 2, z, -z, usual, usual)
 
 
+def two_humps():
+    """A run, and chains of which the last is alone in the second hump."""
+
+    def target(x):
+        return torch.logaddexp(normal(x), normal(x, 20.0))
+
+    run = PilotRun(Run(bind(target, 2, backend="stepwise", dtype=torch.float64), 0))
+    x = noise(33, 2)
+    x[-1] += 20
+    return run, start_at(run, x, run.zeros(1) + 5)
+
+
+@pytest.mark.parametrize(("divergence", "kept"), [(0.1, 2), (50.0, 1), (math.nan, 1)])
+def test_a_lone_chain_waits_its_turn_unless_its_mode_is_easy(divergence, kept):
+    run, chains = two_humps()
+    mode = (chains.x[:, 0] > 10).long()
+    modes = replace(Modes.of(run, chains, mode), divergences=run.zeros(2) + divergence)
+    first = settling._without_stragglers(run, modes, mode)
+    assert len(first) == kept and first.x[0].abs().max() < 5
+    assert len(first.set_aside) == 2  # so the ledger will ask for the other again
+
+
+@pytest.mark.parametrize(("cost_of_solving", "waiting"), [(1e4, 1), (1e6, 0)])
+def test_a_chain_is_followed_for_longer_where_solving_is_dear(
+    monkeypatch, cost_of_solving, waiting
+):
+    """This one seems to be at rest for eight runs, and then arrives."""
+    run, chains = two_humps()
+    settler = settling.Settler(run, lambda *_: None, may_fold=False)
+    settler.admit(chains[:-1], as_visits=True)
+    assert settler.ledger.cost_of_solving > 0
+    settler.ledger.cost_of_solving = cost_of_solving
+    places = iter([chains[-1:]] * 8 + [chains[:1]])
+    monkeypatch.setattr(following, "run_on", lambda *_: next(places))
+    assert len(following.follow(settler.ledger, chains[-1:], as_visits=True)) == waiting
+
+
 @pytest.mark.slow
-def test_a_chain_far_up_a_ridge_is_followed_down_and_not_solved(monkeypatch):
-    groups = 12
-    case = latent.many_scales(np.random.default_rng(0), groups)
-    climb, add = settling.climb, settling.Settler._add
-    solved = []
-
-    def with_a_straggler(run, chains, *look):
-        leading, mode = climb(run, chains, *look)
-        if solved:
-            return leading, mode
-        x = leading.x[:1].clone()
-        x[:, :groups] += 4
-        x[:, groups:] *= math.exp(-4)
-        straggler = start_at(run, x, run.zeros(1) + 0.01)
-        return leading + straggler, torch.cat([mode, mode.max()[None] + 1])
-
-    def counted(settler, modes):
-        solved.append(modes.x[..., :groups].mean((1, 2, 3)))
-        return add(settler, modes)
-
-    monkeypatch.setattr(settling, "climb", with_a_straggler)
-    monkeypatch.setattr(settling.Settler, "_add", counted)
+def test_more_scales_than_a_map_takes():
+    case = latent.many_scales(np.random.default_rng(0))
     result = rdsmc_ext.sample(case.target, dim=case.dim, seed=0)
     assert (result.reliable, result.discarded) == (True, [])
-    assert torch.cat(solved).max() < 0  # the mean log scale
     assert_log_z(result, case.log_z)
 
 
@@ -77,7 +95,7 @@ def test_the_test_for_a_fluid_takes_the_one_chain_that_is_caught():
 
 
 @pytest.mark.parametrize("mass_is_known", [True, False])
-def test_noise_far_below_the_mass_does_not_start_the_run_again(mass_is_known):
+def test_noise_far_below_the_mass_does_not_start_the_run_again(monkeypatch, mass_is_known):
     """Far down a neck, a difference of neighbouring numbers decides the value."""
 
     def target(x):
@@ -85,6 +103,7 @@ def test_noise_far_below_the_mass_does_not_start_the_run_again(mass_is_known):
 
     run = PilotRun(Run(bind(target, 3, backend="stepwise", dtype=torch.float64), 0))
     deep = start_at(run, run.zeros(1).new_tensor([[-70, 1, 1 + 2**-52]]), run.zeros(1) + 1e-30)
+    monkeypatch.setattr(families, "explore", lambda _, chains, *moves: chains)
     if mass_is_known:
         run.values(run.zeros(1, 3))
         assert families.advance(run, deep).value < -1e20
