@@ -90,7 +90,7 @@ class Bennett:
         """log Z, the modes' shares of Z, and the error, given their shares of the reference."""
         log_z = np.logaddexp.reduce(self.log_means + log_shares)
         shares = np.exp(self.log_means + log_shares - log_z)
-        return float(log_z), shares, float(np.linalg.norm(shares * self.errors))
+        return float(log_z), shares, math.hypot(*(shares * self.errors))
 
 
 def bennett(
