@@ -26,8 +26,11 @@ _COST_OF_ANOTHER_ATTEMPT = 3  # times the gradients so far
 _LONGEST_RUN = 1 << 14  # moves in one launch
 
 
-def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
-    """Runs the chains with frozen moves, until they mix or have spent the gradient budget."""
+def draw(run: PilotRun, modes: Modes, mapped: bool) -> tuple[ChainDraws, Moves]:
+    """Runs the chains with frozen moves, until they mix or have spent the gradient budget.
+
+    They are `mapped` if they run in the coordinates of a transport.
+    """
     moves, z = tune_moves(run, modes)
     chains = len(modes.chains)
     if not run.density.gradient_free:
@@ -64,10 +67,12 @@ def draw(run: PilotRun, modes: Modes) -> tuple[ChainDraws, Moves]:
         wanted *= min(6, 1.5 * _shortfall(r_hat))
         if trace.held.any():
             used = jittered(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
-    # A second attempt may find a better map or metric. So the first goes on only while that is cheaper.
+    # A second attempt may find a better map, or fewer pieces. Where the target has neither, the first
+    # goes on for as long as that is cheaper.
     last_chance = modes.too_many_modes or run.effort > 1
+    whole_and_plain = run.log_share is None and not mapped
     allowed = math.inf if last_chance else _COST_OF_ANOTHER_ATTEMPT * run.counts.calls
-    persists = modes.too_many_modes or r_hat > LARGEST_R_HAT
+    persists = modes.too_many_modes or (r_hat > LARGEST_R_HAT and (last_chance or whole_and_plain))
     mixed = run_until_mixed(run, modes, trace, used, spent, allowed) if persists else None
     if mixed:
         trace, thin = mixed

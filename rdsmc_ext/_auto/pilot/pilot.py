@@ -145,7 +145,7 @@ def _solve(
     """Draws from a piece by MCMC, and chooses its reference and its annealing path."""
     modes = piece.modes
     inner = run.through(piece.transport)
-    draws, moves = draw(inner, modes)
+    draws, moves = draw(inner, modes, mapped=piece.transport is not None)
     base = _broad_start(inner, modes, draws) if modes.too_many_modes else modes.gaussians
     draws = replace(draws, x=piece.to_target(draws.x.flatten(0, 2)).view(draws.x.shape))
     reference = through(piece.transport, base)
