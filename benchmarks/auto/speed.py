@@ -156,7 +156,7 @@ def _nutpie(name: str, size: float) -> tuple[float, float]:
         sampler.cancel()
         return math.inf, math.nan
     seconds = time.process_time() - start
-    return seconds, float(arviz.rhat(trace.posterior).to_array().max())
+    return seconds, max(float(each.max()) for each in arviz.rhat(trace.posterior).values())
 
 
 def _beside_nutpie(only: list[str] | None, size: float) -> Iterator[list[Any]]:
