@@ -60,7 +60,8 @@ def _search(run: PilotRun, init: Tensor | None, settler: Settler) -> tuple[Ledge
         if not searched or (listed > searched and affordable):
             known = _known(ledger)
             chains, smallest_peak = search_for_peaks(run, known, first.x)
-            chains = chains[~known.holds(chains.x, chains.value)]
+            if len(chains) > run.target.backend.at_once:  # or else fewer would take as long
+                chains = chains[~known.holds(chains.x, chains.value)]
             settler.admit(ledger.unexplained(run_on(ledger, chains)), as_visits=True)
             paid = known if ledger.pieces != pieces else paid
             searched = listed
