@@ -67,8 +67,8 @@ def draw(run: PilotRun, modes: Modes, mapped: bool) -> tuple[ChainDraws, Moves]:
         wanted *= min(6, 1.5 * _shortfall(r_hat))
         if trace.held.any():
             used = jittered(used.step / 2, min(2 * used.leapfrogs, 4 * moves.leapfrogs))
-    # A second attempt may find a better map, or fewer pieces. Where the target has neither, the first
-    # goes on for as long as that is cheaper.
+    # A second attempt may find a better map, or fewer pieces. So the first goes on only for a target in
+    # one piece with no map, and for as long as that is cheaper than a second attempt.
     last_chance = modes.too_many_modes or run.effort > 1
     whole_and_plain = run.log_share is None and not mapped
     allowed = math.inf if last_chance else _COST_OF_ANOTHER_ATTEMPT * run.counts.calls

@@ -32,7 +32,7 @@ _SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its
 _LEVEL = 0.1  # nats between tops that could be images of each other
 _TESTS = 24  # points
 _FEWEST_TESTS = 9  # in a large model
-_LOST = 300.0  # nats below the highest of those points
+_LOST = 1e3  # nats below the highest of those points
 _TOLERANCE = 1e-4  # of the log density
 
 

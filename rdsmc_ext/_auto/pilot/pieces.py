@@ -260,9 +260,8 @@ class Piece:
             clear[rows] = _no_valley(run, chains.x[rows], self.to_target(nearest[rows]))
         if self.map and self.map.top:
             beyond = y[:, : len(self.map.hyperparameters)].abs().amax(1) > _MAPPED
-            for row in (
-                (beyond & ~clear & run.findings.in_sight(chains.value)).nonzero()[:, 0].tolist()
-            ):
+            doubtful = beyond & ~clear & run.findings.in_sight(chains.value)
+            for row in doubtful.nonzero()[:, 0].tolist():
                 clear[row] = leads_to(run, self.map.top, chains.x[row], chains.width[row])
         return clear
 

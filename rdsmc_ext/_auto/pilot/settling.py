@@ -233,7 +233,8 @@ def _without_stragglers(run: PilotRun, modes: Modes, mode: Tensor) -> Modes:
         return modes
     visits = mode[mode >= 0].bincount(minlength=len(modes))
     lone = (visits <= FEW_VISITS) & (visits.max() > _OUTNUMBERED * FEW_VISITS)
-    return modes.only(run, ~(lone & ~(modes.divergences <= run.dim)))
+    well_fitted = modes.divergences <= run.dim
+    return modes.only(run, well_fitted | ~lone)
 
 
 def _cells(run: PilotRun, piece: Piece) -> Tensor:
