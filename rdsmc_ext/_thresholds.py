@@ -47,6 +47,7 @@ MOST_HYPERPARAMETERS = 8  # each adds a dozen instructions to every coordinate o
 HYPERPARAMETER_RANGE = (
     7.0  # below the top of its marginal, which leaves a thousandth of the mass further out
 )
+ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a sparser one
 MOST_SHARED = 32  # coordinates that all the others follow, in a sparse map
 LARGEST_DENSE = 2048  # a dense metric takes d^3 work and d^2 memory: seconds and 32 MB here
 LARGEST_DENSE_MAP = 1024  # its fit takes dozens of factorisations, which is seconds here
@@ -90,3 +91,8 @@ LARGEST_ROUNDING = 0.1  # of the log density, which log Z inherits
 def typical_drop(dim: int) -> float:
     """How far below its peak a log-concave density's mass can lie."""
     return dim + 8 * math.sqrt(dim) + 8
+
+
+def equilibrium_rise(dim: int) -> float:
+    """The most that a chain's log density rises by chance."""
+    return 4 + 3 * math.sqrt(dim)

@@ -13,7 +13,7 @@ from benchmarks.auto import modes
 from benchmarks.auto.faults import MODELS
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext import RDSMC, Param
-from rdsmc_ext._runtime.precision import StartAgain, check_for_noise
+from rdsmc_ext._runtime.precision import NoiseCheck, StartAgain
 from rdsmc_ext._runtime.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:Using the slower")]
@@ -201,7 +201,8 @@ def test_a_difference_that_has_rounded_to_zero_is_noise():
     bound = rdsmc_ext.compile_target(target, 5, backend="stepwise", dtype=torch.float64)._bound
     run = Run(bound, 0)
     x = torch.tensor([[3.0, -5, 3, 3, 3], [3, -300, 3, 3, 3]], dtype=torch.float64)
-    check_for_noise(run, x[:1], run.values(x[:1]))
+    check = NoiseCheck()
+    check(run, x[:1], run.values(x[:1]))
     with pytest.raises(StartAgain):
-        check_for_noise(run, x, run.values(x))
+        check(run, x, run.values(x))
     assert Run(bound.sharpened(True), 0).values(x).tolist()[1] < 15 == run.values(x)[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -13,6 +13,7 @@ import torch
 from .._references.interface import Reference
 from .._references.symmetry import Symmetry
 from .._references.transported import base_of
+from .._runtime.precision import NoiseCheck
 from .._runtime.run import Run
 from .._target.transport import Transport
 
@@ -36,6 +37,7 @@ class Findings:
     least_log_z: float = -math.inf  # a lower bound, from the modes that were met
     may_fold: bool = True  # whether to look for a symmetry
     symmetry: Symmetry | None = None  # if there is one, the search keeps to its first cell
+    check_for_noise: NoiseCheck = field(default_factory=NoiseCheck)
 
     @classmethod
     def none(cls, run: Run) -> Findings:

@@ -84,7 +84,7 @@ class _Writer:
             for item in part
             if mode == "lane" and isinstance(item, Loop) and _worth_jamming(item)
         }
-        self._storage = storage = Storage(self._parts, self._copies, rolled.tape, mode, single)
+        self._storage = storage = Storage(self._parts, self._copies, rolled, mode, single)
         self._places = storage.places
         self._out = Emitted(scratch=storage.scratch + threads * storage.own)
         self._running: dict[Statement, str] = {}  # sums that a register holds for now

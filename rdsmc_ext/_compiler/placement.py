@@ -26,7 +26,7 @@ def from_ids(graph: Graph, ids: np.ndarray) -> Value:
     ids = ids[(*(slice(0, 1) if stride == 0 else slice(None) for stride in ids.strides), ...)]
     node = graph.owner(int(ids.min()))
     if int(ids.max()) >= node.first_id + node.size:
-        return _assemble(graph, ids).expand(shape)
+        return _from_several_nodes(graph, ids).expand(shape)
     positions = ids - node.first_id
     if (found := _affine(positions)) is not None:
         return Value(graph, node, ids.shape, found[1], found[0]).expand(shape)
@@ -37,6 +37,14 @@ def from_ids(graph: Graph, ids: np.ndarray) -> Value:
     source = Access(node, 0, row_major(extents), graph.table(positions))
     graph.write(Statement("copy", extents, Access(out.node, 0, row_major(extents)), (source,)))
     return out.expand(shape)
+
+
+def _from_several_nodes(graph: Graph, ids: np.ndarray) -> Value:
+    """Elements that repeat are put together once. A gather from those can join its reader's loop."""
+    distinct, places = np.unique(ids, return_inverse=True)
+    if len(distinct) <= _SPELT_OUT or 2 * len(distinct) > ids.size:
+        return _assemble(graph, ids)
+    return from_ids(graph, _assemble(graph, distinct).ids()[places.reshape(ids.shape)])
 
 
 def add_sparse(graph: Graph, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -110,11 +110,15 @@ class _Level:
                 if writer in self._rank:
                     self._users[writer].append((statement, access))
                     self._waits[statement] += 1
-        self._ready = [self._entry(s) for s in statements if not self._waits[s]]
+        self._early = [s for s in statements if self._holds_up_a_shorter_loop(s)]
+        early = set(self._early)
+        self._ready = [self._entry(s) for s in statements if not self._waits[s] and s not in early]
         heapq.heapify(self._ready)
 
     def run(self) -> list[Loop | Statement]:
-        groups: list[list[Statement]] = []
+        groups = [[statement] for statement in self._early]
+        for statement in self._early:
+            self._release(statement, set())
         while self._ready:
             if (kind := self._ready[0][0]) != _NO_LOOP:
                 groups.append(self._grow(kind))
@@ -122,6 +126,13 @@ class _Level:
                 groups.append([statement := self._statements[heapq.heappop(self._ready)[1]]])
                 self._release(statement, set())
         return [self._nest(group) for group in self._sunk(groups)]
+
+    def _holds_up_a_shorter_loop(self, statement: Statement) -> bool:
+        """Zeros that a shorter loop scatters into go first, or that loop would be cut in two."""
+        return not self._waits[statement] and any(
+            access is user.dest and access.table and self._entry(user) < self._entry(statement)
+            for user, access in self._users[statement]
+        )
 
     def _nest(self, group: list[Statement]) -> Loop | Statement:
         extent, split = self._entry(group[0])[0]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from dataclasses import dataclass, field
 from typing import Literal
 
 from .ir import GIVES_MASK, ROUTINES, SHARED_LOGS_FROM, Access, Node, Statement
+from .roll import Rolled
 from .schedule import Loop
 from .warp import is_common
 
@@ -26,6 +28,8 @@ class Place:
     size: int
     loops: tuple[Loop, ...]
     part: int | None  # None if several functions use it
+    first: int  # these two number the outermost loops and statements between which it is in use
+    last: int = 0
     dropped: list[tuple[int, int]] = field(default_factory=list)  # (stride, extent) of each loop
     scratch: int | None = None  # its offset in scratch memory, or None for a local variable
     own: bool = False  # whether that is the memory of one thread in a warp
@@ -46,13 +50,18 @@ class Storage:
         self,
         parts: list[list[Loop | Statement]],
         copies: dict[Loop, int],
-        tape: int,
+        rolled: Rolled,
         mode: Mode,
         single: bool,
     ) -> None:
         """`copies` says how many iterations of a loop run at once. The tape leads the scratch."""
         self.places: dict[Node, Place] = {}
-        self.scratch, self.own = tape, 0
+        self.scratch = self._tape = rolled.tape
+        self.own = 0
+        # Blocks do not run in the order of their text, and a warp's threads do not keep step.
+        self._reuses = rolled.calls is None and mode != "warp"
+        self._in_use: list[tuple[int, int, Place]] = []  # where each begins and ends
+        self._now = 0
         self._local = 0
         self._mode = mode
         self._single = single
@@ -63,6 +72,8 @@ class Storage:
 
     def _visit(self, items: list[Loop | Statement], loops: tuple[Loop, ...], part: int) -> None:
         for item in items:
+            if not loops:
+                self._now += 1
             if isinstance(item, Loop):
                 self._visit(item.body, (*loops, item), part)
                 continue
@@ -74,13 +85,30 @@ class Storage:
         self, access: Access, statement: Statement, loops: tuple[Loop, ...], part: int
     ) -> None:
         node = access.node
-        place = self.places.setdefault(node, Place(f"v{len(self.places)}", node.size, loops, part))
+        if node not in self.places:
+            self.places[node] = Place(f"v{len(self.places)}", node.size, loops, part, self._now)
+        place = self.places[node]
+        place.last = self._now
         shared = 0
         while shared < min(len(loops), len(place.loops)) and loops[shared] is place.loops[shared]:
             shared += 1
         place.loops = loops[:shared]
         place.part = part if place.part == part else None
         place.indexed |= statement.op in ROUTINES or access.table is not None
+
+    def _allocate(self, place: Place, size: int) -> int:
+        """The first gap in the scratch that is large enough. Reusing it keeps more in the cache."""
+        begin = self.scratch
+        if self._reuses:
+            self._in_use = [each for each in self._in_use if each[2].last >= place.first]
+            begin = self._tape
+            for taken, end, _ in self._in_use:
+                if begin + size <= taken:
+                    break
+                begin = end
+            bisect.insort(self._in_use, (begin, begin + size, place), key=lambda each: each[:2])
+        self.scratch = max(self.scratch, begin + size)
+        return begin
 
     def _settle(self, node: Node, place: Place, copies: int) -> None:
         last = node.writers[-1]
@@ -99,8 +127,7 @@ class Storage:
             place.scratch, place.indexed, place.own = self.own, True, True
             self.own += place.size
         else:
-            place.scratch, place.indexed = self.scratch, True
-            self.scratch += place.size * copies
+            place.scratch, place.indexed = self._allocate(place, place.size * copies), True
         if not place.indexed and node.regular:
             place.mask = last.op in GIVES_MASK
             terms = [

@@ -17,7 +17,7 @@ from .._results.derived import Derived, all_but_the_large
 from .._results.description import Description
 from .._results.result import Result
 from .._results.source import Source
-from .._runtime.precision import check_for_noise, check_precision, lost_to_overflow
+from .._runtime.precision import NoiseCheck, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import RDSMC, Method
 from .._smc.draws import Draws
@@ -181,7 +181,7 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
     if run.density.costly and draws.values is not None:
         rounding = torch.finfo(torch.float64).eps * float(draws.values[rows].abs().max())
     else:
-        check_for_noise(run, typical, run.values(typical))
+        NoiseCheck()(run, typical, run.values(typical))
         run.kernels.verify(typical)
         rounding = check_precision(run, typical)
     return rounding, [

@@ -17,6 +17,7 @@ import torch
 from .._messages import show
 from .._target.density import Density, Function
 from .._target.probe import trial_points
+from .noise import generator
 from .problem import Backend
 
 Tensor = torch.Tensor
@@ -60,9 +61,11 @@ def _audit(backend: Backend, density: Density, x: Tensor, samples: int) -> None:
     ours = _Values.of(*backend.value_and_grad(x))
     level = ours.value[:samples].min() if samples else None
     rows = _worth_a_look(ours.value, samples, oracle.points)
-    with contextlib.suppress(Exception):  # the compiled function has the last word
-        if not _difference(density, oracle.quick, x[rows.to(x.device)], ours.at(rows), level):
-            return
+    few = x[rows.to(x.device)]
+    for function in oracle.quick:
+        with contextlib.suppress(Exception):  # the compiled function has the last word
+            if not _difference(density, function, few, ours.at(rows), level, by_differences=True):
+                return
     if difference := _difference(density, oracle.compiled, x, ours, level):
         raise Mistranslated(difference)
 
@@ -89,20 +92,40 @@ def _worth_a_look(values: Tensor, samples: int, count: int) -> Tensor:
     return rows[[row for row in dict.fromkeys(in_turn) if row is not None][:count]]
 
 
+def _slopes_along(library: Density, x: Tensor, direction: Tensor) -> Tensor:
+    """The library's derivatives in these directions, by central differences of its values."""
+    step = _STEP * direction.to(x.device)
+    ahead, behind = library.values(torch.cat([x + step, x - step])).cpu().chunk(2)
+    return (ahead - behind) / (2 * _STEP)
+
+
+def _slope_errors(library: Density, x: Tensor, gradient: Tensor) -> Tensor:
+    """Along random signs, which show an error in any one coordinate at its full size."""
+    if not len(x):
+        return gradient.new_zeros(0)
+    random = generator(gradient.device, 0)
+    signs = torch.randn(x.shape, generator=random, device=gradient.device).double().sign()
+    return ((gradient * signs).sum(1) - _slopes_along(library, x, signs)).abs()
+
+
 def _ours_fits_better(library: Density, x: Tensor, ours: _Values, theirs: _Values) -> Tensor:
     """Whether the library's own values side with our gradient. It approximates some derivatives."""
     direction = (ours.gradient - theirs.gradient).nan_to_num(0, 0, 0)
-    step = _STEP * direction / direction.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    ahead, behind = (
-        library.values(x.double() + sign * step.to(x.device)).cpu() for sign in (1, -1)
-    )
-    own, other = (((g.gradient * step).sum(1) - (ahead - behind) / 2).abs() for g in (ours, theirs))
+    direction = direction / direction.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    slopes = _slopes_along(library, x, direction)
+    own, other = (((each.gradient * direction).sum(1) - slopes).abs() for each in (ours, theirs))
     return own < other
 
 
 def _difference(
-    density: Density, function: Function, x: Tensor, ours: _Values, level: Tensor | None
+    density: Density,
+    function: Function,
+    x: Tensor,
+    ours: _Values,
+    level: Tensor | None,
+    by_differences: bool = False,
 ) -> str | None:
+    """With `by_differences`, our gradient is checked even if the function gives none."""
     assert density.oracle is not None
     library = Density(function, "native", density.dim, torch.float64, x.device)
     library = replace(library, cast=False, guarded=False, remote=density.remote)
@@ -116,8 +139,12 @@ def _difference(
     known = theirs.gradient.isfinite() & (theirs.gradient != 0).any(1, keepdim=True)
     known &= theirs.value.isfinite()[:, None]
     slope_gap = (ours.gradient - theirs.gradient).where(known, 0).abs().amax(1)
-    # At a top the gradient vanishes, but not its errors, so the other points set a scale too.
     steepest = theirs.gradient.where(known, 0).abs().amax(1)
+    if by_differences and not known.any():
+        rows = (counted & theirs.value.isfinite()).nonzero()[:, 0]
+        slope_gap[rows] = _slope_errors(library, x[rows.to(x.device)], ours.gradient[rows])
+        steepest = ours.gradient.nan_to_num(0, 0, 0).abs().amax(1)
+    # At a top the gradient vanishes, but not its errors, so the other points set a scale too.
     slope_gap = slope_gap / (1 + steepest + steepest.median() / 10)
 
     narrow = density.dtype == torch.float32 or density.oracle.rounding is not None
@@ -133,7 +160,7 @@ def _difference(
         room[rows] += error
         slope_room[rows] += error
     rows = wrong()
-    if len(rows := rows[gap[rows] <= room[rows]]):
+    if known.any() and len(rows := rows[gap[rows] <= room[rows]]):
         slope_gap[
             rows[_ours_fits_better(library, x[rows.to(x.device)], ours.at(rows), theirs.at(rows))]
         ] = 0

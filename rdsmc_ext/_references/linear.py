@@ -1,4 +1,4 @@
-"""An affine transport."""
+"""Affine transports."""
 
 from __future__ import annotations
 
@@ -30,3 +30,24 @@ class Linear(Transport):
 
     def kinds(self) -> list[str]:
         return []  # it only turns the axes for another map
+
+
+@storable("Stretch")
+@dataclass(frozen=True, eq=False)
+class Stretch(Transport):
+    """Multiplies lengths along one axis by a factor."""
+
+    axis: Tensor  # a unit vector
+    factor: Tensor
+
+    def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self._by(self.factor, y), self.factor.log().expand(len(y))
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return self._by(1 / self.factor, x)
+
+    def kinds(self) -> list[str]:
+        return []  # it only completes another map
+
+    def _by(self, factor: Tensor, x: Tensor) -> Tensor:
+        return x + (x @ self.axis * (factor - 1))[:, None] * self.axis

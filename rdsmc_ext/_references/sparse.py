@@ -2,7 +2,8 @@
 
 Level by level, each coordinate is its own input plus a weighted sum of a few parents from earlier
 levels. On a chain, that is Lévy's construction of a Brownian path from coarse to fine. The weights are
-smooth functions of the scale hyperparameters, which pass through unchanged. So does every volume.
+smooth functions of the scale hyperparameters, if there are any. Those pass through unchanged, and so
+does every volume.
 """
 
 from __future__ import annotations
@@ -16,12 +17,14 @@ from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
+_AT_ONCE = 16  # points, whose parents then stay in the cache
+
 
 @storable("Level")
 @dataclass(frozen=True, eq=False)
 class Level:
     parents: Tensor  # (n, m), as places in the map's order
-    weights: Tensor  # (n * m, features)
+    weights: Tensor  # (n, m, features)
 
 
 @storable("Sparse")
@@ -33,36 +36,43 @@ class Sparse(Transport):
     levels: list[Level]
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        x, *inputs = self._split(y[:, self.order] - self.centre)
-        features = self.features(x)
-        for level, own in zip(self.levels, inputs, strict=True):
-            x = torch.cat([x, own + _pull(level, features, x)], 1)
-        return (x + self.centre)[:, self.order.argsort()], y.new_zeros(len(y))
+        return torch.cat([self._forward(rows) for rows in y.split(_AT_ONCE)]), y.new_zeros(len(y))
 
     def inverse(self, x: Tensor) -> Tensor:
-        x = x[:, self.order] - self.centre
+        return torch.cat([self._inverse(rows) for rows in x.split(_AT_ONCE)])
+
+    def _forward(self, y: Tensor) -> Tensor:
+        """Each point is a column here, so that torch gathers whole rows."""
+        x, *inputs = self._split(y.T[self.order] - self.centre[:, None])
+        features = self.features(x)
+        for level, own in zip(self.levels, inputs, strict=True):
+            x = torch.cat([x, own + _pull(level, features, x)])
+        return (x + self.centre[:, None])[self.order.argsort()].T
+
+    def _inverse(self, x: Tensor) -> Tensor:
+        x = x.T[self.order] - self.centre[:, None]
         features = self.features(x)
         roots, *rest = self._split(x)
         inputs = [
             own - _pull(level, features, x) for level, own in zip(self.levels, rest, strict=True)
         ]
-        return (torch.cat([roots, *inputs], 1) + self.centre)[:, self.order.argsort()]
+        return (torch.cat([roots, *inputs]) + self.centre[:, None])[self.order.argsort()].T
 
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.inverse(x), x.new_zeros(len(x))
 
     def features(self, offsets: Tensor) -> Tensor:
-        """From offsets that are in the map's order. They are bounded, as the weights should be."""
-        standard = offsets[:, : len(self.spread)] / self.spread
+        """From offsets (d, B) in the map's order. They are bounded, as the weights should be."""
+        if not len(self.spread):
+            return offsets.new_ones(1, 1)
+        standard = offsets[: len(self.spread)] / self.spread[:, None]
         bounded = standard * (9 + standard.square()).rsqrt()
-        return torch.cat([offsets.new_ones(len(offsets), 1), bounded, bounded.square()], 1)
+        return torch.cat([offsets.new_ones(1, offsets.shape[1]), bounded, bounded.square()])
 
     def _split(self, values: Tensor) -> tuple[Tensor, ...]:
         sizes = [len(level.parents) for level in self.levels]
-        return values.split([values.shape[1] - sum(sizes), *sizes], 1)
+        return values.split([len(values) - sum(sizes), *sizes])
 
 
 def _pull(level: Level, features: Tensor, x: Tensor) -> Tensor:
-    weights = features @ level.weights.T
-    pulls = weights * x.gather(1, level.parents.flatten().expand_as(weights))
-    return pulls.unflatten(1, level.parents.shape).sum(2)
+    return (level.weights @ features * x[level.parents]).sum(1)

@@ -7,10 +7,15 @@ import math
 import torch
 
 from .._target.rounding import nudged
-from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING
+from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING, equilibrium_rise
 from .run import Run
 
 Tensor = torch.Tensor
+
+_REMEMBERED = 16  # checks
+# In a coordinate, beside half its size. Noise comes from huge terms that cancel, and even a logarithm
+# must move much further for its terms to grow from harmless to huge.
+_NEAR = 3.0
 
 
 class StartAgain(Exception):
@@ -31,24 +36,46 @@ def _in_float64(run: Run, x: Tensor) -> Tensor | None:
     return None if run.density.dtype == torch.float64 else run.density.values_in_float64(x)
 
 
-def check_for_noise(run: Run, x: Tensor, values: Tensor) -> None:
-    """Asks for a denoised restart if the highest of these values are rounding noise. Chains climb
-    noise as they would a mode.
+class NoiseCheck:
+    """Asks for a denoised restart if the highest of some values are rounding noise. Chains climb noise
+    as they would a mode.
+
+    That takes torch, which is slow on tall data or a long loop. So the check remembers the points at
+    which the error was far too small to matter, and is not repeated beside them.
     """
-    density = run.density
-    may_restart = run.may_restart and run.target.may_denoise
-    if not may_restart or density.denoised or density.gradient_free:
-        return
-    values, rows = values.double().topk(min(len(x), density.affordable(11, 3)))
-    x = x[rows].to(density.device, density.dtype)
-    values = values.to(density.device)
-    if (exact := _in_float64(run, x)) is not None:
-        error = values - exact
-    else:
-        beside, error = density.value_and_error(nudged(x))
-        error = error.fmax(values - beside)
-    if (values.isfinite() & (error > LOST_IN_ROUNDING + 1e-3 * values.abs())).any():
-        raise StartAgain(True)
+
+    def __init__(self) -> None:
+        self._precise: list[tuple[Tensor, Tensor]] = []  # points and their values
+
+    def __call__(self, run: Run, x: Tensor, values: Tensor) -> None:
+        density = run.density
+        may_restart = run.may_restart and run.target.may_denoise
+        if not may_restart or density.denoised or density.gradient_free:
+            return
+        values, rows = values.double().topk(min(len(x), density.affordable(11, 3)))
+        x = x[rows].to(density.device, density.dtype)
+        values = values.to(density.device)
+        if self._beside_precise_points(x, values):
+            return
+        if (exact := _in_float64(run, x)) is not None:
+            error = values - exact
+        else:
+            beside, error = density.value_and_error(nudged(x))
+            error = error.fmax(values - beside)
+        allowed = LOST_IN_ROUNDING + 1e-3 * values.abs()
+        if (values.isfinite() & (error > allowed)).any():
+            raise StartAgain(True)
+        precise = error.abs() < math.sqrt(torch.finfo(density.dtype).eps) * allowed
+        self._precise.append((x[precise], values[precise]))
+
+    def _beside_precise_points(self, x: Tensor, values: Tensor) -> bool:
+        """Whether each point is near a precise one, and no higher than it but by chance."""
+        if not self._precise:
+            return False
+        known, heights = map(torch.cat, zip(*self._precise[-_REMEMBERED:], strict=True))
+        near = ((x[:, None] - known).abs() <= _NEAR + known.abs() / 2).all(2)
+        no_higher = values[:, None] <= heights + equilibrium_rise(x.shape[1])
+        return bool((near & no_higher).any(1).all())
 
 
 def rounding_error(run: Run, x: Tensor) -> float:

@@ -13,13 +13,12 @@ Tensor = torch.Tensor
 
 @dataclass(frozen=True)
 class Oracle:
-    """Both functions map a batch (B, d) to (B,), and have a gradient if the library has one. Each is
-    built at its first call.
-    """
+    """Its functions map a batch (B, d) to (B,). Each is built at its first call."""
 
-    compiled: Callable[[Tensor], Tensor]
-    quick: Callable[[Tensor], Tensor]  # quicker to build, and slower to call
-    points: int  # at which `quick` is called in one check
+    compiled: Callable[[Tensor], Tensor]  # with a gradient, if the library has one
+    # Quicker to build, slower to call, and perhaps without one. They are asked first, in this order.
+    quick: tuple[Callable[[Tensor], Tensor], ...]
+    points: int  # at which those are called in one check
     # If part of the model is in float32, roughly what its constants lose by that. Otherwise None.
     rounding: float | None = None
     slow: bool = False  # whether each point takes a solver that is written in Python
@@ -32,6 +31,6 @@ class Oracle:
         return replace(
             self,
             compiled=functools.partial(wrap, self.compiled),
-            quick=functools.partial(wrap, self.quick),
+            quick=tuple(functools.partial(wrap, function) for function in self.quick),
             more_patient=patient and (lambda: patient().wrapped(wrap)),
         )

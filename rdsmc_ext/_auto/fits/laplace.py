@@ -23,6 +23,7 @@ from ..._references.triangular import Block, Triangular
 from ..._runtime.budget import INSTRUCTIONS, gradient_cost
 from ..._runtime.run import Run
 from ..._thresholds import (
+    ALWAYS_DENSE,
     HYPERPARAMETER_RANGE,
     LARGEST_DENSE_MAP,
     MOST_HYPERPARAMETERS,
@@ -35,7 +36,6 @@ from .structure import conditional_widths, links
 
 Tensor = torch.Tensor
 
-_ALWAYS_DENSE = 200  # coordinates, whose dense map costs less than a test for a sparser one
 _SWEEPS = 3
 _STEPS_EACH = 25  # of Newton's, that a hyperparameter's rays take
 _MOST_BUDGETS = 1.5  # of instructions, for a dense fit
@@ -169,7 +169,7 @@ def _sparse_map(
         for mean, point in zip(inputs, points, strict=True)
     ]
     fit, depth = _regress_on_hyperparameters(run, leaves, hyperparameters, sparse.order[:0], None)
-    return LaplaceMap(Composed([fit, sparse]), depth, found[0])
+    return LaplaceMap(start.pattern.completed([fit, sparse]), depth, found[0])
 
 
 def leads_to(run: Run, top: SparseLaplace, point: Tensor, width: Tensor) -> bool:
@@ -238,7 +238,7 @@ def _core(run: Run, point: Tensor, width: Tensor, hyperparameters: int) -> tuple
     just the few that the rest depend on. It also says whether that leaves no link out.
     """
     free = width.nonzero()[:, 0]
-    if len(free) <= _ALWAYS_DENSE:
+    if len(free) <= ALWAYS_DENSE:
         return free, True
     strength = links(run, point, width)
     strongest = strength.topk(MOST_SHARED)

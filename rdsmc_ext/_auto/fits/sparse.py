@@ -4,7 +4,7 @@ The pattern takes one gradient for each coordinate, once. After that, coordinate
 common move together, so a Hessian takes a few gradients in any dimension (Curtis, Powell and Reid 1974).
 
 A soft constraint on a sum, such as an intrinsic field has, links every pair of its terms. It adds a
-constant matrix of rank one, which is kept apart. The map leaves that one direction to the metric.
+constant matrix of rank one, which is kept apart. The map gets one stretch for it.
 """
 
 from __future__ import annotations
@@ -16,9 +16,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch.nn.functional import one_hot
 
+from ..._references.linear import Stretch
 from ..._references.sparse import Level, Sparse
+from ..._references.transported import Composed
+from ..._references.triangular import Block, Triangular
 from ..._runtime.budget import few_enough
 from ..._runtime.run import Run
+from ..._target.transport import Transport
 from ..._thresholds import WEAK_LINK
 from .elimination import Elimination, Factor
 
@@ -26,9 +30,11 @@ Tensor = torch.Tensor
 
 _NEIGHBOURS = 16  # the most that a coordinate may have, beside the shared ones
 _MOST_SHARED = 8
+_DENSE_ROW = 4 * (_NEIGHBOURS + _MOST_SHARED)  # entries
 _LEAST_LINK = 0.005  # a partial correlation
 _LEFT_OUT = 0.02  # the share of all squared links that the pattern may miss
 _LINE_SEARCHES = 4
+_AVERAGED = 32  # Hessians
 _SAMPLED_ROWS = 64
 _FEWEST_DENSE = 5  # of those. Fewer may be shared coordinates
 
@@ -41,6 +47,32 @@ class _Pattern:
     signs: Tensor  # (d,): by which links that are left out mostly cancel
     elimination: Elimination
     constraint: Tensor  # (d,): minus the Hessian is the sparse matrix plus this times its transpose
+
+    def factored(self, run: Run, points: Tensor, width: Tensor) -> tuple[Tensor, Factor]:
+        """The diagonal and the factor of that sparse matrix, on average over these points."""
+        nudges = width * self.signs / 2
+        steps = one_hot(self.colour).T * nudges
+        change = -(steps @ self.constraint).outer(self.constraint)
+        for point in points:
+            gradients = run.kernels.value_and_grad(torch.cat([point - steps, point + steps]))[1]
+            below, above = gradients.double().chunk(2)
+            change += (below - above) / (2 * len(points))
+        diagonal = (change.gather(0, self.colour[None])[0] / nudges).abs().where(self.free, 1)
+        reader, mover = self.pairs.T
+        links = change[self.colour[mover], reader] / nudges[mover]
+        return diagonal, self.elimination.factor(diagonal, links)
+
+    def completed(self, parts: list[Transport]) -> Composed:
+        """A map that whitens the sparse matrix, with a stretch for the constraint if there is one."""
+        if not self.constraint.any():
+            return Composed(parts)
+        with torch.enable_grad():
+            origin = torch.zeros_like(self.constraint, requires_grad=True)
+            total = Composed(parts).forward(origin[None])[0][0] @ self.constraint
+            (slope,) = torch.autograd.grad(total, origin)
+        slope[: int((~self.free).sum())] = 0  # the hyperparameters come first, and pass through
+        stiffening = 1 + slope.square().sum()
+        return Composed([Stretch(slope / slope.norm(), stiffening.rsqrt()), *parts])
 
 
 @dataclass(frozen=True)
@@ -69,24 +101,15 @@ class SparseLaplace:
     def newton(self, run: Run) -> SparseLaplace | None:
         """A step toward the conditional mode."""
         pattern = self.pattern
-        nudges = self.width * pattern.signs / 2
-        steps = one_hot(pattern.colour).T * nudges
-        points = torch.cat([self.mean - steps, self.mean + steps, self.mean[None]])
-        gradients = run.kernels.value_and_grad(points)[1].double()
-        change = (gradients[: len(steps)] - gradients[len(steps) : -1]) / 2
         constraint = pattern.constraint
-        change -= (steps @ constraint).outer(constraint)
-        diagonal = (change.gather(0, pattern.colour[None])[0] / nudges).abs().where(pattern.free, 1)
-        reader, mover = pattern.pairs.T
-        links = change[pattern.colour[mover], reader] / nudges[mover]
-        factor = pattern.elimination.factor(diagonal, links)
+        diagonal, factor = pattern.factored(run, self.mean[None], self.width)
         # By the formulae of Sherman and Morrison, and for the determinant of an update.
         response = pattern.elimination.solve(factor, constraint)
         stiffening = 1 + constraint @ response
         if not (log_volume := -(factor.pivots.log().sum() + stiffening.log()) / 2).isfinite():
             return None
         mean = self.mean
-        gradient = gradients[-1]
+        gradient = run.kernels.value_and_grad(mean[None])[1][0]
         lengths = mean.new_tensor([0, 1, 0.5, 0.15])[:, None]
         for _ in range(_LINE_SEARCHES):
             direction = pattern.elimination.solve(factor, gradient.double().where(pattern.free, 0))
@@ -116,7 +139,7 @@ def _soft_constraint(run: Run, point: Tensor, width: Tensor) -> Tensor:
     """
     rows = (run.random.uniform(run.dim) * (width > 0)).topk(min(_SAMPLED_ROWS, run.dim)).indices
     hessian = _whole_rows(run, point, width, rows)
-    dense = (hessian.abs() > WEAK_LINK).sum(1) > 4 * (_NEIGHBOURS + _MOST_SHARED)
+    dense = (hessian.abs() > WEAK_LINK).sum(1) > _DENSE_ROW
     if dense.sum() < _FEWEST_DENSE:
         return 0 * width
     rows, hessian = rows[dense], hessian[dense]
@@ -135,6 +158,9 @@ def _find_pattern(run: Run, point: Tensor, width: Tensor) -> _Pattern | None:
 
     free = width > 0
     everything = torch.arange(run.dim, device=run.device)
+    sampled = sparse_rows(everything[free][:: -(-run.dim // _SAMPLED_ROWS)])
+    if (sampled.abs() > _LEAST_LINK).sum(1).median() > _DENSE_ROW:
+        return None
     parts = []
     for rows in everything.split(few_enough(run, run.dim, 2)):
         hessian = sparse_rows(rows)
@@ -199,11 +225,31 @@ def fit_sparse(points: list[SparseLaplace], hyperparameters: list[int]) -> Spars
     means = torch.stack([point.mean for point in points])
     low, high = means[:, hyperparameters].aminmax(dim=0)
     fit = Sparse(order, base.mean[order], (high - low) / 7, [])
-    features = fit.features(means[:, order] - fit.centre)
+    features = fit.features((means[:, order] - fit.centre).T).T
     ridge = 1e-6 * torch.eye(features.shape[1], dtype=features.dtype, device=features.device)
     solver = torch.linalg.solve(features.T @ features + ridge, features.T)
     factors = [point.factor.weights[::-1] for point in points if point.factor]
     for level, weights in zip(levels, zip(*factors, strict=True), strict=True):
         fitted = solver @ torch.stack(weights).flatten(1)
-        fit.levels.append(Level(order.argsort()[level.parents], fitted.T.contiguous()))
+        fitted = fitted.T.reshape(*level.parents.shape, -1).contiguous()
+        fit.levels.append(Level(order.argsort()[level.parents], fitted))
     return fit
+
+
+def fit_sparse_gaussian(run: Run, x: Tensor, width: Tensor) -> Composed | None:
+    """A linear map for one mode's draws, from the mean of their Hessians. None if that is not sparse.
+
+    It does not follow the hyperparameters. But thousands of latent values often pin those, and it then
+    fits about as well, for a fraction of the work.
+    """
+    if (pattern := _find_pattern(run, x[0], width)) is None:
+        return None
+    factor = pattern.factored(run, x[:: -(-len(x) // _AVERAGED)], width)[1]
+    if not factor.pivots.log().isfinite().all():
+        return None
+    mean = x.mean(0)
+    top = SparseLaplace(mean, width, pattern, factor)
+    block = Block(0, mean[:, None], run.zeros(run.dim, 1), top.log_scales[:, None])
+    order = torch.arange(run.dim, device=run.device)
+    scaling = Triangular(order, 0, mean, width, [block])
+    return pattern.completed([scaling, fit_sparse([top], [])])

@@ -11,7 +11,6 @@ import torch
 
 from ..._references.mixture import Mixture
 from ..._runtime.budget import gradient_budget
-from ..._runtime.precision import check_for_noise
 from ..chains.explorers import FAST_FORGETTING, Chains, explore
 from ..findings import PilotRun
 from .grouping import climbing, group, leaders, pull_in_from_tails, rows_of_modes, too_many
@@ -79,7 +78,7 @@ def advance(run: PilotRun, chains: Chains, level: float = -math.inf, **moves: An
     """One launch, after which it checks that the chains have not climbed noise or run away."""
     chains = explore(run, chains, MOVES, **moves)
     if len(high := chains[run.findings.in_sight(chains.value)]):
-        check_for_noise(run, high.x, high.value)
+        run.findings.check_for_noise(run, high.x, high.value)
     check_chains(run, chains, level)
     return folded(run, chains)
 

@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from ..._thresholds import MOST_MODES, UNLISTED_SHARE, VALLEY_DEPTH, typical_drop
+from ..._thresholds import MOST_MODES, UNLISTED_SHARE, VALLEY_DEPTH, equilibrium_rise, typical_drop
 from ..chains.explorers import Chains
 from ..findings import PilotRun
 
@@ -48,18 +48,13 @@ def pull_in_from_tails(run: PilotRun, chains: Chains) -> Chains:
     return (chains + moved)[places]
 
 
-def _equilibrium_rise(dim: int) -> float:
-    """The most that a chain's log density rises by chance."""
-    return 4 + 3 * math.sqrt(dim)
-
-
 def is_climbing(chains: Chains) -> Tensor:
-    return chains.rise > _equilibrium_rise(chains.x.shape[1])
+    return chains.rise > equilibrium_rise(chains.x.shape[1])
 
 
 def climbing(rises: Tensor, dim: int) -> bool:
     """Whether the chains (K, C) of any mode rose by more than they would at equilibrium."""
-    return bool(rises.median(1).values.max() > _equilibrium_rise(dim))
+    return bool(rises.median(1).values.max() > equilibrium_rise(dim))
 
 
 def group(

@@ -19,7 +19,7 @@ from ..findings import PilotRun
 from ..fits.fisher import fit_gaussians
 from ..fits.laplace import fit_laplace
 from ..fits.marginal import fit_marginal
-from ..fits.sparse import SparseLaplace
+from ..fits.sparse import SparseLaplace, fit_sparse_gaussian
 from ..fits.structure import conditional_widths, find_hyperparameters, links
 from .modes import Modes
 
@@ -28,6 +28,9 @@ Tensor = torch.Tensor
 _DRAWS = 256  # that show where a map leads
 _LEFT_OVER = 0.25  # of the Fisher divergence
 _APART = 64  # the most groups that independent coordinates are scanned in
+# What a sparse map adds to a gradient's instructions, for each coordinate.
+_LINEAR_COST = 100
+_FOLLOWING_COST = 500
 _TRAJECTORIES = 3000  # of the chains' length, that a run takes for each unit of Fisher divergence
 
 
@@ -43,7 +46,7 @@ class Map:
     @property
     def smooth(self) -> bool:
         """Whether chains can run through it. A marginal map leaps over valleys, so they cannot."""
-        return bool(self.hyperparameters)
+        return "marginal" not in self.transport.kinds()
 
     def covers(self, x: Tensor) -> Tensor:
         squares = (self.transport.inverse(x)[:, None] - self.origins).square().sum(2)
@@ -81,14 +84,38 @@ def map_that_repays(run: PilotRun, anneal: bool, modes: Modes, others_known: boo
     if not others_known and (kept := _earlier_map(run, modes.x[k], divergence)):
         return kept
     found = _fit_map(run, modes, k, others_known or len(modes) > 1)
-    if found is None or not (found.needed or costly or modes.too_many_modes or not anneal):
+    if not ((found and found.needed) or costly or modes.too_many_modes or not anneal):
         return None
-    if found.smooth:
-        return found if _divergence_through(run, found, modes.x[k]) < divergence else None
+    if found is None or found.smooth:
+        return _best_smooth_map(run, modes, k, found)
     if found.covers(modes.x[k, :, -1]).double().mean() < 0.5:  # as where the gradient is NaN
         return None
     covered = int(found.covers(modes.x[:, 0, -1]).sum())
     return replace(found, serves_all=covered > max(1, len(modes) // 2))
+
+
+def _best_smooth_map(run: PilotRun, modes: Modes, k: int, following: Map | None) -> Map | None:
+    """The map that follows the hyperparameters, or a linear sparse one if annealing costs less there."""
+    x = modes.x[k]
+    divergence = float(modes.divergences[k])
+    best = None
+    cost = gradient_cost(run) + modes.gaussians.cost
+    if following and (theirs := _divergence_through(run, following, x)) < divergence:
+        best = following
+        divergence = theirs
+        cost = gradient_cost(run) + _FOLLOWING_COST * run.dim
+    # Draws that have not spread over the hyperparameters would not show what a linear map misses.
+    spread_out = bool(modes.r_hats[k] < limit.SPLIT_R_HAT) and not modes.too_many_modes
+    replaceable = best is None or (best.top is not None and not best.needed)
+    if run.dim <= limit.ALWAYS_DENSE or not (spread_out and replaceable):
+        return best
+    draws = modes.typical(k)
+    transport = fit_sparse_gaussian(run, draws, conditional_widths(run, draws[0], modes.widths[k]))
+    if transport is None:
+        return best
+    linear = Map(transport, run.zeros(1, run.dim), [])
+    work = _divergence_through(run, linear, x) * (gradient_cost(run) + _LINEAR_COST * run.dim)
+    return linear if work < divergence * cost else best
 
 
 def _earlier_map(run: PilotRun, x: Tensor, divergence: float) -> Map | None:

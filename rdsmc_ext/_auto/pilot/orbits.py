@@ -32,7 +32,9 @@ _SAME = (0.01, 0.3)  # widths, within which a coordinate is taken to stay in its
 _LEVEL = 0.1  # nats between tops that could be images of each other
 _TESTS = 24  # points
 _FEWEST_TESTS = 9  # in a large model
-_LOST = 1e3  # nats below the highest of those points
+_MOST_HALVINGS = 12  # of a point's distance from its chain
+_DIFFERENCE = 1e-4  # in a coordinate, for the Jacobian
+_ROUND_TRIP = 1e-10  # the relative error of a coordinate, to its values and back
 _TOLERANCE = 1e-4  # of the log density
 
 
@@ -187,32 +189,49 @@ def _swaps(group: Symmetry) -> Iterator[tuple[Tensor, Tensor]]:
 
 def holds(run: PilotRun, tested: Symmetry, group: Symmetry, chains: Chains) -> bool:
     """Whether random elements of `tested` keep the density, near the chains and their images."""
-    coordinates = run.density.coordinates
     count = _TESTS if run.dim <= _LARGEST_DIM else _FEWEST_TESTS
-    rows = torch.arange(count, device=run.device)
-    spread = (10.0 ** (rows % 3))[:, None] * chains.width[0]
-    x = chains.x[rows % len(chains)] + spread * run.random.normal(count, run.dim)
-    x = group.images(coordinates, x, (run.random.uniform(count) * group.order).long())
     elements = (run.random.uniform(count) * tested.order).long()
-    both = torch.cat([x, tested.images(coordinates, x, elements)])
-    if not both[:count:3].isfinite().all():
+    if (both := _points_and_images(run, tested, elements, group, chains)) is None:
         return False
-    if (
-        values := run.density.values_in_float64(both.nan_to_num(0, 0, 0).to(run.density.device))
-    ) is None:
+    if (values := run.density.values_in_float64(both.to(run.density.device))) is None:
         return False
-    here, there = values.nan_to_num(-math.inf, -math.inf, -math.inf).chunk(2)
+    here, there = values.nan_to_num(-math.inf, -math.inf, -math.inf).to(both).chunk(2)
     if tested.view.shapes is not None:  # on the coordinates it need not keep volumes
-        nudges = 1e-6 * torch.eye(run.dim, dtype=x.dtype, device=x.device)
-        points = (x[:, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
-        moved = tested.images(coordinates, points, elements.repeat_interleave(2 * run.dim))
+        nudges = _DIFFERENCE * torch.eye(run.dim, dtype=both.dtype, device=both.device)
+        points = (both[:count, None] + torch.cat([nudges, -nudges])).flatten(0, 1)
+        each = elements.repeat_interleave(2 * run.dim)
+        moved = tested.images(run.density.coordinates, points, each)
         up, down = moved.view(count, 2, run.dim, -1).unbind(1)
-        there = there + ((up - down) / 2e-6).nan_to_num(0, 0, 0).slogdet().logabsdet
+        there = there + ((up - down) / (2 * _DIFFERENCE)).slogdet().logabsdet
     agree = ((here - there).abs() <= _TOLERANCE + 1e-10 * here.abs()) | (here == there)
-    if tested.view.shapes is not None:
-        # Far out, values round onto their bounds, and the way back from them is lost.
-        agree |= here.maximum(there) < here.max() - _LOST
     return bool(agree.all() and here.isfinite().sum() > count / 4)
+
+
+def _points_and_images(
+    run: PilotRun, tested: Symmetry, elements: Tensor, group: Symmetry, chains: Chains
+) -> Tensor | None:
+    """Points at 1, 10 and 100 widths from the chains, in random cells, and then their images.
+
+    Far out, values round onto their bounds, and the way back from them is lost. Such a point moves
+    toward its chain until both it and its image can be computed. If they never can, this is None.
+    """
+    coordinates = run.density.coordinates
+    view = tested.view
+    rows = torch.arange(len(elements), device=run.device)
+    offsets = (10.0 ** (rows % 3))[:, None] * chains.width[0]
+    offsets = offsets * run.random.normal(len(rows), run.dim)
+    cells = (run.random.uniform(len(rows)) * group.order).long()
+    for _ in range(_MOST_HALVINGS):
+        x = group.images(coordinates, chains.x[rows % len(chains)] + offsets, cells)
+        both = torch.cat([x, tested.images(coordinates, x, elements)])
+        # A point that came back from its values would return exactly, but not one beside it.
+        beside = both.nan_to_num(0, 0, 0) + _DIFFERENCE
+        error = (view.back(coordinates, view.of(coordinates, beside)) - beside).abs()
+        exact = both.isfinite() & (error <= _ROUND_TRIP * (1 + beside.abs()))
+        if (computed := exact.all(1).view(2, -1).all(0)).all():
+            return both
+        offsets = offsets.where(computed[:, None], offsets / 2)
+    return None
 
 
 def generated(group: Symmetry, order: Tensor, signs: Tensor) -> Symmetry:

@@ -8,7 +8,7 @@ import torch
 
 from ..._kernels.counts import infinite_at
 from ..._messages import TargetError, describe, show
-from ..._runtime.precision import ask_for_float64, check_for_noise
+from ..._runtime.precision import NoiseCheck, ask_for_float64
 from ..._target.identity import reads_nan
 from ..._thresholds import FAR
 from ..chains.explorers import Chains, start_at
@@ -48,7 +48,7 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
         x = x[_cycle(run, x, count)]
         parts.append(start_at(run, x, _length(x)))
     chains = Chains.together(parts)
-    check_for_noise(run, chains.x, chains.value)
+    run.findings.check_for_noise(run, chains.x, chains.value)
     return chains
 
 
@@ -60,7 +60,7 @@ def check_chains(run: PilotRun, chains: Chains, level: float = -math.inf) -> Non
     log_mass = chains.log_mass
     escaped &= log_mass >= log_mass.median().clamp(min=level)
     if escaped.sum() > max(1, len(chains) // 100):
-        check_for_noise(run, chains.x, chains.value)
+        NoiseCheck()(run, chains.x, chains.value)
         ask_for_float64(run)
         raise TargetError(
             "The density may be improper: it does not fall off as far out as "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -42,48 +42,57 @@ def _positions(
     return flat, fits
 
 
-def gather(
-    x: Tensor,
-    indices: Tensor,
-    *,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    mode: Any,
-    fill_value: Any,
-    **_: Any,
-) -> Tensor:
-    flat, fits = _positions(x.shape, indices, slice_sizes, dimension_numbers)
-    found = x.reshape(-1).index_select(0, flat.reshape(-1)).reshape(flat.shape)
-    if mode.name != "FILL_OR_DROP":
+class Windows(NamedTuple):
+    """Where a gather reads or a scatter writes."""
+
+    flat: Tensor  # positions in the flat operand
+    fits: Tensor | None  # false where a window is out of bounds and is left out. None if none is
+
+    @classmethod
+    def of(cls, shapes: Sequence[Sequence[int]], indices: Tensor, **params: Any) -> Windows:
+        """From the shapes of the primitive's operands, and its parameters."""
+        numbers = params["dimension_numbers"]
+        if "slice_sizes" in params:
+            flat, fits = _positions(shapes[0], indices, params["slice_sizes"], numbers)
+            return cls(flat, fits if params["mode"].name == "FILL_OR_DROP" else None)
+        window_axes, inserted, _, operand_batch, _ = numbers
+        lengths = iter(shapes[2][a] for a in window_axes)
+        axes = range(len(shapes[0]))
+        sizes = [1 if a in inserted or a in operand_batch else next(lengths) for a in axes]
+        flat, fits = _positions(shapes[0], indices, sizes, numbers)
+        return cls(flat, None if params["mode"].name == "CLIP" else fits)
+
+    def for_constants(self) -> Windows:
+        """Constant indices can be tested for their bounds once."""
+        return self if self.fits is None or not self.fits.all() else Windows(self.flat, None)
+
+
+def gather(x: Tensor, where: Tensor | Windows, *, fill_value: Any, **params: Any) -> Tensor:
+    flat, fits = where if isinstance(where, Windows) else Windows.of([x.shape], where, **params)
+    # The positions keep their shape, so that the gradient's sum runs over the same rows.
+    found = x.reshape(-1)[flat[None]][0]
+    if fits is None:
         return found
     return found.where(fits, fill_value.item() if hasattr(fill_value, "item") else fill_value)
 
 
-def scatter(
-    how: str,
-    x: Tensor,
-    indices: Tensor,
-    updates: Tensor,
-    *,
-    dimension_numbers: Any,
-    mode: Any,
-    **_: Any,
-) -> Tensor:
-    window_axes, inserted, _, operand_batch, _ = dimension_numbers
-    lengths = iter(updates.shape[a] for a in window_axes)
-    sizes = [1 if a in inserted or a in operand_batch else next(lengths) for a in range(x.dim())]
-    flat, fits = _positions(x.shape, indices, sizes, dimension_numbers)
-    # What is out of bounds goes to one more element, which is then dropped.
-    flat = (flat if mode.name == "CLIP" else flat.where(fits, x.numel())).reshape(-1)
-    padded = torch.cat([x.reshape(-1), x.new_zeros(1)])
+def scatter(how: str, x: Tensor, where: Tensor | Windows, updates: Tensor, **params: Any) -> Tensor:
+    if not isinstance(where, Windows):
+        where = Windows.of([x.shape, where.shape, updates.shape], where, **params)
+    flat, fits = where
+    found = x.reshape(-1)
+    if fits is not None:  # what is out of bounds goes to one more element, which is then dropped
+        flat = flat.where(fits, x.numel())
+        found = torch.cat([found, x.new_zeros(1)])
+    flat = flat.reshape(-1)
     updates = updates.reshape(-1)
     if how == "set":
-        padded = padded.scatter(0, flat, updates)
+        found = found.scatter(0, flat, updates)
     elif how in ("add", "sub"):
-        padded = padded.scatter_add(0, flat, updates if how == "add" else -updates)
+        found = found.scatter_add(0, flat, updates if how == "add" else -updates)
     else:
-        padded = padded.scatter_reduce(0, flat, updates, how)
-    return padded[:-1].reshape(x.shape)
+        found = found.scatter_reduce(0, flat, updates, how)
+    return (found if fits is None else found[:-1]).reshape(x.shape)
 
 
 def _window(start: Tensor, size: int, length: int) -> Tensor:

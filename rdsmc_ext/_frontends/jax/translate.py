@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..._limits import check_time
 from ..._messages import optional
 from .equations import CALLS, CUSTOM_CALLS, alone, inner_function, scan_groups
+from .indexing import Windows
 from .primitives import FUNCTIONS, RULES, dtype_of
 from .scans import split_scan
 from .tracing import Traced, in_float64
@@ -82,7 +84,9 @@ class _Interpreter:
         for equation, reads, writes in steps:
             several = equation.primitive.multiple_results
             if any(slots[k] is None for k in reads):
-                self._steps.append((_rule(equation), reads, writes, several))
+                self._steps.append(
+                    (_rule(equation), self._located(equation, reads), writes, several)
+                )
                 continue
             try:
                 _apply(slots, _rule(equation), reads, writes, several)
@@ -97,6 +101,15 @@ class _Interpreter:
     def _new(self, value: Any = None) -> int:
         self._slots.append(value)
         return len(self._slots) - 1
+
+    def _located(self, equation: Any, reads: list[int]) -> list[int]:
+        """Replaces the constant indices of a gather or a scatter by the positions that they give."""
+        indexed = equation.primitive.name.startswith(("gather", "scatter"))
+        if not indexed or (indices := self._slots[reads[1]]) is None:
+            return reads
+        shapes = [variable.aval.shape for variable in equation.invars]
+        windows = Windows.of(shapes, indices, **equation.params).for_constants()
+        return [reads[0], self._new(windows), *reads[2:]]
 
     def _inline(
         self, jaxpr: Any, consts: Sequence[Any], inputs: list[int], steps: list[Any]
@@ -125,6 +138,7 @@ class _Interpreter:
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         slots = [*inputs, *self._slots[len(inputs) :]]
         for step in self._steps:
+            check_time()
             _apply(slots, *step)
         return [slots[k] for k in self._outputs]
 

@@ -63,7 +63,7 @@ def in_jax(traced: Traced, shapes: Mapping[str, Shape]) -> LogDensity:
         return LogDensity.of(lambda: traced, _LimitedLoops(differentiated).oracle(_PATIENCE))
     compiled = as_density(lambda: _of_points(differentiated().on_rows(optimised=True)))
     quick = in_jax_quickly(lambda: traced, shapes)
-    return LogDensity.of(lambda: traced, Oracle(compiled, quick, JAX_POINTS))
+    return LogDensity.of(lambda: traced, Oracle(compiled, (quick,), JAX_POINTS))
 
 
 def in_jax_quickly(trace: Callable[[], Traced], shapes: Mapping[str, Shape]) -> Function:
@@ -91,7 +91,7 @@ class _LimitedLoops:
 
         function = as_density(lambda: _of_points(within_the_limit))
         more_patient = functools.partial(self.oracle, patience * _PATIENCE)
-        return Oracle(function, function, JAX_POINTS, more_patient=more_patient)
+        return Oracle(function, (function,), JAX_POINTS, more_patient=more_patient)
 
     @functools.cached_property
     def _function(self) -> Rows:

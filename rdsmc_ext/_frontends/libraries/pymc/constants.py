@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .graphs import compiled
+from .graphs import in_python
 from .variables import is_default, is_flat, is_scalar_family, links_of
 
 _MONOTONE = ("LogTransform", "LogOddsTransform", "Interval", "IntervalTransform", "LogExpM1")
@@ -54,7 +54,7 @@ def correction(model: Any, rv: Any) -> float | None:
 def _values_of(*variables: Any) -> list[np.ndarray]:
     from pymc.pytensorf import replace_rng_nodes
 
-    return compiled([], replace_rng_nodes(list(variables)), interpreted=True)()
+    return in_python([], replace_rng_nodes(list(variables)))()
 
 
 def _has_parents(model: Any, rv: Any) -> bool:

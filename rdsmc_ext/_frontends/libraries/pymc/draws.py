@@ -11,7 +11,7 @@ import numpy as np
 
 from ...jax.tracing import Arrays, Shapes, precise
 from ...priors.check import draws_wanted
-from .graphs import Graph, compiled, has_scan
+from .graphs import Graph, compiled, has_scan, in_python
 from .variables import is_flat, op_of
 
 _MOST_DRAWS = 1280  # which PyTensor makes one at a time
@@ -44,7 +44,7 @@ def _draws(
     model: Any, rvs: Mapping[str, Any], start: Mapping[str, np.ndarray], undrawn: list[str]
 ) -> dict[str, np.ndarray]:
     from pymc.logprob.utils import replace_rvs_by_values
-    from pymc.pytensorf import compile, replace_rng_nodes
+    from pymc.pytensorf import replace_rng_nodes
 
     given = [*(rvs[name] for name in undrawn), *model.observed_RVs]
     values = replace_rvs_by_values(
@@ -70,8 +70,8 @@ def _draws(
 
     if any(start[name].size >= _LONG_SERIES and has_scan(rv.owner) for name, rv in rvs.items()):
         with contextlib.suppress(Exception), precise():
-            return draw(compile(graph.inputs, outputs, random_seed=0, mode="JAX"))
-    return draw(compiled(graph.inputs, outputs, interpreted=True))
+            return draw(compiled(graph.inputs, outputs, "JAX"))
+    return draw(in_python(graph.inputs, outputs))
 
 
 def simulator(
@@ -90,7 +90,7 @@ def simulator(
     names = [rv.name for rv in model.observed_RVs]
     graph = Graph(inputs, dict(zip(names, observed, strict=True)), shapes)
     outputs = functools.cache(lambda: replace_rng_nodes(graph.outputs))
-    function = functools.cache(lambda: graph.in_pytensor(outputs(), interpreted=True))
+    function = functools.cache(lambda: graph.in_pytensor(outputs(), in_python))
 
     def simulate(free: Arrays, seed: int) -> Arrays:
         if not names:

@@ -21,9 +21,13 @@ from ...jax.tracing import Arrays, Shapes, Traced, precise
 from ...layout import split
 from ..bridge import Rows, ValueAndGrad, as_density
 from ..density import JAX_POINTS, LogDensity, in_jax_quickly
-from .rewrites import for_jax, for_the_interpreter, where_valid, without_checks
+from .interpreter import Interpreter
+from .rewrites import for_jax, where_valid, without_checks
 
 Variables = Mapping[str, Any]
+Build = Callable[
+    [list[Any], list[Any]], Callable[..., Any]
+]  # from inputs and outputs to a function
 
 _INTERPRETED_POINTS = 9  # in one check
 
@@ -107,12 +111,10 @@ class Graph:
 
             return Traced(named, self.shapes)
 
-    def in_pytensor(
-        self, outputs: list[Any], interpreted: bool, mode: Any = "FAST_COMPILE"
-    ) -> Callable[[Arrays], list[Any]]:
+    def in_pytensor(self, outputs: list[Any], build: Build) -> Callable[[Arrays], list[Any]]:
         """A function of rows, which gives a stack for each output."""
         with quietly():
-            function = compiled(self.inputs, outputs, interpreted, mode)
+            function = build(self.inputs, outputs)
 
         def call(rows: Arrays) -> list[Any]:
             given = (rows[k].astype(v.dtype) for k, v in zip(self.shapes, self.inputs, strict=True))
@@ -129,7 +131,7 @@ class Graph:
         def built() -> Rows:
             with contextlib.suppress(Exception):
                 return self.in_jax().on_rows()
-            function = self.in_pytensor(self.outputs, interpreted=False)
+            function = self.in_pytensor(self.outputs, compiled)
             return lambda rows: dict(zip(self.names, function(rows), strict=True))
 
         return lambda rows: built()(rows) if self.names else {}
@@ -137,8 +139,9 @@ class Graph:
     def log_density(self) -> LogDensity:
         """For a graph whose one output is a log density.
 
-        Its oracle is PyMC's default back end. The quick one is PyTensor's interpreter, except for a scan,
-        which that would run step by step. There it is the JAX form that PyMC's own JAX samplers use.
+        Its oracle is PyMC's default back end. The quick ones interpret the graph: first without its
+        gradient, which takes longer to build than all the rest. A scan would run step by step, so there
+        it is the JAX form that PyMC's own JAX samplers use.
         """
         from pytensor.graph import ancestors
 
@@ -146,17 +149,22 @@ class Graph:
         nodes = [variable.owner for variable in ancestors(self.outputs) if variable.owner]
         narrow = any(variable.dtype != "float64" for variable in self.inputs)
         oracle = Oracle(
-            compiled=as_density(lambda: self._value_and_grad(interpreted=False)),
-            quick=as_density(lambda: self._value_and_grad(interpreted=True)),
+            compiled=as_density(lambda: self._value_and_grad(compiled)),
+            quick=(
+                as_density(lambda: self._value_and_grad(Interpreter, with_gradient=False)),
+                as_density(lambda: self._value_and_grad(Interpreter)),
+            ),
             points=_INTERPRETED_POINTS,
             rounding=0.0 if narrow else None,
             slow=any(type(node.op).__name__ == "DifferentialEquation" for node in nodes),
         )
         if any(map(has_scan, nodes)):
-            oracle = replace(oracle, quick=in_jax_quickly(traced, self.shapes), points=JAX_POINTS)
+            oracle = replace(
+                oracle, quick=(in_jax_quickly(traced, self.shapes),), points=JAX_POINTS
+            )
         return LogDensity.of(traced, oracle)
 
-    def _value_and_grad(self, interpreted: bool) -> ValueAndGrad:
+    def _value_and_grad(self, build: Build, with_gradient: bool = True) -> ValueAndGrad:
         import pytensor
         from pymc.pytensorf import rewrite_pregrad
         from pytensor.gradient import NullTypeGradError
@@ -166,15 +174,13 @@ class Graph:
             value = self.outputs[0]
             if "pytensor.xtensor" in sys.modules:  # which registers this rewrite
                 value = rewrite_graph(value, include=("lower_xtensor",), clone=False)
-            value = value if interpreted else rewrite_pregrad(value)
-            try:
-                slopes = pytensor.grad(value, self.inputs, disconnected_inputs="ignore")
-            except (NotImplementedError, NullTypeGradError):
-                slopes = []
-            outputs = [value, *slopes]
             # Only a first comparison may skip the rewrites, since the default back end can overrule it.
-            outputs, mode = for_the_interpreter(outputs) if interpreted else (outputs, None)
-        function = self.in_pytensor(outputs, interpreted, mode)
+            value = rewrite_pregrad(value) if build is compiled else value
+            slopes = []
+            if with_gradient:
+                with contextlib.suppress(NotImplementedError, NullTypeGradError):
+                    slopes = pytensor.grad(value, self.inputs, disconnected_inputs="ignore")
+        function = self.in_pytensor([value, *slopes], build)
 
         def value_and_grad(x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
             value, *slopes = function(split(x, self.shapes))
@@ -183,26 +189,27 @@ class Graph:
         return value_and_grad
 
 
-def compiled(
-    inputs: list[Any], outputs: list[Any], interpreted: bool, mode: Any = "FAST_COMPILE"
-) -> Callable[..., Any]:
-    """PyMC's function of a graph: with its default back end, or interpreted in this mode, which
-    builds at once.
-    """
-    import pytensor
+def compiled(inputs: list[Any], outputs: list[Any], mode: str | None = None) -> Callable[..., Any]:
+    """PyMC's function of a graph, by default with its usual back end."""
     from pymc.pytensorf import compile
 
+    return compile(inputs, outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+
+
+def in_python(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    """PyMC's function of a graph, with no compiler. Unlike an `Interpreter`, it can draw."""
+    import pytensor
+
     # Whatever the mode, a graph within an op would be compiled to C, some at their first call.
-    settings = pytensor.config.change_flags(**({"cxx": ""} if interpreted else {}))
-    mode = mode if interpreted else None
+    settings = pytensor.config.change_flags(cxx="")
     with settings:
-        function = compile(inputs, outputs, random_seed=0, mode=mode, on_unused_input="ignore")
+        function = compiled(inputs, outputs, "FAST_COMPILE")
 
     def call(*arrays: np.ndarray) -> Any:
         with settings:
             return function(*arrays)
 
-    return call if interpreted else function
+    return call
 
 
 def has_scan(node: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Rewrites a PyTensor graph: for an exact JAX form that compiles to a quick kernel, or to interpret."""
+"""Rewrites a PyTensor graph for an exact JAX form that compiles to a quick kernel."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from ...._messages import optional
 
+_BEFORE_STABILIZE = 1.4  # a place in PyTensor's order of rewrites, just after the canonical ones
+
 
 def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
     """JAX would ignore the checks on parameters, and has no erfcx."""
@@ -19,6 +21,7 @@ def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
     from pytensor.compile.mode import JAX
     from pytensor.graph import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out, node_rewriter
+    from pytensor.tensor.math import Sum
 
     @node_rewriter([pt.erfcx])
     def without_erfcx(_: Any, node: Any) -> list[Any]:
@@ -40,46 +43,76 @@ def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
     def in_one_piece(_: Any, node: Any) -> list[Any] | None:
         """Its JAX form may compute four branches, where JAX's own function has a rule of ours."""
         (x,) = node.inputs
-        return [_jax_softplus()(x)] if x.dtype == "float64" else None
+        return [_in_jax(_softplus, node, [x])] if x.dtype == "float64" else None
+
+    @node_rewriter([pt.log])
+    def as_logsumexp(_: Any, node: Any) -> list[Any] | None:
+        """PyTensor's stable form takes more exponentials, and differentiates their maximum."""
+        inner = node.inputs[0].owner
+        if inner is None or node.inputs[0].dtype != "float64":
+            return None
+        if not (inner.op == pt.add or isinstance(inner.op, Sum)):
+            return None
+        if not all(term.owner and term.owner.op == pt.exp for term in inner.inputs):
+            return None
+        exponents = [term.owner.inputs[0] for term in inner.inputs]
+        axes = inner.op.axis if isinstance(inner.op, Sum) else ()
+        return [_in_jax(_logsumexp, node, exponents, axes)]
 
     graph = FunctionGraph(inputs, outputs, clone=True)
     in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
-    JAX.excluding("fusion").optimizer.rewrite(graph)  # XLA and our compiler fuse by themselves
+    mode = JAX.excluding("fusion")  # XLA and our compiler fuse by themselves
+    mode.register((in2out(as_logsumexp), _BEFORE_STABILIZE)).optimizer.rewrite(graph)
     in2out(in_pairs, in_one_piece).rewrite(graph)
     return graph
 
 
-def for_the_interpreter(outputs: list[Any]) -> tuple[list[Any], Any]:
-    """A graph and its mode. Most rewrites would take longer than they save on a few points."""
-    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-    from pytensor import tensor as pt
-    from pytensor.compile.mode import Mode
-    from pytensor.graph import ancestors, rewrite_graph
-    from pytensor.graph.rewriting.basic import in2out
-    from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+def _softplus(x: Any) -> Any:
+    return optional("jax.nn", "pymc").softplus(x)
 
-    # A product of small integers overflows, unless rewrites happen to widen it.
-    if any(v.owner and v.owner.op == pt.mul and v.dtype == "int8" for v in ancestors(outputs)):
-        return outputs, "FAST_COMPILE"
-    checks = in2out(local_check_parameter_to_ninf_switch)
-    outputs = list(rewrite_graph(outputs, include=(), custom_rewrite=checks))
-    return outputs, Mode("py", RewriteDatabaseQuery(include=["merge"]))
+
+def _logsumexp(axes: tuple[int, ...] | None, *exponents: Any) -> Any:
+    """Over these axes of all the arrays together. No gradient goes through the shift, which cancels."""
+    jax = optional("jax", "pymc")
+    jnp = jax.numpy
+    tops = (jnp.max(x, axes, keepdims=True, initial=-math.inf) for x in exponents)
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, tops))
+    shift = jnp.where(jnp.isfinite(top), top, 0)
+    total = functools.reduce(jnp.add, (jnp.exp(x - shift).sum(axes) for x in exponents))
+    return jnp.log(total) + shift.reshape(total.shape)
+
+
+def _in_jax(function: Callable[..., Any], replaced: Any, inputs: list[Any], *first: Any) -> Any:
+    """`function(*first, *inputs)` as a variable of the type that the `replaced` node gives."""
+    return _jax_op()(function, first, replaced.outputs[0].type)(*inputs)
 
 
 @functools.cache
-def _jax_softplus() -> Any:
+def _jax_op() -> Any:
     from pytensor.graph import Apply, Op
     from pytensor.link.jax.dispatch import jax_funcify
 
-    class JaxSoftplus(Op):
-        def make_node(self, x: Any) -> Any:
-            return Apply(self, [x], [x.type()])
+    class InJax(Op):
+        __props__ = ("function", "first", "result")
+
+        def __init__(
+            self, function: Callable[..., Any], first: tuple[Any, ...], result: Any
+        ) -> None:
+            self.function = function
+            self.first = first
+            self.result = result
+
+        def make_node(self, *inputs: Any) -> Any:
+            return Apply(self, list(inputs), [self.result()])
+
+        def do_constant_folding(self, *_: Any) -> bool:
+            return False
 
         def perform(self, *_: Any) -> None:
             raise NotImplementedError("this op runs only in JAX")
 
-    jax_funcify.register(JaxSoftplus)(lambda *_, **__: optional("jax.nn", "pymc").softplus)
-    return JaxSoftplus()
+    jax_funcify.register(InJax)(lambda op, **_: functools.partial(op.function, *op.first))
+    return InJax
 
 
 def without_checks(log_density: Any) -> tuple[Any, Any]:
