@@ -165,7 +165,8 @@ def test_labels_are_exchanged_along_every_axis_of_their_length(lean, order):
         "moves": torch.distributions.Dirichlet(torch.ones(4, 4)),
     }
     run = PilotRun(Run(bind(likelihood, prior=prior, backend="eager", dtype=torch.float64), 0))
-    found = find_relabellings(run, start_at(run, run.random.normal(8, 16), run.zeros(1) + 0.1))
+    x = run.random.normal(8, 16)
+    found = find_relabellings(run, start_at(run, x, run.zeros(1) + 0.1), x)
     assert (found and found.order) == order
 
 

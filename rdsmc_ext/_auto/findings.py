@@ -77,6 +77,15 @@ class PilotRun(Run):
         self.findings.note(x, values)
         return values
 
+    def in_the_first_cell(self, x: Tensor) -> Tensor:
+        """The points' images there, if the run has found a symmetry."""
+        if (symmetry := self.findings.symmetry) is None:
+            return x
+        coordinates = self.density.coordinates
+        cells = symmetry.cells(coordinates, x)
+        images = symmetry.images(coordinates, x, cells)
+        return images.where((cells > 0)[:, None] & images.isfinite().all(1, keepdim=True), x)
+
     def through(self, transport: Transport | None) -> Self:
         """Points in other coordinates have other values, so that view has its own highest."""
         if transport is None:

@@ -17,8 +17,6 @@ from .._target.transport import Transport
 
 Tensor = torch.Tensor
 
-_AT_ONCE = 16  # points, whose parents then stay in the cache
-
 
 @storable("Level")
 @dataclass(frozen=True, eq=False)
@@ -36,20 +34,14 @@ class Sparse(Transport):
     levels: list[Level]
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.cat([self._forward(rows) for rows in y.split(_AT_ONCE)]), y.new_zeros(len(y))
-
-    def inverse(self, x: Tensor) -> Tensor:
-        return torch.cat([self._inverse(rows) for rows in x.split(_AT_ONCE)])
-
-    def _forward(self, y: Tensor) -> Tensor:
         """Each point is a column here, so that torch gathers whole rows."""
         x, *inputs = self._split(y.T[self.order] - self.centre[:, None])
         features = self.features(x)
         for level, own in zip(self.levels, inputs, strict=True):
             x = torch.cat([x, own + _pull(level, features, x)])
-        return (x + self.centre[:, None])[self.order.argsort()].T
+        return (x + self.centre[:, None])[self.order.argsort()].T, y.new_zeros(len(y))
 
-    def _inverse(self, x: Tensor) -> Tensor:
+    def inverse(self, x: Tensor) -> Tensor:
         x = x.T[self.order] - self.centre[:, None]
         features = self.features(x)
         roots, *rest = self._split(x)

@@ -49,8 +49,14 @@ class Symmetry:
     orders: Tensor  # (G, m)
     signs: Tensor  # (G, m)
     generators: list[int]  # the rows of some elements whose products give all
-    anchor: Tensor  # (m,): the top of one mode
+    anchor: Tensor  # (m,): the top or the mean of one mode
     scale: Tensor  # (m,): that mode's width
+
+    @classmethod
+    def trivial(cls, view: View, anchor: Tensor, scale: Tensor) -> Symmetry:
+        """The group of the identity alone."""
+        identity = torch.arange(len(anchor), device=anchor.device)
+        return cls(view, identity[None], torch.ones_like(anchor)[None], [], anchor, scale)
 
     @property
     def order(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,6 +15,8 @@ from .mixture import Mixture
 
 Tensor = torch.Tensor
 
+_VALUES_AT_ONCE = 1 << 17
+
 
 @storable("Composed")
 @dataclass(frozen=True, eq=False)
@@ -23,29 +26,45 @@ class Composed(Transport):
     parts: list[Transport]
 
     def forward(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        total = y.new_zeros(len(y))
-        for part in self.parts:
-            y, log_det = part.forward(y)
-            total = total + log_det
-        return y, total
+        return _in_turn([part.forward for part in self.parts], y)
 
     def inverse(self, x: Tensor) -> Tensor:
-        for part in reversed(self.parts):
-            x = part.inverse(x)
-        return x
+        found = []
+        for rows in _in_chunks(x):
+            for part in reversed(self.parts):
+                rows = part.inverse(rows)
+            found.append(rows)
+        return torch.cat(found)
 
     def pull_back(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        total = x.new_zeros(len(x))
-        for part in reversed(self.parts):
-            x, log_det = part.pull_back(x)
-            total = total + log_det
-        return x, total
+        return _in_turn([part.pull_back for part in reversed(self.parts)], x)
 
     def kinds(self) -> list[str]:
         return [kind for part in self.parts for kind in part.kinds()]
 
     def scale_coordinates(self) -> list[int]:
         return [index for part in self.parts for index in part.scale_coordinates()]
+
+
+def _in_chunks(x: Tensor) -> tuple[Tensor, ...]:
+    """A map makes dozens of temporaries. On the CPU, small ones stay in the cache."""
+    return x.split(max(1, _VALUES_AT_ONCE // x.shape[1])) if x.is_cpu else (x,)
+
+
+def _in_turn(
+    steps: list[Callable[[Tensor], tuple[Tensor, Tensor]]], x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The points after all these steps, and the sum of their log determinants."""
+    images = []
+    totals = []
+    for rows in _in_chunks(x):
+        total = rows.new_zeros(len(rows))
+        for step in steps:
+            rows, log_det = step(rows)
+            total = total + log_det
+        images.append(rows)
+        totals.append(total)
+    return torch.cat(images), torch.cat(totals)
 
 
 @storable("Transported")

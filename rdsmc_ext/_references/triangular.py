@@ -63,7 +63,7 @@ class Triangular(Transport):
     def features(self, leading: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The linear and the smooth regressors, from so many of the first coordinates."""
         if not leading:
-            constant = x.new_ones(len(x), 1)
+            constant = x.new_ones(1, 1)
             return constant, constant
         standard = (x[:, :leading] - self.centre[:leading]) / self.spread[:leading]
         linear = torch.cat([x.new_ones(len(x), 1), standard], 1)

@@ -43,6 +43,8 @@ def run_chains(
     """
     acceptance = best_acceptance(run, blind) if adapt else 0.0
     trace = _launch(run, metrics, z, moves, kept, thin, acceptance, confined)
+    if adapt and run.findings.symmetry and len(z) == 1:
+        trace = _folded(run, metrics, trace)
     if run.log_share is None:
         return trace
     log_shares = _log_shares(run, metrics, trace.z)
@@ -51,6 +53,26 @@ def run_chains(
     if adapt:
         return _without_strays(trace, log_shares)
     return _within_the_share(run, metrics, z, moves, kept, thin)
+
+
+def _folded(run: PilotRun, metrics: Gaussians, trace: Trace) -> Trace:
+    """Brings back the states that have left a symmetry's first cell, as where labels switch freely.
+
+    That is no exact move, so it serves only while the chains adapt.
+    """
+    x = metrics.coloured(trace.z.flatten(1, 2).double())[0]
+    images = run.in_the_first_cell(x)
+    if torch.equal(images, x):
+        return trace
+    value, gradient = run.kernels.value_and_grad(images)
+    z = metrics.whitened(images[None])
+    force = metrics.whitened_gradient(gradient[None].double().nan_to_num(0, 0, 0))
+    return replace(
+        trace,
+        value=value.to(trace.value).view_as(trace.value),
+        z=z.to(trace.z).reshape(trace.z.shape),
+        force=force.to(trace.force).reshape(trace.force.shape),
+    )
 
 
 def _log_shares(run: PilotRun, metrics: Gaussians, z: Tensor) -> Tensor:

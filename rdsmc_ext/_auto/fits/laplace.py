@@ -40,6 +40,7 @@ _SWEEPS = 3
 _STEPS_EACH = 25  # of Newton's, that a hyperparameter's rays take
 _MOST_BUDGETS = 1.5  # of instructions, for a dense fit
 _MOST_TO_FIND_SCALES = 0.25  # likewise, for the fits that each show one more hidden scale
+_NOT_CONCAVE = 3  # times dearer steps, since such a fit needs eigenvectors
 _FLATTEST = 0.01  # a curvature, in the last frame
 _MOST_STEPS = 12  # along one ray
 _LONGEST_STEP = 1.2  # the change of any log scale in one of them
@@ -104,7 +105,7 @@ def fit_laplace(
         return None
     room = len(hyperparameters) < min(MOST_HYPERPARAMETERS, run.dim - 1)
     if room and (missed := _hidden_scale(run, top)) is not None:
-        spent += _MOST_STEPS * _budgets_for_a_step(run, len(core))
+        spent += _NOT_CONCAVE * _MOST_STEPS * _budgets_for_a_step(run, len(core))
         if spent > _MOST_TO_FIND_SCALES:
             return None
         return fit_laplace(run, x, width, [*hyperparameters, missed], spent)

@@ -24,6 +24,7 @@ from ..._weights import on_host
 from ..chains.trajectories import for_annealing
 from ..findings import PilotRun
 from .annealing import Annealing, ChainDraws
+from .annealing_moves import LONG_WAY, MovesTrial, quickest_moves
 
 Anneal = Literal["never", "if it pays", "always"]  # or else the run is importance sampling
 
@@ -77,8 +78,12 @@ def calibrate(
     elif anneal == "never" or best.annealing.variance < 1:
         return _fit_sizes(best.annealing, draws, own)
     gradients = min(budgets * gradient_budget(run, start.reference), run.meter.left / 2)
-    directions = 2 if start.pooled else 1
-    most = max(1, int(gradients / (USUAL_COUNT * directions * start.moves.leapfrogs)))
+    for_a_path = gradients / (USUAL_COUNT * (2 if start.pooled else 1))
+    if start.pooled and best.gap > LONG_WAY:
+        weighed = replace(start, masses=best.annealing.masses)
+        gap_of = functools.partial(_gap, run, weighed, draws, budgets)
+        start = replace(start, moves=quickest_moves(start.moves, for_a_path, gap_of))
+    most = max(1, int(for_a_path / start.moves.leapfrogs))
     levels = min(most, 48, max(6, int(1.5 * best.gap)))
     for _ in range(_TRIALS):
         if best.loss < 2 * limit.SMALLEST_PLANNED_ERROR**2:
@@ -97,6 +102,13 @@ def calibrate(
     if start.pooled and run.log_share is None and best.annealing.levels == most:
         return _fewer_and_longer(run, best, draws, budgets)
     return _fit_sizes(best.annealing, draws, own)
+
+
+def _gap(
+    run: PilotRun, start: Annealing, draws: ChainDraws, budgets: float, trial: MovesTrial
+) -> float:
+    paths = replace(start, moves=trial.moves, levels=trial.levels, thinning=trial.thinning)
+    return _trial(run, paths, draws, True, budgets).gap
 
 
 def _fewer_and_longer(run: PilotRun, best: _Option, draws: ChainDraws, budgets: float) -> Annealing:

@@ -24,7 +24,7 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
     """Runs unexplained chains on with ever longer trajectories. It returns those that still wait.
 
     A chain that seems to be at rest may be drifting down a curved ridge. Nobody can tell for how long,
-    so a few are followed until that has cost a good part of what it took to solve a basin.
+    so they are followed until that has cost a good part of what it took to solve a basin.
     """
     if not ledger.pieces:
         return chains
@@ -42,8 +42,9 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         # Chains come in from the far end of a curved ridge a few at a time.
         fruitful = len(chains) < (1 - least_settled) * waited
         cost = MOVES * leapfrogs * max(len(chains), _PACK, ledger.run.target.backend.at_once)
-        few = at_rest <= _WORTH_SOLVING and (round_ < len(lengths) or cost <= patience)
-        if not len(chains) or not (first or ((few or fruitful) and at_rest <= affordable)):
+        few = at_rest <= _WORTH_SOLVING and round_ < len(lengths)
+        worthwhile = few or fruitful or cost <= patience
+        if not len(chains) or not (first or (worthwhile and at_rest <= affordable)):
             break
         waited = len(chains)
         if round_ >= len(lengths):

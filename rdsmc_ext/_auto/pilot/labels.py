@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 
@@ -23,10 +24,12 @@ Tensor = torch.Tensor
 _LARGEST_DIM = 2048  # the test of a symmetry takes a determinant
 _LABELS = range(3, 8)  # two modes are simply listed, and a larger group is too large to hold
 _TRIED = 4  # chains
+_RELABELLED = 512  # draws
+_RELABELLINGS = 8
 
 
-def find_relabellings(run: PilotRun, chains: Chains) -> Symmetry | None:
-    """From chains that have stopped climbing, and are sorted best first."""
+def find_relabellings(run: PilotRun, chains: Chains, draws: Tensor) -> Symmetry | None:
+    """From chains that have stopped climbing and are sorted best first, and some of their draws."""
     model = model_of(run.density)
     if model is None or run.density.gradient_free or run.dim > _LARGEST_DIM:
         return None
@@ -41,14 +44,28 @@ def find_relabellings(run: PilotRun, chains: Chains) -> Symmetry | None:
         if not all(torch.allclose(each, heights, 1e-5, 0.01) for each in swapped):
             continue
         anchor = view.of(coordinates, chains.centre[:1])[0]
-        signs = torch.ones_like(anchor)
-        identity = torch.arange(len(anchor), device=run.device)
-        group = Symmetry(view, identity[None], signs[None], [], anchor, width_in(run, view, chains))
+        group = Symmetry.trivial(view, anchor, width_in(run, view, chains))
         for order in swaps:
-            group = generated(group, order, signs)
+            group = generated(group, order, group.signs[0])
         if holds(run, group, group, chains):
-            return group
+            return _centred(run, group, draws)
     return None
+
+
+def _centred(run: PilotRun, group: Symmetry, draws: Tensor) -> Symmetry:
+    """Centres the first cell on the draws, by relabelling them and fitting it in turn (Stephens 2000).
+
+    Where labels switch freely, the cell around one draw would cut across the ridges that join them.
+    """
+    coordinates = run.density.coordinates
+    draws = draws[:: -(-len(draws) // _RELABELLED)]
+    values = group.view.of(coordinates, draws).nan_to_num(0, 0, 0)
+    narrowest = group.scale / 4
+    for _ in range(_RELABELLINGS):
+        relabelled = values.gather(1, group.orders[group.cells(coordinates, draws)])
+        scale = relabelled.std(0).maximum(narrowest)
+        group = replace(group, anchor=relabelled.mean(0), scale=scale)
+    return group
 
 
 def _swaps(shapes: dict[str, list[int]], labels: int) -> Iterator[Tensor]:

@@ -21,7 +21,7 @@ from ..findings import PilotRun
 from .families import as_too_many, joined
 from .grouping import is_climbing
 from .modes import Modes
-from .orbits import SymmetryOfNoUse, folded, folded_points
+from .orbits import SymmetryOfNoUse, folded
 from .pieces import Piece, among_the_draws
 from .visits import Visits
 
@@ -145,7 +145,8 @@ class Ledger:
         others = [piece for piece in self.pieces if piece is not own]
 
         def log_share(x: Tensor) -> Tensor:
-            x, values = folded_points(self.run, x)
+            x = self.run.in_the_first_cell(x)
+            values = self.run.values(x)
             return torch.zeros_like(values).masked_fill(
                 among_the_draws(others, x, values), -math.inf
             )

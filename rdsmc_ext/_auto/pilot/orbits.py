@@ -104,8 +104,7 @@ def _symmetry_in(
     tops = tops[tops.value.argsort(descending=True, stable=True)]
     scale = width_in(run, view, tops)
     anchor, *rest = view.of(coordinates, tops.x)
-    identity = torch.arange(len(anchor), device=run.device)[None]
-    group = known or Symmetry(view, identity, torch.ones_like(anchor)[None], [], anchor, scale)
+    group = known or Symmetry.trivial(view, anchor, scale)
     matchings = [_matching(top, anchor, same * scale) for top in rest for same in _SAME]
     gaps = [
         ((top[order] * signs - anchor) / scale).abs().max()
@@ -279,12 +278,3 @@ def folded(run: PilotRun, chains: Chains) -> Chains:
     moved = (cells > 0) & values.isfinite() & (x + centre).isfinite().all(1)
     images = replace(chains, x=x, value=values, centre=centre)
     return (chains + images)[torch.arange(len(x), device=run.device) + len(x) * moved]
-
-
-def folded_points(run: PilotRun, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The points' images in the first cell, and the log density there."""
-    if symmetry := run.findings.symmetry:
-        coordinates = run.density.coordinates
-        images = symmetry.images(coordinates, x, symmetry.cells(coordinates, x))
-        x = images.where(images.isfinite().all(1, keepdim=True), x)
-    return x, run.values(x)

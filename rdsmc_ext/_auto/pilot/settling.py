@@ -195,7 +195,7 @@ class Settler:
         if not several or self.ledger.symmetry or not self._symmetry_tries:
             return False
         chains = modes.chains[modes.chains.log_mass.argsort(descending=True, stable=True)]
-        if found := find_relabellings(self._run, chains):
+        if found := find_relabellings(self._run, chains, modes.x.flatten(0, 2)):
             self.ledger.keep_to_one_cell(found)
         return found is not None
 

@@ -9,7 +9,6 @@ import torch
 from ..._thresholds import FEW_VISITS, LARGEST_RARE_SHARE
 from ..chains.explorers import Chains
 from ..findings import PilotRun
-from .orbits import folded_points
 from .pieces import Piece
 
 Tensor = torch.Tensor
@@ -34,9 +33,9 @@ class Visits:
         """Moves the landmarks into the first cell of a new symmetry."""
         landmarks, rows = torch.cat(self._x).unique(dim=0, return_inverse=True)
         if len(rows):
-            x, values = folded_points(self._run, landmarks)
+            x = self._run.in_the_first_cell(landmarks)
             self._x = [x[rows]]
-            self._values = [values[rows]]
+            self._values = [self._run.values(x)[rows]]
 
     def of(self, pieces: list[Piece]) -> list[Tensor]:
         """For each piece, how many chains reached each of its modes."""

@@ -59,10 +59,23 @@ def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
         axes = inner.op.axis if isinstance(inner.op, Sum) else ()
         return [_in_jax(_logsumexp, node, exponents, axes)]
 
+    @node_rewriter([pt.sqrt])
+    def root_of_a_decay(_: Any, node: Any) -> list[Any] | None:
+        """A spectral density soon underflows, and the root of 0 has no gradient."""
+        (x,) = node.inputs
+        factors = x.owner.inputs if x.owner and x.owner.op == pt.mul else [x]
+        decays = [each for each in factors if each.owner and each.owner.op == pt.exp]
+        if not decays or x.dtype != "float64":
+            return None
+        rest = pt.mul(1.0, *(each for each in factors if each not in decays))
+        return [pt.sqrt(rest) * pt.exp(sum(each.owner.inputs[0] for each in decays) / 2)]
+
     graph = FunctionGraph(inputs, outputs, clone=True)
     in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
     mode = JAX.excluding("fusion")  # XLA and our compiler fuse by themselves
-    mode.register((in2out(as_logsumexp), _BEFORE_STABILIZE)).optimizer.rewrite(graph)
+    mode.register((in2out(as_logsumexp, root_of_a_decay), _BEFORE_STABILIZE)).optimizer.rewrite(
+        graph
+    )
     in2out(in_pairs, in_one_piece).rewrite(graph)
     return graph
 
