@@ -1,4 +1,4 @@
-"""Refuses a job that cannot fit in memory, before any of it is done."""
+"""Keeps work within memory: refuses a job that cannot fit, and cuts a batch to fit the cache."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ import torch
 _BYTES_A_VALUE = 56
 _BYTES_A_PARTICLE = 200
 _PILOT = 512
+
+CACHED_VALUES = 1 << 17
 
 
 class TooLarge(ValueError, MemoryError):
@@ -46,6 +48,11 @@ def check_memory(count: int, dim: int, device: torch.device | None) -> None:
             f"N={count:,} particles in {dim:,} dimensions need about {needed / 1e9:,.0f} GB, and "
             f"this device has {capacity / 1e9:,.0f} GB. {remedy}, or a larger machine."
         )
+
+
+def in_chunks(x: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """The rows of a batch (B, d), so few at a time that a CPU keeps their temporaries in its cache."""
+    return x.split(max(1, CACHED_VALUES // x.shape[1])) if x.is_cpu else (x,)
 
 
 @contextlib.contextmanager

@@ -171,6 +171,7 @@ KINDS: dict[str, Callable[[int], Outcome]] = {
     "many scales": _case(latent.many_scales),
     "smooth series": _case(latent.smooth_series),
     "intrinsic series": _case(latent.intrinsic_series, dtype=torch.float64),
+    "field and noise": _case(latent.field_and_noise, dtype=torch.float64),
     "wall": _wall,
     "steps": _model(walls.step_changes),
     "NumPy refit": functools.partial(_refit, numpy=True),

@@ -80,3 +80,30 @@ def intrinsic_series(random: Generator, length: int = 1100) -> Case:
     signal = np.insert(_VARIANCES[:, None] / values[1:], 0, 1 / length, axis=1)
     terms = _log_likelihoods(y @ axes, signal + 1)
     return Case(density, length + 1, float(special.logsumexp(terms + _LOG_PRIOR)))
+
+
+def field_and_noise(random: Generator, side: int = 24) -> Case:
+    """An intrinsic field on a grid and independent effects, both non-centred, as in disease mapping.
+
+    So many cells pin the two scales, and a soft constraint holds the field's sum.
+    """
+    cells = side * side
+    differences = np.diff(np.eye(side), axis=0)
+    along = differences.T @ differences
+    precision = np.kron(along, np.eye(side)) + np.kron(np.eye(side), along) + 1
+    values, axes = np.linalg.eigh(precision)
+    smooth, rough, error = random.uniform([0.8, 0.5, 0.4], [1.4, 0.9, 1.0]).tolist()
+    y = axes @ random.normal(0, np.sqrt(smooth**2 / values + rough**2 + error**2))
+    seen = torch.tensor(y)
+    constant = float(np.log(values / (2 * math.pi)).sum() / 2)
+
+    def density(x: Tensor) -> Tensor:
+        field, effects = x[2:].view(2, cells)
+        squares = sum(field.view(side, side).diff(dim=axis).square().sum() for axis in (0, 1))
+        prior = constant - (squares + field.sum().square()) / 2 + normal(effects) + normal(x[:2])
+        return prior + normal(seen, x[0].exp() * field + x[1].exp() * effects, math.log(error))
+
+    signal = _VARIANCES[:, None] / values + error**2
+    terms = np.stack([_log_likelihoods(y @ axes, signal + noise) for noise in _VARIANCES])
+    log_z = float(special.logsumexp(terms + _LOG_PRIOR + _LOG_PRIOR[:, None]))
+    return Case(density, 2 * cells + 2, log_z)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import rdsmc_ext
 from rdsmc_ext import _limits
-from rdsmc_ext._gradient_free import pace
+from rdsmc_ext._gradient_free import pace, state
 from rdsmc_ext._kernels import fused, interface, journal
 from rdsmc_ext._runtime import progress
 
@@ -115,6 +115,28 @@ def test_a_costly_likelihood_fits_its_work_to_the_time(seconds_a_call, reliable,
     assert reliable in (None, result.reliable)
     if result.reliable:
         assert_log_z(result, 2 * stats.norm.logpdf(0.5, 0, 1.25**0.5), 0.1)
+
+
+def test_a_reference_that_is_slow_to_draw_from_still_gives_a_result(slow_kernels, monkeypatch):
+    """As one of many components does in thousands of dimensions. No trial of the target shows that."""
+    draw = state._draw
+
+    def slowly(run, proposal, size):
+        slow_kernels.now += 0.005 * size
+        return draw(run, proposal, size)
+
+    monkeypatch.setattr(state, "_draw", slowly)
+    values = fused.Fused.value_and_grad
+
+    def timed(self, x):
+        slow_kernels.now += 1e-4 * len(x)
+        return values(self, x)
+
+    monkeypatch.setattr(fused.Fused, "value_and_grad", timed)
+    with pytest.warns(UserWarning, match="Raise max_time"):
+        result = rdsmc_ext.sample(lambda x: -x.square().sum(1), dim=30, max_time=1, seed=0)
+    assert slow_kernels.now < 10
+    assert math.isfinite(result.log_z) and not result.reliable
 
 
 def test_a_kernel_stops_in_the_middle_of_a_launch():

@@ -206,3 +206,24 @@ def test_a_difference_that_has_rounded_to_zero_is_noise():
     with pytest.raises(StartAgain):
         check(run, x, run.values(x))
     assert Run(bound.sharpened(True), 0).values(x).tolist()[1] < 15 == run.values(x)[0]
+
+
+@pytest.mark.parametrize(
+    ("point", "repeated"),
+    [([0.5, 1.0], False), ([0.0, 30.0], True), ([2.5, 0.0], True)],
+    ids=["beside it", "far from it", "far higher"],
+)
+def test_the_check_for_noise_is_not_repeated_beside_a_precise_point(point, repeated):
+    def target(x):
+        return x[:, 0] ** 5 - x[:, 1] ** 2
+
+    run = Run(
+        rdsmc_ext.compile_target(target, 2, backend="stepwise", dtype=torch.float64)._bound, 0
+    )
+    x = torch.tensor([[0.0, 0.0], point], dtype=torch.float64)
+    values = run.values(x)
+    check = NoiseCheck()
+    check(run, x[:1], values[:1])
+    calls = run.meter.calls
+    check(run, x[1:], values[1:])
+    assert (run.meter.calls > calls) == repeated

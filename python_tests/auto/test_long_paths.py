@@ -10,6 +10,7 @@ import rdsmc_ext
 from benchmarks.targets import literature
 from rdsmc_ext._auto.fits.covering import covering
 from rdsmc_ext._auto.pilot.annealing import Annealing
+from rdsmc_ext._auto.pilot.annealing_moves import quickest_moves
 from rdsmc_ext._auto.tuning.tempering import without_light_peaks
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics import verdict
@@ -92,6 +93,31 @@ def test_paths_are_fewer_and_longer_where_all_cannot_meet(monkeypatch, tmp_path)
     mean, variance = (torch.tensor(shape).polygamma(k) for k in (0, 1))
     assert_within((result.samples @ turn).mean(), mean, (variance / dim / len(steps[0].x)).sqrt())
     assert torch.equal(rdsmc_ext.sample(target, **options).samples, result.samples)
+
+
+@pytest.mark.parametrize(
+    ("misfit", "best_length", "best_step", "expected"),
+    [
+        (1e4, 1.2, 0.1, (0.1, 12)),  # the widest direction holds little of the misfit
+        (1e4, 4.0, 0.2, (0.18225, 22)),  # the step is too timid
+        (1e4, 4.0, 0.1, (0.1, 40)),
+        (1e2, 1.2, 0.2, (0.1, 40)),  # the gap is too narrow for trials to repay
+    ],
+)
+def test_long_paths_get_the_moves_that_leave_the_least_gap(
+    misfit, best_length, best_step, expected
+):
+    works = []
+
+    def gap_of(trial):
+        step, leapfrogs = trial.moves.step, trial.moves.leapfrogs
+        works.append(work := trial.levels * (leapfrogs + 1))
+        errors = math.log(step * leapfrogs / best_length), 2 * math.log(step / best_step)
+        return misfit * (1 + sum(error**2 for error in errors)) / work
+
+    found = quickest_moves(jittered(0.1, 40), 1000, gap_of)
+    assert (found.step, found.leapfrogs) == pytest.approx(expected)
+    assert max(works) < 4200
 
 
 @pytest.mark.slow

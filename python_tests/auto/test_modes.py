@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,8 @@ from rdsmc_ext._auto.chains.explorers import start_at
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.pilot import exploration, orbits, search, settling
 from rdsmc_ext._auto.pilot.labels import find_relabellings
+from rdsmc_ext._auto.pilot.modes import Modes
+from rdsmc_ext._auto.pilot.warmup import warm_up
 from rdsmc_ext._binding import bind
 from rdsmc_ext._references import mixture
 from rdsmc_ext._references.partition import Partition
@@ -168,6 +171,42 @@ def test_labels_are_exchanged_along_every_axis_of_their_length(lean, order):
     x = run.random.normal(8, 16)
     found = find_relabellings(run, start_at(run, x, run.zeros(1) + 0.1), x)
     assert (found and found.order) == order
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("far_lean", "order"), [(0.0, 6), (1.0, None)])
+def test_a_symmetry_is_tested_far_out_even_where_values_round_onto_a_bound(far_lean, order, seed):
+    """The lean begins thousands of nats down. The widest test points overshoot the scales' bounds."""
+
+    def likelihood(means, scales):
+        return -50 * means.square().sum() + scales.log().sum() + far_lean * (means[0] - 8).relu()
+
+    zeros = torch.zeros(3).double()
+    prior = {
+        "means": torch.distributions.Normal(zeros, 1.0),
+        "scales": torch.distributions.Uniform(zeros, 10.0),
+    }
+    run = PilotRun(Run(bind(likelihood, prior=prior, backend="eager", dtype=torch.float64), seed))
+    x = 0.1 * run.random.normal(8, 6)
+    chains = replace(
+        start_at(run, x, run.zeros(1) + 1), width=x.new_tensor([9] * 3 + [0.2] * 3) + 0 * x
+    )
+    found = find_relabellings(run, chains, x)
+    assert (found and found.order) == order
+
+
+def test_warm_up_keeps_to_one_cell_where_labels_switch_freely():
+    prior = {"means": torch.distributions.Normal(torch.zeros(3), 1.0)}
+    target = bind(lambda means: -means.square().sum() / 2, prior=prior, dtype=torch.float64)
+    run = PilotRun(Run(target, 0))
+    x = run.random.normal(64, 3) / math.sqrt(2)
+    chains = start_at(run, x, run.zeros(1) + 2)
+    run.findings.symmetry = symmetry = find_relabellings(run, chains, x)
+    one = warm_up(run, Modes.of(run, chains, torch.zeros(64).long()), 1.0, keep_modes=True)
+    assert not symmetry.cells(run.density.coordinates, one.x.flatten(0, 2)).any()
+    # The cell is nearly that of sorted values, whose means for three standard normals are known.
+    means = one.x.flatten(0, 2).mean(0).sort().values * math.sqrt(2)
+    assert (means - torch.tensor([-0.846, 0, 0.846])).abs().max() < 0.4
 
 
 @slow

@@ -52,19 +52,22 @@ def test_a_lone_chain_waits_its_turn_unless_its_mode_is_easy(divergence, kept):
     assert len(first.set_aside) == 2  # so the ledger will ask for the other again
 
 
-@pytest.mark.parametrize(("cost_of_solving", "waiting"), [(1e4, 1), (1e6, 0)])
-def test_a_chain_is_followed_for_longer_where_solving_is_dear(
-    monkeypatch, cost_of_solving, waiting
+@pytest.mark.parametrize(
+    ("count", "cost_of_solving", "waiting"), [(1, 1e4, 1), (1, 1e6, 0), (50, 1e4, 50), (50, 3e6, 0)]
+)
+def test_chains_are_followed_for_longer_where_solving_is_dear(
+    monkeypatch, count, cost_of_solving, waiting
 ):
-    """This one seems to be at rest for eight runs, and then arrives."""
+    """These seem to be at rest for eight runs, and then arrive."""
     run, chains = two_humps()
     settler = settling.Settler(run, lambda *_: None, may_fold=False)
     settler.admit(chains[:-1], as_visits=True)
     assert settler.ledger.cost_of_solving > 0
     settler.ledger.cost_of_solving = cost_of_solving
-    places = iter([chains[-1:]] * 8 + [chains[:1]])
+    away, home = (chains[torch.full((count,), row)] for row in (-1, 0))
+    places = iter([away] * 8 + [home])
     monkeypatch.setattr(following, "run_on", lambda *_: next(places))
-    assert len(following.follow(settler.ledger, chains[-1:], as_visits=True)) == waiting
+    assert len(following.follow(settler.ledger, away, as_visits=True)) == waiting
 
 
 @pytest.mark.slow

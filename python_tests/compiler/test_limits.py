@@ -23,6 +23,24 @@ def test_five_hundred_dimensions():
     assert_log_z(result, float(scales.log().sum()), 0.1)
 
 
+def test_arrays_that_are_no_longer_needed_give_their_memory_to_others():
+    def smoothed(x, passes):
+        for _ in range(passes):
+            x = x + x.flip(0).cumsum(0) / 500
+        return normal(x)
+
+    x = torch.randn(5, 500, generator=torch.Generator().manual_seed(0)).double()
+    memory = []
+    for passes in (2, 12):
+        target = rdsmc_ext.compile_target(
+            lambda x, passes=passes: smoothed(x, passes), 500, backend="fused", dtype=x.dtype
+        )
+        expected = torch.vmap(torch.func.grad(smoothed), (0, None))(x, passes)
+        torch.testing.assert_close(target.value_and_grad(x)[1].cpu(), expected)
+        memory.append(target._bound.trace().unit("cpu").memory)
+    assert memory[1] <= memory[0] + 1000
+
+
 def test_a_small_neural_network():
     inputs = torch.linspace(-2, 2, 50).view(25, 2)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import torch
 from helpers import assert_log_z
@@ -135,6 +136,55 @@ def test_pytensor_is_the_oracle_of_its_own_jax_form(monkeypatch):
     with pytest.warns(UserWarning, match="disagrees with the library"):
         value = compile_target(from_pymc(model)).value_and_grad([1.0])[0]
     assert float(value) == pytest.approx(stats.norm.logpdf([1, 0.5 - math.tanh(1)]).sum())
+
+
+def test_differences_of_pytensors_values_catch_a_wrong_gradient(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.sinh(pm.Normal("mu", shape=30)).sum(), 1, observed=0.5)
+    WRONG["a gradient"][1](monkeypatch)
+    with pytest.warns(UserWarning, match="the gradient differs"):
+        assert compile_target(from_pymc(model)).backend == "stepwise"
+
+
+def test_a_model_from_a_python_loop_is_checked_without_its_gradient_being_built(monkeypatch):
+    """Its sum has more terms than a NumPy function takes, and its constants are small integers."""
+    with pm.Model() as model:
+        rate = pm.Beta("rate", 2, 2)
+        for k in range(70):
+            pm.Potential(f"row {k}", pm.logp(pm.StudentT.dist(3, mu=rate, sigma=100), k))
+    target = from_pymc(model)
+    monkeypatch.setattr(pytensor, "grad", lambda *_, **__: pytest.fail("it built a gradient"))
+    assert compile_target(target).backend == "fused"
+
+
+def test_the_rows_of_a_gathered_matrix_pool():
+    random = np.random.default_rng(0)
+    group, word = random.integers(4, size=(2, 3000))
+    with pm.Model() as model:
+        shares = pm.Normal("shares", shape=(4, 3))
+        usage = pm.Normal("usage", shape=(3, 4))
+        pm.Potential("words", pm.math.logsumexp(shares[group] + usage[:, word].T, axis=1).sum())
+    target = compile_target(from_pymc(model))
+    backend = target._bound.backend
+    assert backend.cost < backend.unpooled_cost / 20
+
+    x = torch.tensor(300 * random.normal(size=24), requires_grad=True)  # where exp would overflow
+    terms = x[:12].view(4, 3)[group] + x[12:].view(3, 4)[:, word].T
+    expected = terms.logsumexp(1).sum() + torch.distributions.Normal(0, 1).log_prob(x).sum()
+    value, gradient = target.value_and_grad(x)
+    torch.testing.assert_close(value, expected.detach())
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected, x)[0])
+
+
+def test_the_root_of_a_spectral_density_that_underflows_has_a_gradient():
+    frequencies = np.arange(1.0, 100)
+    with pm.Model() as model:
+        length = pm.LogNormal("length")
+        spectrum = 2 * length * pm.math.exp(-((length * frequencies) ** 2) / 2)
+        pm.Potential("roots", pm.math.sqrt(spectrum).sum())
+    roots = math.sqrt(2) * np.exp(-(frequencies**2) / 4)
+    gradient = compile_target(from_pymc(model)).value_and_grad([0.0])[1]
+    assert float(gradient) == pytest.approx(roots @ (1 - frequencies**2) / 2)
 
 
 @pytest.mark.filterwarnings("ignore:Using the slower|The log density was NaN")

@@ -2,16 +2,19 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import assert_log_z, assert_within
 
 import rdsmc_ext
+from benchmarks.targets import latent
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext._auto.fits.elimination import Elimination
 from rdsmc_ext._auto.fits.laplace import fit_laplace, leads_to
-from rdsmc_ext._auto.fits.sparse import SparseLaplace
+from rdsmc_ext._auto.fits.sparse import SparseLaplace, fit_sparse_gaussian
 from rdsmc_ext._auto.fits.structure import conditional_widths
+from rdsmc_ext._auto.pilot import maps
 from rdsmc_ext._binding import bind
 from rdsmc_ext._runtime.run import Run
 
@@ -145,6 +148,44 @@ def test_a_soft_constraint_on_the_sum_is_kept_apart(seed):
     top = point[1:] - torch.linalg.solve(hessian, torch.func.grad(target)(point)[1:])
     torch.testing.assert_close(fit.mean[1:], top, rtol=0, atol=0.01)
     assert fit.log_mass == pytest.approx(float(target(fit.mean) - (-hessian).logdet() / 2), abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_linear_map_whitens_a_field_whose_sum_is_constrained(seed):
+    field = Field("chain", 400, seed)
+
+    def target(x):
+        return field(torch.cat([x.new_full((1,), -1), x])) - x[1:301].sum() ** 2
+
+    run = Run(bind(target, field.dim - 1, backend="eager", dtype=torch.float64), 0)
+    x = run.random.normal(64, run.dim)
+    transport = fit_sparse_gaussian(run, x, conditional_widths(run, x[0], x[0] * 0 + 1))
+    points, log_det = transport.forward(x)
+    torch.testing.assert_close(transport.inverse(points), x)
+    slopes = torch.func.jacfwd(lambda y: transport.forward(y[None])[0][0])(x[0])
+    torch.testing.assert_close(slopes.slogdet().logabsdet, log_det[0])
+    curvatures = torch.linalg.eigvalsh(-slopes.T @ torch.func.hessian(target)(x[0]) @ slopes)
+    assert curvatures.log().abs().max() < 0.5
+
+
+def test_a_dense_hessian_gets_no_sparse_map():
+    mixing = torch.randn(300, 300, generator=torch.Generator().manual_seed(0)).double()
+    run = Run(bind(lambda x: normal(x @ mixing), 300, backend="eager", dtype=torch.float64), 0)
+    x = run.random.normal(64, run.dim)
+    assert fit_sparse_gaussian(run, x, conditional_widths(run, x[0], x[0] * 0 + 1)) is None
+
+
+@pytest.mark.slow
+def test_a_field_gets_a_linear_map_where_none_follows_its_scales(tmp_path, monkeypatch):
+    monkeypatch.setattr(maps, "fit_laplace", lambda *_: None)
+    case = latent.field_and_noise(np.random.default_rng(0), side=17)
+    result = rdsmc_ext.sample(case.target, dim=case.dim, dtype=torch.float64, seed=0)
+    assert (result.reliable, result.discarded) == (True, [])
+    transport = result.method.reference.transport
+    assert "sparse" in transport.kinds() and not transport.scale_coordinates()
+    assert_log_z(result, case.log_z, 0.04)
+    result.save(tmp_path / "result")
+    assert rdsmc_ext.load(tmp_path / "result").method == result.method
 
 
 @pytest.mark.parametrize("noise_is_free", [True, False])

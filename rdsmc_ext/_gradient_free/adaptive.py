@@ -88,9 +88,8 @@ def adapt(
                 if may_walk and (state := _start_chains_if_stalled(run, state, effective)).walk:
                     continue
             run.counts.watching |= state.frozen
-            size = int(
-                min(max(batch, state.wanted // 8), state.wanted - len(state.x), run.meter.left)
-            )
+            size = min(max(batch, state.wanted // 8), state.wanted - len(state.x))
+            size = int(min(size, run.meter.left, pace.largest_batch))
             state = drawn = run.keep("adaptation", with_batch(run, state, size))
             pace.update()
     _show_progress(run, state, sizes)

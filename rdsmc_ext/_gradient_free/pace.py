@@ -16,6 +16,8 @@ _TRIAL_SHARE = 0.03  # of the time, after which no larger trial follows
 _TRIAL_SIZES = (1, 4, 16, 64, 256, 1024)  # only the larger ones keep a pool busy
 _AMPLE = 1e6  # calls, beyond which a limit changes nothing
 _FEWEST = 4
+_FIRST_SHARE = 1 / 64  # of the calls that seem affordable, for the first batch
+_GROWTH = 3  # times all the calls so far, for each later one
 _LATE = 2.0  # seconds, after which a batch that was misjudged is given up
 
 
@@ -26,6 +28,7 @@ class Pace:
         self._end = time.monotonic() + seconds_left()
         self._calls = 0.0
         self._seconds = 0.0
+        self._drawn = 0  # calls in finished batches
         self._mark = (0, 0.0)
 
     def measure(self, run: Run) -> None:
@@ -50,9 +53,18 @@ class Pace:
         """Sets it again. Older batches count for less, since calls may differ in cost."""
         calls, since = self._mark
         if self._meter.calls > calls:
+            self._drawn += self._meter.calls - calls
             self._calls = self._calls / 2 + self._meter.calls - calls
             self._seconds = self._seconds / 2 + time.monotonic() - since
             self._set_limit(0)
+
+    @property
+    def largest_batch(self) -> float:
+        """Batches start small and grow, since one that runs out of time is lost.
+
+        The trials leave out the proposal, which in high dimension may cost more than the target.
+        """
+        return max(_FEWEST, _FIRST_SHARE * self._affordable(), _GROWTH * self._drawn)
 
     def _affordable(self) -> float:
         seconds = self._end - time.monotonic()

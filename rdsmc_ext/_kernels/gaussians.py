@@ -13,6 +13,7 @@ import torch
 from torch.nn.functional import pad
 
 from .. import _core
+from .._memory import CACHED_VALUES, in_chunks
 from .._weights import lifted_from_underflow
 
 Tensor = torch.Tensor
@@ -131,8 +132,11 @@ class Gaussians:
     def squared_distances(self, u: Tensor) -> Tensor:
         """(B, K): the squared Mahalanobis distance from each component's mean."""
         ones = u.new_ones(u.shape[1])  # a product is faster than a sum along a short axis
-        groups = _in_groups(len(self.means), u.numel())
-        return torch.cat([self.whitened(u, k).square() @ ones for k in groups]).T
+        parts = []
+        for rows in in_chunks(u):
+            groups = _in_groups(len(self.means), rows.numel())
+            parts.append(torch.cat([self.whitened(rows, k).square() @ ones for k in groups]).T)
+        return torch.cat(parts)
 
     def log_terms(self, u: Tensor) -> Tensor:
         """(B, K J): the weighted log density of each component in each size."""
@@ -197,7 +201,7 @@ class Gaussians:
 
 def _in_groups(components: int, values: int) -> list[slice]:
     """Splits the components into groups that fit in the cache, with so many values for each."""
-    size = max(1, (1 << 17) // max(1, values))
+    size = max(1, CACHED_VALUES // max(1, values))
     return [slice(first, min(components, first + size)) for first in range(0, components, size)]
 
 

@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._kernels.inner import InnerProposal
+from .._memory import in_chunks
 from .._storage.trees import digest, moved, storable
 from .._target.transport import Transport
 from .interface import Reference
 from .mixture import Mixture
 
 Tensor = torch.Tensor
-
-_VALUES_AT_ONCE = 1 << 17
 
 
 @storable("Composed")
@@ -30,7 +29,7 @@ class Composed(Transport):
 
     def inverse(self, x: Tensor) -> Tensor:
         found = []
-        for rows in _in_chunks(x):
+        for rows in in_chunks(x):
             for part in reversed(self.parts):
                 rows = part.inverse(rows)
             found.append(rows)
@@ -46,18 +45,13 @@ class Composed(Transport):
         return [index for part in self.parts for index in part.scale_coordinates()]
 
 
-def _in_chunks(x: Tensor) -> tuple[Tensor, ...]:
-    """A map makes dozens of temporaries. On the CPU, small ones stay in the cache."""
-    return x.split(max(1, _VALUES_AT_ONCE // x.shape[1])) if x.is_cpu else (x,)
-
-
 def _in_turn(
     steps: list[Callable[[Tensor], tuple[Tensor, Tensor]]], x: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The points after all these steps, and the sum of their log determinants."""
     images = []
     totals = []
-    for rows in _in_chunks(x):
+    for rows in in_chunks(x):
         total = rows.new_zeros(len(rows))
         for step in steps:
             rows, log_det = step(rows)

@@ -41,7 +41,7 @@ class Intermediates(DispatchMode):
         for result, adjoint in zip(results, adjoints, strict=True):
             if adjoint is None:
                 continue
-            effect = (result.detach() * adjoint).abs().nan_to_num(0)
+            effect = (result.detach() * adjoint).abs_().nan_to_num_(0)
             if rows == 1:
                 total = total + effect.sum()
             elif effect.shape.count(rows) == 1:

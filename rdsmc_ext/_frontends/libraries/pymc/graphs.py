@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...._limits import check_time
 from ...._memory import uncollected
 from ...._messages import optional
 from ...._target.oracle import Oracle
@@ -119,7 +120,10 @@ class Graph:
         def call(rows: Arrays) -> list[Any]:
             given = (rows[k].astype(v.dtype) for k, v in zip(self.shapes, self.inputs, strict=True))
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                found = [function(*map(np.asarray, point)) for point in zip(*given, strict=True)]
+                found = []
+                for point in zip(*given, strict=True):
+                    check_time()
+                    found.append(function(*map(np.asarray, point)))
             return [np.stack(column) for column in zip(*found, strict=True)]
 
         return call
