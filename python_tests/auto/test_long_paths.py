@@ -9,6 +9,7 @@ from helpers import assert_log_z, assert_within
 import rdsmc_ext
 from benchmarks.targets import literature
 from rdsmc_ext._auto.fits.covering import covering
+from rdsmc_ext._auto.pilot import calibration
 from rdsmc_ext._auto.pilot.annealing import Annealing
 from rdsmc_ext._auto.pilot.annealing_moves import quickest_moves
 from rdsmc_ext._auto.tuning.tempering import without_light_peaks
@@ -127,3 +128,12 @@ def test_the_literatures_targets(name):
     result = rdsmc_ext.sample(case.target, 1024, dim=case.dim, seed=0)
     assert result.reliable
     assert_within(result.log_z, case.log_z, math.hypot(result.log_z_se, case.error))
+
+
+@pytest.mark.parametrize(
+    ("thinning", "error", "expected"), [(1, 0.02, 3), (4, 0.02, 12), (4, 0.05, 4), (4, 0.001, 16)]
+)
+def test_dear_paths_are_no_more_than_the_planned_error_needs(thinning, error, expected):
+    paths = Annealing(None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning)
+    option = calibration._Option(paths, variance=error**2, work=8.0, gap=2.0)
+    assert calibration._fewer_and_longer(None, option, None, 8.0).thinning == expected

@@ -64,3 +64,13 @@ def test_slices_get_the_bits_of_the_whole():
     assert torch.equal(
         backend.solve(problem).pick[64:96], backend.solve(problem.slice(64, 96)).pick
     )
+
+
+@pytest.mark.parametrize(("odd_one_at", "rounded"), [(3.0, True), (100.0, False)])
+def test_exploring_chains_take_float64_if_any_one_of_them_needs_it(odd_one_at, rounded):
+    """At 100, the force overflows in float32."""
+    backend = log_gammas(0.0)
+    x = torch.zeros(128, 2).double().index_fill(0, torch.tensor(127), odd_one_at)
+    widths = torch.full_like(x, 0.3)
+    problem = Problem(128, moves=5, leapfrogs=4, start=x, step=widths, all_starts=(x, widths))
+    assert (backend._forces.kernel_for(problem.slice(0, 32)) is not None) == rounded

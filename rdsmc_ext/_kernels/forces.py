@@ -2,6 +2,7 @@
 
 They take less than half the time, but rounding could make them too rough to move by. So before
 chains use them under a reference, they are compared with the float64 ones all over that reference.
+For chains that adapt their own metric, that is done where each of them starts.
 The choice depends on the whole problem alone, so slices, ranks and resumed runs get the same bits.
 """
 
@@ -9,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 
@@ -41,15 +43,20 @@ class Forces:
         """A kernel with float32 forces, if they repay their build and are precise enough."""
         reference = problem.reference
         cost = self._program.cost
-        if reference is None or cost < MOVE_COST * self._program.dim + reference.cost:
+        if cost < MOVE_COST * self._program.dim + (reference.cost if reference else 0):
             return None
         chains = (problem.population or problem.particles) * problem.chains
+        chains = max(chains, self._exact[0].width)  # fewer take as long
         midway = chains * problem.levels * problem.moves * (problem.leapfrogs - 1)
-        if midway * cost < _WORTH_A_BUILD or self._rounded is None:
+        # A run makes far fewer long launches of explorers than under a reference.
+        worth = _WORTH_A_BUILD * (1 if reference else 2)
+        if midway * cost < worth:
             return None
-        if self._last is None or self._last[0] is not reference:
-            self._last = (reference, self._are_precise(reference, self._rounded))
-        return self._exact[0].with_forces(*self._rounded) if self._last[1] else None
+        if reference:
+            precise = self._precise_over(reference)
+        else:
+            precise = problem.all_starts is not None and self._precise_at(*problem.all_starts)
+        return self._exact[0].with_forces(*self._rounded) if precise and self._rounded else None
 
     @functools.cached_property
     def _rounded(self) -> tuple[CpuCompiled, Unit] | None:
@@ -60,21 +67,30 @@ class Forces:
             notify(f"Trajectories stay in float64, which is slower, because {reason}.")
             return None
 
-    def _are_precise(self, reference: Gaussians, rounded: tuple[CpuCompiled, Unit]) -> bool:
-        count, dim = reference.means.shape
-        cpu = reference.means.device
-        shape = (count, 2 * max(2, _POINTS // 2 // count), dim)
-        z = torch.randn(shape, generator=generator(cpu, 0), dtype=torch.float64, device=cpu)
-        z[:, ::2] *= _WIDER
-        x = reference.coloured(z).flatten(0, 1)
-        values, exact = _evaluate(*self._exact, x)
+    def _precise_over(self, reference: Gaussians) -> bool:
+        if self._last is None or self._last[0] is not reference:
+            count, dim = reference.means.shape
+            cpu = reference.means.device
+            shape = (count, 2 * max(2, _POINTS // 2 // count), dim)
+            z = torch.randn(shape, generator=generator(cpu, 0), dtype=torch.float64, device=cpu)
+            z[:, ::2] *= _WIDER
+            precise = self._are_precise(reference.coloured(z), reference.whitened_gradient)
+            self._last = (reference, precise)
+        return self._last[1]
+
+    def _precise_at(self, x: Tensor, widths: Tensor) -> bool:
+        return self._are_precise(x.double(), lambda gradient: gradient * widths)
+
+    def _are_precise(self, x: Tensor, whitened: Callable[[Tensor], Tensor]) -> bool:
+        """At points (..., d), in the units that `whitened` gives to gradients of that shape."""
+        if self._rounded is None:
+            return False
+        points = x.flatten(0, -2)
+        values, exact = _evaluate(*self._exact, points)
         # Where there is no mass, or no gradient in float64 either, any force will do.
-        counted = (values.isfinite() & exact.isfinite().all(1)).view(shape[:2])
-        errors = _evaluate(*rounded, x)[1] - exact
-        size, error = (
-            reference.whitened_gradient(each.view(shape)).square().sum(2)
-            for each in (exact, errors)
-        )
+        counted = (values.isfinite() & exact.isfinite().all(1)).view(x.shape[:-1])
+        errors = _evaluate(*self._rounded, points)[1] - exact
+        size, error = (whitened(each.view(x.shape)).square().sum(-1) for each in (exact, errors))
         return bool(counted.any() and (error <= _ROUGHEST + _RELATIVE * size)[counted].all())
 
 

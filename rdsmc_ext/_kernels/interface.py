@@ -101,11 +101,9 @@ class Kernels:
         in the moments behind the metric. csrc/kernels/warmup.h has the adaptation.
         """
         problem = _problem(InnerProposal(len(x)), AnnealingPath(1, count, moves, beta, beta), 1, x)
-        return self._launch(
-            replace(
-                problem, bare=True, own_metric=True, acceptance=acceptance, forgetting=forgetting
-            )
-        )
+        problem = replace(problem, bare=True, own_metric=True, forgetting=forgetting)
+        all_starts = (x, torch.as_tensor(moves.step))
+        return self._launch(replace(problem, acceptance=acceptance, all_starts=all_starts))
 
     def steepest_draws(self, proposal: InnerProposal, draws: int, by_weight: bool) -> Steepest:
         """Picks that of each particle's draws which has the largest 1 + |gradient|^2.

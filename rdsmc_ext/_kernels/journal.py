@@ -50,6 +50,7 @@ class Journal:
 
 def _key(problem: Problem, like: Tensor) -> str:
     members = dict(vars(problem))
+    del members["all_starts"]  # which only repeats two others
     if (reference := members.pop("reference")) is not None:
         members |= reference.packed(like, like.device.type)
     if (transport := members.pop("transport")) is not None:

@@ -50,6 +50,7 @@ class Problem:
     acceptance: float = 0.0
     own_metric: bool = False
     forgetting: float = 0.0
+    all_starts: tuple[Tensor, Tensor] | None = None  # their `start` and `step`, which no slice cuts
     thin: int = 0
     bare: bool = False
     steepest: bool = False

@@ -32,7 +32,7 @@ from ..._thresholds import (
     WEAK_LINK,
 )
 from .sparse import SparseLaplace, fit_sparse
-from .structure import conditional_widths, links
+from .structure import conditional_widths, links, trace_gradient
 
 Tensor = torch.Tensor
 
@@ -45,7 +45,6 @@ _FLATTEST = 0.01  # a curvature, in the last frame
 _MOST_STEPS = 12  # along one ray
 _LONGEST_STEP = 1.2  # the change of any log scale in one of them
 _PROBES = 32
-_NUDGE = 0.3  # in sds
 _LARGEST_SHIFT = 2.0  # in sds, of a marginal from the joint mode. Annealing makes up for less
 _NECK = 0.05
 _IN_A_NECK = 0.4  # variances at a ray's end, over those at the centre
@@ -125,14 +124,12 @@ def _hidden_scale(run: Run, fit: _Laplace) -> int | None:
     """A coordinate that sets the others' joint spread, though it hardly changes any one curvature.
 
     The noise on a smooth series is one. Its marginal lies far from the joint mode, by the slope of
-    the log volume. That is the mean second difference of the gradient, over draws of the Gaussian.
+    the log volume.
     """
     frame = fit.frame.double()
     signs = run.random.normal(_PROBES, len(frame) + run.dim).sign()
-    steps = _NUDGE * (signs[:, : len(frame)] @ frame + signs[:, len(frame) :] * fit.width)
-    points = fit.mean + torch.cat([steps, -steps, 0 * steps[:1]])
-    gradients = run.kernels.value_and_grad(points)[1].double()
-    slope = ((gradients[:-1].mean(0) - gradients[-1]) / _NUDGE**2).nan_to_num(0, 0, 0)
+    probes = signs[:, : len(frame)] @ frame + signs[:, len(frame) :] * fit.width
+    slope = trace_gradient(run, fit.mean, probes)
     shifts = (frame @ slope @ frame + fit.width.square() * slope).abs() / fit.log_scales.exp()
     shift, coordinate = shifts.nan_to_num(0, 0, 0).max(0)
     return int(coordinate) if shift > _LARGEST_SHIFT else None

@@ -31,17 +31,23 @@ def find_hyperparameters(run: Run, x: Tensor, width: Tensor) -> list[int]:
     return best[effects > HYPERPARAMETER_EFFECT].tolist()
 
 
+def trace_gradient(run: Run, point: Tensor, probes: Tensor) -> Tensor:
+    """Half the gradient of the Hessian's trace, in the units in which these random signs have size 1.
+
+    That is the mean second difference of the gradient along them (Hutchinson 1989).
+    """
+    steps = _NUDGE * probes
+    points = point + torch.cat([steps, -steps, 0 * steps[:1]])
+    gradients = run.kernels.value_and_grad(points)[1].double()
+    return ((gradients[:-1].mean(0) - gradients[-1]) / _NUDGE**2).nan_to_num(0, 0, 0)
+
+
 def _scale_effects(run: Run, point: Tensor, width: Tensor, spread: Tensor) -> Tensor:
     """(d,): the summed squared changes of the others' log curvatures, as each moves by two widths.
 
-    The mean second difference of the gradient along random signs is the gradient of the Hessian's
-    trace. That ranks all coordinates at once, and only the leading ones are moved.
+    The gradient of the Hessian's trace ranks all coordinates at once, and only the leading ones are moved.
     """
-    steps = _NUDGE * width * run.random.normal(64, run.dim).sign()
-    gradients = run.kernels.value_and_grad(point + torch.cat([steps, -steps, 0 * steps[:1]]))[
-        1
-    ].double()
-    bend = (gradients[:-1].mean(0) - gradients[-1]).nan_to_num(0, 0, 0).abs()
+    bend = trace_gradient(run, point, width * run.random.normal(64, run.dim).sign()).abs()
     promise = bend * (spread.maximum(width) * width).sqrt()
     candidates = promise.topk(min(run.dim, 2 * MOST_HYPERPARAMETERS)).indices
     others = run.random.uniform(run.dim).index_fill(0, candidates, 2).argsort()[: -len(candidates)]

@@ -39,7 +39,7 @@ def find_relabellings(run: PilotRun, chains: Chains, draws: Tensor) -> Symmetry 
     values = view.of(coordinates, chains.x[:_TRIED])
     heights = chains.value[:_TRIED]
     for labels in sorted({n for shape in shapes.values() for n in shape if n in _LABELS})[::-1]:
-        swaps = [order.to(run.device) for order in _swaps(shapes, labels)]
+        swaps = [order.to(run.device) for order in _exchanges(shapes, labels)]
         swapped = (run.values(view.back(coordinates, values[:, order])) for order in swaps)
         if not all(torch.allclose(each, heights, 1e-5, 0.01) for each in swapped):
             continue
@@ -68,7 +68,7 @@ def _centred(run: PilotRun, group: Symmetry, draws: Tensor) -> Symmetry:
     return group
 
 
-def _swaps(shapes: dict[str, list[int]], labels: int) -> Iterator[Tensor]:
+def _exchanges(shapes: dict[str, list[int]], labels: int) -> Iterator[Tensor]:
     """The orders of all the values in which two neighbouring labels have changed places."""
     sizes = [math.prod(shape) for shape in shapes.values()]
     places = torch.arange(sum(sizes), device="cpu").split(sizes)
