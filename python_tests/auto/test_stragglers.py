@@ -70,6 +70,21 @@ def test_chains_are_followed_for_longer_where_solving_is_dear(
     assert len(following.follow(settler.ledger, away, as_visits=True)) == waiting
 
 
+def test_a_round_that_adds_no_piece_leaves_one_chain_for_each_basin_still_in_doubt(monkeypatch):
+    centres = torch.tensor([[0.0, 0], [20, 20], [-20, 20]]).double()
+
+    def target(x):
+        return normal(x[:, None] - centres).logsumexp(1)
+
+    run = PilotRun(Run(bind(target, 2, backend="stepwise", dtype=torch.float64), 0))
+    chains = start_at(run, centres.repeat_interleave(30, 0) + noise(90, 2), run.zeros(1) + 5)
+    settler = settling.Settler(run, lambda *_: None, may_fold=False)
+    settler.admit(chains[:30], as_visits=True)
+    monkeypatch.setattr(settler, "_add", lambda _: False)
+    left = settler._solve_leaders(chains[30:], as_visits=True)
+    assert sorted(torch.cdist(left.x, centres).argmin(1).tolist()) == [1, 2]
+
+
 @pytest.mark.slow
 def test_more_scales_than_a_map_takes():
     case = latent.many_scales(np.random.default_rng(0))

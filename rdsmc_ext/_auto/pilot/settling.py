@@ -109,12 +109,17 @@ class Settler:
                 modes = start_warm_up(run, leading, mode)
             modes = _without_stragglers(run, modes, mode)
         new = self._after_probation(modes)
-        slid = new is None or (not self._add(new) and len(new) == 1)
+        added = new is not None and self._add(new)
         waiting = ledger.waiting(chains, as_visits)
         if any(piece.modes.too_many_modes for piece in ledger.pieces):
             return chains[:0]
-        if slid and len(modes) < MOST_MODES:  # each leader's basin is known or negligible
-            return waiting[~waiting.among(leaders(chains))]
+        if not added and len(modes) < MOST_MODES:
+            # Each leader's basin is known or negligible, or else one of its chains goes on for it.
+            rest = waiting[~waiting.among(leaders(chains))]
+            if new is None or len(new) == 1:
+                return rest
+            rest += ledger.unexplained(folded(run, new.chains[:: new.x.shape[1]]))
+            waiting = min(waiting, rest, key=len)
         if len(waiting) < len(chains):
             return waiting
         # Warm-up has lost sight of all of them. So the best is solved with no other basin beside it.
