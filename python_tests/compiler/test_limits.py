@@ -27,6 +27,7 @@ def test_arrays_that_are_no_longer_needed_give_their_memory_to_others():
     def smoothed(x, passes):
         for _ in range(passes):
             x = x + x.flip(0).cumsum(0) / 500
+            x = x + x.flip(0) / 20  # one loop reads the last x backwards, and writes the next
         return normal(x)
 
     x = torch.randn(5, 500, generator=torch.Generator().manual_seed(0)).double()

@@ -152,6 +152,7 @@ def test_a_model_from_a_python_loop_is_checked_without_its_gradient_being_built(
         rate = pm.Beta("rate", 2, 2)
         for k in range(70):
             pm.Potential(f"row {k}", pm.logp(pm.StudentT.dist(3, mu=rate, sigma=100), k))
+        pm.Potential("tilt", pytensor.tensor.mul(100, 100) * rate / 1e4)
     target = from_pymc(model)
     monkeypatch.setattr(pytensor, "grad", lambda *_, **__: pytest.fail("it built a gradient"))
     assert compile_target(target).backend == "fused"
