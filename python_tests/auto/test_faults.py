@@ -12,7 +12,9 @@ import rdsmc_ext
 from benchmarks.auto import modes
 from benchmarks.auto.faults import MODELS
 from benchmarks.targets.hard_targets import normal
+from benchmarks.targets.standard import funnel
 from rdsmc_ext import RDSMC, Param
+from rdsmc_ext._kernels.bound import Bound
 from rdsmc_ext._runtime.precision import NoiseCheck, StartAgain
 from rdsmc_ext._runtime.run import Run
 
@@ -227,3 +229,29 @@ def test_the_check_for_noise_is_not_repeated_beside_a_precise_point(point, repea
     calls = run.meter.calls
     check(run, x[1:], values[1:])
     assert (run.meter.calls > calls) == repeated
+
+
+def test_a_map_that_float32_cannot_resolve_moves_the_run_to_float64(monkeypatch):
+    through = Bound.through
+
+    def steep(self, transport):
+        bound = through(self, transport)
+        if bound.density.dtype == torch.float32:
+            exact = bound.backend.value_and_grad
+            verify = bound.verify
+
+            def off_at_the_samples(*points):
+                with monkeypatch.context() as patch:
+                    patch.setattr(bound.backend, "value_and_grad", lambda y: exact(y + 0.1))
+                    verify(*points)
+
+            bound.verify = off_at_the_samples
+        return bound
+
+    monkeypatch.setattr(Bound, "through", steep)
+    case = funnel(9)
+    result = rdsmc_ext.sample(case.target, dim=case.dim, seed=0)
+    assert (result.reliable, result.samples.dtype) == (True, torch.float64)
+    assert_log_z(result, case.log_z)
+    with pytest.raises(ValueError, match="too steep for float32"):
+        rdsmc_ext.sample(case.target, dim=case.dim, seed=0, dtype=torch.float32)

@@ -17,7 +17,7 @@ from .._results.derived import Derived, all_but_the_large
 from .._results.description import Description
 from .._results.result import Result
 from .._results.source import Source
-from .._runtime.precision import NoiseCheck, check_precision, lost_to_overflow
+from .._runtime.precision import NoiseCheck, check_maps, check_precision, lost_to_overflow
 from .._runtime.run import Run
 from .._settings import RDSMC, Method
 from .._smc.draws import Draws
@@ -183,6 +183,7 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
     else:
         NoiseCheck()(run, typical, run.values(typical))
         run.kernels.verify(typical)
+        check_maps(run, typical)
         rounding = check_precision(run, typical)
     return rounding, [
         at_most("rounding", rounding, limit.LARGEST_ROUNDING),

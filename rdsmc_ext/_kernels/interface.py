@@ -179,8 +179,11 @@ class Kernels:
         return other
 
     def verify(self, samples: Tensor) -> None:
-        """Checks the target's kernel at the samples, and each that ran through a map."""
+        """Checks the target's kernel at the samples."""
         self.target.verify(samples, self.counts.nan_at)
+
+    def verify_maps(self, samples: Tensor) -> None:
+        """Likewise each kernel that ran through a map."""
         meter = self.target.density.meter
         calls = meter.calls  # a resumed run may know of fewer maps, and must count the same
         for transport in self.counts.transports.values():

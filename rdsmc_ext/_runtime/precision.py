@@ -6,6 +6,7 @@ import math
 
 import torch
 
+from .._messages import TargetError
 from .._target.rounding import nudged
 from .._thresholds import LOST_IN_ROUNDING, TOLERATED_ROUNDING, equilibrium_rise
 from .run import Run
@@ -97,6 +98,20 @@ def rounding_error(run: Run, x: Tensor) -> float:
             error = torch.maximum(error, (run.kernels.value_and_grad(x)[0].to(exact) - exact).abs())
     error = error.nan_to_num(math.inf, math.inf).where(value.isfinite(), math.nan)
     return float(error.nanquantile(0.75, interpolation="higher"))
+
+
+def check_maps(run: Run, x: Tensor) -> None:
+    """A map can be so steep, as across a valley, that float32 parts its kernel from the original."""
+    try:
+        run.kernels.verify_maps(x)
+    except TargetError as error:
+        if run.density.dtype != torch.float32:
+            raise
+        ask_for_float64(run)
+        raise TargetError(
+            "The map that was fitted to this target is too steep for float32. "
+            "Pass dtype=torch.float64."
+        ) from error
 
 
 def check_precision(run: Run, x: Tensor) -> float:
