@@ -131,9 +131,11 @@ def test_the_literatures_targets(name):
 
 
 @pytest.mark.parametrize(
-    ("thinning", "error", "expected"), [(1, 0.02, 3), (4, 0.02, 12), (4, 0.05, 4), (4, 0.001, 16)]
+    ("thinning", "error", "expected"), [(1, 0.02, 1), (4, 0.02, 12), (4, 0.05, 4), (4, 0.001, 16)]
 )
-def test_dear_paths_are_no_more_than_the_planned_error_needs(thinning, error, expected):
+def test_paths_that_had_to_be_fewer_are_no_more_than_the_planned_error_needs(
+    thinning, error, expected
+):
     paths = Annealing(None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning)
     option = calibration._Option(paths, variance=error**2, work=8.0, gap=2.0)
     assert calibration._fewer_and_longer(None, option, None, 8.0).thinning == expected

@@ -30,7 +30,6 @@ Anneal = Literal["never", "if it pays", "always"]  # or else the run is importan
 
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MOST_BUDGETS = 8.0  # that the final run may spend
-_DEAR = 3.0  # budgets, from which it takes no more paths than its error calls for
 _TRIALS = 5
 _BEST_GAP = 2.5  # for a given work. Less gains little, and would leave too few paths
 _LARGEST_GAP = 5.0  # beyond which paths become fewer and longer
@@ -100,11 +99,8 @@ def calibrate(
         if trusted or longer == levels or (best is not last and last.gap < 0.5):
             break
         levels = longer
-    if best.annealing.pooled and run.log_share is None:
-        if best.annealing.levels == most:
-            return _fewer_and_longer(run, best, draws, budgets)
-        if best.work > _DEAR and best.gap <= _LARGEST_GAP:
-            return _as_few_as_will_do(best)
+    if best.annealing.pooled and run.log_share is None and best.annealing.levels == most:
+        return _fewer_and_longer(run, best, draws, budgets)
     return _fit_sizes(best.annealing, draws, own)
 
 
@@ -127,7 +123,7 @@ def _fewer_and_longer(run: PilotRun, best: _Option, draws: ChainDraws, budgets: 
         paths = replace(best.annealing, levels=affordable * thinning, thinning=thinning)
         best = _trial(run, paths, draws, True, budgets)
     if best.gap <= _LARGEST_GAP:
-        return _as_few_as_will_do(best) if best.work > _DEAR else best.annealing
+        return _as_few_as_will_do(best) if best.annealing.thinning > 1 else best.annealing
     stretch = min(best.gap / _BEST_GAP, _MOST_OVERSPENT)
     calls = USUAL_COUNT * 2 * affordable * best.annealing.moves.leapfrogs * stretch
     if best.gap < _WIDE_GAP * stretch and calls < run.meter.left / 2:
