@@ -98,7 +98,7 @@ def test_a_checkpoint_does_not_decide_whether_a_run_with_a_tolerance_tries_again
 
 def test_the_kernel_that_ran_through_a_map_is_checked_at_the_samples(monkeypatch):
     case = hard_targets.funnel(12)
-    target = compile_target(case.target, case.dim)
+    target = compile_target(case.target, case.dim, dtype=torch.float64)
     evaluate = Fused.value_and_grad
 
     def spoil(_):
