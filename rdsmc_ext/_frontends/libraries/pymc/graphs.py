@@ -26,9 +26,8 @@ from .interpreter import Interpreter
 from .rewrites import for_jax, where_valid, without_checks
 
 Variables = Mapping[str, Any]
-Build = Callable[
-    [list[Any], list[Any]], Callable[..., Any]
-]  # from inputs and outputs to a function
+# Makes a function from a graph's inputs and outputs.
+Build = Callable[[list[Any], list[Any]], Callable[..., Any]]
 
 _INTERPRETED_POINTS = 9  # in one check
 

@@ -73,9 +73,8 @@ def for_jax(inputs: list[Any], outputs: list[Any]) -> Any:
     graph = FunctionGraph(inputs, outputs, clone=True)
     in2out(local_check_parameter_to_ninf_switch, without_erfcx).rewrite(graph)
     mode = JAX.excluding("fusion")  # XLA and our compiler fuse by themselves
-    mode.register((in2out(as_logsumexp, root_of_a_decay), _BEFORE_STABILIZE)).optimizer.rewrite(
-        graph
-    )
+    mode = mode.register((in2out(as_logsumexp, root_of_a_decay), _BEFORE_STABILIZE))
+    mode.optimizer.rewrite(graph)
     in2out(in_pairs, in_one_piece).rewrite(graph)
     return graph
 
