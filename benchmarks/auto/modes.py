@@ -61,6 +61,11 @@ def _beside(name: str, seed: int) -> Outcome:
     return rdsmc_ext.sample(mixed, dim=mixed.dim, seed=seed), 0.0
 
 
+def _in_a_mouth(seed: int) -> Outcome:
+    mixed = mixtures.in_a_funnels_mouth(np.random.default_rng(seed))
+    return rdsmc_ext.sample(mixed, dim=mixed.dim, seed=seed), 0.0
+
+
 def _beside_a_blind_mode(seed: int) -> Outcome:
     """The skewed mode's term overflows at the Gaussian one, where the gradient is then NaN."""
     random = np.random.default_rng(seed)
@@ -157,6 +162,7 @@ KINDS: dict[str, Callable[[int], Outcome]] = {
     "beside a heavy tail": functools.partial(_beside, "heavy-tailed"),
     "beside a needle": functools.partial(_beside, "ill-conditioned"),
     "beside a blind mode": _beside_a_blind_mode,
+    "in a funnel's mouth": _in_a_mouth,
     "prior against data": _model(mixtures.prior_against_data),
     "labellings": _labellings,
     "weighted labellings": _model(mixtures.weighted_mixture, 4, 1000),

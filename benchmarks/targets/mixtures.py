@@ -35,6 +35,13 @@ def ill_conditioned(random: Generator, dim: int) -> Shape:
     return lambda u: normal(u @ whiten)
 
 
+def oval(random: Generator, dim: int) -> Shape:
+    """A Gaussian along random axes, whose widths differ by a factor of up to 3."""
+    widths = random.uniform(1, 3) ** np.linspace(-0.5, 0.5, dim)
+    whiten = _tensor(np.linalg.qr(random.normal(size=(dim, dim)))[0] / widths)
+    return lambda u: normal(u @ whiten)
+
+
 def funnel(random: Generator, dim: int) -> Shape:
     log_spread = _tensor(math.log(random.uniform(1.5, 3)))
     return lambda u: normal(u[:, :1], 0, log_spread) + normal(u[:, 1:], 0, u[:, :1] / 2)
@@ -122,8 +129,8 @@ def unlike_modes(random: Generator, within_reach: bool = True) -> Mixed:
     return _within_reach(random, mixed) if within_reach else mixed
 
 
-def _within_reach(random: Generator, mixed: Mixed) -> Mixed:
-    """Draws modes in toward the origin, until each is the densest at some of the points around it.
+def _within_reach(random: Generator, mixed: Mixed, fewest: int = 8) -> Mixed:
+    """Draws modes in toward the origin, until each is the densest at the `fewest` of 1024 points there.
 
     Otherwise a heavy tail buries the light-tailed modes, and leaves no slope that leads to them.
     """
@@ -132,10 +139,24 @@ def _within_reach(random: Generator, mixed: Mixed) -> Mixed:
     )
     for _ in range(200):
         owners = mixed.terms(starts).argmax(1).bincount(minlength=len(mixed.names))
-        if not (buried := owners < 8).any():
+        if not (buried := owners < fewest).any():
             break
         mixed = replace(mixed, centres=mixed.centres * (1 - 0.02 * buried[:, None]))
     return mixed
+
+
+def in_a_funnels_mouth(random: Generator) -> Mixed:
+    """A Gaussian whose top lies in a funnel's wide end, which cuts it off from its own outer slope.
+
+    A nearer mode covers all of that slope but a few in a thousand of the points around the origin.
+    """
+    dim = int(random.integers(20, 41))
+    centres = random.normal(0, 30 / math.sqrt(dim), (3, dim)) * [[1], [0.3], [3]]
+    centres[:, 0] = random.uniform(-4, -1), 0, random.uniform(20, 30)
+    shapes = [funnel(random, dim), normal, oval(random, dim)]
+    weights = _tensor(random.dirichlet([10, 10, 10]))
+    mixed = Mixed(["funnel", "round", "oval"], shapes, _tensor(centres), weights)
+    return _within_reach(random, mixed, fewest=3)
 
 
 def beside_a_gaussian(random: Generator, name: str) -> Mixed:

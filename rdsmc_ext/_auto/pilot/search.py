@@ -12,9 +12,12 @@ from ..._diagnostics.cross_checks import smallest_found
 from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, gradient_cost, population, widened
 from ..._target.coordinates import centre_and_scale
+from ..._thresholds import typical_drop
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
+from .leaps import calls_for_a_leap, leap
 from .modes import Modes
+from .starts import scattered
 
 Tensor = torch.Tensor
 
@@ -27,6 +30,9 @@ _REFIT_THRIFT = 10  # times fewer, in a refit that has found just one mode so fa
 _POOLED_THRIFT = 10
 _ROWS = 2048  # each keeps the most promising of its draws
 _COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
+_LEAPS = 8192
+_LEAPS_SHARE = 1 / 8  # of the gradients that the draws take, at most
+_LANDINGS = 8  # that each of two rankings keeps
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
 
 
@@ -70,6 +76,7 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
         x.append(
             _best_draws(run, known, tails, draws / regions * (regions - 0.75), over_reference=False)
         )
+        x.append(_best_landings(run, known, _LEAPS_SHARE * draws))
     chains = start_at(run, torch.cat(x), width / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 
@@ -95,6 +102,17 @@ def _best_draws(
     # On a GPU, the picks of both searches together fill one launch.
     picks = max(min(4 + each // 8, 32), widened(run, 0) // (2 * len(scores.view(-1, rows))))
     return x[scores.topk(min(rows, picks)).indices.unique()]
+
+
+def _best_landings(run: PilotRun, known: Known, calls: float) -> Tensor:
+    """The unknown tops that leaps from scattered points reach: the highest, and the best foreseen."""
+    count = max(2, int(min(few_enough(run, _LEAPS), calls / calls_for_a_leap(run.dim))))
+    x, values, foreseen = leap(run, scattered(run, count), known.width)
+    miss = (values - foreseen).abs()
+    new = miss < typical_drop(run.dim)
+    new[new.clone()] = ~known.holds(x[new], values[new])
+    scores = torch.stack([values[new], -miss[new]])
+    return x[new][scores.topk(min(scores.shape[1], _LANDINGS)).indices.unique()]
 
 
 def _spacing(known: Known) -> Tensor:

@@ -52,6 +52,13 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
     return chains
 
 
+def scattered(run: PilotRun, count: int) -> Tensor:
+    """Points like the starts of the first chains, though some may lie outside the support."""
+    if (drawn := run.prior_draws(count - count // 2)) is None:
+        return _starts(run, count, wider=0.0)
+    return torch.cat([drawn, _starts(run, count // 2, wider=0.0)])
+
+
 def check_chains(run: PilotRun, chains: Chains, level: float = -math.inf) -> None:
     """Raises if chains have gone far out and stand for as much mass as most others, or as `level`."""
     escaped = (chains.x.abs().amax(1) > FAR * run.findings.scale) | (chains.value > 1e30)
