@@ -43,7 +43,7 @@ def _bare(target: rdsmc_ext.Target, x: torch.Tensor, count: int) -> Work:
     backend: Any = target._bound.backend
     unit = target._bound.trace().unit("cpu")
     library = ctypes.CDLL(str(build_library(unit.source + _BARE)))
-    arrays = (x.float(), torch.zeros(64 * unit.memory), backend._data, backend._indices)
+    arrays = (x.float(), torch.zeros(64 * unit.memory), backend._whole.data, backend._whole.indices)
 
     def run() -> int:
         before = rdsmc_ext._core.flush_subnormals(True)

@@ -71,14 +71,14 @@ def leapfrog_step(case: Case, warps: bool = True) -> Step:
         memory = traced.unit("cuda").memory
     library, chains, launch = (
         ctypes.CDLL(images[0].decode()),
-        backend._compiled.width,
+        backend._whole.compiled.width,
         machine.launch,
     )
     unit = torch.eye(case.dim, dtype=torch.float64)
     metric = Mixture.of(0 * unit[:1], (unit + 0.1)[None], unit[0, :1])
     constants = [
-        backend._data,
-        backend._indices,
+        backend._whole.data,
+        backend._whole.indices,
         *metric.packed(backend._packer.like, "cuda").values(),
     ]
 

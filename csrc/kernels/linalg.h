@@ -45,6 +45,19 @@ RDSMC_OUTLINE void product(int rows, int columns, const typename V::Scalar* pane
   Team::barrier();
 }
 
+// out = left right, for (rows, inner) and (inner, columns) matrices.
+template <class V, class Left, class Right, class Out>
+RDSMC_OUTLINE void multiply(int rows, int inner, int columns, Left left, Right right, Out out) {
+  Team::barrier();
+  for (int entry = Team::rank(); entry < rows * columns; entry += Team::kSize) {
+    const int i = entry / columns, j = entry % columns;
+    V sum(0);
+    for (int k = 0; k < inner; ++k) sum += left[i * inner + k] * right[k * columns + j];
+    out[entry] = sum;
+  }
+  Team::barrier();
+}
+
 // Reads the lower triangle. A matrix that is not positive definite gives NaN from there on.
 template <class V, class In, class Out>
 RDSMC_OUTLINE void cholesky(int size, In matrix, Out factor) {

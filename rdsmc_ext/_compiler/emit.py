@@ -10,7 +10,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 from .constants import Constants
-from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement
+from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement, is_tiled
 from .roll import Rolled
 from .schedule import Loop, schedule, statements_in
 from .storage import Mode, Place, Storage
@@ -222,7 +222,8 @@ class _Writer:
                 " + (".join(self._address(access, statement, scope, copy)) + ")"
                 for access in (first, *others, statement.dest)
             ]
-            return f"{statement.op}<V>({', '.join([*map(str, statement.sizes), *starts])});"
+            name = statement.op + "_in_tiles" * (self._mode == "lane" and is_tiled(statement))
+            return f"{name}<V>({', '.join([*map(str, statement.sizes), *starts])});"
         dest = self._running.get(statement) or element(statement.dest)
         place = self._places.get(statement.dest.node)
         numbers, masks = [], {}

@@ -48,7 +48,10 @@ OPERATIONS = {
 _CHEAP = frozenset({"copy", "neg", "abs", "add", "sub", "mul", "where", "lt", "le", "eq", "ne"})
 GIVES_MASK = frozenset({"lt", "le", "eq", "ne", "and", "or", "not"})
 # Routines of csrc/kernels/linalg.h. Their accesses point at the start of whole matrices.
-ROUTINES = frozenset({"cholesky", "solve_lower", "invert", "product"})
+ROUTINES = frozenset({"cholesky", "solve_lower", "invert", "product", "multiply"})
+# Those that csrc/kernels/tiles.h has too, and the side from which a CPU's matrices repay that.
+_TILED = frozenset({"cholesky", "solve_lower", "multiply"})
+TILED_FROM = 32
 
 
 class Unsupported(Exception):
@@ -109,10 +112,16 @@ def row_major(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(strides)
 
 
+def is_tiled(statement: Statement) -> bool:
+    return statement.op in _TILED and min(statement.sizes) >= TILED_FROM
+
+
 def cost(statements: list[Statement]) -> int:
     """Roughly their arithmetic instructions."""
 
     def each(s: Statement) -> int:
+        if s.op == "multiply":
+            return math.prod(s.sizes)
         if s.sizes:
             return s.sizes[0] ** (1 if s.op == "product" else 2) * s.sizes[-1]
         return 1 if s.op in _CHEAP else 12

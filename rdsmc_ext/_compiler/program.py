@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import re
@@ -14,7 +15,17 @@ import torch
 from .. import _core
 from .._memory import uncollected
 from .emit import emit
-from .ir import LONG, MOST_STATEMENTS, ROUTINES, Node, Statement, Unsupported, cost
+from .ir import (
+    LONG,
+    MOST_STATEMENTS,
+    ROUTINES,
+    Access,
+    Node,
+    Statement,
+    Unsupported,
+    cost,
+    is_tiled,
+)
 from .pooling import pool_rows
 from .roll import roll
 from .schedule import needed
@@ -77,21 +88,37 @@ class Program:
                 f"it has {self.dim:,} dimensions, over the {MOST_DIMENSIONS:,} of a kernel"
             )
         value, gradient, self.branches = trace(evaluate, point)
-        outputs = [_output(value, "value"), _output(gradient, "gradient")]
+        self._value = _output(value, "value")
+        outputs = [self._value, _output(gradient, "gradient")]
         statements = needed(outputs)
         self.unpooled_cost = cost(statements)
-        self._statements = statements = pool_rows(statements)
-        self._rolled = roll(statements)
-        self._length = sum(len(block.statements) for block in self._rolled.blocks)
+        self._take(statements := pool_rows(statements))
         if self._length > MOST_STATEMENTS:
             raise Unsupported(
                 f"its value and gradient take over {MOST_STATEMENTS:,} operations that do not repeat"
             )
-        self.cost = cost(statements)
+        self.value_cost = cost(needed([self._value]))
         for_the_value = self.cost - cost(needed(outputs[1:]))
         self._value_is_costly = len(statements) <= _COPIED_UP_TO and (
             for_the_value > _WORTH_A_COPY * (self.cost + MOVE_COST * self.dim)
         )
+
+    def _take(self, statements: list[Statement]) -> None:
+        self._statements = statements
+        self._rolled = roll(statements)
+        self._length = sum(len(block.statements) for block in self._rolled.blocks)
+        self.cost = cost(statements)
+
+    def without_gradient(self) -> Program:
+        """The value alone, with zeros for a gradient."""
+        kept = set(needed([self._value]))
+        zero = Access(Node("literal", 1, 0), 0, (0,))
+        gradient = Access(Node("gradient", self.dim, 0), 0, (1,))
+        gradient.node.writers.append(Statement("copy", (self.dim,), gradient, (zero,)))
+        other = copy.copy(self)
+        other._take([s for s in self._statements if s in kept] + gradient.node.writers)
+        other._value_is_costly = False
+        return other
 
     def suits_torch(self, device: str) -> bool:
         """Whether most of its work is linear algebra that torch's libraries do faster there."""
@@ -132,6 +159,7 @@ class Program:
         compact = self._length >= LONG
         data = code.constants.packed("data", dtype)
         paired = mode == "warp" and len(data) >= _STREAMED and not compact
+        tiled = not cuda and any(map(is_tiled, self._statements))
         twice = self._value_is_costly and not cuda
         entry = "cuda/fused.cuh" if cuda else "cpu/forces.h" if forces else "cpu/target.h"
         lines = []
@@ -143,7 +171,7 @@ class Program:
             lines.append(f"#define RDSMC_BLOCK_A_CHAIN {BLOCK}")
         if compact:
             lines.append("#define RDSMC_COMPACT")
-        if compact or forces:
+        if compact or forces or tiled:  # with tiles, twice as much of a matrix then fits the cache
             lines.append("#define RDSMC_INTERLEAVE 1")
         if paired:
             lines.append("#define RDSMC_INTERLEAVE 2")
@@ -158,6 +186,7 @@ class Program:
             '#include "kernels/lookup.h"',
             '#include "kernels/special.h"',
             '#include "kernels/sums.h"',
+            *['#include "kernels/tiles.h"'] * tiled,
             "namespace rdsmc {",
             "namespace {",
             "struct Target {",

@@ -58,7 +58,7 @@ def _audit(backend: Backend, density: Density, x: Tensor, samples: int) -> None:
     """The first so many points are `samples`."""
     oracle = density.oracle
     assert oracle is not None
-    ours = _Values.of(*backend.value_and_grad(x))
+    ours = _Values.of(*backend.outputs_to_check(x))
     level = ours.value[:samples].min() if samples else None
     rows = _worth_a_look(ours.value, samples, oracle.points)
     few = x[rows.to(x.device)]

@@ -45,7 +45,7 @@ def disagreement(backend: Backend, density: Density, x: Tensor) -> str | None:
     ill-conditioned and gets that much more room. One point in 32 may still differ, as at a jump.
     """
     single = density.dtype == torch.float32
-    ours = _table(*backend.value_and_grad(x)).cpu()
+    ours = _table(*backend.outputs_to_check(x)).cpu()
     density = density.on_the_host()  # where torch can flush subnormals as the kernels do
     x = x.to(density.device)
     ours = ours.to(x.device)

@@ -27,7 +27,8 @@ class Eager:
         self._noise = noise
         self._batch = batch or max(1, min(1 << 16, (1 << 19) // density.dim))
         self.cost = self.unpooled_cost = density.cost_in_torch
-        self.value_and_grad = density.value_and_grad
+        self.values = density.values
+        self.value_and_grad = self.outputs_to_check = density.value_and_grad
 
     def granule(self, problem: Problem) -> int:
         return max(1, self._batch // problem.chains)

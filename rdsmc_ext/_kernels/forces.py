@@ -18,7 +18,7 @@ from .._compiler.ir import Unsupported
 from .._compiler.program import MOVE_COST, Program, Unit
 from .._messages import notify
 from .gaussians import Gaussians
-from .machine import CpuCompiled
+from .machine import CpuCompiled, Loaded
 from .noise import generator
 from .packing import evaluation
 from .problem import Problem
@@ -98,7 +98,5 @@ def _evaluate(kernel: CpuCompiled, unit: Unit, x: Tensor) -> tuple[Tensor, Tenso
     values = x.new_empty(len(x))
     gradients = x.new_empty(x.shape)
     job = evaluation(x, values, gradients)
-    job.data = unit.data.data_ptr()
-    job.indices = unit.indices.data_ptr()
-    kernel.run("evaluate", job, x, math.inf)
+    Loaded(kernel, unit.data, unit.indices).run("evaluate", job, x, math.inf)
     return values, gradients

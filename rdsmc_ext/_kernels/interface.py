@@ -63,12 +63,18 @@ class Kernels:
         path: AnnealingPath = NO_MOVES,
         chains: int = 1,
         start: Tensor | None = None,
+        *,
+        scored: bool = False,
     ) -> Outcome:
         """Annealed importance sampling, with so many chains for each particle.
 
-        Chains start from draws of the proposal, or at the points e in `start`.
+        Chains start from draws of the proposal, or at the points e in `start`. If they make no
+        moves, the outcome's gradients mean something only if it is to be `scored`.
         """
-        return self._launch(_problem(proposal, path, chains, start))
+        values_only = not (scored or path.moves_per_level)
+        return self._launch(
+            replace(_problem(proposal, path, chains, start), values_only=values_only)
+        )
 
     def hmc(
         self,
@@ -143,7 +149,15 @@ class Kernels:
         if self._for_the_host:  # in one transfer
             both = torch.cat([value[:, None], gradient], 1).cpu()
             value, gradient = both[:, 0], both[:, 1:]
-        return value.double().nan_to_num(-math.inf, -math.inf, -math.inf), gradient
+        return _finite(value), gradient
+
+    def values(self, x: Tensor) -> Tensor:
+        """Likewise, without the gradient."""
+        density = self.target.density
+        self.counts.calls += len(x)
+        with for_the_target():
+            value = self.target.backend.values(x.to(density.device, density.dtype))
+        return _finite(value.cpu() if self._for_the_host else value)
 
     def resample(self, log_weights: Tensor, draws: int, scheme: str | None = None) -> Tensor:
         """Draws sorted indices in proportion to the weights. The default scheme is systematic."""
@@ -263,6 +277,11 @@ class Evaluation(NamedTuple):
     value: Tensor  # in float64, and minus infinity wherever the target is not finite
     gradient: Tensor  # in float64, and zero wherever it is not finite
     infinite: Tensor  # whether the target was plus infinity
+
+
+def _finite(value: Tensor) -> Tensor:
+    """In float64, and minus infinity wherever it is not finite."""
+    return value.double().nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def _problem(

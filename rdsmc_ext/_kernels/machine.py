@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import os
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 
@@ -32,6 +32,21 @@ class Compiled(Protocol):
         `long` says that the job is part of enough work to repay a kernel that takes seconds to build.
         """
         ...
+
+
+class Loaded(NamedTuple):
+    """Kernels, with the constants and the tables that they read."""
+
+    compiled: Compiled
+    data: torch.Tensor
+    indices: torch.Tensor
+
+    def run(
+        self, kernel: str, job: _core.Job, like: torch.Tensor, seconds: float, long: bool = False
+    ) -> bool:
+        job.data = self.data.data_ptr()
+        job.indices = self.indices.data_ptr()
+        return self.compiled.run(kernel, job, like, seconds, long)
 
 
 class Machine(Protocol):

@@ -54,6 +54,7 @@ class Problem:
     thin: int = 0
     bare: bool = False
     steepest: bool = False
+    values_only: bool = False  # it makes no moves, and a back end may take its gradients for zeros
     seed: int = 0
     stream: int = 0
     # Set on a slice of a larger problem, which then gives the bits that the whole would.
@@ -112,7 +113,13 @@ class Backend(Protocol):
     unpooled_cost: float  # what that would be with every row of the data
     at_once: int  # on a GPU, up to so many chains take no longer than one
 
+    def values(self, x: Tensor) -> Tensor: ...
+
     def value_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def outputs_to_check(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """As `value_and_grad`, but if a second kernel has given values, every other one is by that."""
+        ...
 
     def solve(self, problem: Problem) -> Outcome: ...
 

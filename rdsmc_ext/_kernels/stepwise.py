@@ -28,7 +28,8 @@ class Stepwise:
         items *= 8 if machine.kind == "cuda" else 1
         self._packer = Packer(density, machine, self._width, items // 2 + 1, items)
         self.cost = self.unpooled_cost = density.cost_in_torch
-        self.value_and_grad = density.value_and_grad
+        self.values = density.values
+        self.value_and_grad = self.outputs_to_check = density.value_and_grad
 
     def granule(self, problem: Problem) -> int:
         return 1
@@ -46,7 +47,10 @@ class Stepwise:
                 job.tick = 0
                 self._machine.advance(job, self._float64)
                 for job.tick in range(1, problem.evaluations + 1):
-                    values, gradients = self._density.value_and_grad(points)
+                    if problem.values_only:
+                        values, gradients = self.values(points), torch.zeros_like(points)
+                    else:
+                        values, gradients = self.value_and_grad(points)
                     job.values = field(values)
                     job.gradients = field(gradients)
                     self._machine.advance(job, self._float64)

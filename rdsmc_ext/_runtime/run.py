@@ -79,7 +79,7 @@ class Run:
 
     def values(self, x: Tensor) -> Tensor:
         """The log density in float64, with minus infinity wherever it is not finite."""
-        return self.kernels.value_and_grad(x)[0]
+        return self.kernels.values(x)
 
     def prior_draws(self, count: int) -> Tensor | None:
         """Up to so many points from the prior, or None if the target has none to draw from."""

@@ -32,10 +32,13 @@ class Estimator:
             notify(f'identity="{self.identity}" needs a gradient, so the scores are by "dsi".')
             self.identity = "dsi"
 
-    def __call__(self, proposal: InnerProposal, path: AnnealingPath) -> Outcome:
+    def __call__(
+        self, proposal: InnerProposal, path: AnnealingPath, scored: bool = True
+    ) -> Outcome:
+        """Unless it is to be `scored`, the outcome may lack the mean gradients."""
         run = self._run
         if self._settings.estimator in ("is", "ais"):
-            outcome = run.kernels.ais(proposal, path, self._M)
+            outcome = run.kernels.ais(proposal, path, self._M, scored=scored)
             if not path.moves_per_level:
                 outcome.set_acceptances(math.nan)
             return outcome
@@ -93,7 +96,7 @@ class Estimator:
             size = min(M, tries_left)
             tries_left -= size
             draws = proposal.rows(unfinished.repeat_interleave(size), proposal.first_particle)
-            outcome = run.kernels.ais(draws)
+            outcome = run.kernels.ais(draws, scored=True)
             log_h = outcome.pick_log_h.view(-1, size)
             run.counts.excess = torch.maximum(run.counts.excess, log_h.max() - log_bound)
             hit = run.random.uniform(*log_h.shape).log() < log_h - log_bound

@@ -91,7 +91,7 @@ class ReferenceProposal:
         step_size = step_size_of(settings.kernel, step)
 
         proposal = self._reference.inner_proposal(particles.label, alpha * particles.x, sigma)
-        outcome = self._estimator(proposal, inner_path(settings, step_size))
+        outcome = self._estimator(proposal, inner_path(settings, step_size), scored=t > 1)
         del proposal  # in 10,000 dimensions, each such array takes a third of a gigabyte
         particles = replace(particles, acceptance=outcome.acceptance, step_size=step_size)
         if t == 1:

@@ -105,7 +105,8 @@ def temper(run: Run, settings: TemperedSMC | AIS, schedule: Schedule, N: int) ->
 
 def first_population(run: Run, settings: TemperedSMC | AIS, N: int) -> Population:
     label = allocate(run, settings.reference, N)
-    outcome = run.kernels.ais(settings.reference.inner_proposal(label), AnnealingPath(beta_to=0))
+    proposal = settings.reference.inner_proposal(label)
+    outcome = run.kernels.ais(proposal, AnnealingPath(beta_to=0), scored=True)
     log_h = outcome.pick_log_h
     log_weights = torch.zeros_like(log_h)
     step = leapfrog_step(settings.kernel, log_h.new_tensor(settings.step_size))
@@ -179,7 +180,7 @@ def temper_back(
         step, width = schedule.step_at(low)
         moves = jittered(step * width, settings.leapfrogs)
         path = AnnealingPath(1, settings.moves, moves, beta_from=high, beta_to=low)
-        outcome = run.kernels.ais(proposal, path, start=z)
+        outcome = run.kernels.ais(proposal, path, start=z, scored=True)
         z = outcome.pick
         log_weights = log_weights - outcome.log_mean
     return log_weights, label

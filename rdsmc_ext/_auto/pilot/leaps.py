@@ -59,7 +59,7 @@ def leap(run: Run, starts: Tensor, width: Tensor) -> Landings:
         concave = concave & (square > 0) & square.isfinite()
     x = starts + step.nan_to_num(0, 0, 0) * width
     foreseen = (value + _dot(slope, step)[:, 0] / 2).where(has_a_top, -torch.inf)
-    return Landings(x, run.kernels.value_and_grad(x)[0], foreseen)
+    return Landings(x, run.kernels.values(x), foreseen)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Rules for matrix products. One with a large constant matrix goes to a blocked routine."""
+"""Rules for matrix products. Those of large matrices go to blocked routines."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from ..constants import PANEL, in_panels
+from ..ir import TILED_FROM
 from ..value import Value
 from .table import RULES, rule
 
@@ -25,6 +26,10 @@ def product(a: Value, b: Value) -> Value:
         return _blocked(a, b.transpose()).transpose()
     if _is_large_constant(b):
         return _blocked(b.transpose(), a)
+    if _is_large_variable(a) and _is_large_variable(b):
+        rows, inner = a.shape[-2:]
+        columns = b.shape[-1]
+        return a.graph.routine("multiply", (rows, inner, columns), (rows, columns), a, b)
     a, b = a.unsqueeze(-1), b.unsqueeze(-3)
     inner = max(len(a.shape), len(b.shape)) - 2
     return _without(a.graph.reduce("add", [inner], a, b), inner)
@@ -51,6 +56,10 @@ def _is_large_constant(x: Value) -> bool:
     rows, columns = x.shape[-2:]
     whole = x.distinct == x.size == rows * columns
     return x.node.kind == "data" and whole and min(rows, columns) >= _SHORTEST_SIDE
+
+
+def _is_large_variable(x: Value) -> bool:
+    return x.node.kind != "data" and all(x.strides[-2:]) and min(x.shape[-2:]) >= TILED_FROM
 
 
 def _blocked(matrix: Value, vectors: Value) -> Value:
