@@ -130,10 +130,11 @@ class AisChain : public Hmc<V, Dim, Stride> {
         RDSMC_FOR_ROW(i, dim()) moments().start(i, row(kTrial)[i], trial_force(i), row(kStep)[i]);
       }
     } else {
+      const V before = log_h_;
       V chance;
       with_steps([&](auto step) RDSMC_LAMBDA { chance = decide(beta(at), log_h, step); });
       if (job_.acceptance > 0 || job_.thin)
-        learn((at.level - 1) * job_.moves + at.move + 1, chance);
+        learn((at.level - 1) * job_.moves + at.move + 1, chance, (log_h_ - before) * beta(at));
       if (at.move + 1 == job_.moves && at.level < job_.levels)
         weigh(beta_at(at.level + 1) - beta_at(at.level));
     }
@@ -193,14 +194,13 @@ class AisChain : public Hmc<V, Dim, Stride> {
   RDSMC_INLINE V beta(const Cursor& at) const { return V(beta_at(at.level)); }
 
   // After move number `done`: adapts to it, and keeps the new state.
-  RDSMC_INLINE void learn(i64 done, const V& chance) {
+  RDSMC_INLINE void learn(i64 done, const V& chance, const V& rise) {
     if (job_.acceptance > 0) {
       step_ = adapted_step(job_, done, step_, chance);
       pace_ = step_ = job_.own_metric || rotates() ? lesser(step_, V(1)) : step_;
     }
     if (job_.own_metric) {
-      const double even = 1.0 / done;
-      const V rate = select(accept_, V(even > job_.forgetting ? even : job_.forgetting), V(0));
+      const V rate = select(accept_, weight_of_a_point(job_, done, rise), V(0));
       // A small step goes into the widths, whose bounded changes would otherwise hold it back.
       const MaskOf<V> slow = step_ < 0.05;
       const V fold = select(slow, step_ * 4, V(1));

@@ -1,4 +1,5 @@
-// The CPU's versions of the routines in linalg.h, for large matrices of which each lane has its own.
+// The CPU's versions of the routines in linalg.h, for large matrices of which each lane has its
+// own.
 //
 // Such a matrix is a register wide in every entry, so a few dozen rows overflow the L1 cache. Each
 // routine therefore keeps a square tile of sums in registers, which uses every entry that it loads
@@ -23,7 +24,8 @@ struct Tile {
   // The sums over k < count of left(top + i, k) right(k, first + j). A tile that overhangs the
   // matrix repeats its last row or column.
   template <class Left, class Right>
-  RDSMC_INLINE Tile(int top, int rows, int first, int columns, int count, Left left, Right right) : top(top), rows(rows), first(first), columns(columns) {
+  RDSMC_INLINE Tile(int top, int rows, int first, int columns, int count, Left left, Right right)
+      : top(top), rows(rows), first(first), columns(columns) {
     V held[kSide][kSide];  // in registers, since no index into it is left to run time
     unrolled([&](int i, int j) RDSMC_LAMBDA { held[i][j] = V(0); });
     for (Index k = 0; k < count; ++k) {
@@ -64,7 +66,7 @@ RDSMC_INLINE int cached_columns(int rows) {
 
 template <class V, class Left, class Right, class Out>
 RDSMC_OUTLINE void multiply_in_tiles(int rows, int inner, int columns, Left left, Right right,
-                                    Out out) {
+                                     Out out) {
   constexpr int kSide = Tile<V>::kSide;
   const auto a = [&](Index i, Index k) RDSMC_LAMBDA -> V { return left[i * inner + k]; };
   const auto b = [&](Index k, Index j) RDSMC_LAMBDA -> V { return right[k * columns + j]; };
@@ -72,16 +74,16 @@ RDSMC_OUTLINE void multiply_in_tiles(int rows, int inner, int columns, Left left
     for (int top = 0; top < rows; top += kSide) {
       for (int first = begin; first < begin + width && first < columns; first += kSide) {
         const Tile<V> tile(top, rows, first, columns, inner, a, b);
-        tile.each([&](int row, int column, const V& sum) RDSMC_LAMBDA {
-          out[row * columns + column] = sum;
-        });
+        tile.each([&](int row, int column, const V& sum)
+                      RDSMC_LAMBDA { out[row * columns + column] = sum; });
       }
     }
   }
 }
 
 template <class V, class Lower, class Right, class Out>
-RDSMC_OUTLINE void solve_lower_in_tiles(int size, int columns, Lower lower, Right right, Out solution) {
+RDSMC_OUTLINE void solve_lower_in_tiles(int size, int columns, Lower lower, Right right,
+                                        Out solution) {
   constexpr int kSide = Tile<V>::kSide;
   const auto a = [&](Index i, Index k) RDSMC_LAMBDA -> V { return lower[i * size + k]; };
   const auto b = [&](Index k, Index j) RDSMC_LAMBDA -> V { return solution[k * columns + j]; };

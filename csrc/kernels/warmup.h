@@ -17,6 +17,17 @@ RDSMC_INLINE V adapted_step(const Job& job, i64 done, const V& step, const V& ch
   return step * exp((chance - job.acceptance) * gain);
 }
 
+// The weight of the point after move number `done` in a chain's moments. If the log density rose by
+// more than it can at equilibrium, the chain is descending, and earlier points say little of the
+// slope where it is now. On an exponential wall, remembering them would set its pace.
+template <class V>
+RDSMC_INLINE V weight_of_a_point(const Job& job, i64 done, const V& rise) {
+  const double even = 1.0 / done;
+  const V usual(even > job.forgetting ? even : job.forgetting);
+  const V by_chance = sqrt(V(job.dim)) * 3 + 4;
+  return select(rise > by_chance, greater(usual, V(0.9)), usual);
+}
+
 template <class V, int Stride>
 struct Moments {
   Row<V, Stride> rows;
@@ -44,7 +55,8 @@ struct Moments {
     };
     const V moved = update(kMean, kDeviation, position);
     const V turned = update(kForceMean, kForceDeviation, force), width = at(kWidth, i);
-    const V fresh = lesser(sqrt(moved / turned), moved * 6);
+    // A width too small to change the rounded position tells nothing, and has to grow.
+    const V fresh = select(moved > 0, lesser(sqrt(moved / turned), moved * 6), infinity<V>());
     return select(rate > 0, lesser(greater(fresh, width * 0.125), width * 8), width);
   }
 };

@@ -126,13 +126,13 @@ def test_a_reference_that_is_slow_to_draw_from_still_gives_a_result(slow_kernels
         return draw(run, proposal, size)
 
     monkeypatch.setattr(state, "_draw", slowly)
-    values = fused.Fused.value_and_grad
+    values = fused.Fused.values
 
     def timed(self, x):
         slow_kernels.now += 1e-4 * len(x)
         return values(self, x)
 
-    monkeypatch.setattr(fused.Fused, "value_and_grad", timed)
+    monkeypatch.setattr(fused.Fused, "values", timed)
     with pytest.warns(UserWarning, match="Raise max_time"):
         result = rdsmc_ext.sample(lambda x: -x.square().sum(1), dim=30, max_time=1, seed=0)
     assert slow_kernels.now < 10

@@ -183,7 +183,7 @@ def _of_the_dtype(run: Run, draws: Draws, rows: Tensor) -> tuple[float, list[Che
     else:
         NoiseCheck()(run, typical, run.values(typical))
         run.kernels.verify(typical)
-        check_maps(run, typical)
+        check_maps(run)
         rounding = check_precision(run, typical)
     return rounding, [
         at_most("rounding", rounding, limit.LARGEST_ROUNDING),

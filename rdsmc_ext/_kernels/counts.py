@@ -6,8 +6,9 @@ import torch
 from torch.nn.functional import pad
 
 from .._messages import TargetError, show
-from .._target.transport import Transport
+from .mapped_chains import MappedChains
 from .outcome import INFINITE_VALUES, NAN_VALUES, Outcome
+from .problem import Problem
 
 Tensor = torch.Tensor
 
@@ -19,7 +20,8 @@ class Counts:
         # Over the chains' first draws: their number, NaN values, bad gradients and infinities.
         self.faults = torch.zeros(4, dtype=torch.float64, device=device)
         self.witness = self.faults.new_zeros(dim)  # a point with the worst kind of fault
-        self.transports: dict[int, Transport] = {}  # through which the chains that count have run
+        # By each transport's id, some chains of the last launch that ran through it and counts.
+        self.mapped: dict[int, MappedChains] = {}
         self.excess = self.faults.new_zeros(())  # of log h over the rejection estimator's bound
 
     @property
@@ -27,9 +29,9 @@ class Counts:
         """One point (1, d) at which the log density was NaN, or none if it never was."""
         return self.witness[None][: int(self.faults[1] > 0)]
 
-    def note_faults(self, outcome: Outcome, transport: Transport | None) -> None:
-        if transport is not None:
-            self.transports[id(transport)] = transport
+    def note_faults(self, problem: Problem, outcome: Outcome) -> None:
+        if (transport := problem.transport) is not None:
+            self.mapped[id(transport)] = MappedChains.of(problem, outcome)
         counts = outcome.table[:, NAN_VALUES : INFINITE_VALUES + 1]
         nan, _, infinite = counts.sign().unbind(1)
         rank, row = nan.add(infinite, alpha=2).max(0, keepdim=True)

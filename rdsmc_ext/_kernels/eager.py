@@ -9,6 +9,7 @@ import torch
 
 from .._target.density import Density
 from .._threads import for_the_target
+from .._thresholds import equilibrium_rise
 from .noise import Noise, TorchNoise
 from .outcome import Outcome
 from .problem import Problem
@@ -84,13 +85,14 @@ class _Chains:
             if rise := self._beta(level) - self._beta(level - 1):
                 log_weight += rise * state.log_h
             for _ in range(problem.moves):
+                before = state.log_h
                 state, chance, accept, wall = self._move(state, self._beta(level))
                 accepted += chance / (problem.levels * problem.moves)
                 done += 1
                 if problem.acceptance:
-                    self._adapt(
-                        state, done, chance.masked_fill(wall, 0.5)[..., None], accept[..., None]
-                    )
+                    risen = self._beta(level) * (state.log_h - before)
+                    seen_in_move = (chance.masked_fill(wall, 0.5), accept, risen)
+                    self._adapt(state, done, *(each[..., None] for each in seen_in_move))
                 if problem.thin and done % problem.thin == 0:
                     trace += [state.log_h[..., None], state.e, state.force]
         if problem.steepest:
@@ -105,7 +107,9 @@ class _Chains:
         t = t * t * (3 - 2 * t) if problem.eased else t
         return problem.beta_from + (problem.beta_to - problem.beta_from) * t
 
-    def _adapt(self, state: _State, done: int, chance: Tensor, accept: Tensor) -> None:
+    def _adapt(
+        self, state: _State, done: int, chance: Tensor, accept: Tensor, rise: Tensor
+    ) -> None:
         """Adapts each chain's step and metric, as csrc/kernels/warmup.h explains."""
         problem = self._problem
         gain = 1.3 if problem.own_metric else 12 / (8 + done) + 0.1
@@ -115,12 +119,13 @@ class _Chains:
         if not problem.own_metric:
             return
         rate = accept.to(chance) * max(1 / done, problem.forgetting)
+        rate = rate.where(~(rise > equilibrium_rise(self._density.dim)), rate.clamp(min=0.9))
         for k, value in ((0, state.e), (2, state.force)):
             mean, deviation = self._moments[k : k + 2]
             gap = value - mean
             self._moments[k : k + 2] = mean + rate * gap, deviation + rate * (gap.abs() - deviation)
         moved, turned = self._moments[1::2]
-        fresh = torch.fmin((moved / turned).sqrt(), 6 * moved)
+        fresh = torch.fmin((moved / turned).sqrt(), 6 * moved).where(moved > 0, math.inf)
         width = fresh.clamp(self._width / 8, self._width * 8).where(accept, self._width)
         slow = self._step < 0.05
         self._width = (width * (4 * self._step).where(slow, 1)).clamp(1e-30, 1e30)

@@ -35,7 +35,6 @@ Tensor = torch.Tensor
 
 _SLICE = 1e10  # instructions for each thread, which take about a second
 _PACK = 32  # chains in the widest pack
-_SERVED = 30.0  # in a map's coordinates. A sample further out belongs to another mode
 
 
 class Kernels:
@@ -196,14 +195,14 @@ class Kernels:
         """Checks the target's kernel at the samples."""
         self.target.verify(samples, self.counts.nan_at)
 
-    def verify_maps(self, samples: Tensor) -> None:
-        """Likewise each kernel that ran through a map."""
-        meter = self.target.density.meter
+    def verify_maps(self) -> None:
+        """Likewise each kernel that ran through a map, at the ends of its own chains."""
+        density = self.target.density
+        meter = density.meter
         calls = meter.calls  # a resumed run may know of fewer maps, and must count the same
-        for transport in self.counts.transports.values():
-            target = self.through(transport).target
-            y = transport.inverse(samples.double())
-            y = y[(y.abs() < _SERVED).all(1)].to(samples.dtype)
+        for chains in self.counts.mapped.values():
+            target = self.through(chains.problem.transport).target
+            y = chains.points().to(density.device, density.dtype)
             if len(y) and target.backend.name == "fused":
                 target.verify(y, y[:0])
             meter.calls = calls
@@ -235,7 +234,7 @@ class Kernels:
         if self._for_the_host:
             outcome = replace(outcome, table=outcome.table.cpu())
         if self.counts.watching:
-            self.counts.note_faults(outcome, problem.transport)
+            self.counts.note_faults(problem, outcome)
         return outcome
 
     def _in_slices(self, backend: Backend, problem: Problem) -> Outcome:

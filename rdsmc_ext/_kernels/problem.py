@@ -94,6 +94,11 @@ class Problem:
         }
         return replace(self, **moved)
 
+    def only(self, rows: slice) -> Problem:
+        """Copies of these particles' members, which describe them but are not to be run."""
+        kept: dict[str, Any] = {name: value[rows].clone() for name, value in self._rows().items()}
+        return replace(self, particles=len(range(self.particles)[rows]), **kept)
+
     def slice(self, begin: int, end: int) -> Problem:
         if begin == 0 and end >= self.particles:
             return self

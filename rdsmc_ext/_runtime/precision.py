@@ -100,10 +100,10 @@ def rounding_error(run: Run, x: Tensor) -> float:
     return float(error.nanquantile(0.75, interpolation="higher"))
 
 
-def check_maps(run: Run, x: Tensor) -> None:
+def check_maps(run: Run) -> None:
     """A map can be so steep, as across a valley, that float32 parts its kernel from the original."""
     try:
-        run.kernels.verify_maps(x)
+        run.kernels.verify_maps()
     except TargetError as error:
         if run.density.dtype != torch.float32:
             raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import torch
@@ -14,11 +13,11 @@ from ..chains.explorers import SHORT_TRAJECTORY, Chains
 from ..findings import PilotRun
 from .families import MOVES, advance
 from .following import run_on
+from .known import Known
 from .ledger import Ledger
 from .maps import FitMap
 from .orbits import SymmetryOfNoUse
-from .pieces import among_the_draws
-from .search import Known, among_modes, search_for_peaks
+from .search import among_modes, search_for_peaks
 from .settling import Settler
 from .starts import first_chains
 
@@ -58,7 +57,7 @@ def _search(run: PilotRun, init: Tensor | None, settler: Settler) -> tuple[Ledge
         affordable = run.counts.calls < most_calls
         # Each search looks around the modes that are known, so new ones call for another.
         if not searched or (listed > searched and affordable):
-            known = _known(ledger)
+            known = Known.of(ledger.pieces)
             chains, smallest_peak = search_for_peaks(run, known, first.x)
             if len(chains) > run.target.backend.at_once:  # or else fewer would take as long
                 chains = chains[~known.holds(chains.x, chains.value)]
@@ -66,7 +65,7 @@ def _search(run: PilotRun, init: Tensor | None, settler: Settler) -> tuple[Ledge
             paid = known if ledger.pieces != pieces else paid
             searched = listed
         if ledger.listed_modes > 1:
-            settler.admit(run_on(ledger, among_modes(run, _known(ledger))), as_visits=True)
+            settler.admit(run_on(ledger, among_modes(run, Known.of(ledger.pieces))), as_visits=True)
         if rare := affordable and ledger.visits.rare_share(ledger.pieces) > LARGEST_RARE_SHARE:
             settler.admit(_fresh_chains(run, init), as_visits=True)
         if rare and paid:  # the same search again, to see how often it finds what it found
@@ -87,18 +86,3 @@ def _fresh_chains(run: PilotRun, init: Tensor | None) -> Chains:
     best = chains[chains.log_mass.argmax(0, keepdim=True)]
     run.findings.note_fit(Mixture.of(best.x, best.width**2, torch.ones_like(best.value)), -math.inf)
     return advance(run, chains, level=float(chains.log_mass.median()))
-
-
-def _known(ledger: Ledger) -> Known:
-    """All the listed modes as Gaussians in the target's coordinates, and their chains."""
-    main, *others = sorted((piece.plain for piece in ledger.pieces), key=len, reverse=True)
-    fits = main.gaussians.weighted(main.masses, True)
-    if others:
-        draws = [mode.flatten(0, 1) for modes in others for mode in modes.x]
-        means = torch.stack([x.mean(0) for x in draws])
-        scales = torch.stack([x.std(0) for x in draws]).clamp(min=1e-30)
-        fits = fits.joined(means, scales, len(draws) / (len(draws) + len(main)))
-    x = torch.cat([modes.chains.x for modes in (main, *others)])
-    width = torch.cat([modes.widths for modes in (main, *others)]).median(0).values
-    holds = functools.partial(among_the_draws, list(ledger.pieces))
-    return Known(fits, x.mean(0), x.std(0).hypot(width), width, holds)

@@ -1,9 +1,4 @@
-"""Newton's leap from a point to the top that its slope belongs to.
-
-A chain has to pass all that lies between its start and a mode. Where a broad shoulder of another mode
-covers part of that way, as a funnel's mouth does, the chain turns aside there. The slope and the
-curvature at the start still say where the hidden top is.
-"""
+"""Newton's leap from a point to the top that its slope belongs to. It passes over all that lies between."""
 
 from __future__ import annotations
 

@@ -172,6 +172,11 @@ class Piece:
         mode = self.modes.gaussians.log_terms(y).nan_to_num(-math.inf).argmax(1)
         return mode.where(self._cover.tests(y, values)[1], -1)
 
+    def excess(self, x: Tensor, values: Tensor) -> Tensor:
+        """How far these log densities lie above the most that its fit accounts for."""
+        y, values = self._own_points(x, values)
+        return values - self._cover.fit.log_prob(y) - self._cover.most_ratio
+
     @functools.cached_property
     def landmarks(self) -> tuple[Tensor, Tensor]:
         """A typical draw of each mode in the target's coordinates, and the log density there."""

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 
@@ -12,12 +10,11 @@ from ..._diagnostics.cross_checks import smallest_found
 from ..._references.mixture import Mixture
 from ..._runtime.budget import few_enough, gradient_cost, population, widened
 from ..._target.coordinates import centre_and_scale
-from ..._thresholds import typical_drop
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
-from .leaps import calls_for_a_leap, leap
+from .hidden_modes import by_leaps, within_slices
+from .known import Known
 from .modes import Modes
-from .starts import scattered
 
 Tensor = torch.Tensor
 
@@ -30,22 +27,8 @@ _REFIT_THRIFT = 10  # times fewer, in a refit that has found just one mode so fa
 _POOLED_THRIFT = 10
 _ROWS = 2048  # each keeps the most promising of its draws
 _COLD = 64.0  # an inverse temperature at which a chain climbs even a faint slope
-_LEAPS = 8192
-_LEAPS_SHARE = 1 / 8  # of the gradients that the draws take, at most
-_LANDINGS = 8  # that each of two rankings keeps
+_SIDE_SHARE = 1 / 8  # of the gradients that the draws take: the most for leaps, and for slices
 _TAILS = (1, 2, 4, 8, 16)  # in deviations of all the mass found
-
-
-class Known(NamedTuple):
-    """The modes that have been found so far."""
-
-    fits: Mixture
-    centre: Tensor  # these two are the mean and sd of all their chains, whatever the modes weigh
-    scale: Tensor
-    width: Tensor  # of a typical one
-    holds: Callable[
-        [Tensor, Tensor], Tensor
-    ]  # whether points with these values lie among their draws
 
 
 def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains, float]:
@@ -55,7 +38,7 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
     the mass found. A narrow peak changes the gradient over a far wider region than the value, so draws
     are ranked by both. `ends` is where the first chains ended, whatever their height.
     """
-    fits, centre, scale, width, _ = known
+    fits, centre, scale, width, *_ = known
     whole = _whole_range(run, centre, scale, ends)
     if whole is None and len(fits.means) > 1:  # more modes may lie as far apart as these
         whole = (centre[None], 1.5 * _spacing(known)[None])
@@ -76,7 +59,8 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
         x.append(
             _best_draws(run, known, tails, draws / regions * (regions - 0.75), over_reference=False)
         )
-        x.append(_best_landings(run, known, _LEAPS_SHARE * draws))
+        x.append(by_leaps(run, known, _SIDE_SHARE * draws))
+        x.append(within_slices(run, known, _SIDE_SHARE * draws))
     chains = start_at(run, torch.cat(x), width / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 
@@ -102,17 +86,6 @@ def _best_draws(
     # On a GPU, the picks of both searches together fill one launch.
     picks = max(min(4 + each // 8, 32), widened(run, 0) // (2 * len(scores.view(-1, rows))))
     return x[scores.topk(min(rows, picks)).indices.unique()]
-
-
-def _best_landings(run: PilotRun, known: Known, calls: float) -> Tensor:
-    """The unknown tops that leaps from scattered points reach: the highest, and the best foreseen."""
-    count = max(2, int(min(few_enough(run, _LEAPS), calls / calls_for_a_leap(run.dim))))
-    x, values, foreseen = leap(run, scattered(run, count), known.width)
-    miss = (values - foreseen).abs()
-    new = miss < typical_drop(run.dim)
-    new[new.clone()] = ~known.holds(x[new], values[new])
-    scores = torch.stack([values[new], -miss[new]])
-    return x[new][scores.topk(min(scores.shape[1], _LANDINGS)).indices.unique()]
 
 
 def _spacing(known: Known) -> Tensor:

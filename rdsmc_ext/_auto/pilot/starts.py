@@ -29,7 +29,7 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
     if init is not None:
         x = init.double()[_cycle(run, init, max(len(init), count // 2))]
         small = (x.abs() < 1e-6) & (x != 0)  # such a coordinate is in units of its own
-        if not len(given := start_at(run, x, torch.where(small, x.abs() / 4, _length(x)))):
+        if not len(given := start_at(run, x, torch.where(small, x.abs() / 4, first_length(x)))):
             ask_for_float64(run)
             raise TargetError(
                 "The log density is not finite at any point of init. Start inside the support."
@@ -46,7 +46,7 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
             run.findings.scale = max(run.findings.scale, float(points.abs().median(0).values.max()))
     if len(x := _inside_starts(run, count, required=not parts)):
         x = x[_cycle(run, x, count)]
-        parts.append(start_at(run, x, _length(x)))
+        parts.append(start_at(run, x, first_length(x)))
     chains = Chains.together(parts)
     run.findings.check_for_noise(run, chains.x, chains.value)
     return chains
@@ -54,9 +54,9 @@ def first_chains(run: PilotRun, count: int, init: Tensor | None) -> Chains:
 
 def scattered(run: PilotRun, count: int) -> Tensor:
     """Points like the starts of the first chains, though some may lie outside the support."""
-    if (drawn := run.prior_draws(count - count // 2)) is None:
-        return _starts(run, count, wider=0.0)
-    return torch.cat([drawn, _starts(run, count // 2, wider=0.0)])
+    drawn = run.prior_draws(count - count // 2)
+    drawn = run.zeros(0, run.dim) if drawn is None else drawn
+    return torch.cat([drawn, _starts(run, count - len(drawn), wider=0.0)])
 
 
 def check_chains(run: PilotRun, chains: Chains, level: float = -math.inf) -> None:
@@ -77,7 +77,8 @@ def check_chains(run: PilotRun, chains: Chains, level: float = -math.inf) -> Non
         )
 
 
-def _length(x: Tensor) -> Tensor:
+def first_length(x: Tensor) -> Tensor:
+    """Of the first trajectory from each point, where nothing is known of the target's scale."""
     return x.abs().mean(1, keepdim=True).clamp(min=1e-3) / 4
 
 
