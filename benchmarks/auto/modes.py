@@ -56,13 +56,8 @@ def _case(make: Callable[..., Case], **options: Any) -> Callable[[int], Outcome]
     return solve
 
 
-def _beside(name: str, seed: int) -> Outcome:
-    mixed = mixtures.beside_a_gaussian(np.random.default_rng(seed), name)
-    return rdsmc_ext.sample(mixed, dim=mixed.dim, seed=seed), 0.0
-
-
-def _in_a_mouth(seed: int) -> Outcome:
-    mixed = mixtures.in_a_funnels_mouth(np.random.default_rng(seed))
+def _mixed(make: Callable[..., mixtures.Mixed], seed: int, **options: Any) -> Outcome:
+    mixed = make(np.random.default_rng(seed), **options)
     return rdsmc_ext.sample(mixed, dim=mixed.dim, seed=seed), 0.0
 
 
@@ -158,11 +153,12 @@ def _schools_in(library: str, seed: int) -> Outcome:
 
 
 KINDS: dict[str, Callable[[int], Outcome]] = {
-    "beside a funnel": functools.partial(_beside, "funnel"),
-    "beside a heavy tail": functools.partial(_beside, "heavy-tailed"),
-    "beside a needle": functools.partial(_beside, "ill-conditioned"),
+    "beside a funnel": functools.partial(_mixed, mixtures.beside_a_gaussian, name="funnel"),
+    "beside a heavy tail": functools.partial(_mixed, mixtures.beside_a_gaussian, name="heavy-tailed"),
+    "beside a needle": functools.partial(_mixed, mixtures.beside_a_gaussian, name="ill-conditioned"),
     "beside a blind mode": _beside_a_blind_mode,
-    "in a funnel's mouth": _in_a_mouth,
+    "in a funnel's mouth": functools.partial(_mixed, mixtures.in_a_funnels_mouth),
+    "funnels that meet": functools.partial(_mixed, mixtures.funnels_that_meet),
     "prior against data": _model(mixtures.prior_against_data),
     "labellings": _labellings,
     "weighted labellings": _model(mixtures.weighted_mixture, 4, 1000),

@@ -159,6 +159,14 @@ def in_a_funnels_mouth(random: Generator) -> Mixed:
     return _within_reach(random, mixed, fewest=3)
 
 
+def funnels_that_meet(random: Generator) -> Mixed:
+    """Three funnels along one axis. Their necks lie far apart, and their mouths open into each other."""
+    dim = int(random.integers(30, 51))
+    centres = random.normal(0, 35 / math.sqrt(dim), (3, dim))
+    centres[:, 0] = np.array([-4, 0, 5]) + random.uniform(-1, 1, 3)
+    return Mixed.of(random, ["funnel"] * 3, centres, random.dirichlet([10, 10, 10]))
+
+
 def beside_a_gaussian(random: Generator, name: str) -> Mixed:
     """One shape and a round Gaussian, on opposite sides of the origin."""
     centre = np.full(int(random.integers(20, 51)), random.uniform(5, 8))

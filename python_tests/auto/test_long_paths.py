@@ -12,7 +12,7 @@ from rdsmc_ext._auto.fits.covering import covering
 from rdsmc_ext._auto.pilot import calibration
 from rdsmc_ext._auto.pilot.annealing import Annealing
 from rdsmc_ext._auto.pilot.annealing_moves import quickest_moves
-from rdsmc_ext._auto.tuning.tempering import without_light_peaks
+from rdsmc_ext._auto.tuning.many_modes import without_light_peaks
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics import verdict
 from rdsmc_ext._references.mixture import Mixture
@@ -27,17 +27,14 @@ def checks_of(result):
 
 
 @pytest.mark.slow
-def test_a_fluid_is_judged_as_one_mode(monkeypatch):
+@pytest.mark.parametrize("method", [None, rdsmc_ext.TemperedSMC()], ids=["default", "tempering"])
+def test_a_fluid_is_judged_as_one_mode(monkeypatch, method):
     """At this budget, its error is over the limit for a crowd of separate modes."""
     monkeypatch.setattr(budget, "INSTRUCTIONS", 1e10)
     count = 30
     case = literature.coulomb_gas(count, 0.3)
-    result = rdsmc_ext.sample(case.target, 512, dim=case.dim, seed=0)
-    assert (result.reliable, result.discarded, type(result.method)) == (
-        True,
-        [],
-        rdsmc_ext.TemperedSMC,
-    )
+    result = rdsmc_ext.sample(case.target, 512, dim=case.dim, method=method, seed=0)
+    assert (result.reliable, result.discarded, result.pooled) == (True, [], method is None)
     assert checks_of(result).keys() & {"rhat", "level", "crowd"} == {"rhat", "level"}
     assert_log_z(result, case.log_z, 0.15)
     # The sum of squares is a Gamma variable, since the rest of the density is homogeneous.

@@ -26,8 +26,9 @@ from .pilot.pilot import PilotReport, explore_and_fit, highest_value
 from .request import Request
 from .tuning.importance import tune_importance
 from .tuning.interface import Tuner
+from .tuning.many_modes import start_among_many_modes
 from .tuning.rdsmc import tune_rdsmc
-from .tuning.tempering import tune_tempering, without_light_peaks
+from .tuning.tempering import tune_tempering
 
 Tensor = torch.Tensor
 
@@ -115,23 +116,25 @@ def make_plan(
         anneal = "never"
     given = None if settings is None else settings.reference
     pilot = explore_and_fit(run, request.init, given, request.may_pool, anneal)
-    too_many_modes = pilot.pieces[0].annealing.too_many_modes
-    method = choose(too_many_modes)
     run.begin("tuning")
+    too_many_modes = pilot.pieces[0].annealing.too_many_modes
+    several = len(pilot.pieces) > 1 or pilot.partition.symmetry
+    if too_many_modes and given is None and not several:
+        (piece,) = pilot.pieces
+        annealing = start_among_many_modes(run, piece.annealing, piece.draws, request.may_pool)
+        pilot = replace(pilot, pieces=[replace(piece, annealing=annealing)])
+    method = choose(too_many_modes and not pilot.pieces[0].annealing.pooled)
     run.progress.foresee(run.meter.calls, request.N * _calls_for_a_particle(pilot))
     checks = of_the_search(run, pilot)
-    if len(pilot.pieces) > 1 or pilot.partition.symmetry:
+    if several:
         return _plan_pieces(run, pilot, method, checks, request.N)
     (piece,) = pilot.pieces
-    if too_many_modes and given is None:
-        piece = replace(piece, annealing=without_light_peaks(run, piece.annealing))
-        pilot = replace(pilot, pieces=[piece])
     if isinstance(method, RDSMC) and (request.tolerance or anneal == "always"):
         method = method._filled(T=1)  # which is the cheapest for each batch, and can be pooled
     tuned = TUNERS[type(method)](run, method, piece.annealing, request.N)
     if too_many_modes:
         checks = with_another_estimate(run, pilot, checks)
-    else:
+    if piece.annealing.pooled or not too_many_modes:
         checks = with_reverse_paths(run, piece, tuned, request.N, checks)
     ensembles = [piece.draws.ensemble] if checks.two_way else None
     return Plan(tuned.settings, checks, tuned.schedule, pilot.peak, ensembles=ensembles)

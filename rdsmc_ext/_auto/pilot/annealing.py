@@ -86,6 +86,8 @@ class Annealing:
     log_z: float = math.nan
     error: float = math.nan
     variance: float = math.inf  # of one forward weight over its mean
+    # Between the median log weights of the two directions. It falls as 1 / levels.
+    gap: float = math.inf
     inside: float = 1.0  # the share of the forward paths that start within the support
     largest: float = math.nan  # of the log weights, less a few outliers
 

@@ -31,11 +31,13 @@ Anneal = Literal["never", "if it pays", "always"]  # or else the run is importan
 _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MOST_BUDGETS = 8.0  # that the final run may spend
 _TRIALS = 5
+_FIRST_LEVELS = 48  # of the first trial with moves, at most
 _BEST_GAP = 2.5  # for a given work. Less gains little, and would leave too few paths
 _LARGEST_GAP = 5.0  # beyond which paths become fewer and longer
 _MOST_THINNING = 16  # which leaves 256 paths each way, for the usual N
 _MOST_OVERSPENT = 3.0  # times `_MOST_BUDGETS`. An attempt that fails and another would cost as much
 _WIDE_GAP = 8.0  # beyond which a trial has too few paths that meet to predict an error
+_HOPELESS_GAP = 40.0  # foreseen for the longest paths. No tuning of their moves makes up for it
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ class _Option:
     annealing: Annealing
     variance: float  # of log Z
     work: float  # in gradient budgets
-    gap: float  # between the median log weights of the two directions. It falls as 1 / levels
+
+    @property
+    def gap(self) -> float:
+        return self.annealing.gap
 
     @property
     def loss(self) -> float:
@@ -84,7 +89,7 @@ def calibrate(
         gap_of = functools.partial(_gap, run, weighed, draws, budgets)
         start = replace(start, moves=quickest_moves(start.moves, for_a_path, gap_of))
     most = max(1, int(for_a_path / start.moves.leapfrogs))
-    levels = min(most, 48, max(6, int(1.5 * best.gap)))
+    levels = min(most, _FIRST_LEVELS, max(6, int(1.5 * best.gap)))
     for _ in range(_TRIALS):
         if best.loss < 2 * limit.SMALLEST_PLANNED_ERROR**2:
             break
@@ -93,7 +98,7 @@ def calibrate(
         factor = (longer := min(most, math.ceil(levels * last.stretch))) / levels
         if trusted := factor <= 2.5 and last.gap < _WIDE_GAP:  # near enough to need no trial
             paths = replace(last.annealing, levels=longer)
-            last = _Option(paths, last.variance / factor, last.work * factor, last.gap)
+            last = _Option(paths, last.variance / factor, last.work * factor)
         best = last if last.loss < best.loss or last.gap > _WIDE_GAP else best
         # With a small gap, what is left of the variance is not the kind that levels remove.
         if trusted or longer == levels or (best is not last and last.gap < 0.5):
@@ -102,6 +107,17 @@ def calibrate(
     if best.annealing.pooled and run.log_share is None and best.annealing.levels == most:
         return _fewer_and_longer(run, best, draws, budgets)
     return _fit_sizes(best.annealing, draws, own)
+
+
+def few_long_paths(run: PilotRun, start: Annealing, draws: ChainDraws) -> Annealing | None:
+    """Calibrates pooled paths, if their two directions meet only when they are few and long."""
+    probe = replace(start, moves=for_annealing(start.moves), levels=_FIRST_LEVELS)
+    for_a_path = _MOST_BUDGETS * gradient_budget(run, start.reference) / (2 * USUAL_COUNT)
+    gap = _trial(run, probe, draws, True, _MOST_BUDGETS).gap * probe.path.evaluations / for_a_path
+    if not _LARGEST_GAP < gap < _HOPELESS_GAP * _MOST_THINNING * _MOST_OVERSPENT:
+        return None
+    paths = calibrate(run, start, draws, True, "always")
+    return paths if paths.pooled and paths.gap < _WIDE_GAP else None
 
 
 def _gap(
@@ -127,7 +143,8 @@ def _fewer_and_longer(run: PilotRun, best: _Option, draws: ChainDraws, budgets: 
     stretch = min(best.gap / _BEST_GAP, _MOST_OVERSPENT)
     calls = USUAL_COUNT * 2 * affordable * best.annealing.moves.leapfrogs * stretch
     if best.gap < _WIDE_GAP * stretch and calls < run.meter.left / 2:
-        return replace(best.annealing, levels=math.ceil(best.annealing.levels * stretch))
+        levels = math.ceil(best.annealing.levels * stretch)
+        return replace(best.annealing, levels=levels, gap=best.gap / stretch)
     return best.annealing
 
 
@@ -189,7 +206,7 @@ def _trial(
     gap = float(np.median(ratios) - np.median(inside)) if len(inside) else 0.0
     gap = float(np.nan_to_num(gap, nan=1e6).clip(-1e6, 1e6))
     largest = float(max(ahead.max(), np.quantile(back, 0.99, method="lower")))
-    paths = replace(paths, log_z=log_z, error=error, largest=largest)
+    paths = replace(paths, log_z=log_z, error=error, largest=largest, gap=gap)
     paths = replace(paths, inside=(len(inside) + 2) / (len(ahead) + 2))
     paths = replace(paths, variance=float(mass @ np.exp(ratios.clip(max=14))) - 1)
     paths = _weigh_modes(replace(paths, masses=masses.new_tensor(shares)), draws) if own else paths
@@ -197,10 +214,10 @@ def _trial(
     work = planned * path.evaluations / budget
     if paths.pooled:
         variance = 2 * max(0, 1 / max(overlap(ratios, mass), 1e-9) - 1) / planned
-        return _Option(paths, variance, 2 * work, gap)
+        return _Option(paths, variance, 2 * work)
     variance_with = functools.partial(_variance, ratios, mass, paths.inside)
     options = (
-        _Option(replace(paths, chains=m), variance_with(USUAL_COUNT * m), m * work, gap)
+        _Option(replace(paths, chains=m), variance_with(USUAL_COUNT * m), m * work)
         for m in _CHAINS
         if m == 1 or m * work <= budgets
     )

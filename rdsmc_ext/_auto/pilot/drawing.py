@@ -81,14 +81,15 @@ def draw(run: PilotRun, modes: Modes, mapped: bool) -> tuple[ChainDraws, Moves]:
         kept = trace.z.shape[2]
     x = modes.gaussians.coloured(trace.z.flatten(1, 2).double()).view(trace.z.shape)
     run.values(x.flatten(0, 2)[trace.value.flatten().argmax(0, True)])  # so that it is noted
-    if modes.too_many_modes:
-        return ChainDraws(x, modes.masses, r_hat if mixed else None, drift(trace)), moves
+    if modes.too_many_modes and not mixed:
+        return ChainDraws(x, modes.masses, None, drift(trace)), moves
     shares = modes.gaussians.log_terms(x[:, :, ::8].flatten(0, 2)).softmax(1)
     apart = shares.unflatten(0, (len(modes), -1)).mean(1).diagonal().min() > 0.99
     ensemble = Ensemble(
         modes.gaussians, z, float(used.step), used.leapfrogs, kept, thin, modes.masses
     )
-    return ChainDraws(x, modes.masses, r_hat, None, bool(apart), ensemble), moves
+    drifted = drift(trace) if modes.too_many_modes else None
+    return ChainDraws(x, modes.masses, r_hat, drifted, bool(apart), ensemble), moves
 
 
 def draw_more(run: PilotRun, ensemble: Ensemble, gradients: float) -> ChainDraws:

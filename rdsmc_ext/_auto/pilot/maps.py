@@ -52,6 +52,22 @@ class Map:
         squares = (self.transport.inverse(x)[:, None] - self.origins).square().sum(2)
         return squares.amin(1) < typical_drop(x.shape[1])
 
+    def serves(self, modes: Modes) -> Tensor:
+        """(K,): which of these modes, in its coordinates, it was made for. If none, then all are.
+
+        Another funnel's mouth can lie at the origin too, but it has another width there, and its neck
+        stays closed. So the measure is the Kullback-Leibler divergence from a standard normal. For a
+        part of the map's own mode, that grows only by the log of the part's share.
+        """
+        fits = modes.gaussians
+        squares = torch.cdist(fits.means, self.origins).square().amin(1)
+        near = squares < typical_drop(fits.means.shape[1])
+        if modes.too_many_modes or not near.any():
+            return torch.ones_like(near)
+        variances = modes.x.flatten(1, 2).var(1).sum(1)
+        divergences = (squares + variances) / 2 + (fits.log_constants - fits.log_weights)[:, 0]
+        return near & ~(divergences > divergences[near].min() + limit.NEGLIGIBLE_MASS)
+
     def standard_normals(self) -> Reference:
         """A reference with one standard normal through each mode's map, all of equal weight."""
         ones = torch.ones_like(self.origins)

@@ -21,7 +21,6 @@ from ..._thresholds import (
     SETTLED_R_HAT,
     UNEXPLAINED,
     VALLEY_DEPTH,
-    typical_drop,
 )
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
@@ -89,10 +88,7 @@ class Piece:
         chains = explore(inner, explore(inner, chains, MOVES), MOVES)
         modes = finish_warm_up(inner, start_warm_up(inner, *climb(inner, chains)))
         # Chains may have left for modes that the map was not made for.
-        squares = torch.cdist(modes.gaussians.means, found.origins).amin(1).square()
-        if not modes.too_many_modes and (near := squares < typical_drop(run.dim)).any():
-            modes = _setting_aside(inner, modes, near)
-        return cls(inner, modes, plain, found)
+        return cls(inner, _setting_aside(inner, modes, found.serves(modes)), plain, found)
 
     @property
     def transport(self) -> Transport | None:
@@ -103,6 +99,13 @@ class Piece:
     def unlisted(self) -> bool:
         """Whether it stands for more modes than it tells apart."""
         return self.modes.too_many_modes or bool(self.map and self.map.serves_all)
+
+    @functools.cached_property
+    def served(self) -> Tensor:
+        """(K,): the modes that it answers for. Its chains may stray into others, which need their own maps."""
+        if self.map and self.map.smooth:
+            return self.map.serves(self.modes)
+        return torch.ones_like(self.modes.log_masses, dtype=torch.bool)
 
     @property
     def fit(self) -> Reference:
@@ -164,13 +167,13 @@ class Piece:
         doubtful = ~belongs & (transient | at_rest if self.transport else transient)
         if len(rows := doubtful.nonzero()[:, 0]):
             belongs[rows] = self._connected(run, chains[rows], y[rows], mode[rows], transient[rows])
-        return mode.where(belongs, -1)
+        return mode.where(belongs & self.served[mode], -1)
 
     def modes_at(self, x: Tensor, values: Tensor) -> Tensor:
         """For each point, the mode among whose draws it lies, or -1. The target is not called."""
         y, values = self._own_points(x, values)
         mode = self.modes.gaussians.log_terms(y).nan_to_num(-math.inf).argmax(1)
-        return mode.where(self._cover.tests(y, values)[1], -1)
+        return mode.where(self._cover.tests(y, values)[1] & self.served[mode], -1)
 
     def excess(self, x: Tensor, values: Tensor) -> Tensor:
         """How far these log densities lie above the most that its fit accounts for."""

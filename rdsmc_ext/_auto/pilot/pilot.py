@@ -179,8 +179,12 @@ def _map_of(given: Reference) -> FitMap:
 
 
 def _broad_start(run: PilotRun, modes: Modes, draws: ChainDraws) -> Reference:
-    """One Gaussian over too many modes to list, and one on each that stands far above the rest."""
-    x = draws.x.flatten(0, 2)
+    """One Gaussian over too many modes to list, and one on each that stands far above the rest.
+
+    Draws that have mixed may start reverse paths, so the fit is then to those of the warm-up. A fit to the
+    same draws would find them too likely, and log Z would come out low.
+    """
+    x = (draws.x if draws.r_hat is None else modes.x).flatten(0, 2)
     log_mass = modes.set_aside.log_mass[:_PEAKS]
     start = covering(x, x.new_ones(len(x)))
     level = modes.chains.log_mass.quantile(0.75) + 3 + 2 * math.sqrt(run.dim)

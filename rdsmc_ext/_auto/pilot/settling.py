@@ -81,7 +81,8 @@ class Settler:
             if modes.too_many_modes:
                 continue
             seen = finished.as_target_chains(run, modes.set_aside)
-            if ledger.symmetry:  # a mode that reaches into other cells has more parts in the first
+            # A mode that reaches into other cells has more parts in the first.
+            if ledger.symmetry or not finished.served.all():
                 seen += finished.as_target_chains(run, modes.chains)
             if round_ == 0:
                 seen += start_at(run, run.findings.highest_point, piece.plain.widths.amin(0) / 4)

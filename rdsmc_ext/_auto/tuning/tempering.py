@@ -16,7 +16,7 @@ from ..._settings import AIS, TemperedSMC
 from ..._smc.draws import Draws
 from ..._smc.steps import step_size_of
 from ..._smc.tempering import temper_back
-from ..._thresholds import LARGEST_ERROR, LARGEST_LEFT_OUT, NEGLIGIBLE_MASS
+from ..._thresholds import LARGEST_ERROR
 from ..._weights import normalised
 from ..fits.covering import covering
 from ..pilot.annealing import Annealing
@@ -28,7 +28,6 @@ Tensor = torch.Tensor
 _LONGEST_STAGE = 0.1  # in the path's length, where the gradient budget allows
 _BUDGETS = 4  # it runs only on hard targets, so it may spend this many times the gradient budget
 _MOST_BUDGETS = 24  # likewise, where the error would otherwise be too large to trust
-_PEAK_LEVELS = 64  # of the annealing that weighs a peak
 _DEFENSIVE = 0.125  # the old start's share of the new one, for modes that the trial run lost
 
 
@@ -61,30 +60,6 @@ def with_moves(run: Run, settings: TemperedSMC | AIS, annealing: Annealing) -> T
     return settings._filled(
         reference=annealing.reference, moves=moves, step_size=step_size, adapt=True, max_stages=2000
     )
-
-
-def without_light_peaks(run: Run, annealing: Annealing) -> Annealing:
-    """Drops the reference's components on single peaks, unless they hold some of the mass.
-
-    Particles that start on a peak have hardly any way to go. At middling temperatures they would
-    outweigh the others, and resampling would then leave none for the rest of the target.
-    """
-    base = base_of(annealing.reference)
-    if len(base.means) == 1:
-        return annealing
-    components = torch.arange(len(base.means), device=run.device)
-
-    def only(kept: Tensor) -> Annealing:
-        return replace(annealing, reference=through(annealing.reference.transport, base.only(kept)))
-
-    log_z = trial_run(run, with_moves(run, TemperedSMC(), only(components[:1]))).draws.log_z
-    label = components * len(base.radii)
-    path = replace(annealing, levels=_PEAK_LEVELS).path
-    log_masses = run.kernels.ais(annealing.reference.inner_proposal(label), path, 16).log_mean
-    # In a fluid, most peaks are only places that chains pass through.
-    least = math.log(LARGEST_LEFT_OUT) if annealing.fluid else -NEGLIGIBLE_MASS
-    light = log_masses.isfinite() & (log_masses < log_z + least)  # one that cannot be weighed stays
-    return only(components[~light | (components == 0)])
 
 
 def _leaning_start(run: Run, reference: Reference, draws: Draws) -> Reference:
