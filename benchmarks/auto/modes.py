@@ -154,10 +154,15 @@ def _schools_in(library: str, seed: int) -> Outcome:
 
 KINDS: dict[str, Callable[[int], Outcome]] = {
     "beside a funnel": functools.partial(_mixed, mixtures.beside_a_gaussian, name="funnel"),
-    "beside a heavy tail": functools.partial(_mixed, mixtures.beside_a_gaussian, name="heavy-tailed"),
-    "beside a needle": functools.partial(_mixed, mixtures.beside_a_gaussian, name="ill-conditioned"),
+    "beside a heavy tail": functools.partial(
+        _mixed, mixtures.beside_a_gaussian, name="heavy-tailed"
+    ),
+    "beside a needle": functools.partial(
+        _mixed, mixtures.beside_a_gaussian, name="ill-conditioned"
+    ),
     "beside a blind mode": _beside_a_blind_mode,
     "in a funnel's mouth": functools.partial(_mixed, mixtures.in_a_funnels_mouth),
+    "skewed behind a funnel": functools.partial(_mixed, mixtures.skewed_behind_a_funnel),
     "funnels that meet": functools.partial(_mixed, mixtures.funnels_that_meet),
     "prior against data": _model(mixtures.prior_against_data),
     "labellings": _labellings,

@@ -159,6 +159,14 @@ def in_a_funnels_mouth(random: Generator) -> Mixed:
     return _within_reach(random, mixed, fewest=3)
 
 
+def skewed_behind_a_funnel(random: Generator) -> Mixed:
+    """A mode with straight slopes that end at steep walls. A funnel's mouth covers all but its top."""
+    dim = int(random.integers(45, 65))
+    centres = random.normal(0, 40 / math.sqrt(dim), (2, dim))
+    centres[:, 0] = random.uniform(-8, -4), random.uniform(6, 10)
+    return Mixed.of(random, ["funnel", "skewed"], centres, random.dirichlet([10, 10]))
+
+
 def funnels_that_meet(random: Generator) -> Mixed:
     """Three funnels along one axis. Their necks lie far apart, and their mouths open into each other."""
     dim = int(random.integers(30, 51))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import assert_log_z, finish, start_python
@@ -11,6 +12,7 @@ from torch.distributions import constraints
 import rdsmc_ext
 from benchmarks.auto import modes
 from benchmarks.auto.faults import MODELS
+from benchmarks.targets import mixtures
 from benchmarks.targets.hard_targets import normal
 from benchmarks.targets.standard import funnel
 from rdsmc_ext import RDSMC, Param
@@ -255,3 +257,11 @@ def test_a_map_that_float32_cannot_resolve_moves_the_run_to_float64(monkeypatch)
     assert_log_z(result, case.log_z)
     with pytest.raises(ValueError, match="too steep for float32"):
         rdsmc_ext.sample(case.target, dim=case.dim, seed=0, dtype=torch.float32)
+
+
+def test_a_map_is_not_checked_at_the_samples_of_another_mode():
+    """Those of a heavy tail lie where the funnel's map is too steep for any dtype."""
+    mixed = mixtures.unlike_modes(np.random.default_rng(10123))
+    result = rdsmc_ext.sample(mixed, dim=mixed.dim, seed=10123, dtype=torch.float32)
+    assert result.reliable
+    assert_log_z(result, 0)

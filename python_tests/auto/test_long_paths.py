@@ -30,7 +30,7 @@ def checks_of(result):
 @pytest.mark.parametrize("method", [None, rdsmc_ext.TemperedSMC()], ids=["default", "tempering"])
 def test_a_fluid_is_judged_as_one_mode(monkeypatch, method):
     """At this budget, its error is over the limit for a crowd of separate modes."""
-    monkeypatch.setattr(budget, "INSTRUCTIONS", 1e10)
+    monkeypatch.setattr(budget, "INSTRUCTIONS", 5e9)
     count = 30
     case = literature.coulomb_gas(count, 0.3)
     result = rdsmc_ext.sample(case.target, 512, dim=case.dim, method=method, seed=0)
@@ -71,6 +71,16 @@ def test_a_peak_is_dropped_from_a_broad_start_only_if_it_is_shown_to_be_light():
     start = Mixture.of(means, means.new_tensor([[2], [0.01], [0.01]]).expand(3, 2), means[:, 1] + 1)
     annealing = Annealing(start, jittered(0.01, 1), means[:1, 1] + 1, too_many_modes=True)
     assert without_light_peaks(run, annealing).reference.means[:, 0].tolist() == [0, 50]
+
+
+def test_the_peaks_that_are_dropped_from_a_fluids_start_hold_under_a_hundredth_together():
+    means = torch.tensor([[0.0], [10], [20], [30]]).double()
+    masses = means.new_tensor([0.98, 0.008, 0.003, 0.005])
+    target = Mixture.of(means, 0 * means + 0.1, masses)
+    run = Run(bind(target.log_prob, 1, backend="stepwise", dtype=torch.float64), 0)
+    start = Mixture.of(means, 0 * means + 0.1, 0 * masses + 0.25)
+    annealing = Annealing(start, jittered(0.1, 1), masses[:1], too_many_modes=True, fluid=True)
+    assert without_light_peaks(run, annealing, 0.0).reference.means[:, 0].tolist() == [0, 10]
 
 
 @pytest.mark.slow
@@ -133,6 +143,18 @@ def test_the_literatures_targets(name):
 def test_paths_that_had_to_be_fewer_are_no_more_than_the_planned_error_needs(
     thinning, error, expected
 ):
-    paths = Annealing(None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning)
-    option = calibration._Option(paths, variance=error**2, work=8.0, gap=2.0)
+    paths = Annealing(None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning, gap=2.0)
+    option = calibration._Option(paths, variance=error**2, work=8.0)
     assert calibration._fewer_and_longer(None, option, None, 8.0).thinning == expected
+
+
+@pytest.mark.slow
+def test_paths_through_a_fluid_start_from_other_draws_than_their_reference_fits(monkeypatch):
+    """A fit to the same draws makes log Z about 0.08 too low."""
+    monkeypatch.setattr(budget, "INSTRUCTIONS", 5e9)
+    case = literature.coulomb_gas(30, 0.3)
+    target = rdsmc_ext.compile_target(case.target, case.dim)
+    results = [rdsmc_ext.sample(target, seed=seed) for seed in range(10)]
+    assert sum(result.pooled for result in results) > len(results) / 2
+    error = math.hypot(*(result.log_z_se for result in results)) / len(results)
+    assert_within(sum(result.log_z for result in results) / len(results), case.log_z, error)

@@ -34,14 +34,6 @@ def failed(result):
     return {check.name for check in result.checks if not check.passed}
 
 
-@pytest.mark.parametrize("draw", [4, 5, *(pytest.param(n, marks=slow) for n in range(6, 12))])
-def test_a_mode_is_found_whose_slope_a_funnel_cuts_off(draw):
-    mixed = mixtures.in_a_funnels_mouth(np.random.default_rng(draw))
-    result = rdsmc_ext.sample(mixed, dim=mixed.dim, seed=draw)
-    assert result.reliable
-    assert_log_z(result, 0)
-
-
 @pytest.mark.parametrize(
     "shape",
     ["funnel", "ill-conditioned"]

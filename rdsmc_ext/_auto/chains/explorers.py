@@ -7,7 +7,6 @@ since a high point may hold no mass.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,7 +17,6 @@ from ..findings import PilotRun
 Tensor = torch.Tensor
 
 SHORT_TRAJECTORY = 5  # leapfrog steps
-_STILL = 1e-30  # a width that stays too small to matter, since a move lets it grow only eightfold
 FAST_FORGETTING = 0.35  # the metric then follows the last three points, as a descending chain needs
 
 
@@ -85,14 +83,9 @@ def explore(
     leapfrogs: int = SHORT_TRAJECTORY,
     forgetting: float = FAST_FORGETTING,
     beta: float = 1.0,
-    held: Sequence[int] = (),
 ) -> Chains:
-    """Makes so many moves on target^beta, in one launch. csrc/kernels/warmup.h has the adaptation.
-
-    The coordinates that are `held` stay where they are, for up to twenty moves.
-    """
+    """Makes so many moves on target^beta, in one launch. csrc/kernels/warmup.h has the adaptation."""
     widths = (chains.width * beta**-0.5).clone(memory_format=torch.contiguous_format)
-    widths[:, list(held)] = _STILL
     acceptance = 0.6
     if run.density.gradient_free:  # a trajectory is then no better than one step
         moves *= leapfrogs

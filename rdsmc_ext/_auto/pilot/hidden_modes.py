@@ -11,17 +11,17 @@ import torch
 
 from ..._runtime.budget import few_enough
 from ..._thresholds import typical_drop
-from ..chains.explorers import SHORT_TRAJECTORY, explore, start_at
 from ..findings import PilotRun
-from .families import MOVES
 from .known import Known
 from .leaps import calls_for_a_leap, leap
+from .sign_ascent import ascend
 from .starts import first_length, scattered
 
 Tensor = torch.Tensor
 
 _LEAPS = 8192
 _SLICES = 512
+_STEPS = 40  # of the climb within a slice
 _PICKS = 8  # that each of two rankings keeps
 _LARGEST_EXCESS = 1e6  # nats. Beyond, the size of an excess is only that of a fit's overflow
 
@@ -36,34 +36,38 @@ def by_leaps(run: PilotRun, known: Known, calls: float) -> Tensor:
     return x[rows[_best_by_either(values[rows], -miss[rows], _PICKS)]]
 
 
-def within_slices(run: PilotRun, known: Known, calls: float) -> Tensor:
-    """Descends from scattered points, with the known hyperparameters held at one of their draws.
+def within_slices(run: PilotRun, known: Known, ends: Tensor, calls: float) -> Tensor:
+    """Climbs with the known hyperparameters held, since a hierarchy is then no wider than other modes.
 
-    In such a slice a hierarchy is no wider than other modes are. Chains that end where no fit accounts
-    for the density then leap, with all coordinates free.
+    It starts from those `ends` of the first chains that no fit accounts for, and from scattered points
+    with the hyperparameters of a draw. The best tops that stay unexplained then leap, with all
+    coordinates free.
     """
     hierarchies = [piece for piece in known.pieces if piece.map and piece.map.hyperparameters]
-    count = int(min(few_enough(run, _SLICES), calls / (MOVES * SHORT_TRAJECTORY)))
-    if count < 2 * _PICKS or not hierarchies:
+    count = int(min(few_enough(run, _SLICES), calls / _STEPS / 2))
+    if count < _PICKS or not hierarchies:
         return run.zeros(0, run.dim)
     held = sorted({i for piece in hierarchies if piece.map for i in piece.map.hyperparameters})
     draws = torch.cat([piece.draws()[0] for piece in hierarchies])[:, held]
     x = scattered(run, count)
     x[:, held] = draws[(run.random.uniform(count) * len(draws)).long()]
-    for most in (max(_PICKS, count // 8), _PICKS, _PICKS):
-        # Each run starts with new widths, since those that a steep wall has left behind are tiny.
-        if not len(chains := start_at(run, x, first_length(x))):
-            return x[:0]
-        chains = explore(run, chains, MOVES, held=held)
-        excess = known.excess(chains.x, chains.value).clamp(max=_LARGEST_EXCESS)
-        chains, excess = chains[excess > 0], excess[excess > 0]
-        if not len(chains):
-            return x[:0]
-        # A chain on a known slope may exceed that fit too, but by less than it has yet to climb.
-        chains = chains[_best_by_either(chains.value, chains.value + excess, most)]
-        x = chains.x
+    x = torch.cat([x, _unexplained(known, ends, run.values(ends), count // 4)[0]])
+    step = (first_length(x) / 4).repeat(1, run.dim)
+    step[:, held] = 0
+    x, values = _unexplained(known, *ascend(run, x, step, _STEPS), _PICKS)
+    if not len(x):
+        return x
     landed = leap(run, x, known.width)
-    return landed.x.where((landed.value > chains.value)[:, None], x)
+    return landed.x.where((landed.value > values)[:, None], x)
+
+
+def _unexplained(known: Known, x: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The most promising of the points that lie higher than any fit accounts for, and their values."""
+    excess = known.excess(x, values).clamp(max=_LARGEST_EXCESS)
+    rows = ((excess > 0) & values.isfinite()).nonzero()[:, 0]
+    # A point on a known slope may exceed that fit too, but by less than it has yet to climb.
+    rows = rows[_best_by_either(values[rows], (values + excess)[rows], count)]
+    return x[rows], values[rows]
 
 
 def _best_by_either(one: Tensor, other: Tensor, count: int) -> Tensor:

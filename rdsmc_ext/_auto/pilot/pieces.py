@@ -102,7 +102,7 @@ class Piece:
 
     @functools.cached_property
     def served(self) -> Tensor:
-        """(K,): the modes that it answers for. Its chains may stray into others, which need their own maps."""
+        """(K,): the modes that it answers for. Its chains may stray into others, which need other maps."""
         if self.map and self.map.smooth:
             return self.map.serves(self.modes)
         return torch.ones_like(self.modes.log_masses, dtype=torch.bool)

@@ -60,7 +60,7 @@ def search_for_peaks(run: PilotRun, known: Known, ends: Tensor) -> tuple[Chains,
             _best_draws(run, known, tails, draws / regions * (regions - 0.75), over_reference=False)
         )
         x.append(by_leaps(run, known, _SIDE_SHARE * draws))
-        x.append(within_slices(run, known, _SIDE_SHARE * draws))
+        x.append(within_slices(run, known, ends, _SIDE_SHARE * draws))
     chains = start_at(run, torch.cat(x), width / 4)
     return explore(run, chains, 8, beta=_COLD), smallest_found(draws / regions)
 

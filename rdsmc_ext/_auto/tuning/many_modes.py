@@ -45,7 +45,7 @@ def start_among_many_modes(
 
 
 def without_light_peaks(run: Run, annealing: Annealing, log_z: float | None = None) -> Annealing:
-    """Drops the reference's components on single peaks, unless they hold some of the mass.
+    """Drops the components on the lightest single peaks, as long as they hold next to no mass together.
 
     Particles that start on a peak have hardly any way to go. At middling temperatures they would
     outweigh the others, and resampling would then leave none for the rest of the target.
@@ -55,14 +55,16 @@ def without_light_peaks(run: Run, annealing: Annealing, log_z: float | None = No
         return annealing
     if log_z is None:
         log_z = trial_run(run, with_moves(run, TemperedSMC(), _only(annealing, [0]))).draws.log_z
-    components = torch.arange(len(base.means), device=run.device)
-    label = components * len(base.radii)
-    path = replace(annealing, levels=_PEAK_LEVELS).path
-    log_masses = run.kernels.ais(annealing.reference.inner_proposal(label), path, 16).log_mean
+    peaks = torch.arange(1, len(base.means), device=run.device)
+    proposal = annealing.reference.inner_proposal(peaks * len(base.radii))
+    log_means = run.kernels.ais(proposal, replace(annealing, levels=_PEAK_LEVELS).path, 16).log_mean
+    log_masses = log_means + base.log_weights.logsumexp(1)[peaks]
+    # One that cannot be weighed stays.
+    log_masses, order = log_masses.where(log_masses.isfinite(), math.inf).sort()
     # In a fluid, most peaks are only places that chains pass through.
-    least = math.log(LARGEST_LEFT_OUT) if annealing.fluid else -NEGLIGIBLE_MASS
-    light = log_masses.isfinite() & (log_masses < log_z + least)  # one that cannot be weighed stays
-    return _only(annealing, components[~light | (components == 0)].tolist())
+    allowed = math.log(LARGEST_LEFT_OUT) if annealing.fluid else -NEGLIGIBLE_MASS
+    dropped = log_masses.logcumsumexp(0) < log_z + allowed
+    return _only(annealing, [0, *sorted(peaks[order[~dropped]].tolist())])
 
 
 def _only(annealing: Annealing, components: list[int]) -> Annealing:
