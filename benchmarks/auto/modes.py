@@ -163,6 +163,7 @@ KINDS: dict[str, Callable[[int], Outcome]] = {
     "beside a blind mode": _beside_a_blind_mode,
     "in a funnel's mouth": functools.partial(_mixed, mixtures.in_a_funnels_mouth),
     "skewed behind a funnel": functools.partial(_mixed, mixtures.skewed_behind_a_funnel),
+    "shallow basin": functools.partial(_mixed, mixtures.shallow_basin),
     "funnels that meet": functools.partial(_mixed, mixtures.funnels_that_meet),
     "prior against data": _model(mixtures.prior_against_data),
     "labellings": _labellings,

@@ -167,6 +167,14 @@ def skewed_behind_a_funnel(random: Generator) -> Mixed:
     return Mixed.of(random, ["funnel", "skewed"], centres, random.dirichlet([10, 10]))
 
 
+def shallow_basin(random: Generator) -> Mixed:
+    """A light mode within a funnel's mouth, which chains enter often and leave after a while."""
+    centres = np.zeros((2, 3))
+    centres[1] = [random.uniform(2.5, 4), *random.uniform(9, 14, 2)]
+    share = random.uniform(0.03, 0.06)
+    return Mixed.of(random, ["funnel", "banana"], centres, [1 - share, share])
+
+
 def funnels_that_meet(random: Generator) -> Mixed:
     """Three funnels along one axis. Their necks lie far apart, and their mouths open into each other."""
     dim = int(random.integers(30, 51))

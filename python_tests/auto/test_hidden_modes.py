@@ -1,5 +1,7 @@
 """Modes that a funnel's mouth covers or opens into, and the searches that get past it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,11 +10,18 @@ from helpers import assert_log_z
 import rdsmc_ext
 from benchmarks.targets import mixtures
 from benchmarks.targets.hard_targets import normal
+from rdsmc_ext._auto import attempts, policy
 from rdsmc_ext._auto.chains.explorers import explore, start_at
 from rdsmc_ext._auto.findings import PilotRun
+from rdsmc_ext._auto.pilot import pieces, sharing
 from rdsmc_ext._auto.pilot.leaps import leap
+from rdsmc_ext._auto.pilot.ledger import Ledger
+from rdsmc_ext._auto.pilot.modes import Modes
+from rdsmc_ext._auto.pilot.pieces import Piece
 from rdsmc_ext._auto.pilot.sign_ascent import ascend
 from rdsmc_ext._binding import bind
+from rdsmc_ext._references.mixture import Mixture
+from rdsmc_ext._references.partition import Partition
 from rdsmc_ext._runtime.run import Run
 
 
@@ -49,6 +58,66 @@ def test_a_skewed_mode_is_found_behind_a_funnel(draw):
 @draws(13, 3, 10)
 def test_each_of_the_funnels_that_meet_keeps_its_neck(draw):
     assert_solved(mixtures.funnels_that_meet(np.random.default_rng(draw)), draw)
+
+
+@draws(9, 4, 7, 8, 16, 24)
+def test_a_shallow_basin_is_solved_before_its_chains_have_left_it(draw):
+    assert_solved(mixtures.shallow_basin(np.random.default_rng(draw)), draw)
+
+
+def piece_of(run, x, fitted_as):
+    """A piece whose chains are at these draws of one mode, with a Fisher divergence of choice."""
+    chains = start_at(run, x, x.new_ones(1))
+    modes = Modes.of(run, chains, torch.zeros(len(x), dtype=torch.long))
+    fit = Mixture.of(x.mean(0)[None], x.var(0)[None], x.new_ones(1))
+    divergences = x.new_tensor([fitted_as])
+    draws = x.view(1, modes.x.shape[1], -1, x.shape[1])
+    return Piece.in_place(run, replace(modes, x=draws, gaussians=fit, divergences=divergences))
+
+
+@pytest.mark.parametrize(("elsewhere", "kept"), [(0, [1]), (13, [0, 1])])
+def test_the_worse_of_two_fits_to_one_mode_is_dropped_unless_it_holds_more(elsewhere, kept):
+    run = run_of(lambda x: torch.logaddexp(normal(x), normal(x, 20.0) - 3), 2)
+    x = noise(2, 256, 2)
+    x[0, :elsewhere] += 20
+    ledger = Ledger(run)
+    both = [piece_of(run, x[0], 50.0), piece_of(run, x[1], 0.0)]
+    ledger.pieces = list(both)
+    ledger.drop_duplicates()
+    assert ledger.pieces == [both[k] for k in kept]
+
+
+def test_a_poor_fit_is_lowered_until_it_claims_no_other_mode():
+    run = run_of(lambda x: torch.logaddexp(normal(x), normal(x, 5.0)), 2)
+    x = noise(2, 256, 2)
+    both = [piece_of(run, x[0], 50.0), piece_of(run, x[1] + 5, 0.0)]
+    lifted = Partition([piece.fit for piece in both], [25.0, 0.0])
+    lowered = sharing._lowered(run, both, lifted)
+
+    def kept(partition, k):
+        return partition.log_share(run.density.coordinates, k, both[k].draws()[0]).exp().mean()
+
+    assert kept(lifted, 1) < 0.6
+    assert min(kept(lowered, 0), kept(lowered, 1)) > 0.98
+
+
+def test_a_second_attempt_starts_in_every_mode_of_the_first(monkeypatch):
+    def target(x):
+        return torch.logaddexp(normal(x), normal(x, 12.0, -1.0) - 8)
+
+    starts = []
+    make_plan = attempts.make_plan
+
+    def noting(run, request, *others, **options):
+        starts.append(request.init)
+        return make_plan(run, request, *others, **options)
+
+    monkeypatch.setattr(attempts, "make_plan", noting)
+    monkeypatch.setattr(pieces, "NEARLY_GAUSSIAN", -1)  # so that each mode is a piece
+    setbacks = iter([(policy.Setback.UNRELIABLE, "for the test"), (None, "")])
+    monkeypatch.setattr(policy, "_setback_of", lambda *_: next(setbacks))
+    rdsmc_ext.sample(target, dim=2, seed=0)
+    assert (starts[1] - 12).norm(dim=1).min() < 0.3
 
 
 def test_a_leap_lands_on_the_top_of_a_quadratic_slope_and_foresees_its_height():

@@ -143,7 +143,9 @@ def test_the_literatures_targets(name):
 def test_paths_that_had_to_be_fewer_are_no_more_than_the_planned_error_needs(
     thinning, error, expected
 ):
-    paths = Annealing(None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning, gap=2.0)
+    paths = Annealing(
+        None, jittered(0.1, 5), None, pooled=True, levels=100, thinning=thinning, gap=2.0
+    )
     option = calibration._Option(paths, variance=error**2, work=8.0)
     assert calibration._fewer_and_longer(None, option, None, 8.0).thinning == expected
 

@@ -169,7 +169,7 @@ def test_pooling_keeps_the_weights_of_unlike_modes():
 def test_a_mode_that_another_piece_takes_and_never_samples_is_held_against_the_run(
     monkeypatch, r_hat
 ):
-    partition = pilot._partition
+    partition = pilot.partition_among
 
     def greedy(run, pieces):
         pieces[1].modes.r_hats.fill_(r_hat)
@@ -179,7 +179,7 @@ def test_a_mode_that_another_piece_takes_and_never_samples_is_held_against_the_r
     def target(x):
         return torch.logaddexp(((x - 20) - (x - 20).exp()).sum(1), normal(x, -20))
 
-    monkeypatch.setattr(pilot, "_partition", greedy)
+    monkeypatch.setattr(pilot, "partition_among", greedy)
     result = rdsmc_ext.sample(target, 256, dim=4, method=RDSMC(effort=0.1), seed=0)
     assert "ledger" in [check.name for check in result.checks if not check.passed]
 

@@ -67,6 +67,7 @@ def test_chains_are_followed_for_longer_where_solving_is_dear(
     away, home = (chains[torch.full((count,), row)] for row in (-1, 0))
     places = iter([away] * 8 + [home])
     monkeypatch.setattr(following, "run_on", lambda *_: next(places))
+    monkeypatch.setattr(following, "_hold_mass", lambda *_: False)
     assert len(following.follow(settler.ledger, away, as_visits=True)) == waiting
 
 

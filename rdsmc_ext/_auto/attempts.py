@@ -117,7 +117,10 @@ def plan_with_more_effort(run: Run, request: Request, choose: ChooseMethod, so_f
     assert so_far.plan and so_far.plan.peak is not None and so_far.result
     before = so_far.plan.cross_checks
     draws = run.density.coordinates.from_samples(so_far.result.draws(56).double())
-    init = torch.cat([so_far.plan.peak.expand(8, -1), draws]).to(run.device)
+    starts = [so_far.plan.peak.expand(8, -1), draws]
+    if so_far.plan.pieces and before.partition:  # the draws may hold none of a light mode
+        starts.append(before.partition.centres.to(draws).repeat(2, 1))
+    init = torch.cat(starts).to(run.device)
     findings = replace(Findings.none(run), scale=before.scale)
     # Chains that wander between the cells of a symmetry hardly move if they are held to one.
     unmixed = not (before.r_hat or 1) <= LARGEST_R_HAT

@@ -20,7 +20,7 @@ from .transported import base_of, centres
 
 Tensor = torch.Tensor
 
-_POWER = 2.0
+POWER = 2.0
 
 
 @storable("Partition")
@@ -68,7 +68,7 @@ class Partition:
         """At each point. The shares of all the pieces sum to 1."""
         log_shares = x.new_zeros(len(x), dtype=torch.float64)
         if len(self.fits) > 1:
-            log_shares = (_POWER * self.log_heights(x)).log_softmax(1)[:, piece]
+            log_shares = (POWER * self.log_heights(x)).log_softmax(1)[:, piece]
         if self.symmetry is None:
             return log_shares
         return log_shares.where(self.symmetry.cells(coordinates, x) == 0, -math.inf)

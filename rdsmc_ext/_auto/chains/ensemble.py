@@ -16,6 +16,8 @@ Tensor = torch.Tensor
 
 
 _WHOLE_SHARE = -0.01  # the log of a share that is as good as all
+_MOSTLY_PASSED = 0.75  # of the tests on the share
+_MOST_TESTS = 8  # between two kept states. Each takes a launch
 
 
 def best_acceptance(run: Run, blind: bool = False) -> float:
@@ -100,14 +102,26 @@ def _within_the_share(
     """Samples the density times the piece's share, exactly.
 
     A run of moves is reversible for the density itself, so it serves as the proposal of one more
-    Metropolis test, on the share.
+    Metropolis test, on the share. Nearly every long run may end in another piece, so runs are halved
+    until most pass. Several then lie between two kept states.
     """
+
+    def proposed(state: Trace, count: int) -> tuple[Trace, Tensor]:
+        trial = _launch(run, metrics, state.z[:, :, 0], moves, 1, count, 0.0, True)
+        return trial, _log_shares(run, metrics, trial.z)
+
     state = _launch(run, metrics, z, replace(moves, step=0.0, leapfrogs=1), 1, 1, 0.0, True)
     log_share = _log_shares(run, metrics, state.z)
+    count = thin
+    while count > 1:
+        chances = (proposed(state, count)[1] - log_share).nan_to_num(0).clamp(max=0).exp()
+        if chances.mean() > _MOSTLY_PASSED:
+            break
+        count //= 2
+    tests = min(thin // count, _MOST_TESTS)
     states = []
-    for _ in range(kept):
-        trial = _launch(run, metrics, state.z[:, :, 0], moves, 1, thin, 0.0, True)
-        theirs = _log_shares(run, metrics, trial.z)
+    for number in range(1, kept * tests + 1):
+        trial, theirs = proposed(state, count)
         accept = run.random.uniform(*theirs.shape).log() + log_share <= theirs
         log_share = theirs.where(accept, log_share)
         state = replace(
@@ -116,7 +130,8 @@ def _within_the_share(
             z=trial.z.where(accept[..., None], state.z),
             force=trial.force.where(accept[..., None], state.force),
         )
-        states.append(state)
+        if number % tests == 0:
+            states.append(state)
     return Trace(
         value=torch.cat([state.value for state in states], 2),
         z=torch.cat([state.z for state in states], 2),

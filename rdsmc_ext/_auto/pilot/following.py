@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 
+import torch
+
+from ..._references.mixture import Mixture
 from ..._runtime.budget import gradient_budget
-from ..._thresholds import NEGLIGIBLE_MASS
+from ..._thresholds import LARGEST_LEFT_OUT, NEGLIGIBLE_MASS
+from ..._weights import log_mean
 from ..chains.explorers import SHORT_TRAJECTORY, Chains
 from .families import MOVES, advance, longer_trajectories
 from .grouping import is_climbing
 from .ledger import Ledger
+from .pieces import excess_over
 
 _MOST_RUNS = 32
 _DOUBLINGS = 8  # a chain's bound is taken to grow so many more times as it did in its last run
@@ -18,6 +23,9 @@ _FRUITFUL_AT_ONCE = 0.5  # on a GPU, where a run of a few chains takes as long a
 _PATIENCE = 0.5  # of the gradients that a basin took to solve
 _PACK = 8  # chains, which take no longer than one
 _WORTH_SOLVING = 32  # chains at rest, for which a warm-up costs less than to follow them further
+_WEIGHED = 16  # chains, around which the mass is estimated
+_DRAWS_EACH = 8
+_REAL_MASS = LARGEST_LEFT_OUT / 3  # of Z, with room for what the estimate misses
 
 
 def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
@@ -46,6 +54,8 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         worthwhile = few or fruitful or cost <= patience
         if not len(chains) or not (first or (worthwhile and at_rest <= affordable)):
             break
+        if not first and _hold_mass(ledger, chains[~is_climbing(chains)]):
+            break
         waited = len(chains)
         if round_ >= len(lengths):
             patience -= cost
@@ -65,6 +75,25 @@ def follow(ledger: Ledger, chains: Chains, as_visits: bool) -> Chains:
         chains = chains[~climbing] + ledger.unexplained(chains[climbing], as_visits)
     high = chains.log_mass_bound > ledger.least_log_z - NEGLIGIBLE_MASS
     return chains[high | ~is_climbing(chains)]
+
+
+def _hold_mass(ledger: Ledger, chains: Chains) -> bool:
+    """Whether there is real mass around these chains that no piece's fit accounts for.
+
+    They must then be solved, and not followed: all chains leave a shallow basin in the end, whatever it
+    weighs. The estimate is by importance sampling from their own Gaussians, so it errs low.
+    """
+    if not len(chains):
+        return False
+    run = ledger.run
+    some = chains[:: -(-len(chains) // _WEIGHED)]
+    local = Mixture.of(some.x, some.width**2, torch.ones_like(some.value))
+    x = local.coloured(run.random.normal(len(some), _DRAWS_EACH, run.dim)).flatten(0, 1)
+    values = run.values(x)
+    unaccounted = excess_over(ledger.pieces, run.in_the_first_cell(x), values) > 0
+    log_mass = log_mean((values - local.log_prob(x)).where(unaccounted, -math.inf))
+    known = torch.cat([piece.modes.log_masses for piece in ledger.pieces]).logsumexp(0)
+    return bool(log_mass > known + math.log(_REAL_MASS))
 
 
 def run_on(ledger: Ledger, chains: Chains, leapfrogs: int = SHORT_TRAJECTORY) -> Chains:

@@ -14,6 +14,7 @@ from ..._thresholds import typical_drop
 from ..findings import PilotRun
 from .known import Known
 from .leaps import calls_for_a_leap, leap
+from .pieces import excess_over
 from .sign_ascent import ascend
 from .starts import first_length, scattered
 
@@ -63,7 +64,7 @@ def within_slices(run: PilotRun, known: Known, ends: Tensor, calls: float) -> Te
 
 def _unexplained(known: Known, x: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The most promising of the points that lie higher than any fit accounts for, and their values."""
-    excess = known.excess(x, values).clamp(max=_LARGEST_EXCESS)
+    excess = excess_over(known.pieces, x, values).clamp(max=_LARGEST_EXCESS)
     rows = ((excess > 0) & values.isfinite()).nonzero()[:, 0]
     # A point on a known slope may exceed that fit too, but by less than it has yet to climb.
     rows = rows[_best_by_either(values[rows], (values + excess)[rows], count)]

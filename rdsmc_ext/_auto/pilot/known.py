@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -36,8 +35,3 @@ class Known(NamedTuple):
     def holds(self, x: Tensor, values: Tensor) -> Tensor:
         """Whether points with these log densities lie among the draws."""
         return among_the_draws(self.pieces, x, values)
-
-    def excess(self, x: Tensor, values: Tensor) -> Tensor:
-        """How far these log densities lie above the most that any piece's fit accounts for."""
-        excesses = torch.stack([piece.excess(x, values) for piece in self.pieces])
-        return excesses.nan_to_num(math.inf, math.inf).amin(0)

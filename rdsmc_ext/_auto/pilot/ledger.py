@@ -22,7 +22,7 @@ from .families import as_too_many, joined
 from .grouping import is_climbing
 from .modes import Modes
 from .orbits import SymmetryOfNoUse, folded
-from .pieces import Piece, among_the_draws
+from .pieces import Piece, among_the_draws, excess_over
 from .visits import Visits
 
 Tensor = torch.Tensor
@@ -96,6 +96,34 @@ class Ledger:
     def leave_out(self, log_bounds: Tensor) -> None:
         self._left_out.append(log_bounds)
 
+    def drop_duplicates(self) -> None:
+        """Drops each mode that a piece with a better fit samples too.
+
+        The partition lifts a poor fit furthest, so it would take mass from the piece that samples it well.
+        """
+        for piece in list(self.pieces):
+            kept = torch.ones_like(piece.modes.log_masses, dtype=torch.bool)
+            for other in self.pieces:
+                if other is not piece and not (other.unlisted or piece.unlisted):
+                    kept &= ~self._duplicates(piece, other)
+            if not kept.any():
+                self.pieces.remove(piece)
+            elif not kept.all():
+                rest = piece.with_modes(piece.modes.only(piece.run, kept))
+                self.pieces[self.pieces.index(piece)] = rest
+
+    def _duplicates(self, piece: Piece, other: Piece) -> Tensor:
+        """(K,): the modes whose draws look like the other's, and have no mass that its fit misses."""
+        worse = piece.modes.divergences > other.modes.divergences.max()
+        if not worse.any():
+            return worse
+        x, _ = piece.draws()
+        values = self.run.values(x)
+        strange = other.modes_at(x, values) < 0
+        missed = excess_over([other], x, values) > 0
+        strange, missed = (each.view(len(worse), -1).double().mean(1) for each in (strange, missed))
+        return worse & (strange < _USUALLY_GIVEN_AWAY) & (missed < LARGEST_LEFT_OUT)
+
     def audit(self, partition: Partition) -> None:
         """Puts on the account any mode that the partition hands to pieces which would not sample it."""
         for k, piece in enumerate(self.pieces):
@@ -125,7 +153,8 @@ class Ledger:
         if modes.too_many_modes:
             return modes
         chains = folded(self.run, modes.chains)
-        waiting = chains.among(self.unexplained(chains))
+        # As in `waiting`. In a funnel, half of the chains seem to be climbing at any time.
+        waiting = chains.among(self.unexplained(chains, patient=self.listed_modes > 1))
         new = waiting.view(len(modes), -1).double().mean(1) > 0.5
         if not new.any():
             return None

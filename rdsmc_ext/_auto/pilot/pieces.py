@@ -365,3 +365,9 @@ def _setting_aside(run: PilotRun, modes: Modes, kept: Tensor) -> Modes:
 def among_the_draws(pieces: list[Piece], x: Tensor, values: Tensor) -> Tensor:
     """Whether each point, at which the log density has that value, looks like a draw of any piece."""
     return torch.stack([piece.modes_at(x, values) >= 0 for piece in pieces]).any(0)
+
+
+def excess_over(pieces: list[Piece], x: Tensor, values: Tensor) -> Tensor:
+    """How far these log densities lie above the most that any piece's fit accounts for."""
+    excesses = torch.stack([piece.excess(x, values) for piece in pieces])
+    return excesses.nan_to_num(math.inf, math.inf).amin(0)

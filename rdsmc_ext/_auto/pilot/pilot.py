@@ -16,7 +16,7 @@ from ..._thresholds import LEAST_JUDGED_SHARE
 from ..chains.explorers import Chains, explore
 from ..findings import PilotRun
 from ..fits.covering import covering
-from ..fits.envelopes import envelope, quick_log_shares
+from ..fits.envelopes import quick_log_shares
 from .annealing import Annealing, ChainDraws
 from .calibration import Anneal
 from .candidates import anneal_from, choose_annealing
@@ -27,6 +27,7 @@ from .maps import FitMap, Map, map_that_repays
 from .modes import Modes
 from .pieces import Piece
 from .search import mass_at_highest
+from .sharing import partition_among
 
 Tensor = torch.Tensor
 
@@ -73,7 +74,7 @@ def explore_and_fit(
     ledger, smallest_peak = find_modes(run, init, fit_map, may_fold)
 
     several = len(ledger.pieces) > 1 or ledger.symmetry is not None
-    partition = _partition(run, ledger.pieces)
+    partition = partition_among(run, ledger.pieces)
     ledger.audit(partition)
     partition = replace(partition, symmetry=ledger.symmetry)
     if several:
@@ -160,13 +161,6 @@ def _solve(
     components = len(base_of(piece.fit).means)
     counts = visits.tolist() if components == len(visits) else [int(visits.max())] * components
     return Solved(annealing, draws, counts, run.effort)
-
-
-def _partition(run: PilotRun, pieces: list[Piece]) -> Partition:
-    if len(pieces) == 1:
-        return Partition([pieces[0].fit], [0.0])
-    envelopes = [envelope(run, piece.fit, *piece.draws()) for piece in pieces]
-    return Partition([fit for fit, _ in envelopes], [log_scale for _, log_scale in envelopes])
 
 
 def _map_of(given: Reference) -> FitMap:

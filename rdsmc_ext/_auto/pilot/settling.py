@@ -90,6 +90,7 @@ class Settler:
                 self.admit(seen, as_visits=False)
             else:
                 ledger.leave_out(ledger.unexplained(folded(run, seen)).log_mass_bound)
+        ledger.drop_duplicates()
 
     def _solve_leaders(self, chains: Chains, as_visits: bool) -> Chains:
         """Solves the basins of the highest chains. It returns the chains that may still wait."""
