@@ -13,7 +13,7 @@ from benchmarks.targets.hard_targets import normal
 from rdsmc_ext._auto import attempts, policy
 from rdsmc_ext._auto.chains.explorers import explore, start_at
 from rdsmc_ext._auto.findings import PilotRun
-from rdsmc_ext._auto.pilot import pieces, sharing
+from rdsmc_ext._auto.pilot import hidden_modes, pieces, sharing
 from rdsmc_ext._auto.pilot.leaps import leap
 from rdsmc_ext._auto.pilot.ledger import Ledger
 from rdsmc_ext._auto.pilot.modes import Modes
@@ -58,6 +58,22 @@ def test_a_skewed_mode_is_found_behind_a_funnel(draw):
 @draws(13, 3, 10)
 def test_each_of_the_funnels_that_meet_keeps_its_neck(draw):
     assert_solved(mixtures.funnels_that_meet(np.random.default_rng(draw)), draw)
+
+
+@pytest.mark.slow
+def test_no_slice_is_taken_where_a_neck_is_too_narrow_for_the_dtype(monkeypatch):
+    """Chains that start on its axis there cannot move, and take minutes to be given up."""
+    lowest = []
+    ascend = hidden_modes.ascend
+
+    def noting(run, x, *others):
+        lowest.append(float(x[:, 0].min()))
+        return ascend(run, x, *others)
+
+    monkeypatch.setattr(hidden_modes, "ascend", noting)
+    mixed = mixtures.beside_a_gaussian(np.random.default_rng(0), "funnel")
+    rdsmc_ext.sample(mixed, dim=mixed.dim, seed=0)
+    assert min(lowest) > mixed.centres[1, 0] - 18  # which is six deviations or more
 
 
 @draws(9, 4, 7, 8, 16, 24)

@@ -53,6 +53,8 @@ def within_slices(run: PilotRun, known: Known, ends: Tensor, calls: float) -> Te
     x = scattered(run, count)
     x[:, held] = draws[(run.random.uniform(count) * len(draws)).long()]
     x = torch.cat([x, _unexplained(known, ends, run.values(ends), count // 4)[0]])
+    # Far down a neck, the top of a slice is narrower than the dtype resolves, and no chain could leave it.
+    x[:, held] = x[:, held].clamp(draws.amin(0), draws.amax(0))
     step = (first_length(x) / 4).repeat(1, run.dim)
     step[:, held] = 0
     x, values = _unexplained(known, *ascend(run, x, step, _STEPS), _PICKS)
