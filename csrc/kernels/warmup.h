@@ -55,8 +55,7 @@ struct Moments {
     };
     const V moved = update(kMean, kDeviation, position);
     const V turned = update(kForceMean, kForceDeviation, force), width = at(kWidth, i);
-    // A width too small to change the rounded position tells nothing, and has to grow.
-    const V fresh = select(moved > 0, lesser(sqrt(moved / turned), moved * 6), infinity<V>());
+    const V fresh = lesser(sqrt(moved / turned), moved * 6);
     return select(rate > 0, lesser(greater(fresh, width * 0.125), width * 8), width);
   }
 };

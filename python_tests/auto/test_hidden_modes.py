@@ -159,14 +159,6 @@ def test_the_ascent_by_signs_passes_straight_slopes_to_their_walls_and_holds_wha
 
 
 @pytest.mark.parametrize("backend", ["eager", "stepwise"])
-def test_a_width_too_small_to_move_the_rounded_position_grows(backend):
-    run = run_of(lambda x: normal(x, 100.0), 2, torch.float32, backend)
-    x = 100 + noise(16, 2)
-    chains = explore(run, start_at(run, x, x.new_tensor([1, 1e-9])), 40)
-    assert chains.width[:, 1].median() > 0.1
-
-
-@pytest.mark.parametrize("backend", ["eager", "stepwise"])
 def test_a_chain_comes_down_an_exponential_wall_quickly(backend):
     run = run_of(lambda x: (x - x.exp()).sum(1), 10, backend=backend)
     x = 20 + noise(64, 10)

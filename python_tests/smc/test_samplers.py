@@ -240,8 +240,13 @@ def test_chains_that_catch_up_late_are_no_sign_of_an_improper_target():
 
 
 @pytest.mark.slow
-def test_among_too_many_modes_the_default_tempers_from_a_start_that_leans_as_the_target_does():
+def test_among_too_many_modes_the_default_tempers_from_a_start_that_leans_as_the_target_does(
+    monkeypatch,
+):
     """Twelve turned pairs of wells, which chains fill evenly though one of each holds 88%."""
+    monkeypatch.setattr(
+        "rdsmc_ext._auto.pilot.pilot._PEAKS", 0
+    )  # which would take the lean's place
     turn = torch.linalg.qr(torch.randn(12, 12, generator=torch.Generator().manual_seed(0))).Q
 
     def well(u):

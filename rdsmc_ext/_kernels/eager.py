@@ -125,7 +125,7 @@ class _Chains:
             gap = value - mean
             self._moments[k : k + 2] = mean + rate * gap, deviation + rate * (gap.abs() - deviation)
         moved, turned = self._moments[1::2]
-        fresh = torch.fmin((moved / turned).sqrt(), 6 * moved).where(moved > 0, math.inf)
+        fresh = torch.fmin((moved / turned).sqrt(), 6 * moved)
         width = fresh.clamp(self._width / 8, self._width * 8).where(accept, self._width)
         slow = self._step < 0.05
         self._width = (width * (4 * self._step).where(slow, 1)).clamp(1e-30, 1e30)

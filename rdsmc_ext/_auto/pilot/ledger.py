@@ -153,8 +153,10 @@ class Ledger:
         if modes.too_many_modes:
             return modes
         chains = folded(self.run, modes.chains)
-        # As in `waiting`. In a funnel, half of the chains seem to be climbing at any time.
-        waiting = chains.among(self.unexplained(chains, patient=self.listed_modes > 1))
+        # Half of a funnel's chains seem to be climbing at any time, and a known funnel's mouth has no
+        # valley to part them from it.
+        patient = self.listed_modes > 1 and any(piece.transport for piece in self.pieces)
+        waiting = chains.among(self.unexplained(chains, patient=patient))
         new = waiting.view(len(modes), -1).double().mean(1) > 0.5
         if not new.any():
             return None

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from ..._references.partition import POWER, Partition
-from ..._thresholds import LARGEST_LEFT_OUT
+from ..._thresholds import LARGEST_LEFT_OUT, ROUGHLY_GAUSSIAN
 from ..findings import PilotRun
 from ..fits.envelopes import envelope
 from .pieces import Piece
@@ -31,8 +31,8 @@ def _lowered(run: PilotRun, pieces: list[Piece], lifted: Partition) -> Partition
     """Lowers each envelope as far as that lessens the mass which goes astray.
 
     A poor fit must be lifted far to cover its own draws. It then also claims regions that its chains never
-    see, and that mass would be lost. A draw goes astray in a piece that fits worse than its own, or among
-    whose draws it does not lie.
+    see, and that mass would be lost. A draw goes astray in a piece that fits far worse than its own, or
+    among whose draws it does not lie.
     """
     draws = [piece.draws() for piece in pieces]
     x = torch.cat([own for own, _ in draws])
@@ -42,9 +42,9 @@ def _lowered(run: PilotRun, pieces: list[Piece], lifted: Partition) -> Partition
 
     values = run.values(x)
     strange = torch.stack([piece.modes_at(x, values) < 0 for piece in pieces], 1)
-    divergences = torch.stack([piece.modes.divergences.max() for piece in pieces])
+    divergences = torch.stack([piece.modes.masses @ piece.modes.divergences for piece in pieces])
     others = owner[:, None] != torch.arange(len(pieces), device=run.device)
-    astray = others & (strange | (divergences > divergences[owner, None]))
+    astray = others & (strange | (divergences > divergences[owner, None] + ROUGHLY_GAUSSIAN))
     at_stake = masses[:, None] * astray
 
     heights = lifted.log_heights(x)
