@@ -1,5 +1,6 @@
 """Modes that a funnel's mouth covers or opens into, and the searches that get past it."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,13 @@ import rdsmc_ext
 from benchmarks.targets import mixtures
 from benchmarks.targets.hard_targets import normal
 from rdsmc_ext._auto import attempts, policy
-from rdsmc_ext._auto.chains.explorers import explore, start_at
+from rdsmc_ext._auto.chains.explorers import Chains, explore, start_at
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.pilot import hidden_modes, pieces, sharing
+from rdsmc_ext._auto.pilot.exploration import find_modes
 from rdsmc_ext._auto.pilot.leaps import leap
 from rdsmc_ext._auto.pilot.ledger import Ledger
+from rdsmc_ext._auto.pilot.maps import map_that_repays
 from rdsmc_ext._auto.pilot.modes import Modes
 from rdsmc_ext._auto.pilot.pieces import Piece
 from rdsmc_ext._auto.pilot.sign_ascent import ascend
@@ -74,6 +77,20 @@ def test_no_slice_is_taken_where_a_neck_is_too_narrow_for_the_dtype(monkeypatch)
     mixed = mixtures.beside_a_gaussian(np.random.default_rng(0), "funnel")
     rdsmc_ext.sample(mixed, dim=mixed.dim, seed=0)
     assert min(lowest) > mixed.centres[1, 0] - 18  # which is six deviations or more
+
+
+def test_a_chain_is_explained_on_the_axis_of_a_neck_that_the_dtype_cannot_resolve():
+    def target(x):
+        return normal(x[:, :1], 0, 1.0) + normal(x[:, 1:], 5.0, x[:, :1] / 2)
+
+    run = run_of(target, 10, torch.float32, "fused")
+    fit_map = functools.partial(map_that_repays, run, True)
+    ledger, _ = find_modes(run, None, fit_map)
+    x = torch.full((2, 10), 5.0).double()
+    x[:, 0] = -60
+    x[1, 1:] = 6  # off the axis, this stands for a needle of some other mode
+    chains = Chains(x, run.values(x[:1]).expand(2), run.zeros(2), 0 * x + 1e-8, x, 0 * x)
+    assert ledger.unexplained(chains).x.tolist() == x[1:].tolist()
 
 
 @draws(9, 4, 7, 8, 16, 24)

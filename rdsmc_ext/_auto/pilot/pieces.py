@@ -21,6 +21,7 @@ from ..._thresholds import (
     SETTLED_R_HAT,
     UNEXPLAINED,
     VALLEY_DEPTH,
+    equilibrium_rise,
 )
 from ..chains.explorers import Chains, explore, start_at
 from ..findings import PilotRun
@@ -167,6 +168,8 @@ class Piece:
         doubtful = ~belongs & (transient | at_rest if self.transport else transient)
         if len(rows := doubtful.nonzero()[:, 0]):
             belongs[rows] = self._connected(run, chains[rows], y[rows], mode[rows], transient[rows])
+        if self.map and self.transport and self.map.hyperparameters:
+            belongs |= self._on_the_axis(run, chains, self.map.hyperparameters)
         return mode.where(belongs & self.served[mode], -1)
 
     def modes_at(self, x: Tensor, values: Tensor) -> Tensor:
@@ -272,6 +275,32 @@ class Piece:
             for row in doubtful.nonzero()[:, 0].tolist():
                 clear[row] = leads_to(run, self.map.top, chains.x[row], chains.width[row])
         return clear
+
+    def _on_the_axis(self, run: PilotRun, chains: Chains, hyperparameters: list[int]) -> Tensor:
+        """Whether chains are so far down its neck that the dtype has only the point on the axis left.
+
+        They cannot move, and seem to hold all the mass of that point's cell. The fit accounts for them
+        once their hyperparameters are brought into the range of the draws.
+        """
+        usual, values = self._hyperparameters_and_values
+        found = chains.value > values.max()
+        if not found.any():
+            return found
+        x = chains.x[found]
+        margin = equilibrium_rise(run.dim)
+        beside = run.values(x * (1 + torch.finfo(run.density.dtype).eps))
+        unresolved = beside < chains.value[found] - margin
+        x[:, hyperparameters] = x[:, hyperparameters].clamp(usual.amin(0), usual.amax(0))
+        pulled_in = run.values(x)
+        in_the_neck = (pulled_in > values.median()) & (self.excess(x, pulled_in) < margin)
+        return found.masked_scatter(found, unresolved & in_the_neck)
+
+    @functools.cached_property
+    def _hyperparameters_and_values(self) -> tuple[Tensor, Tensor]:
+        """Of its draws, in the target's coordinates."""
+        assert self.map is not None
+        x, log_det = self.map.transport.forward(self._draws[0])
+        return x[:, self.map.hyperparameters], self._draws[1] - log_det
 
     def _drawn_in(self, y: Tensor) -> Tensor:
         """Whether chains from these points end up among the draws."""
