@@ -1,6 +1,7 @@
 """Modes that a funnel's mouth covers or opens into, and the searches that get past it."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from rdsmc_ext._auto.chains.explorers import Chains, explore, start_at
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.pilot import hidden_modes, pieces, sharing
 from rdsmc_ext._auto.pilot.exploration import find_modes
+from rdsmc_ext._auto.pilot.known import Known
 from rdsmc_ext._auto.pilot.leaps import leap
 from rdsmc_ext._auto.pilot.ledger import Ledger
 from rdsmc_ext._auto.pilot.maps import map_that_repays
@@ -63,29 +65,31 @@ def test_each_of_the_funnels_that_meet_keeps_its_neck(draw):
     assert_solved(mixtures.funnels_that_meet(np.random.default_rng(draw)), draw)
 
 
-@pytest.mark.slow
-def test_no_slice_is_taken_where_a_neck_is_too_narrow_for_the_dtype(monkeypatch):
-    """Chains that start on its axis there cannot move, and take minutes to be given up."""
-    lowest = []
-    ascend = hidden_modes.ascend
-
-    def noting(run, x, *others):
-        lowest.append(float(x[:, 0].min()))
-        return ascend(run, x, *others)
-
-    monkeypatch.setattr(hidden_modes, "ascend", noting)
-    mixed = mixtures.beside_a_gaussian(np.random.default_rng(0), "funnel")
-    rdsmc_ext.sample(mixed, dim=mixed.dim, seed=0)
-    assert min(lowest) > mixed.centres[1, 0] - 18  # which is six deviations or more
-
-
-def test_a_chain_is_explained_on_the_axis_of_a_neck_that_the_dtype_cannot_resolve():
+def ledger_of_a_funnel():
     def target(x):
         return normal(x[:, :1], 0, 1.0) + normal(x[:, 1:], 5.0, x[:, :1] / 2)
 
     run = run_of(target, 10, torch.float32, "fused")
-    fit_map = functools.partial(map_that_repays, run, True)
-    ledger, _ = find_modes(run, None, fit_map)
+    return run, find_modes(run, None, functools.partial(map_that_repays, run, True))[0]
+
+
+def test_slices_keep_to_the_range_of_a_hierarchys_draws(monkeypatch):
+    run, ledger = ledger_of_a_funnel()
+    starts = []
+
+    def noting(run, x, *others):
+        starts.append(x)
+        return ascend(run, x, *others)
+
+    monkeypatch.setattr(hidden_modes, "ascend", noting)
+    ends = torch.full((1, 10), 5.5).double().index_fill(1, torch.tensor(0), -40)
+    hidden_modes.within_slices(run, Known.of(ledger.pieces), ends, 1e6)
+    assert torch.equal(starts[0][-1, 1:], ends[0, 1:])
+    assert starts[0][:, 0].min() > -6 * math.e  # six deviations
+
+
+def test_a_chain_is_explained_on_the_axis_of_a_neck_that_the_dtype_cannot_resolve():
+    run, ledger = ledger_of_a_funnel()
     x = torch.full((2, 10), 5.0).double()
     x[:, 0] = -60
     x[1, 1:] = 6  # off the axis, this stands for a needle of some other mode
