@@ -53,7 +53,9 @@ def run_chains(
     if log_shares.min() > _WHOLE_SHARE:
         return trace
     if adapt:
-        return _without_strays(trace, log_shares)
+        # A chain that ends in another piece has tuned its step there, perhaps to a neck.
+        steps = trace.step.where(log_shares[:, :, -1].exp() > 0.5, float(moves.step))
+        return _without_strays(replace(trace, step=steps), log_shares)
     return _within_the_share(run, metrics, z, moves, kept, thin)
 
 
