@@ -45,7 +45,7 @@ class InnerProblem {
   }
 
  protected:
-  RDSMC_INLINE Mixture<V> mixture() const { return {job_.reference, dim()}; }
+  RDSMC_INLINE Mixture<V> mixture() const { return {job_.reference, dim(), job_.steepest != 0}; }
 
   // Under a reference, takes row(kPoint) from whitened coordinates to the target's.
   RDSMC_INLINE void map_to_target() const {

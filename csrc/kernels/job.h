@@ -60,7 +60,7 @@ struct Job {
   i64 bare;            // sample the target itself: neither N(0, I) nor r enters the density
   i64 gradient_free;   // ignore the gradient of h
   // Also weigh by 1 + |grad log h|^2, which is large near a peak, and pick the largest weight. The
-  // record's sums and means then stand for nothing.
+  // record's sums and means then stand for nothing, so r is only the mixture's largest term.
   i64 steepest;
   Field centre, spread, step, start, tilt, label;
   Reference reference;

@@ -53,6 +53,7 @@ struct Mixture {
   using Real = typename V::Scalar;
   const Reference& reference;
   int dim;
+  bool largest_term;  // its density is taken to be that alone, which needs no exponential
 
   RDSMC_INLINE const Real* mean(int component) const {
     return pointer<Real>(reference.means) + i64{component} * dim;
@@ -127,8 +128,11 @@ struct Mixture {
     };
     V top = term(0), total(0);
     pull = V(precisions[0]);
-    if (reference.radii == 1) return top;
-    for (i64 j = 1; j < reference.radii; ++j) top = greater(term(j), top);
+    for (i64 j = 1; j < reference.radii; ++j) {
+      pull = select(term(j) > top, V(precisions[j]), pull);
+      top = greater(term(j), top);
+    }
+    if (reference.radii == 1 || largest_term) return top;
     pull = V(0);
     for (i64 j = 0; j < reference.radii; ++j) {
       const V share = exp(term(j) - top);
@@ -154,9 +158,10 @@ struct Mixture {
       RDSMC_FOR_ROW(i, dim) square += white[i] * white[i];
       const V term = radial(component, Team::sum(square), pull), gap = term - top;
       // A share below rounding error is exactly zero, so skipping it changes no lane's bits.
-      const MaskOf<V> counts = gap > (kSingle<V> ? -18 : -38), leads = gap > 0;
+      const MaskOf<V> leads = gap > 0;
+      const MaskOf<V> counts = largest_term ? leads : gap > (kSingle<V> ? -18 : -38);
       if (!any(counts)) continue;
-      const V ratio = exp(-abs(gap));
+      const V ratio = largest_term ? V(0) : exp(-abs(gap));
       const V keep = select(leads, ratio, V(1)), share = select(leads, V(1), ratio);
       top = select(leads, term, top);
       total = select(counts, total * keep + share, total);
@@ -166,6 +171,10 @@ struct Mixture {
                         [&](int i, const V& y) RDSMC_LAMBDA {
                           slope[i] = select(counts, slope[i] * keep + y * pull, slope[i]);
                         });
+    }
+    if (largest_term) {
+      RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i];
+      return select(total > 0, top, -infinity<V>());
     }
     const V inverse = V(1) / total;
     RDSMC_FOR_ROW(i, dim) gradient[i] += slope[i] * inverse;

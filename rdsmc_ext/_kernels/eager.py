@@ -180,7 +180,8 @@ class _Chains:
         force = gradient.nan_to_num(0, 0, 0) if reference else gradient
         if reference and not problem.bare:
             with torch.enable_grad():
-                log_r = reference.log_prob(u.requires_grad_())
+                density = reference.largest_log_term if problem.steepest else reference.log_prob
+                log_r = density(u.requires_grad_())
                 log_h = value - log_r.detach()
                 force = force - torch.autograd.grad(log_r.sum(), u)[0]
         if reference:

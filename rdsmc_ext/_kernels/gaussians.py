@@ -146,6 +146,9 @@ class Gaussians:
     def log_prob(self, u: Tensor) -> Tensor:
         return lifted_from_underflow(self.log_terms(u), 1).logsumexp(1)
 
+    def largest_log_term(self, u: Tensor) -> Tensor:
+        return self.log_terms(u).max(1).values
+
     # These take rows (K, B, d) for each component, or (B, d) for all, and give (K, B, d).
 
     def coloured(self, z: Tensor, k: slice = _ALL) -> Tensor:

@@ -113,7 +113,8 @@ class Kernels:
     def steepest_draws(self, proposal: InnerProposal, draws: int, by_weight: bool) -> Steepest:
         """Picks that of each particle's draws which has the largest 1 + |gradient|^2.
 
-        With `by_weight`, the gradient is that of log h, and h is a factor too.
+        With `by_weight`, the gradient is that of log h, and h is a factor too. In h, the reference's
+        `largest_log_term` then stands for its density, whose exponentials would take half the time.
         """
         problem = _problem(proposal, AnnealingPath(beta_to=float(by_weight)), draws, None)
         outcome = self._launch(replace(problem, steepest=True, bare=not by_weight))

@@ -75,7 +75,7 @@ def _best_draws(
     proposal = source.inner_proposal(label)
     z, log_h, scores = run.kernels.steepest_draws(proposal, each, by_weight=over_reference)
     x = source.from_standard(label, z)
-    values = log_h + source.log_prob(x) if over_reference else log_h
+    values = log_h + source.largest_log_term(x) if over_reference else log_h
     values = values.nan_to_num(-math.inf, -math.inf, -math.inf)
     if over_reference:  # a tail that the fit misses scores well too, but a peak is also high
         scores = torch.stack([scores, log_h, values])
