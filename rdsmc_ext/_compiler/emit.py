@@ -5,12 +5,13 @@ The text holds only numbers and names made here. Nothing that a user wrote can r
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 from .constants import Constants
-from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement, is_tiled
+from .ir import GIVES_MASK, OPERATIONS, PART, ROUTINES, Access, Statement, cost, is_tiled
 from .roll import Rolled
 from .schedule import Loop, schedule, statements_in
 from .storage import Mode, Place, Storage
@@ -18,6 +19,7 @@ from .warp import needs_fold
 
 _JAM = 4  # iterations of an outer loop that share each pass of its inner loops
 _MOST_JAMMED = 80  # statements
+_LEAST_JAMMED = 0.02  # of a block's instructions. Lesser loops would not repay the longer build
 _UNROLL = {"lane": 4, "thread": 8, "warp": 8}
 _PARAMETERS = (
     "R point, R gradient, R scratch, const Real* RDSMC_RESTRICT data, "
@@ -68,9 +70,10 @@ def _literal(number: float) -> str:
     return f"V({number!r})"
 
 
-def _worth_jamming(loop: Loop) -> bool:
+def _worth_jamming(loop: Loop, of_its_block: int) -> bool:
     inner = (item.extent for item in loop.body if isinstance(item, Loop))
-    return len(loop.axes) <= _MOST_JAMMED and max(inner, default=0) > _UNROLL["lane"]
+    fits = len(loop.axes) <= _MOST_JAMMED and max(inner, default=0) > _UNROLL["lane"]
+    return fits and cost(list(loop.axes)) >= _LEAST_JAMMED * of_its_block
 
 
 class _Writer:
@@ -78,11 +81,12 @@ class _Writer:
         self._rolled, self._mode = rolled, mode
         self._blocks = [_split(schedule(b.statements, mode == "warp")) for b in rolled.blocks]
         self._parts = [part for parts in self._blocks for part in parts]
+        costs = [cost(block.statements) for block in rolled.blocks]
         self._copies = {
             item: min(_JAM, item.extent)
-            for part in self._parts
-            for item in part
-            if mode == "lane" and isinstance(item, Loop) and _worth_jamming(item)
+            for parts, whole in zip(self._blocks, costs, strict=True)
+            for item in itertools.chain(*parts)
+            if mode == "lane" and isinstance(item, Loop) and _worth_jamming(item, whole)
         }
         self._storage = storage = Storage(self._parts, self._copies, rolled, mode, single)
         self._places = storage.places
