@@ -6,7 +6,7 @@ import contextlib
 import gc
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
@@ -17,6 +17,7 @@ _BYTES_A_PARTICLE = 200
 _PILOT = 512
 
 CACHED_VALUES = 1 << 17
+_FEWEST_ROWS = 8  # in a chunk, which share each pass over a matrix
 
 
 class TooLarge(ValueError, MemoryError):
@@ -51,8 +52,28 @@ def check_memory(count: int, dim: int, device: torch.device | None) -> None:
 
 
 def in_chunks(x: torch.Tensor) -> tuple[torch.Tensor, ...]:
-    """The rows of a batch (B, d), so few at a time that a CPU keeps their temporaries in its cache."""
-    return x.split(max(1, CACHED_VALUES // x.shape[1])) if x.is_cpu else (x,)
+    """The rows of a batch (..., B, d), so few at a time that a CPU keeps their temporaries in its cache."""
+    if not x.is_cpu or x.numel() <= CACHED_VALUES:
+        return (x,)
+    return x.split(max(_FEWEST_ROWS, CACHED_VALUES * x.shape[-2] // x.numel()), -2)
+
+
+def by_chunks(function: Callable[[torch.Tensor], torch.Tensor], x: torch.Tensor) -> torch.Tensor:
+    """`function(x)`, for one that takes rows (..., B, d) to rows (..., B, m).
+
+    Only the result is then as large as the batch. The system clears each page of a large new array,
+    which takes longer than most arithmetic on it.
+    """
+    first, *others = in_chunks(x)
+    if not others or x.requires_grad:
+        return function(x)
+    head = function(first)
+    out = head.new_empty(*head.shape[:-2], x.shape[-2], head.shape[-1])
+    home, *homes = out.split(first.shape[-2], -2)
+    home.copy_(head)
+    for rows, home in zip(others, homes, strict=True):
+        home.copy_(function(rows))
+    return out
 
 
 @contextlib.contextmanager

@@ -34,8 +34,9 @@ def _halves(trace: Trace) -> Tensor:
     """(K, C, 2, n / 2, d + 1): the coordinates and the log density, centred."""
     level = trace.value - trace.value.flatten(1).median(1).values[:, None, None]
     level = level.to(trace.z)[..., None] / (1 + math.sqrt(trace.z.shape[3] / 2))
-    centred = trace.z - trace.z[:, :, -1].median(1).values[:, None, None]
-    return torch.cat([centred, level], 3).unflatten(2, (2, -1))
+    both = torch.cat([trace.z, level], 3)
+    both[..., :-1] -= trace.z[:, :, -1].median(1).values[:, None, None]
+    return both.unflatten(2, (2, -1))
 
 
 def split_r_hat(trace: Trace, masses: Tensor) -> float:

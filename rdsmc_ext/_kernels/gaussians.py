@@ -13,7 +13,7 @@ import torch
 from torch.nn.functional import pad
 
 from .. import _core
-from .._memory import CACHED_VALUES, in_chunks
+from .._memory import CACHED_VALUES, by_chunks, in_chunks
 from .._weights import lifted_from_underflow
 
 Tensor = torch.Tensor
@@ -152,20 +152,24 @@ class Gaussians:
     # These take rows (K, B, d) for each component, or (B, d) for all, and give (K, B, d).
 
     def coloured(self, z: Tensor, k: slice = _ALL) -> Tensor:
-        return self.means[k, None] + self._times(self.colour[k], self._stretched(z, k, 1))
+        return by_chunks(
+            lambda z: self.means[k, None] + self._times(self.colour[k], self._stretched(z, k, 1)), z
+        )
 
     def whitened(self, u: Tensor, k: slice = _ALL) -> Tensor:
-        return self._stretched(self._times(self.whiten[k], u - self.means[k, None]), k, -1)
+        means = self.means[k, None]
+        return by_chunks(
+            lambda u: self._stretched(self._times(self.whiten[k], u - means), k, -1), u
+        )
 
     def whitened_gradient(self, gradient: Tensor, k: slice = _ALL) -> Tensor:
         transposed = self.colour[k].mT if self.dense else self.colour[k]
-        return self._stretched(self._times(transposed, gradient), k, 1)
+        return by_chunks(lambda g: self._stretched(self._times(transposed, g), k, 1), gradient)
 
     def gradient_from_white(self, force: Tensor) -> Tensor:
         """The inverse of `whitened_gradient`."""
-        return self._times(
-            self.whiten.mT if self.dense else self.whiten, self._stretched(force, _ALL, -1)
-        )
+        transposed = self.whiten.mT if self.dense else self.whiten
+        return by_chunks(lambda f: self._times(transposed, self._stretched(f, _ALL, -1)), force)
 
     # These three take rows (B, d), each with the number of its component.
 

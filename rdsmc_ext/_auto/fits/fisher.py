@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from ..._memory import by_chunks, in_chunks
 from ..._references.mixture import Mixture
 
 Tensor = torch.Tensor
@@ -55,12 +56,12 @@ def fit_gaussians(
     modes, each, kept, dim = x.shape
     noise = 6 / math.sqrt(each * kept)
     growth = 1 + 2 * noise if settled else _GROWTH
-    gradient = gradient.nan_to_num(0, 0, 0).clamp_(-1e150, 1e150)  # so that no square overflows
     both = torch.stack([x, gradient]).flatten(2, 3)
+    both[1].nan_to_num_(0, 0, 0).clamp_(-1e150, 1e150)  # so that no square overflows
     weights = _outlier_weights(both)
     mean, slope = centres = (weights.mT @ both) / weights.sum(1, keepdim=True)
     both = both.sub_(centres).mul_(weights / weights.square().mean(1, keepdim=True).sqrt())
-    variances = both.square().mean(2)
+    variances = _mean_squares(both)
     variances[0] = variances[0].where(variances[0] > (1e-3 * width) ** 2, width**2)
     scale = _geometric_mean(variances, growth).sqrt()
     both.mul_(torch.stack([1 / scale, scale])[:, :, None])
@@ -95,8 +96,17 @@ def fit_gaussians(
 
 
 def _fisher_divergences(centred: Mixture, offsets: Tensor, slopes: Tensor) -> Tensor:
-    residuals = centred.whitened(offsets) + centred.whitened_gradient(slopes)
-    return residuals.square().sum(2).mean(1)
+    squares = [
+        (centred.whitened(x) + centred.whitened_gradient(gradient)).square_().sum(2)
+        for x, gradient in zip(in_chunks(offsets), in_chunks(slopes), strict=True)
+    ]
+    return torch.cat(squares, 1).mean(1)
+
+
+def _mean_squares(x: Tensor) -> Tensor:
+    """Over the rows of (..., n, d)."""
+    first, *others = (rows.square().sum(-2) for rows in in_chunks(x))
+    return sum(others, first) / x.shape[-2]
 
 
 def widest_spread(z: Tensor) -> float:
@@ -106,7 +116,7 @@ def widest_spread(z: Tensor) -> float:
     One half of the points finds that component by power iteration, and the other measures along it.
     """
     seen, held = z.chunk(2, 1)
-    variances = z.square().mean(1)
+    variances = _mean_squares(z)
     axis = variances.softmax(1)[..., None] + 0.1 * seen[:, 0, :, None]
     for _ in range(4):
         axis = torch.nn.functional.normalize(seen.mT.bmm(seen.bmm(axis)), dim=1)
@@ -120,7 +130,10 @@ def _outlier_weights(both: Tensor) -> Tensor:
     few = both[:, :, :: -(-both.shape[2] // 61)]
     centre = few.median(2, keepdim=True).values
     usual = (few - centre).abs().median(2, keepdim=True).values
-    distance = (both - centre).abs_().div_(usual).nan_to_num_(0, 0).amax((0, 3))[..., None]
+    distance = by_chunks(
+        lambda rows: (rows - centre).abs_().div_(usual).nan_to_num_(0, 0).amax((0, 3))[..., None],
+        both,
+    )
     limit = distance.median(1, keepdim=True).values.clamp(min=_OUTLIER / 2) * 2
     return (limit / distance).clamp(max=1)
 
