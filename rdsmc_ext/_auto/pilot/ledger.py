@@ -74,8 +74,7 @@ class Ledger:
                 break
             mode = piece.explained(self.run, chains, patient)
             if as_visits and piece in self.pieces:
-                x, values = piece.landmarks
-                self.visits.note(x[mode[mode >= 0]], values[mode[mode >= 0]])
+                self.visits.note(piece, mode[mode >= 0])
             chains = chains[mode < 0]
         return chains
 

@@ -125,6 +125,12 @@ class Modes:
         least = max(run.findings.least_log_z, min(self.least_log_z, float(self.log_masses.max())))
         return (self.log_masses < least + math.log(LEAST_JUDGED_SHARE)) & (self.windows > 0)
 
+    @property
+    def weightless(self) -> Tensor:
+        """(K,): whether it seems to have no mass at all, as a chain far out on a ridge has."""
+        floor = self.log_masses.max().clamp(max=self.least_log_z - NEGLIGIBLE_MASS)
+        return self.log_masses < floor
+
     @functools.cached_property
     def clusters(self) -> Tensor:
         """(K,): the same number for modes that touch, as the parts of a curved one do."""

@@ -14,7 +14,7 @@ from ..._diagnostics.mixing import Trace, r_hat_of_each_mode, split_r_hat
 from ..._kernels.inner import Moves
 from ..._runtime.budget import few_enough, gradient_cost
 from ..._smc.steps import jittered
-from ..._thresholds import LARGEST_DENSE, NEGLIGIBLE_MASS, SETTLED_R_HAT, SPLIT_R_HAT, typical_drop
+from ..._thresholds import LARGEST_DENSE, SETTLED_R_HAT, SPLIT_R_HAT, typical_drop
 from ..._weights import log_mean
 from ..chains.ensemble import run_chains
 from ..chains.explorers import Chains
@@ -83,8 +83,16 @@ def tune_moves(run: PilotRun, modes: Modes) -> tuple[Moves, Tensor]:
     z = modes.gaussians.whitened(modes.x[:, :, -1])
     short = jittered(modes.step, 1 if gradient_free else 3)
     trace = run_chains(run, modes.gaussians, z, short, 1, 10, True, not modes.climbing, modes.blind)
-    moves = moves_of_length(float(trace.step.quantile(0.4)), 0 if gradient_free else modes.length)
+    moves = moves_of_length(_shared_step(modes, trace), 0 if gradient_free else modes.length)
     return moves, trace.z[:, :, -1]
+
+
+def _shared_step(modes: Modes, trace: Trace) -> float:
+    """One that most chains can take. A mode without mass has no say, once two windows have weighed it:
+    the others would keep its short step after it has been dropped.
+    """
+    steps = trace.step[~modes.weightless] if modes.windows > 1 else trace.step
+    return float(steps.quantile(0.4))
 
 
 def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
@@ -113,7 +121,7 @@ def run_window(run: PilotRun, modes: Modes, keep_modes: bool) -> Modes:
     thin = max(1, round(size / kept))
     confined = not modes.climbing
     trace = run_chains(run, metrics, z, moves, kept, thin, True, confined, modes.blind)
-    step = float(trace.step.quantile(0.4))
+    step = _shared_step(modes, trace)
     longest = 2 * modes.longest
     if step < moves.step / 3 and moves.leapfrogs > 3:
         # It is their length that gets trajectories rejected, as at a hard boundary.
@@ -204,8 +212,7 @@ def _weigh_modes(run: PilotRun, modes: Modes, value: Tensor) -> Modes:
 
 def _without_the_light(run: PilotRun, modes: Modes) -> Modes:
     """Sets aside any mode that seems to have no mass, so that it holds up no other."""
-    log_masses = modes.log_masses
-    light = log_masses < log_masses.max().clamp(max=modes.least_log_z - NEGLIGIBLE_MASS)
+    light = modes.weightless
     if modes.windows <= 2 or not light.any():
         return modes
     set_aside = modes.set_aside + modes.chains[:: modes.x.shape[1]][light]
