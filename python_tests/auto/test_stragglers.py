@@ -14,9 +14,12 @@ from benchmarks.targets.hard_targets import normal
 from rdsmc_ext._auto.chains.explorers import start_at
 from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.pilot import families, following, long_runs, settling, warmup
+from rdsmc_ext._auto.pilot.ledger import Ledger
 from rdsmc_ext._auto.pilot.modes import Modes
+from rdsmc_ext._auto.pilot.pieces import Piece
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics.mixing import Trace, split_r_hat
+from rdsmc_ext._references.mixture import Mixture
 from rdsmc_ext._runtime.precision import StartAgain
 from rdsmc_ext._runtime.run import Run
 
@@ -129,3 +132,36 @@ def test_noise_far_below_the_mass_does_not_start_the_run_again(monkeypatch, mass
     else:
         with pytest.raises(StartAgain):
             families.advance(run, deep)
+
+
+@pytest.mark.parametrize("draw", range(3))
+def test_a_rough_region_without_mass_does_not_shorten_the_steps_of_a_real_mode(draw):
+    frequency = np.random.default_rng(draw).uniform(1e3, 1e4)
+
+    def target(x):
+        rough = normal(x, 20.0) + (frequency * x).sin().sum(1)
+        return torch.logaddexp(normal(x, -20.0), rough - 50)
+
+    run = PilotRun(Run(bind(target, 2, backend="stepwise", dtype=torch.float64), draw))
+    x = torch.cat([noise(32, 2) - 20, noise(32, 2) + 20])
+    modes = Modes.of(run, start_at(run, x, run.zeros(1) + 5), (x[:, 0] > 0).long())
+    for _ in range(5):
+        modes = warmup.run_window(run, modes, keep_modes=True)
+    assert modes.weightless.tolist() == [False, True]
+    real = modes.only(run, ~modes.weightless)
+    assert real.step > 0.5 and real.length > 1
+
+
+@pytest.mark.parametrize(("place", "rare"), [(0.1, 0), (20, 0.5)])
+def test_a_mode_without_visits_is_rare_unless_an_earlier_piece_has_them(place, rare):
+    """The second piece is a sliver, of the same hump or of the other."""
+    run, chains = two_humps()
+    whole = families.start_warm_up(run, chains[:-1], torch.zeros(32).long())
+    fit = Mixture.of(run.zeros(1, 2) + place, run.zeros(1, 2) + 1e-6, run.zeros(1) + 1)
+    sliver = replace(whole, x=place + 1e-3 * whole.x, gaussians=fit)
+    ledger = Ledger(run)
+    ledger.pieces = [Piece.in_place(run, whole), Piece.in_place(run, sliver)]
+    for _ in range(2):
+        assert not len(ledger.unexplained(whole.chains, as_visits=True))
+    assert torch.cat(ledger.visits.of(ledger.pieces)).tolist() == [2 * len(whole.chains), 0]
+    assert ledger.visits.rare_share(ledger.pieces) == rare

@@ -76,3 +76,16 @@ def test_shared_logarithms_of_tiny_largest_and_broken_terms(dtype):
         atol=0,
         equal_nan=True,
     )
+
+
+def test_only_a_loop_that_holds_much_of_the_work_is_unrolled():
+    source = torch.Generator().manual_seed(0)
+    few, many = (torch.randn(rows, 7, generator=source) for rows in (22, 3001))
+
+    def target(x):
+        return (x @ few.T).sin().sum(1) + (x @ many.T).cos().mean(1)
+
+    x = torch.randn(5, 7, generator=source)
+    compiled = assert_computes(target, target, x, dim=7, backend="fused")
+    assert "i0 < 3000; i0 += 4" in compiled.source()
+    assert "i0 < 22; i0 += 1" in compiled.source()
