@@ -142,7 +142,7 @@ def test_a_rough_region_without_mass_does_not_shorten_the_steps_of_a_real_mode(d
         rough = normal(x, 20.0) + (frequency * x).sin().sum(1)
         return torch.logaddexp(normal(x, -20.0), rough - 50)
 
-    run = PilotRun(Run(bind(target, 2, backend="stepwise", dtype=torch.float64), draw))
+    run = PilotRun(Run(bind(target, 2, backend="fused", dtype=torch.float64), draw))
     x = torch.cat([noise(32, 2) - 20, noise(32, 2) + 20])
     modes = Modes.of(run, start_at(run, x, run.zeros(1) + 5), (x[:, 0] > 0).long())
     for _ in range(5):
