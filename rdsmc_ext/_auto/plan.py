@@ -11,7 +11,8 @@ import torch
 from .._diagnostics.cross_checks import CrossChecks, PieceChecks
 from .._runtime.run import Run
 from .._settings import AIS, RDSMC, ImportanceSampling, Method, TemperedSMC
-from .._smc.bridge import multiplied, pool_paths
+from .._smc.bridge import pool_paths
+from .._smc.copies import multiplied
 from .._smc.draws import Draws
 from .._smc.reference_proposal import inner_path
 from .._smc.samplers import draw_samples

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .._kernels.inner import AnnealingPath, Moves
+from .._kernels.inner import AnnealingPath
 from .._references.interface import Reference, lift
 from .._references.transported import base_of
 from .._runtime.run import Run
@@ -26,8 +26,6 @@ from .._weights import on_host
 from .draws import Draws, ReversePaths, pick_by_weight
 
 Tensor = torch.Tensor
-
-_MOVES_TO_PART = 8  # HMC moves that separate the copies which resampling makes
 
 
 def anneal_back(
@@ -66,18 +64,6 @@ def pool_paths(run: Run, reference: Reference, ahead: Draws, back: ReversePaths,
     )
     directions = {"forward": forward, "reverse": reverse}
     return replace(draws, values=values, label=None, blobs={}, directions=directions)
-
-
-def multiplied(run: Run, reference: Reference, moves: Moves, draws: Draws, N: int) -> Draws:
-    """N samples from fewer, by resampling and then MCMC on the target. Copies stay one family."""
-    rows = run.kernels.resample(draws.log_weights, N)
-    label, z = lift(run, reference, draws.x[rows].double())
-    outcome = run.kernels.hmc(reference.inner_proposal(label), z, moves, _MOVES_TO_PART)
-    x = reference.from_standard(label, outcome.pick)
-    log_weights = run.zeros(N) + draws.log_z
-    return replace(
-        draws, x=x, log_weights=log_weights, ancestors=draws.ancestors[rows], values=None
-    )
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,12 @@ import torch
 
 from .._kernels.inner import NO_MOVES, AnnealingPath, Moves
 from .._kernels.outcome import Outcome
-from .._references.interface import Reference, allocate, lift
+from .._references.interface import Reference, allocate
 from .._runtime.budget import USUAL_COUNT, gradient_budget
 from .._runtime.run import Run
 from .._settings import RDSMC
 from .._weights import normalised
+from .copies import parted
 from .estimators import Estimator
 from .particles import Particles, clipped
 from .schedules import levels
@@ -157,18 +158,11 @@ def _shrunk_estimates(outcome: Outcome, log_path: Tensor) -> Tensor:
 
 
 def _rejuvenate(run: Run, reference: Reference, x: Tensor) -> Tensor:
-    """Parts copies by a few exact MCMC moves on the target, with steps of several lengths."""
-    label, z = lift(run, reference, x)
-    order = label.argsort(stable=True)  # neighbouring lanes then share a component
-    steps = longest_step(_PARTING_LEAPFROGS) * 0.05 ** run.random.uniform(len(z), 1)
-    each_move = _PARTING_LEAPFROGS * min(len(z), USUAL_COUNT)
+    """No trial has tuned moves on the whole target, so the steps are of several lengths."""
+    steps = longest_step(_PARTING_LEAPFROGS) * 0.05 ** run.random.uniform(len(x), 1)
+    each_move = _PARTING_LEAPFROGS * min(len(x), USUAL_COUNT)
     count = int(min(_PARTING_MOVES, 0.5 + gradient_budget(run, reference) / 16 / each_move))
-    proposal = reference.inner_proposal(label[order])
-    outcome = run.kernels.hmc(
-        proposal, z[order], Moves(steps, _PARTING_LEAPFROGS, jitter=0.5), count
-    )
-    z[order] = outcome.pick.double()
-    return reference.from_standard(label, z)
+    return parted(run, reference, x, Moves(steps, _PARTING_LEAPFROGS, jitter=0.5), count)
 
 
 def _alpha(noise: float) -> float:
