@@ -8,10 +8,12 @@ from helpers import assert_log_z, assert_within
 
 import rdsmc_ext
 from benchmarks.targets import literature
+from rdsmc_ext._auto.findings import PilotRun
 from rdsmc_ext._auto.fits.covering import covering
 from rdsmc_ext._auto.pilot import calibration
 from rdsmc_ext._auto.pilot.annealing import Annealing
 from rdsmc_ext._auto.pilot.annealing_moves import quickest_moves
+from rdsmc_ext._auto.pilot.pilot import explore_and_fit
 from rdsmc_ext._auto.tuning.many_modes import without_light_peaks
 from rdsmc_ext._binding import bind
 from rdsmc_ext._diagnostics import verdict
@@ -160,3 +162,15 @@ def test_paths_through_a_fluid_start_from_other_draws_than_their_reference_fits(
     assert sum(result.pooled for result in results) > len(results) / 2
     error = math.hypot(*(result.log_z_se for result in results)) / len(results)
     assert_within(sum(result.log_z for result in results) / len(results), case.log_z, error)
+
+
+@pytest.mark.parametrize(("instructions", "shortened"), [(1, True), (budget.INSTRUCTIONS, False)])
+def test_only_a_costly_target_gets_the_fewest_levels(monkeypatch, instructions, shortened):
+    def target(x):
+        return (30 * x - x.exp()).sum(1) - x.diff().square().sum(1)
+
+    monkeypatch.setattr(budget, "INSTRUCTIONS", instructions)
+    run = PilotRun(Run(bind(target, 3), 0))
+    (piece,) = explore_and_fit(run, None, None, True, "always").pieces
+    assert piece.annealing.pooled and piece.annealing.gap < 0.5
+    assert (piece.annealing.levels == 2) == shortened

@@ -32,6 +32,8 @@ _CHAINS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MOST_BUDGETS = 8.0  # that the final run may spend
 _TRIALS = 5
 _FIRST_LEVELS = 48  # of the first trial with moves, at most
+_FEWEST_LEVELS = 2
+_SMALL_GAP = 0.5
 _BEST_GAP = 2.5  # for a given work. Less gains little, and would leave too few paths
 _LARGEST_GAP = 5.0  # beyond which paths become fewer and longer
 _MOST_THINNING = 16  # which leaves 256 paths each way, for the usual N
@@ -55,6 +57,15 @@ class _Option:
         excess = max(0, self.variance - limit.LARGEST_PLANNED_ERROR**2)
         floored = max(self.variance, limit.SMALLEST_PLANNED_ERROR**2)
         return floored + 10 * excess + limit.PRICE * self.work
+
+    @property
+    def overspent(self) -> bool:
+        """Whether it takes over a whole budget, where the fewest levels would leave a small gap too.
+
+        That happens on a costly target, whose reference misses only a tail.
+        """
+        factor = self.annealing.levels / _FEWEST_LEVELS
+        return self.work > 1 and factor > 1 and self.gap * factor < _SMALL_GAP
 
     @property
     def stretch(self) -> float:
@@ -101,9 +112,12 @@ def calibrate(
             last = _Option(paths, last.variance / factor, last.work * factor)
         best = last if last.loss < best.loss or last.gap > _WIDE_GAP else best
         # With a small gap, what is left of the variance is not the kind that levels remove.
-        if trusted or longer == levels or (best is not last and last.gap < 0.5):
+        if trusted or longer == levels or (best is not last and last.gap < _SMALL_GAP):
             break
         levels = longer
+    if best.overspent:
+        shorter = replace(best.annealing, levels=_FEWEST_LEVELS)
+        best = min(best, _trial(run, shorter, draws, own, budgets), key=lambda option: option.loss)
     if best.annealing.pooled and run.log_share is None and best.annealing.levels == most:
         return _fewer_and_longer(run, best, draws, budgets)
     return _fit_sizes(best.annealing, draws, own)
