@@ -140,7 +140,7 @@ def test_a_rough_region_without_mass_does_not_shorten_the_steps_of_a_real_mode(d
 
     def target(x):
         rough = normal(x, 20.0) + (frequency * x).sin().sum(1)
-        return torch.logaddexp(normal(x, -20.0), rough - 50)
+        return torch.logaddexp(normal(x, -20.0), rough - 500)
 
     run = PilotRun(Run(bind(target, 2, backend="fused", dtype=torch.float64), draw))
     x = torch.cat([noise(32, 2) - 20, noise(32, 2) + 20])
@@ -165,3 +165,14 @@ def test_a_mode_without_visits_is_rare_unless_an_earlier_piece_has_them(place, r
         assert not len(ledger.unexplained(whole.chains, as_visits=True))
     assert torch.cat(ledger.visits.of(ledger.pieces)).tolist() == [2 * len(whole.chains), 0]
     assert ledger.visits.rare_share(ledger.pieces) == rare
+
+
+@pytest.mark.parametrize("kept", [0, 1])
+def test_a_mode_that_is_dropped_takes_its_long_trajectories_with_it(kept):
+    """The second mode's draws are six times as wide as its metric."""
+    run, chains = two_humps()
+    modes = families.start_warm_up(run, chains, (chains.x[:, 0] > 10).long())
+    z = noise(*modes.x.shape) * run.zeros(1).new_tensor([1, 6]).view(2, 1, 1, 1)
+    x = modes.gaussians.coloured(z.flatten(1, 2)).view(z.shape)
+    alone = replace(modes, x=x, widest=6.0).only(run, torch.arange(2) == kept)
+    assert alone.widest == pytest.approx([1, 6][kept], rel=0.25)

@@ -22,6 +22,7 @@ from ..._thresholds import (
 from ..chains.explorers import Chains
 from ..chains.trajectories import TURN, moves_of_length
 from ..findings import PilotRun
+from ..fits.fisher import widest_spread
 from .breaks import SMOOTH, Breaks
 from .grouping import climbing, rows_of_modes
 
@@ -178,11 +179,16 @@ class Modes:
         modes = kept.nonzero()[:, 0]
         own = torch.arange(chains_each(run, len(modes)), device=run.device) % each
         rows = modes[:, None] * each + own
+        gaussians = self.gaussians.only(modes)
+        # The widest direction sets the trajectories, and may have been that of a mode which goes.
+        z = gaussians.whitened(self.x[modes].flatten(1, 2))
+        widest = min(self.widest, widest_spread(z - z.mean(1, keepdim=True)))
         return replace(
             self,
             chains=self.chains[rows.flatten()],
             x=self.x.flatten(0, 1)[rows],
-            gaussians=self.gaussians.only(modes),
+            gaussians=gaussians,
+            widest=widest,
             log_masses=self.log_masses[modes],
             earlier=tuple(masses[modes] for masses in self.earlier),
             divergences=self.divergences[modes],
