@@ -24,7 +24,7 @@ def _commands(data: Path) -> dict[str, list[str]]:
         "literature": ["auto.literature", "--first", "5000", "--seeds", "2"],
         "speed": ["auto.speed", "--parts", "first", "tall", "scan"],
         "real": ["auto.posteriors", str(data), "--nuts", *fresh],
-        "modes": ["auto.modes", "--only", "unlike", "--first", "28000", "--seeds", "40"],
+        "modes": ["auto.modes", "--only", "unlike", "--first", "29000", "--seeds", "40"],
         "kernels": ["kernels", str(data), *moves, "--plot", "benchmarks/kernels.png"],
     }
 
