@@ -167,12 +167,12 @@ def test_a_mode_without_visits_is_rare_unless_an_earlier_piece_has_them(place, r
     assert ledger.visits.rare_share(ledger.pieces) == rare
 
 
-@pytest.mark.parametrize("kept", [0, 1])
-def test_a_mode_that_is_dropped_takes_its_long_trajectories_with_it(kept):
+@pytest.mark.parametrize(("log_mass", "widest"), [(-100, 1), (-1, 6)])
+def test_a_mode_without_mass_takes_its_long_trajectories_with_it(log_mass, widest):
     """The second mode's draws are six times as wide as its metric."""
     run, chains = two_humps()
     modes = families.start_warm_up(run, chains, (chains.x[:, 0] > 10).long())
     z = noise(*modes.x.shape) * run.zeros(1).new_tensor([1, 6]).view(2, 1, 1, 1)
     x = modes.gaussians.coloured(z.flatten(1, 2)).view(z.shape)
-    alone = replace(modes, x=x, widest=6.0).only(run, torch.arange(2) == kept)
-    assert alone.widest == pytest.approx([1, 6][kept], rel=0.25)
+    modes = replace(modes, x=x, widest=6.0, log_masses=x.new_tensor([0, log_mass]))
+    assert modes.only(run, torch.arange(2) == 0).widest == pytest.approx(widest, rel=0.25)

@@ -180,9 +180,12 @@ class Modes:
         own = torch.arange(chains_each(run, len(modes)), device=run.device) % each
         rows = modes[:, None] * each + own
         gaussians = self.gaussians.only(modes)
-        # The widest direction sets the trajectories, and may have been that of a mode which goes.
-        z = gaussians.whitened(self.x[modes].flatten(1, 2))
-        widest = min(self.widest, widest_spread(z - z.mean(1, keepdim=True)))
+        # The widest direction sets the trajectories. A mode with mass may be a part of one that stays,
+        # so only one without takes its direction with it.
+        widest = self.widest
+        if (kept | self.weightless).all():
+            z = gaussians.whitened(self.x[modes].flatten(1, 2))
+            widest = min(widest, widest_spread(z - z.mean(1, keepdim=True)))
         return replace(
             self,
             chains=self.chains[rows.flatten()],
